@@ -1,0 +1,1 @@
+"""Autoregressive networks that hold a distribution over outcomes. No Lindblad equation."""

@@ -1,0 +1,17 @@
+"""The errors that reach a user as a message, without a traceback."""
+
+
+class InputError(ValueError):
+    """A config, argument or file cannot be used. The message names the key and the fix."""
+
+
+class RunError(RuntimeError):
+    """A run stopped before its end. Its last good checkpoint is left in place."""
+
+
+class StopRequested(BaseException):
+    """A signal asked the run to stop. No `except Exception` in a library may swallow it."""
+
+    def __init__(self, signal_number: int) -> None:
+        super().__init__(signal_number)
+        self.signal_number = signal_number

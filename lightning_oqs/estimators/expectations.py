@@ -1,0 +1,126 @@
+"""Expectation values with standard errors, from samples or from all outcomes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torchmetrics import Metric
+
+from lightning_oqs.ansatz.bags import Bags, keep
+from lightning_oqs.ansatz.state import StringState
+from lightning_oqs.physics.observables import Quantity
+from lightning_oqs.physics.povm import Povm
+
+_CHUNK_FLOATS = 2**22
+_LEAST_CHUNK = 256
+
+
+class MeanAndError(Metric):
+    """The mean and its standard error for each row of `[quantities, batch]`, over all ranks.
+
+    `MeanMetric` sums in float32 and drops NaNs, either of which would hide a fault here.
+    """
+
+    full_state_update = False
+    moments: Tensor
+
+    def __init__(self, count: int, across_ranks: bool = True) -> None:
+        super().__init__(sync_on_compute=across_ranks)
+        self.add_state("moments", torch.zeros(3, count, dtype=torch.float64), dist_reduce_fx="sum")
+
+    def update(self, values: Tensor) -> None:
+        values = values.double()
+        self.moments[0] += values.shape[1]
+        self.moments[1:] += torch.stack([values.sum(1), values.square().sum(1)])
+
+    def compute(self) -> tuple[Tensor, Tensor]:
+        count, mean, square = self.moments[0], *(self.moments[1:] / self.moments[0])
+        return mean, ((square - mean.square()).clamp(min=0) / (count - 1)).sqrt()
+
+
+class Meter(nn.Module):
+    """Measures a fixed list of quantities on a state."""
+
+    factors: Tensor
+    left: Tensor
+    right: Tensor
+    pauli_values: Tensor
+    product_weights: Tensor
+
+    def __init__(self, quantities: Sequence[Quantity], povm: Povm, state: StringState) -> None:
+        super().__init__()
+        self.count, size = len(quantities), state.size
+        strings = {s for q in quantities for part in q.parts.values() for s in part}
+        strings |= {s for q in quantities for _, *pair in q.products for s in pair}
+        numbers = {string: number for number, string in enumerate(sorted(strings))}
+        # Each Pauli string as the network reads it along each string of the state.
+        places = state.order[state.strings].argsort(1).tolist()
+        self._words = [[sorted((at[site], w) for site, w in s) for s in numbers] for at in places]
+        longest = max(1, *map(len, numbers))
+        # Rows 4k + w hold σ_w of the drawn outcome at k, and rows 4(n + k) + w its conditional
+        # mean. The last spin of a word takes the mean: the same expectation with less variance.
+        factors = [
+            [
+                [4 * (k + size * (k == word[-1][0])) + w for k, w in word] + [0] * (longest - len(word))
+                for word in words
+            ]
+            for words in self._words
+        ]
+        terms = [[(numbers[s], c.real, d) for d, part in q.parts.items() for s, c in part.items()] for q in quantities]
+        self._linear = Bags([[number for number, _, _ in row] for row in terms])
+        self._coefficients = np.array([c for row in terms for _, c, _ in row])
+        self._drives = np.array([-1 if d is None else d for row in terms for _, _, d in row])
+        products = [product for q in quantities for product in q.products]
+        counter = iter(range(len(products)))
+        self._products = Bags([[next(counter) for _ in q.products] for q in quantities])
+        keep(self, factors=factors, left=[numbers[a] for _, a, _ in products])
+        keep(self, right=[numbers[b] for _, _, b in products])
+        keep(self, torch.float64, product_weights=[c for c, _, _ in products])
+        keep(self, torch.float32, pauli_values=povm.pauli_values)
+
+    @torch.no_grad()
+    def exact(self, table: Tensor, weights: np.ndarray) -> np.ndarray:
+        """The values, summed over a table of all outcomes. `weights` are those of the drives."""
+        size = len(table).bit_length() // 2
+        means = table.double() / table.sum(dtype=torch.float64)
+        for _ in range(size):
+            means = (means.view(4, -1).T @ self.pauli_values.double()).flatten()
+        index = [sum(w << 2 * (size - 1 - k) for k, w in word) for word in self._words[0]]
+        return self._combine(means[index, None], weights)[:, 0].cpu().numpy()
+
+    @torch.no_grad()
+    def sampled(
+        self, state: StringState, count: int, random: torch.Generator, weights: np.ndarray, across_ranks: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The values and their standard errors, from `count` samples on this rank."""
+        metric = MeanAndError(self.count, across_ranks).to(self.factors.device)
+        chunk = max(_LEAST_CHUNK, min(state.chunk, _CHUNK_FLOATS // self.factors.shape[1]))
+        pieces = -(-count // chunk)
+        for _ in range(pieces):
+            shape = (-(-count // pieces), state.size)
+            drawn = state.network.sample(torch.rand(shape, generator=random, device=metric.device))
+            means = state.network.conditionals(drawn).permute(1, 2, 0)
+            onehot = drawn.T[:, None] == torch.arange(4, device=metric.device)[:, None]
+            rows = (self.pauli_values.T @ torch.cat([onehot.float(), means])).flatten(0, 1)
+            words = sum(_product(rows, factors) for factors in self.factors) / len(self.factors)
+            metric.update(self._combine(torch.as_tensor(words).double(), weights))
+        values, errors = metric.compute()
+        return values.cpu().numpy(), errors.cpu().numpy()
+
+    def _combine(self, words: Tensor, weights: np.ndarray) -> Tensor:
+        coefficients = self._coefficients * np.append(weights, 1.0)[self._drives]
+        values = self._linear(words, torch.as_tensor(coefficients).to(words))
+        if len(self.left):
+            # ⟨A⟩⟨B⟩ to first order around the batch's means, which carries its error along.
+            a, b = words[self.left], words[self.right]
+            mean_a, mean_b = a.mean(1, keepdim=True), b.mean(1, keepdim=True)
+            values -= self._products(a * mean_b + mean_a * (b - mean_b), self.product_weights)
+        return values
+
+
+def _product(rows: Tensor, factors: Tensor) -> Tensor:
+    product = rows.index_select(0, factors[:, 0])
+    for column in factors.T[1:]:
+        product *= rows.index_select(0, column)
+    return product

@@ -1,0 +1,43 @@
+"""How far the network may have strayed, judged without knowing the answer."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from lightning_oqs.physics.pauli import PAULI
+
+# Fitted by `benchmarks/calibration.py`; docs/trust.md has the outcome.
+MISFIT_SCALE = 0.1
+MISFIT_POWER = 1.0
+MEMORY = 1.0
+WARNING_LEVEL = 0.025
+
+
+@dataclass
+class Trust:
+    """Three running symptoms of error in the site-averaged spin.
+
+    Attributes:
+        residual: The misfit of all steps so far. Old misfit fades at the rate of the jumps.
+        drift: For sx, sy and sz, their change less what their equations of motion demand.
+        negativity: The most negative eigenvalue of the bond-averaged two-spin density matrix.
+    """
+
+    residual: float = 0.0
+    drift: tuple[float, ...] = (0.0, 0.0, 0.0)
+    negativity: float = 0.0
+
+    def advance(self, misfit: float, drift: np.ndarray, pairs: np.ndarray, decay: float) -> None:
+        """Add a step, in which the jumps acted `decay` times on the average spin."""
+        fading = math.exp(-MEMORY * decay)
+        self.residual = fading * self.residual + misfit
+        self.drift = tuple((fading * np.array(self.drift) + drift).tolist())
+        rho = np.einsum("vw,vij,wkl->ikjl", pairs.reshape(4, 4), PAULI, PAULI).reshape(4, 4) / 4
+        self.negativity = max(0.0, -float(np.linalg.eigvalsh(rho)[0]))
+
+    @property
+    def error(self) -> float:
+        """The likely size of the largest error in sx, sy and sz."""
+        accumulated = MISFIT_SCALE * self.residual**MISFIT_POWER
+        return min(1.0, max(math.hypot(accumulated, max(map(abs, self.drift))), self.negativity))

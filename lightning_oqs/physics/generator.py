@@ -1,0 +1,90 @@
+"""The generator L of dp/dt = L p, as dense blocks on a few sites each."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from lightning_oqs.physics import pauli
+from lightning_oqs.physics.pauli import PauliSum
+from lightning_oqs.physics.povm import Povm
+from lightning_oqs.physics.system import Drive, System
+
+Support = tuple[int, ...]
+
+
+class Generator:
+    """L(t) = Σ_drives weight(t) Σ_supports block, with block[a, b] = Tr(M_a 𝓛(N^b)) (Eq. 3).
+
+    Spins are numbered by their position in `order`, the sequence in which the network reads them.
+
+    Attributes:
+        parts: For each drive, its blocks by support. A block on k spins is `[4^k, 4^k]`.
+        supports: Every support that has a block, each sorted.
+    """
+
+    def __init__(self, system: System, povm: Povm, order: Sequence[int] | None = None) -> None:
+        self.size = system.size
+        self.drives = system.drives()
+        self.driven = any(drive.envelope is not None for drive in self.drives)
+        self._povm = povm
+        self._order = list(range(self.size) if order is None else order)
+        self._known: dict[tuple[bool, bytes], np.ndarray] = {}
+        self._scales = np.zeros((len(self.drives), self.size))
+        self.parts = [self._blocks(d, s) for d, s in zip(self.drives, self._scales, strict=True)]
+        self.supports = sorted({support for part in self.parts for support in part})
+
+    def weights(self, time: float) -> np.ndarray:
+        """The value of each drive's envelope."""
+        return np.array([drive.weight(time) for drive in self.drives])
+
+    def blocks(self, weights: np.ndarray) -> dict[Support, np.ndarray]:
+        """The blocks of L for these weights of the drives, in the order of `supports`."""
+        blocks = {support: np.zeros((4 ** len(support),) * 2) for support in self.supports}
+        for weight, part in zip(weights, self.parts, strict=True):
+            for support, block in part.items():
+                blocks[support] += weight * block
+        return blocks
+
+    def frequencies(self, weights: np.ndarray) -> np.ndarray:
+        """For each spin, a bound on the frequencies and rates of the terms that touch it."""
+        return np.abs(weights) @ self._scales
+
+    def _blocks(self, drive: Drive, scales: np.ndarray) -> dict[Support, np.ndarray]:
+        position = {site: k for k, site in enumerate(self._order)}
+        by_sites: dict[Support, PauliSum] = defaultdict(dict)
+        for string, coefficient in drive.hamiltonian.items():
+            if string:
+                by_sites[tuple(dict(string))][string] = coefficient
+        blocks: dict[Support, np.ndarray] = {}
+        for operator in [*by_sites.values(), *drive.jumps]:
+            support = tuple(sorted(position[site] for site in pauli.support_of(operator)))
+            matrix = pauli.matrix_of(operator, [self._order[k] for k in support])
+            if drive.jumps:
+                scales[list(support)] += 2 * sum(abs(c) ** 2 for c in operator.values())
+            else:
+                scales[list(support)] += np.ptp(np.linalg.eigvalsh(matrix))
+            key = (bool(drive.jumps), matrix.tobytes())
+            if key not in self._known:
+                self._known[key] = self._in_frame(superoperator(matrix, bool(drive.jumps)))
+            block = self._known[key]
+            blocks[support] = blocks[support] + block if support in blocks else block
+        return blocks
+
+    def _in_frame(self, superoperator: np.ndarray) -> np.ndarray:
+        spins = pauli.spins_of(superoperator) // 2
+        tensor = superoperator.reshape([2] * 4 * spins)
+        for left in range(spins, 0, -1):
+            tensor = np.tensordot(tensor, self._povm.frame, ([0, left], [2, 1]))
+        for left in range(spins, 0, -1):
+            tensor = np.tensordot(tensor, self._povm.dual_frame, ([0, left], [1, 2]))
+        return np.ascontiguousarray(tensor.real).reshape(superoperator.shape)
+
+
+def superoperator(matrix: np.ndarray, is_jump: bool) -> np.ndarray:
+    """-i[H, ρ] or Γ ρ Γ† - ½{Γ†Γ, ρ}, as a matrix that acts on ρ flattened row by row."""
+    one = np.eye(len(matrix))
+    if not is_jump:
+        return -1j * (np.kron(matrix, one) - np.kron(one, matrix.T))
+    loss = matrix.conj().T @ matrix
+    return np.kron(matrix, matrix.conj()) - (np.kron(loss, one) + np.kron(one, loss.T)) / 2

@@ -1,0 +1,63 @@
+"""Informationally complete single-spin POVMs, and the map between ρ and p."""
+
+import numpy as np
+
+from lightning_oqs.physics.initial import Factor
+from lightning_oqs.physics.pauli import PAULI, contract_sites
+
+_CUBE = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / 3**0.5
+_TETRAHEDRON = np.array([[0, 0, 3], [8**0.5, 0, -1], [-(2**0.5), 6**0.5, -1], [-(2**0.5), -(6**0.5), -1]]) / 3
+# M_a = Σ_w entry[a, w] σ_w, with w = I, X, Y, Z.
+_FRAMES = {
+    "tetrahedral": np.c_[np.ones(4), _TETRAHEDRON] / 4,
+    "pauli4": np.array([[1, 0, 0, 1], [1, 1, 0, 0], [1, 0, 1, 0], [3, -1, -1, -1]]) / 6,
+    # The tetrahedron on alternate corners of a cube. No state along an axis has a rare outcome,
+    # and a half turn about an axis only relabels outcomes: a becomes a XOR 1, 2 or 3.
+    "cube": np.c_[np.ones(4), _CUBE] / 4,
+    # The same with white noise: no state at all has a rare outcome.
+    "blurred": np.c_[np.ones(4), 0.9 * _CUBE] / 4,
+}
+RARE = 0.02
+
+
+class Povm:
+    """The frame M_a and dual frame N^a of one spin: p(a) = Tr(ρ M_a), ρ = Σ p(a) N^a.
+
+    Attributes:
+        frame: `[4, 2, 2]`, the M_a.
+        dual_frame: `[4, 2, 2]`, the N^a.
+        pauli_values: `[outcome, letter]`, Tr(σ N^a) for σ = I, X, Y, Z.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.pauli_values = np.linalg.inv(_FRAMES[name]).T
+        self.frame = np.tensordot(_FRAMES[name], PAULI, 1)
+        self.dual_frame = np.tensordot(self.pauli_values, PAULI, 1) / 2
+
+    def probabilities(self, rho: np.ndarray) -> np.ndarray:
+        """p with one axis of four outcomes per spin."""
+        return contract_sites(rho, self.frame).real.clip(min=0)
+
+    def density_matrix(self, probabilities: np.ndarray) -> np.ndarray:
+        """ρ from p, which has one axis per spin."""
+        spins = probabilities.ndim
+        rho = probabilities
+        for _ in range(spins):
+            rho = np.tensordot(rho, self.dual_frame, (0, 0))
+        rows_first = [*range(0, 2 * spins, 2), *range(1, 2 * spins, 2)]
+        return rho.transpose(rows_first).reshape(2**spins, 2**spins)
+
+    def rarest_outcome(self, factors: list[Factor]) -> float:
+        """The least probability of one spin's outcome, given the outcomes of all the others."""
+        tables = [self.probabilities(factor.rho) + 1e-30 for factor in factors]
+        least = (
+            (p / p.sum(axis, keepdims=True)).min() for p in tables for axis in range(p.ndim)
+        )
+        return float(min(least, default=0.25))
+
+
+def default_povm(factors: list[Factor]) -> Povm:
+    """The sharpest POVM in which sampling sees every outcome of the initial state."""
+    cube = Povm("cube")
+    return cube if cube.rarest_outcome(factors) >= RARE else Povm("blurred")

@@ -1,0 +1,79 @@
+"""The symmetries that a system really has, found by testing its blocks."""
+
+import numpy as np
+
+from lightning_oqs.physics.generator import Generator, Support
+from lightning_oqs.physics.lattice import Lattice
+
+
+class SymmetryTest:
+    """Decides whether a ↦ a[permutation] XOR flip leaves L and the initial factors unchanged."""
+
+    def __init__(self, generator: Generator, start: dict[Support, np.ndarray]) -> None:
+        # Equal blocks share a number, so that each comparison of arrays is made only once.
+        self._tensors: list[np.ndarray] = []
+        numbers: dict[bytes, int] = {}
+        self._layers = []
+        for layer in [*generator.parts, start]:
+            self._layers.append({})
+            for support, block in layer.items():
+                number = numbers.setdefault(block.tobytes(), len(numbers))
+                if number == len(self._tensors):
+                    self._tensors.append(block.reshape([4] * (block.size.bit_length() // 2)))
+                self._layers[-1][support] = number
+        self._verdicts: dict[tuple[int, int, Support, int], bool] = {}
+
+    def __call__(self, permutation: np.ndarray, flip: int = 0) -> bool:
+        image = permutation.tolist()
+        for layer in self._layers:
+            for support, number in layer.items():
+                moved = [image[k] for k in support]
+                target = tuple(sorted(moved))
+                if target not in layer:
+                    return False
+                key = (number, layer[target], tuple(map(moved.index, target)), flip)
+                if key not in self._verdicts:
+                    self._verdicts[key] = self._same(*key)
+                if not self._verdicts[key]:
+                    return False
+        return True
+
+    def _same(self, source: int, target: int, axes: Support, flip: int) -> bool:
+        tensor = self._tensors[source]
+        tensor = tensor.transpose([k + o for o in range(0, tensor.ndim, len(axes)) for k in axes])
+        tensor = tensor[np.ix_(*[np.arange(4) ^ flip] * tensor.ndim)]
+        return bool(np.abs(tensor - self._tensors[target]).max() <= 1e-9 * np.abs(tensor).max())
+
+
+class Symmetries:
+    """The products of a turn, a translation and a flip of all outcomes that a system respects.
+
+    Attributes:
+        found: `[turns, translations, 4]`, true for each such product.
+    """
+
+    def __init__(self, test: SymmetryTest, lattice: Lattice, order: np.ndarray) -> None:
+        self._turns, self._translations = (
+            np.argsort(order)[np.array(list(motions))[:, order]]
+            for motions in (lattice.turns(), lattice.translations())
+        )
+        self._periodic = all(lattice.closed)
+        units = [np.argsort(order)[unit[order]] for unit in lattice.unit_translations()]
+        # If every translation is a symmetry, one of them speaks for all.
+        tried = self._translations[:1] if all(map(test, units)) else self._translations
+        found = [
+            [[test(turn[shift], flip) for flip in range(4)] for shift in tried] for turn in self._turns
+        ]
+        self.found = np.broadcast_to(found, (len(found), len(self._translations), 4)).copy()
+
+    @property
+    def uniform(self) -> bool:
+        """Whether all sites are alike under translations."""
+        return self._periodic and bool(self.found[0, :, 0].all())
+
+    def elements(self, move_sites: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct permutations `[count, n]` of positions, and the flip that goes with each."""
+        turn, shift, flip = np.nonzero(self.found if move_sites else self.found[:1, :1])
+        permutations = np.take_along_axis(self._turns[turn], self._translations[shift], 1)
+        distinct = np.unique(np.c_[permutations, flip], axis=0)
+        return distinct[:, :-1], distinct[:, -1]

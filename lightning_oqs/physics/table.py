@@ -1,0 +1,72 @@
+"""L and exp(hL) on the table of all 4ⁿ outcomes of a small system."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_oqs.physics.generator import Generator, Support
+
+MAX_TABLE_SPINS = 10
+# Terms of the series grow to about e^x before they shrink, which costs digits in float32.
+_LARGEST_EXPONENT = 6.0
+
+
+class TableOperator:
+    """L for fixed weights of the drives, times `duration`."""
+
+    def __init__(self, generator: Generator, weights: np.ndarray, duration: float, like: Tensor) -> None:
+        blocks = _absorb_single_sites(generator.blocks(weights))
+        self._size = generator.size
+        self._blocks = {
+            support: torch.as_tensor(duration * block, dtype=like.dtype, device=like.device)
+            for support, block in blocks.items()
+        }
+        self._norm = duration * generator.frequencies(weights).sum() / 2
+
+    def __call__(self, table: Tensor) -> Tensor:
+        """duration · L p for p of shape `[4ⁿ]`."""
+        result = torch.zeros_like(table)
+        for support, block in self._blocks.items():
+            gaps = np.diff([-1, *support, self._size]) - 1
+            shape = [size for gap in gaps.tolist() for size in (4**gap, 4)][:-1]
+            axes = [*range(1, len(shape), 2), *range(0, len(shape), 2)]
+            front = table.view(shape).permute(axes)
+            change = block @ front.reshape(len(block), -1)
+            result.view(shape).permute(axes).add_(change.view(front.shape))
+        return result
+
+    def exponential(self, table: Tensor) -> Tensor:
+        """exp(duration · L) p by its series."""
+        pieces = max(1, math.ceil(self._norm / _LARGEST_EXPONENT))
+        for _ in range(pieces):
+            term = table
+            for order in range(1, 60):
+                term = self(term) / (order * pieces)
+                table = table + term
+                if order % 2 == 0 and term.abs().sum() < 2e-5:
+                    break
+        return table
+
+
+def propagate(generator: Generator, table: Tensor, start: float, step: float) -> Tensor:
+    """p(start + step). With envelopes this is the fourth-order commutator-free Magnus rule."""
+    early, late = (generator.weights(start + step * (0.5 + s * 3**0.5 / 6)) for s in (-1, 1))
+    tilt = (late - early) / 3**0.5
+    stages = [(early + late) / 2 + sign * tilt for sign in ((-1, 1) if tilt.any() else (0,))]
+    for weights in stages:
+        table = TableOperator(generator, weights, step / len(stages), table).exponential(table)
+    return table
+
+
+def _absorb_single_sites(blocks: dict[Support, np.ndarray]) -> dict[Support, np.ndarray]:
+    """Each block is a pass over the table, so let larger ones carry those on one site."""
+    merged = {support: block for support, block in blocks.items() if len(support) > 1}
+    for support, block in blocks.items():
+        if len(support) == 1:
+            host = next((other for other in merged if support[0] in other), support)
+            before = host.index(support[0])
+            wide = np.kron(np.kron(np.eye(4**before), block), np.eye(4 ** (len(host) - before - 1)))
+            merged[host] = merged.get(host, 0) + wide
+    return merged

@@ -1,0 +1,121 @@
+"""Hamiltonian terms and jump operators, and where they sit on a lattice."""
+
+import itertools
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BeforeValidator
+
+from lightning_oqs.physics.envelopes import OptionalEnvelope
+from lightning_oqs.physics.lattice import Lattice
+from lightning_oqs.physics.pauli import MAX_TERM_SITES, Operator, PauliSum, place
+from lightning_oqs.schema import (
+    AsPlain,
+    Integer,
+    Real,
+    Spec,
+    one_or_many,
+    to_complex,
+    to_list,
+    to_real,
+)
+
+MAX_PLACEMENTS = 20_000
+
+
+def _read_sites(value: Any) -> Any:
+    value = to_list(value)
+    if not isinstance(value, list):
+        return value
+    return [to_list(entry) if isinstance(to_list(entry), list) else [entry] for entry in value]
+
+
+def _read_rate(value: Any) -> float:
+    if to_real(value) < 0:
+        raise ValueError(f"{value!r} is negative; a rate is 0 or more")
+    return to_real(value)
+
+
+Sites = Annotated[list[list[Integer]] | None, BeforeValidator(_read_sites)]
+
+
+def placements(lattice: Lattice, length: int, sites: Sites, key: str) -> list[tuple[int, ...]]:
+    """Where an operator on `length` spins acts: as listed, or else on every site or bond."""
+    if sites is not None:
+        if not sites:
+            raise ValueError(f"{key}.sites: [] places it nowhere; name sites, or remove the entry")
+        lattice.check_placements(sites, length, f"{key}.sites")
+        return [tuple(placement) for placement in sites]
+    if length == 1:
+        return [(site,) for site in range(lattice.size)]
+    if length == 2 and lattice.pairs():
+        return lattice.pairs()
+    raise ValueError(
+        f"{key}.sites: an op on {length} spins has no place of its own on this lattice; "
+        f"list where it acts, as in [{list(range(length))}]"
+    )
+
+
+class _Placed(Spec):
+    op: Operator
+    sites: Sites = None
+    power: Real | None = None
+    envelope: OptionalEnvelope = None
+
+    def _placed(self, lattice: Lattice, key: str, name: str) -> list[tuple[Any, PauliSum]]:
+        """The number under `name`, and the operator, for each placement."""
+        length = len(next(iter(self.op)))
+        if length > MAX_TERM_SITES:
+            raise ValueError(f"{key}.op: it acts on {length} sites; the limit is {MAX_TERM_SITES}")
+        if self.power is not None and (length != 2 or not 0 <= self.power <= 50):
+            raise ValueError(f"{key}.power: {self.power:g} needs a two-site op, and 0 to 50")
+        if self.power is not None and self.sites is None:
+            where: list[tuple[int, ...]] = list(itertools.combinations(range(lattice.size), 2))
+        else:
+            where = placements(lattice, length, self.sites, key)
+        if len(where) > MAX_PLACEMENTS:
+            raise ValueError(f"{key}: {len(where)} placements exceed the limit, {MAX_PLACEMENTS}")
+        numbers = getattr(self, name)
+        if isinstance(numbers, list) and len(numbers) != len(where):
+            raise ValueError(
+                f"{key}.{name}: {len(numbers)} values for {len(where)} placements; "
+                "give one value, or one for each"
+            )
+        numbers = np.broadcast_to(numbers, len(where))
+        if self.power is not None and where:
+            numbers = numbers / lattice.distances()[tuple(zip(*where, strict=True))] ** self.power
+        return [(n, place(self.op, sites)) for n, sites in zip(numbers.tolist(), where, strict=True)]
+
+
+class Term(_Placed):
+    """A part of the Hamiltonian: envelope(t) · Σ strength · op over its placements.
+
+    Attributes:
+        op: Letters (`"XX"`), a mapping of words to coefficients, a matrix or a `Qobj`.
+        strength: One number, or one for each placement.
+        sites: The placements. By default every site for one letter, every bond for two.
+        power: Act on every pair of sites, divided by distance to this power.
+        envelope: A function of time, or a mapping that names a pulse shape.
+    """
+
+    strength: Annotated[Any, one_or_many(to_complex), AsPlain]
+
+    def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
+        return [
+            {string: strength * coefficient for string, coefficient in operator.items()}
+            for strength, operator in self._placed(lattice, key, "strength")
+        ]
+
+
+class Jump(_Placed):
+    """One jump operator Γ = op for each placement, with rate · envelope(t). See `Term`."""
+
+    rate: Annotated[Any, one_or_many(_read_rate), AsPlain]
+
+    def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
+        """√rate · Γ for each placement where that is not zero."""
+        return [
+            {string: rate**0.5 * coefficient for string, coefficient in operator.items()}
+            for rate, operator in self._placed(lattice, key, "rate")
+            if rate and any(operator)
+        ]

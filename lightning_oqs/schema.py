@@ -1,0 +1,158 @@
+"""Strict building blocks for everything that a user writes down."""
+
+import cmath
+import difflib
+import numbers
+import re
+from collections.abc import Iterator
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+import pydantic
+from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
+
+from lightning_oqs.errors import InputError
+
+# Products of two such numbers, and their inverses, stay finite in double precision.
+LARGEST_NUMBER = 1e100
+
+
+class Spec(pydantic.BaseModel):
+    """An immutable section of a config that refuses keys it does not know."""
+
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid")
+
+    @pydantic.model_validator(mode="before")
+    @classmethod
+    def _name_unknown_keys(cls, data: Any) -> Any:
+        for key in data if isinstance(data, dict) else ():
+            if key not in cls.model_fields:
+                known = list(cls.model_fields)
+                close = difflib.get_close_matches(str(key), known, n=1)
+                fix = f"did you mean `{close[0]}`?" if close else f"use {', '.join(known)}"
+                raise ValueError(f"unknown key `{key}`; {fix}")
+        return data
+
+
+def to_complex(value: Any) -> complex:
+    """Read a finite number, also one typed as `1 + 2i` or with a typographic minus."""
+    try:
+        if isinstance(value, str):
+            text = re.sub(r"\s*([+-])\s*", r"\1", value.strip().replace("\N{MINUS SIGN}", "-"))
+            number = complex(re.sub(r"\s*\*?\s*[iI]$", "j", text))
+        elif isinstance(value, numbers.Number) and not isinstance(value, bool):
+            number = complex(value)  # type: ignore[call-overload]
+        else:
+            raise ValueError
+    except (ValueError, OverflowError):
+        fix = "pass a function of time as `envelope`" if callable(value) else "write 0.5 or 1e-3"
+        raise ValueError(f"{brief(value)} is not a number; {fix}") from None
+    if not cmath.isfinite(number) or abs(number) > LARGEST_NUMBER:
+        raise ValueError(f"{value!r} is not finite; give a number below {LARGEST_NUMBER:g}")
+    return number
+
+
+def to_real(value: Any) -> float:
+    number = to_complex(value)
+    if number.imag:
+        raise ValueError(f"{value!r} is complex; give a real number")
+    return number.real
+
+
+def to_integer(value: Any) -> int:
+    if not to_real(value).is_integer():
+        raise ValueError(f"{value!r} is not a whole number")
+    return int(to_real(value))
+
+
+def to_list(value: Any) -> Any:
+    """Let arrays, tuples and ranges stand wherever a list may."""
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return list(value) if isinstance(value, tuple | range) else value
+
+
+def to_matrix(value: Any) -> np.ndarray:
+    """Read a QuTiP `Qobj`, an array or nested lists as a complex array."""
+    if hasattr(value, "full"):
+        if any(size not in (1, 2) for size in np.ravel(value.dims[0])):
+            raise ValueError(f"a Qobj with dims {value.dims} is not on spins; each must be 2")
+        value = value.full()
+    if isinstance(value, np.ndarray) and value.dtype.kind in "iufc" and np.isfinite(value).all():
+        return value.astype(complex)
+    rows = [to_list(row) for row in to_list(value)] if isinstance(to_list(value), list) else []
+    if rows and not any(isinstance(row, list) for row in rows):
+        return np.array([to_complex(entry) for entry in rows])
+    if not rows or any(not isinstance(row, list) or len(row) != len(rows) for row in rows):
+        raise ValueError(f"{brief(value)} is not a square matrix; write it as [[0, 1], [1, 0]]")
+    return np.array([[to_complex(entry) for entry in row] for row in rows])
+
+
+def plain(value: Any) -> Any:
+    """Numbers and containers as YAML and checkpoints can hold them, and as they read back."""
+    value = to_list(value)
+    if isinstance(value, dict):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, list):
+        return [plain(entry) for entry in value]
+    if isinstance(value, complex):
+        return str(value).strip("()") if value.imag else float(value.real)
+    return value
+
+
+def brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def _to_flag(value: Any) -> bool:
+    words = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+    if str(value).strip().lower() not in words:
+        raise ValueError(f"{brief(value)} is neither true nor false")
+    return words[str(value).strip().lower()]
+
+
+def one_or_many(read: Any) -> PlainValidator:
+    """Apply `read` to a single value, or to each of a list."""
+
+    def validate(value: Any) -> Any:
+        value = to_list(value)
+        return [read(entry) for entry in value] if isinstance(value, list) else read(value)
+
+    return PlainValidator(validate)
+
+
+T = TypeVar("T")
+S = TypeVar("S", bound=Spec)
+
+AsPlain = PlainSerializer(plain)
+Lowered = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+Real = Annotated[float, BeforeValidator(to_real)]
+Positive = Annotated[Real, Field(gt=0)]
+Integer = Annotated[int, BeforeValidator(to_integer)]
+Count = Annotated[Integer, Field(ge=1)]
+Flag = Annotated[bool, PlainValidator(_to_flag)]
+Flags = Annotated[bool | list[bool], one_or_many(_to_flag), AsPlain]
+Many = Annotated[list[T], BeforeValidator(lambda value: [] if value is None else to_list(value))]
+
+
+def read_spec(kind: type[S], data: Any) -> S:
+    """Validate `data`, and report each fault as `key: what is wrong`."""
+    try:
+        return kind.model_validate(data)
+    except pydantic.ValidationError as error:
+        raise InputError("\n".join(list(_faults(error))[:10])) from None
+
+
+def _faults(error: pydantic.ValidationError) -> Iterator[str]:
+    for fault in error.errors():
+        key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])[1:]
+        if fault["type"] == "value_error":
+            message = fault["msg"].removeprefix("Value error, ")
+        elif fault["type"] == "missing":
+            message = "this key is missing; add it"
+        else:
+            expected = re.sub(r"valid dictionary or instance of \w+", "mapping", fault["msg"])
+            message = f"got {brief(fault['input'])}, but {expected[0].lower()}{expected[1:]}"
+        # A check of a whole section starts its message with ".key:" to point inside it.
+        yield (key + message if message[0] == "." else f"{key}: {message}").lstrip(".: ")

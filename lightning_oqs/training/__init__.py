@@ -1,0 +1,1 @@
+"""The Lightning side: module, dataset, step solvers, callbacks and checkpoints."""

@@ -1,0 +1,1 @@
+"""The ways to solve one step, behind the interface in `base`."""

@@ -1,0 +1,121 @@
+"""The default step for large systems: regression on a predictor, then on a corrector."""
+
+import os
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_oqs.ansatz.state import StringState
+from lightning_oqs.estimators.costs import trapezoid_cost
+from lightning_oqs.estimators.flow import flow_for
+from lightning_oqs.training import ranks
+from lightning_oqs.training.problem import Problem
+from lightning_oqs.training.solvers.base import Networks, Report, Step, StepSolver, with_gradient_of
+
+X = lambda k, v: type(v)(os.environ.get("X_" + k, v))
+_SAMPLES = 2400
+_UPDATES = 120
+_BATCH = X("BATCH", 240)
+_HELD_OUT = 192
+_PREDICTOR_SHARE = X("SHARE", 0.35)
+_LARGEST_RESIDUAL = X("CLIP", 3.0)
+
+
+class SampledSolver(StepSolver):
+    """Integrates y = (P / P_frozen)^α at each sample, where P is a group's part of p.
+
+    For a single token α = 1: the rule is linear in the conditional, as the equation is. For a
+    group of m tokens α = 1/√m, so that y stays near 1 however many spins change together.
+    Neighbours enter only the targets; the updates need nothing but log p of the samples.
+    """
+
+    def __init__(self, problem: Problem, networks: Networks, optimizer: torch.optim.Optimizer) -> None:
+        super().__init__(problem, networks, optimizer)
+        self.flow = flow_for(problem.generator, self.state, bool(X("SPLIT", 1))).to(self.device)
+        sizes = np.bincount(self.flow.groups)
+        self.powers = torch.tensor(sizes ** -X("POW", 0.5), dtype=torch.float32, device=self.device)
+        # A symmetry turns one costly target into many, but moving sites would mix up the groups.
+        permutations, flips = problem.symmetries.elements(move_sites=len(sizes) == 1 and X("SYM", 1))
+        self.permutations = torch.tensor(permutations, device=self.device)
+        self.flips = torch.tensor(flips, dtype=torch.uint8, device=self.device)
+        self.samples = self.config.solver.samples or round(_SAMPLES * self.config.accuracy)
+
+    def begin(self, step: Step, random: torch.Generator) -> None:
+        super().begin(step, random)
+        scale = self.config.accuracy**0.5
+        self.updates = self.config.solver.iterations or max(4, round(_UPDATES * step.effort * scale))
+        batch = 48 * max(1, round(_BATCH * scale / 48))
+        self.batch = ranks.share(max(min(batch, self.samples), 2 * self.samples // self.updates))
+        self.held_out = ranks.share(min(_HELD_OUT, self.samples))
+
+    def draw(self) -> Tensor:
+        return self.frozen.sample(ranks.share(self.samples) + self.held_out, self.random)
+
+    def update(self, samples: Tensor) -> None:
+        step = self.step
+        reference = self._log_parts(self.frozen, samples)
+        self.flow.load(step.inside[0], step.length)
+        rates = self.flow(self.frozen, samples)
+        slope = self.powers * rates
+        ratio = step.previous / step.length
+        bend = torch.zeros_like(slope)
+        if ratio:
+            bend = (self._y(self._log_parts(self.earlier, samples), reference) - 1 + ratio * slope) / ratio**2
+        predicted = target = 1 + slope + bend
+        shares = [_PREDICTOR_SHARE, 1 - _PREDICTOR_SHARE] if ratio else [0.3, 0.3, 0.4]
+        self.flow.load(step.inside[1], step.length)
+        for stage, share in enumerate(shares):
+            if stage:
+                predicted, logs = target, self._log_parts(self.state, samples)
+                late = self.powers * self._y(logs, reference) * self.flow(self.state, samples)
+                target = corrector(slope, bend, late, ratio)
+            loss = partial(self._loss, *(t[self.held_out :] for t in (samples, reference, target)))
+            self.regress(len(samples) - self.held_out, self.batch, max(1, round(share * self.updates)), loss)
+        self._unseen = [t[: self.held_out].clone() for t in (samples, reference, rates, predicted, target)]
+
+    @torch.no_grad()
+    def report(self) -> Report:
+        samples, reference, rates, predicted, target = self._unseen
+        logs = self._log_parts(self.state, samples)
+        p = (logs - reference).sum(1).exp()
+        change = p * self.flow(self.state, samples).sum(1)
+        loss = trapezoid_cost(p, change, torch.ones_like(p), rates.sum(1)).mean()
+        distances = [
+            ((y - target) / self.powers).sum(1).abs().mean() / self.state.size**0.5
+            for y in (self._y(logs, reference), 1, predicted)
+        ]
+        return Report(*ranks.mean(torch.stack([loss, *distances])).tolist())
+
+    def _loss(self, pool: Tensor, reference: Tensor, target: Tensor, index: Tensor) -> Tensor:
+        samples = pool[index]
+        if len(self.flips) > 1:
+            which = torch.randint(len(self.flips), index.shape, generator=self.random, device=self.device)
+            samples = samples.gather(1, self.permutations[which]) ^ self.flips[which, None]
+        logs = self.flow.log_parts(self.state, samples)
+        reference = reference[index]
+        if X("KAPPA", 1.0) < 1:
+            reference = torch.lerp(self._log_parts(self.frozen, samples), reference, X("KAPPA", 1.0))
+        residual = (self._y(logs.detach(), reference) - target[index]) / self.powers
+        residual = residual.clamp(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+        # For α = 1 this is the gradient of the cross-entropy, less a term whose mean is zero
+        # and which makes the noise vanish as the fit becomes exact.
+        return with_gradient_of(residual.square() / 2, residual * logs).sum(1)
+
+    def _y(self, logs: Tensor, reference: Tensor) -> Tensor:
+        return (self.powers * (logs - reference)).exp()
+
+    @torch.no_grad()
+    def _log_parts(self, state: StringState, samples: Tensor) -> Tensor:
+        return torch.cat([self.flow.log_parts(state, part) for part in samples.split(state.chunk)])
+
+
+def corrector(slope: Tensor, bend: Tensor, late_slope: Tensor, ratio: float) -> Tensor:
+    """y(1) of the cubic with y(0) = 1, the slopes at 0 and 1, and the earlier state at -ratio.
+
+    The parabola 1 + slope·s + bend·s² passes through that earlier state. With none (ratio 0) this
+    is the trapezoid rule.
+    """
+    weight = (1 + ratio) / (3 + 2 * ratio) if ratio else 1 / 2
+    return 1 + slope + bend + weight * (late_slope - slope - 2 * bend)
