@@ -12,7 +12,13 @@ setup(
         Extension(
             "lightning_oqs.ansatz._kernel",
             ["lightning_oqs/ansatz/_kernel.c"],
-            extra_compile_args=["-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv", *OPENMP],
+            extra_compile_args=[
+                "-O3",
+                "-fno-math-errno",
+                "-fno-trapping-math",
+                "-fno-wrapv",
+                *OPENMP,
+            ],
             extra_link_args=OPENMP,
             optional=True,
         )

@@ -15,3 +15,7 @@ class StopRequested(BaseException):
     def __init__(self, signal_number: int) -> None:
         super().__init__(signal_number)
         self.signal_number = signal_number
+
+
+class LimitReached(RunError):
+    """A limit of the trainer, such as `max_time`, ended the run early."""

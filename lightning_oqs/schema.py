@@ -90,7 +90,7 @@ def to_matrix(value: Any) -> np.ndarray:
 
 def plain(value: Any) -> Any:
     """Numbers and containers as YAML and checkpoints can hold them, and as they read back."""
-    value = to_list(value)
+    value = value.item() if isinstance(value, np.generic) else to_list(value)
     if isinstance(value, dict):
         return {key: plain(entry) for key, entry in value.items()}
     if isinstance(value, list):

@@ -29,7 +29,7 @@ class Weights(NamedTuple):
 
 class _Net(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_int) for name in "size width heads row blocks kinds window".split()),
+        *((name, ctypes.c_int) for name in ["size", "width", "heads", "row", "blocks", "kinds", "window"]),
         *((name, ctypes.c_float) for name in ("sink", "softness")),
         *((name, ctypes.c_void_p) for name in ("seen", "slots", "kind", *Weights._fields)),
     )
@@ -39,7 +39,9 @@ def serves(parameter: Tensor) -> bool:
     return library is not None and parameter.is_cpu and parameter.dtype == torch.float32
 
 
-def _call(name: str, network: "LatticeTransformer", weights: Weights, samples: Tensor, *rest: Any) -> None:
+def _call(
+    name: str, network: "LatticeTransformer", weights: Weights, samples: Tensor, *rest: Any
+) -> None:
     if samples.dtype != torch.uint8 or samples.shape[1:] != (network.size,):
         raise TypeError(f"samples must be uint8 [batch, {network.size}], not {samples.shape}")
     arrays = [t.contiguous() for t in (network.seen, network.slots, network.kind, *weights)]
@@ -58,7 +60,9 @@ def _call(name: str, network: "LatticeTransformer", weights: Weights, samples: T
 
 class _Outputs(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, network: "LatticeTransformer", samples: Tensor, tokens: slice, *weights: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, network: "LatticeTransformer", samples: Tensor, tokens: slice, *weights: Tensor
+    ) -> Tensor:
         ctx.network, ctx.span = network, (tokens.start, tokens.stop - tokens.start)
         ctx.save_for_backward(samples, *weights)
         result = weights[0].new_empty(ctx.span[1], 4, len(samples))
@@ -72,19 +76,44 @@ class _Outputs(torch.autograd.Function):
         per_thread = gradient.new_zeros(torch.get_num_threads(), sum(sizes))
         addresses = [part.data_ptr() for row in per_thread for part in row.split(sizes)]
         pointers = (ctypes.c_void_p * len(addresses))(*addresses)
-        _call("oqs_backward", ctx.network, Weights(*weights), samples, *ctx.span, gradient.contiguous(), pointers)
+        _call(
+            "oqs_backward",
+            ctx.network,
+            Weights(*weights),
+            samples,
+            *ctx.span,
+            gradient.contiguous(),
+            pointers,
+        )
         parts = per_thread.sum(0).split(sizes)
         return None, None, None, *(p.view_as(w) for p, w in zip(parts, weights, strict=True))
 
 
-def outputs(network: "LatticeTransformer", weights: Weights, samples: Tensor, tokens: slice) -> Tensor:
+def outputs(
+    network: "LatticeTransformer", weights: Weights, samples: Tensor, tokens: slice
+) -> Tensor:
     """`[tokens, 4, batch]`, differentiable in the weights."""
     return _Outputs.apply(network, samples, tokens, *weights)
 
 
-def variants(network: "LatticeTransformer", weights: Weights, samples: Tensor, tokens: Tensor, changes: Tensor) -> Tensor:
+def variants(
+    network: "LatticeTransformer",
+    weights: Weights,
+    samples: Tensor,
+    tokens: Tensor,
+    changes: Tensor,
+) -> Tensor:
     """See `LatticeTransformer.variants`."""
     starts = torch.searchsorted(tokens, torch.arange(network.size + 1, device=tokens.device))
     result = weights.table.new_empty(len(tokens), 4, len(samples))
-    _call("oqs_variants", network, weights, samples, starts, changes.contiguous(), changes.shape[1], result)
+    _call(
+        "oqs_variants",
+        network,
+        weights,
+        samples,
+        starts,
+        changes.contiguous(),
+        changes.shape[1],
+        result,
+    )
     return result

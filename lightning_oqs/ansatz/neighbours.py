@@ -33,7 +33,9 @@ class Neighbours(nn.Module):
         self._window = [{j: w for w, j in enumerate(row) if j < len(seen)} for row in seen]
         watchers = [[k for k, row in enumerate(self._window) if j in row] for j in range(len(seen))]
         reached = [sorted({k for j, _ in move for k in (j, *watchers[j])}) for move in moves]
-        variants = {self._variant(k, move) for move, ks in zip(moves, reached, strict=True) for k in ks}
+        variants = {
+            self._variant(k, move) for move, ks in zip(moves, reached, strict=True) for k in ks
+        }
         ordered = sorted(variants | {(k, ()) for k in range(len(seen))})
         self._numbers = {variant: number for number, variant in enumerate(ordered)}
         most = max(1, *(len(changes) for _, changes in ordered))
@@ -47,7 +49,9 @@ class Neighbours(nn.Module):
         factors = []
         for m, (move, tokens) in enumerate(zip(moves, reached, strict=True)):
             entries = [4 * self.number(k, move) + dict(move).get(k, 0) for k in tokens]
-            for end, (here, after) in enumerate(itertools.pairwise([*(groups[k] for k in tokens), None])):
+            for end, (here, after) in enumerate(
+                itertools.pairwise([*(groups[k] for k in tokens), None])
+            ):
                 if here is not None and here != after:
                     self.stages.append((m, here, after))
                     factors.append(entries[: end + 1])

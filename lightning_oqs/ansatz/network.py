@@ -20,7 +20,9 @@ class Network(nn.Module):
     def device(self) -> torch.device:
         return next(self.parameters()).device
 
-    def conditionals(self, samples: Tensor, token: int | None = None, cache: Cache | None = None) -> Tensor:
+    def conditionals(
+        self, samples: Tensor, token: int | None = None, cache: Cache | None = None
+    ) -> Tensor:
         """`[batch, tokens, 4]`: the distribution of each spin given those before it.
 
         With `token`, only that one; `cache` must then have passed through all earlier tokens.
@@ -88,5 +90,7 @@ class SelfAttention(nn.Module):
                 keys = torch.cat([cache[self.layer][0], keys], 2)
                 values = torch.cat([cache[self.layer][1], values], 2)
             cache[self.layer] = keys, values
-        mixed = nn.functional.scaled_dot_product_attention(queries, keys, values, is_causal=cache is None)
+        mixed = nn.functional.scaled_dot_product_attention(
+            queries, keys, values, is_causal=cache is None
+        )
         return self.combine(mixed.transpose(1, 2).flatten(2))

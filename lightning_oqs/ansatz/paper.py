@@ -19,11 +19,15 @@ class PaperTransformer(Network):
         self.embedding = nn.Embedding(5, width)  # The fifth symbol starts the sequence.
         channels = torch.arange(width)
         angles = torch.arange(size)[:, None] / 10_000 ** (channels // 2 * 2 / width)
-        self.register_buffer("positions", torch.where(channels % 2 == 0, angles.sin(), angles.cos()))
+        self.register_buffer(
+            "positions", torch.where(channels % 2 == 0, angles.sin(), angles.cos())
+        )
         self.attention = nn.ModuleList(SelfAttention(width, 1, layer) for layer in range(layers))
         self.feed_forward = nn.ModuleList(
             nn.Sequential(
-                nn.Linear(width, _FEED_FORWARD_WIDTH), nn.GELU(), nn.Linear(_FEED_FORWARD_WIDTH, width)
+                nn.Linear(width, _FEED_FORWARD_WIDTH),
+                nn.GELU(),
+                nn.Linear(_FEED_FORWARD_WIDTH, width),
             )
             for _ in range(layers)
         )
@@ -39,7 +43,9 @@ class PaperTransformer(Network):
         self.bias.zero_()
         self.offset.copy_(probabilities.clamp(min=1e-12).log())
 
-    def conditionals(self, samples: Tensor, token: int | None = None, cache: Cache | None = None) -> Tensor:
+    def conditionals(
+        self, samples: Tensor, token: int | None = None, cache: Cache | None = None
+    ) -> Tensor:
         tokens = slice(None) if token is None else slice(token, token + 1)
         previous = nn.functional.pad(samples, (1, -1), value=4)[:, tokens].long()
         stream = self.embedding(previous) + self.positions[tokens]

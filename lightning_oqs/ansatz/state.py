@@ -72,5 +72,5 @@ class StringState(nn.Module):
 
 def outcome_index(samples: Tensor) -> Tensor:
     """The place of each sample in a table of all outcomes."""
-    shifts = torch.arange(2 * samples.shape[-1] - 2, -1, -2, device=samples.device)
+    shifts = 2 * torch.arange(samples.shape[-1], device=samples.device).flip(0)
     return (samples.long() << shifts).sum(-1)

@@ -44,7 +44,9 @@ class LatticeTransformer(Network):
         self.mixers = nn.Parameter(torch.randn(3 * self.blocks - 1, width, width) / width**0.5)
         self.readout = nn.Parameter(torch.zeros(4, 2 * width))
         self.bias = nn.Parameter(torch.ones(kinds, 4))
-        self.attention = nn.ModuleList(SelfAttention(width, self.heads, k) for k in range(layers - 1))
+        self.attention = nn.ModuleList(
+            SelfAttention(width, self.heads, k) for k in range(layers - 1)
+        )
         with torch.no_grad():
             self.site[0].normal_(std=0.1)
             self.mixers[2::3] /= 2
@@ -73,7 +75,9 @@ class LatticeTransformer(Network):
         table = functional.pad(table, (0, -self.heads % 8))
         return Weights(table, self.site, self.bias, self.mixers, self.readout)
 
-    def conditionals(self, samples: Tensor, token: int | None = None, cache: Cache | None = None) -> Tensor:
+    def conditionals(
+        self, samples: Tensor, token: int | None = None, cache: Cache | None = None
+    ) -> Tensor:
         tokens = slice(0, self.size) if token is None else slice(token, token + 1)
         weights = self.weights()
         if self.compiled:
@@ -102,7 +106,10 @@ class LatticeTransformer(Network):
         sums = self._attend(weights.table, samples, slice(0, self.size))[tokens]
         outcomes = functional.pad(samples, (0, 1)).T.long()
         for window_index, shift in changes.permute(1, 2, 0):
-            old = 4 * self.slots[tokens, window_index, None] + outcomes[self.seen[tokens, window_index]]
+            old = (
+                4 * self.slots[tokens, window_index, None]
+                + outcomes[self.seen[tokens, window_index]]
+            )
             sums += weights.table[old ^ shift[:, None]] - weights.table[old]
         probabilities = _probabilities(self._feed_forward(sums, self.kind[tokens], None))
         shifts = torch.arange(4, device=samples.device)[:, None]
@@ -124,8 +131,12 @@ class LatticeTransformer(Network):
         for block in range(self.blocks):
             layer = block - self.blocks + len(self.attention)
             if layer >= 0:
-                stream = stream + self.attention[layer](stream.transpose(0, 1), cache).transpose(0, 1)
-            gate, value = (stream @ self.mixers[3 * block + k].T + site[1 + 2 * block + k] for k in (0, 1))
+                stream = stream + self.attention[layer](stream.transpose(0, 1), cache).transpose(
+                    0, 1
+                )
+            gate, value = (
+                stream @ self.mixers[3 * block + k].T + site[1 + 2 * block + k] for k in (0, 1)
+            )
             hidden = functional.hardswish(gate) * value
             if block + 1 < self.blocks:
                 stream = stream + hidden @ self.mixers[3 * block + 2].T

@@ -62,12 +62,16 @@ class Meter(nn.Module):
         # mean. The last spin of a word takes the mean: the same expectation with less variance.
         factors = [
             [
-                [4 * (k + size * (k == word[-1][0])) + w for k, w in word] + [0] * (longest - len(word))
+                [4 * (k + size * (k == word[-1][0])) + w for k, w in word]
+                + [0] * (longest - len(word))
                 for word in words
             ]
             for words in self._words
         ]
-        terms = [[(numbers[s], c.real, d) for d, part in q.parts.items() for s, c in part.items()] for q in quantities]
+        terms = [
+            [(numbers[s], c.real, d) for d, part in q.parts.items() for s, c in part.items()]
+            for q in quantities
+        ]
         self._linear = Bags([[number for number, _, _ in row] for row in terms])
         self._coefficients = np.array([c for row in terms for _, c, _ in row])
         self._drives = np.array([-1 if d is None else d for row in terms for _, _, d in row])
@@ -91,7 +95,12 @@ class Meter(nn.Module):
 
     @torch.no_grad()
     def sampled(
-        self, state: StringState, count: int, random: torch.Generator, weights: np.ndarray, across_ranks: bool = False
+        self,
+        state: StringState,
+        count: int,
+        random: torch.Generator,
+        weights: np.ndarray,
+        across_ranks: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values and their standard errors, from `count` samples on this rank."""
         metric = MeanAndError(self.count, across_ranks).to(self.factors.device)

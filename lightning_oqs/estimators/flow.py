@@ -49,7 +49,9 @@ class PlainFlow(nn.Module):
         coefficients, entries = self.moves(samples)
         coefficients = torch.cat([self._diagonal(entries), coefficients])
         outcomes = torch.cat([samples[None], samples ^ self.moves.masks[:, None]])
-        logs = torch.cat([state.log_prob(part) for part in outcomes.flatten(0, 1).split(state.chunk)])
+        logs = torch.cat(
+            [state.log_prob(part) for part in outcomes.flatten(0, 1).split(state.chunk)]
+        )
         return (coefficients * (logs.view_as(coefficients) - log_reference).exp()).sum(0)
 
     def log_parts(self, state: StringState, samples: Tensor) -> Tensor:
@@ -115,7 +117,9 @@ class FastFlow(PlainFlow):
         for cut in self._cuts:
             block = by_support[cut]
             summed = block.reshape(4, 4, 16).sum(1).repeat(4, 0)  # over the later spin's outcome
-            tables.append([by_shift(summed), by_shift(block)])
+            drawn = by_shift(block)
+            drawn[1:4] = 0  # Moves of the later spin alone never counted for the earlier one.
+            tables.append([by_shift(summed), drawn])
         self.cut_tables = torch.as_tensor(np.array(tables)).to(self.signs)
         return blocks
 
@@ -150,7 +154,7 @@ class FastFlow(PlainFlow):
         return (self._collect(rows, self.signs) + self._diagonals(entries)).T
 
     def _transfers(self, conditionals: Tensor, samples: Tensor) -> Tensor:
-        """`[cuts, batch]`: what token k gains, and k + 1 loses, by summing the bond over a_(k+1)."""
+        """`[cuts, batch]`: what token k gains from k + 1 when their bond is summed over a_(k+1)."""
         first, second = samples.T.long()[self.cuts.T]
         codes = (4 * first + second)[:, None, None].expand(-1, 2, 16, -1)
         summed, drawn = self.cut_tables.gather(3, codes).unflatten(2, (4, 4)).unbind(1)

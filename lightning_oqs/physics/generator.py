@@ -50,6 +50,11 @@ class Generator:
         """For each spin, a bound on the frequencies and rates of the terms that touch it."""
         return np.abs(weights) @ self._scales
 
+    def decay_rate(self, time: float) -> float:
+        """How often jumps act on the average spin."""
+        jumps = [bool(drive.jumps) for drive in self.drives]
+        return float(self.frequencies(self.weights(time) * jumps).mean())
+
     def _blocks(self, drive: Drive, scales: np.ndarray) -> dict[Support, np.ndarray]:
         position = {site: k for k, site in enumerate(self._order)}
         by_sites: dict[Support, PauliSum] = defaultdict(dict)

@@ -44,7 +44,9 @@ def _read_entry(value: Any) -> Any:
     else:
         raise ValueError(f"{brief(value)} is not a state; use {_CHOICES}")
     _density_matrix(entry)
-    return {key: array.tolist() for key, array in entry.items()} if isinstance(entry, dict) else entry
+    return (
+        {key: array.tolist() for key, array in entry.items()} if isinstance(entry, dict) else entry
+    )
 
 
 def _read(value: Any) -> Any:

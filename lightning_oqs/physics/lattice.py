@@ -96,7 +96,9 @@ class Lattice(Spec):
 
     def translations(self) -> list[np.ndarray]:
         """Every site permutation that shifts along the periodic axes."""
-        shifts = [range(n if closed else 1) for n, closed in zip(self.shape, self.closed, strict=True)]
+        shifts = [
+            range(n if closed else 1) for n, closed in zip(self.shape, self.closed, strict=True)
+        ]
         axes = tuple(range(len(self.shape)))
         return [np.roll(self._grid(), shift, axes).ravel() for shift in itertools.product(*shifts)]
 

@@ -84,7 +84,9 @@ class Observable(Spec):
         for distance in range(1, int(hops[np.isfinite(hops)].max()) + 1):
             pairs = np.argwhere(hops == distance).tolist()
             products = tuple((1 / len(pairs), ((i, first),), ((j, second),)) for i, j in pairs)
-            quantities[f"{self.name}_{distance}"] = Quantity(_mean({word: 1}, pairs).parts, products)
+            quantities[f"{self.name}_{distance}"] = Quantity(
+                _mean({word: 1}, pairs).parts, products
+            )
         if not quantities:
             raise ValueError(f"{key}.correlation: this lattice has no bonds; remove it")
         return quantities

@@ -6,7 +6,9 @@ from lightning_oqs.physics.initial import Factor
 from lightning_oqs.physics.pauli import PAULI, contract_sites
 
 _CUBE = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / 3**0.5
-_TETRAHEDRON = np.array([[0, 0, 3], [8**0.5, 0, -1], [-(2**0.5), 6**0.5, -1], [-(2**0.5), -(6**0.5), -1]]) / 3
+_TETRAHEDRON = (
+    np.array([[0, 0, 3], [8**0.5, 0, -1], [-(2**0.5), 6**0.5, -1], [-(2**0.5), -(6**0.5), -1]]) / 3
+)
 # M_a = Σ_w entry[a, w] σ_w, with w = I, X, Y, Z.
 _FRAMES = {
     "tetrahedral": np.c_[np.ones(4), _TETRAHEDRON] / 4,
@@ -51,9 +53,7 @@ class Povm:
     def rarest_outcome(self, factors: list[Factor]) -> float:
         """The least probability of one spin's outcome, given the outcomes of all the others."""
         tables = [self.probabilities(factor.rho) + 1e-30 for factor in factors]
-        least = (
-            (p / p.sum(axis, keepdims=True)).min() for p in tables for axis in range(p.ndim)
-        )
+        least = ((p / p.sum(axis, keepdims=True)).min() for p in tables for axis in range(p.ndim))
         return float(min(least, default=0.25))
 
 

@@ -62,7 +62,8 @@ class Symmetries:
         # If every translation is a symmetry, one of them speaks for all.
         tried = self._translations[:1] if all(map(test, units)) else self._translations
         found = [
-            [[test(turn[shift], flip) for flip in range(4)] for shift in tried] for turn in self._turns
+            [[test(turn[shift], flip) for flip in range(4)] for shift in tried]
+            for turn in self._turns
         ]
         self.found = np.broadcast_to(found, (len(found), len(self._translations), 4)).copy()
 

@@ -16,7 +16,9 @@ _LARGEST_EXPONENT = 6.0
 class TableOperator:
     """L for fixed weights of the drives, times `duration`."""
 
-    def __init__(self, generator: Generator, weights: np.ndarray, duration: float, like: Tensor) -> None:
+    def __init__(
+        self, generator: Generator, weights: np.ndarray, duration: float, like: Tensor
+    ) -> None:
         blocks = _absorb_single_sites(generator.blocks(weights))
         self._size = generator.size
         self._blocks = {

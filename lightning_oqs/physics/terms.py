@@ -84,7 +84,9 @@ class _Placed(Spec):
         numbers = np.broadcast_to(numbers, len(where))
         if self.power is not None and where:
             numbers = numbers / lattice.distances()[tuple(zip(*where, strict=True))] ** self.power
-        return [(n, place(self.op, sites)) for n, sites in zip(numbers.tolist(), where, strict=True)]
+        return [
+            (n, place(self.op, sites)) for n, sites in zip(numbers.tolist(), where, strict=True)
+        ]
 
 
 class Term(_Placed):

@@ -50,7 +50,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise DamagedCheckpoint(f"cannot read the checkpoint {path}: {error.strerror}") from None
     except Exception:
-        raise DamagedCheckpoint(f"{path} is damaged, or is not a lightning-oqs checkpoint") from None
+        raise DamagedCheckpoint(
+            f"{path} is damaged, or is not a lightning-oqs checkpoint"
+        ) from None
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
@@ -62,12 +64,16 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 class AtomicCheckpointIO(CheckpointIO):
     """Lightning's own writer has no fsync, and passes through the system's temporary folder."""
 
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
         buffer = io.BytesIO()
         torch.save(checkpoint, buffer)
         write_atomically(Path(path), buffer.getvalue())
 
-    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> dict[str, Any]:
+    def load_checkpoint(
+        self, path: Any, map_location: Any = None, weights_only: Any = None
+    ) -> dict[str, Any]:
         return read_checkpoint(Path(path))
 
     def remove_checkpoint(self, path: Any) -> None:

@@ -70,12 +70,25 @@ class Clock:
             end = mark if end > mark - 1e-6 * length else end
         else:
             first = _FIRST_STEP * (1 if self._exact else min(1, 16 * rarest_outcome))
-            length = self._limit(min(state.wish or math.inf, mark - state.time), 0 if state.wish else first)
+            length = self._limit(
+                min(state.wish or math.inf, mark - state.time), 0 if state.wish else first
+            )
             pieces = math.ceil((mark - state.time) / length - 0.1) if mark < math.inf else 0
-            end = mark if pieces == 1 else state.time + ((mark - state.time) / pieces if pieces else length)
+            end = (
+                mark
+                if pieces == 1
+                else state.time + ((mark - state.time) / pieces if pieces else length)
+            )
         # Extrapolating from a much shorter step would magnify its noise.
         usable = state.previous > 0.4 * (end - state.time) and state.time not in self._edges
         return Step("evolution", state.time, end, state.previous if usable else 0.0, state.effort)
+
+    def steps_to_cover(self, span: float) -> int:
+        """How many steps `span` takes if they stay as long as the next one may be."""
+        length = self._config.time.step or self._limit(min(self.state.wish or span, span), 0)
+        if not self._marks:
+            return math.ceil(span / length)
+        return int(np.ceil(np.diff([0, *self._marks]) / length - 0.1).clip(min=1).sum())
 
     def diverged(self, report: Report) -> bool:
         worst = max(report.misfit, 2 * (report.truncation - report.misfit))
@@ -116,7 +129,9 @@ class Clock:
         while True:
             weights = np.array([generator.weights(start + part * length) for part in parts])
             line = weights[0] + parts[:, None] * (weights[-1] - weights[0])
-            fastest, lost = (generator.frequencies(np.abs(w).max(0)).max() for w in (weights, weights - line))
+            fastest, lost = (
+                generator.frequencies(np.abs(w).max(0)).max() for w in (weights, weights - line)
+            )
             if fastest * length <= phase and lost * length <= _ENVELOPE * (5 if self._exact else 1):
                 return length
             length *= 0.8

@@ -8,6 +8,7 @@ import numpy as np
 
 from lightning_oqs.estimators.trust import WARNING_LEVEL, Trust
 from lightning_oqs.physics.povm import RARE
+from lightning_oqs.schema import plain
 from lightning_oqs.training.clock import Clock, ClockState
 from lightning_oqs.training.convergence import Series
 from lightning_oqs.training.gauges import Gauges, Reading
@@ -47,7 +48,7 @@ class Progress:
     series: Series = field(default_factory=Series)
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        return plain(asdict(self))
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "Progress":
@@ -91,7 +92,11 @@ class Course:
         progress, time = self.progress, self.progress.clock.time
         if self.stage == "start":
             return Step("start", time, time, effort=_START_EFFORT)
-        rarest = self.problem.povm.rarest_outcome(self.config.system.factors()) if progress.rows == 1 else RARE
+        rarest = (
+            self.problem.povm.rarest_outcome(self.config.system.factors())
+            if progress.rows == 1
+            else RARE
+        )
         step = self.clock.propose(max(rarest, FLOOR) if rarest < RARE else 0.25)
         if self.stage == "evolution":
             return step
@@ -99,9 +104,19 @@ class Course:
         end = step.end if self.stage == "interpolated" else time
         return Step(self.stage, time, end, progress=(done / total, (done + 1) / total))
 
+    def steps_to_cover(self, span: float) -> int:
+        """Roughly how many steps a run takes whose evolution lasts `span`."""
+        variational = [stage for stage in self._stages[1:] if stage != "evolution"]
+        evolution = self.clock.steps_to_cover(span) if "evolution" in self._stages else 0
+        return len(variational) * self._stage_rows + evolution
+
     def accepts(self, step: Step, report: Report) -> bool:
         """Judge an attempt. One that diverged is to be made again, shorter."""
-        if step.stage == "evolution" and self.clock.diverged(report) or not math.isfinite(report.loss):
+        if (
+            (step.stage == "evolution"
+            and self.clock.diverged(report))
+            or not math.isfinite(report.loss)
+        ):
             if self.config.time.step and self.progress.shortened_at is None:
                 self.progress.shortened_at = step.start
             self.clock.retry(step, report)
@@ -128,7 +143,11 @@ class Course:
             position = step.end if step.stage == "evolution" else progress.rows_in_stage
             progress.series.append(position, reading.values, reading.errors)
         if self.stage != self._stages[-1] and (self.stage == "start" or self.finished):
-            progress.stage, progress.rows_in_stage, progress.series = progress.stage + 1, 0, Series()
+            progress.stage, progress.rows_in_stage, progress.series = (
+                progress.stage + 1,
+                0,
+                Series(),
+            )
         return row
 
     def summary(self) -> dict[str, Any]:
@@ -139,25 +158,38 @@ class Course:
             values, errors = (a.tolist() for a in self.progress.series.average(self._relaxation()))
         network_errors = (row["network_error"] * self.gauges.scales).tolist()
         observables = {
-            name: {"value": value, "error": math.hypot(error, own), "statistical_error": error, "network_error": own}
+            name: {
+                "value": value,
+                "error": math.hypot(error, own),
+                "statistical_error": error,
+                "network_error": own,
+            }
             for name, value, error, own in zip(names, values, errors, network_errors, strict=False)
         }
-        summary = {"observables": observables, "warnings": self._warnings(), "task": self.config.task}
+        summary = {
+            "observables": observables,
+            "warnings": self._warnings(),
+            "task": self.config.task,
+        }
         summary |= {"time": row["time"], "steps": row["step"], "loss": row["loss"]}
         return summary | ({"converged": self._converged()} if self._steady else {})
 
     def _judge(self, step: Step, report: Report, reading: Reading) -> None:
         progress, generator = self.progress, self.problem.generator
         early, late = (generator.weights(time) for time in step.inside)
-        velocity, decay = late @ reading.velocities, self.problem.decay_rate(step.inside[1])
+        velocity, decay = (
+            late @ reading.velocities,
+            self.problem.generator.decay_rate(step.inside[1]),
+        )
         pairs, chord = reading.values[-16:], 0.0
         if step.stage == "evolution":
             before = early @ np.reshape(progress.velocities, (-1, 3))
             moved = reading.values[:3] - [progress.last_row[name] for name in self.gauges.names[:3]]
             chord = float(np.abs(velocity - before).max()) * step.length / 8
             drift = moved - step.length * (velocity + before) / 2
-            # The trapezoid rule cannot audit a step much longer than the curve's own bends.
-            drift = drift if chord < 0.01 else np.zeros(3)
+            # The trapezoid rule cannot audit a step that is long beside the curve's own bends.
+            if chord > 0.006 or step.length * generator.frequencies(late).max() > 1.5:
+                drift = np.zeros(3)
             progress.trust.advance(report.misfit, drift, pairs, decay * step.length)
         else:
             # These stages start afresh from their own residual: a steady state has no velocity.
@@ -171,13 +203,15 @@ class Course:
 
     def _relaxation(self) -> float:
         """The least span of a window of the series, in its own unit, over 1.5."""
-        return 1 / self.problem.decay_rate(0.0) if self.stage == "evolution" else 1.0
+        return 1 / self.problem.generator.decay_rate(0.0) if self.stage == "evolution" else 1.0
 
     def _converged(self) -> bool:
         if self.stage != "evolution":
             return max(map(abs, self.progress.trust.drift)) <= 5 * self.config.steady.tolerance
         tolerance = self.config.steady.tolerance * self.gauges.scales
-        return bool(self.progress.series.times) and self.progress.series.converged(self._relaxation(), tolerance)
+        return bool(self.progress.series.times) and self.progress.series.converged(
+            self._relaxation(), tolerance
+        )
 
     def _warnings(self) -> list[str]:
         progress, warnings = self.progress, []
@@ -186,7 +220,9 @@ class Course:
             fix = "resume with a larger `steady.max_steps`"
             if self.stage != "evolution":
                 fix = "raise `steady.iterations`, or use `steady.method: evolution`"
-            warnings.append(f"The steady state has not converged: the observables still move; {fix}.")
+            warnings.append(
+                f"The steady state has not converged: the observables still move; {fix}."
+            )
         if self._steady and progress.trust.error > WARNING_LEVEL:
             warnings.append(
                 f"The network holds the steady state poorly: sx, sy and sz may be off by about "

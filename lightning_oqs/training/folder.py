@@ -9,7 +9,12 @@ from typing import Any
 import filelock
 
 from lightning_oqs.errors import InputError
-from lightning_oqs.training.checkpoints import DamagedCheckpoint, read_checkpoint, write_atomically, write_failure
+from lightning_oqs.training.checkpoints import (
+    DamagedCheckpoint,
+    read_checkpoint,
+    write_atomically,
+    write_failure,
+)
 
 log = logging.getLogger(__name__)
 
@@ -111,7 +116,9 @@ class Journal:
             text = head[: self.state["length"] - len(tail)] + tail
             if zlib.crc32(text) == self.state["checksum"]:
                 return write_atomically(self.path, text)
-        raise InputError(f"the earlier rows of {sources[0]} are missing or changed; put the file back")
+        raise InputError(
+            f"the earlier rows of {sources[0]} are missing or changed; put the file back"
+        )
 
     def append(self, row: dict[str, Any]) -> None:
         lines = [row.values()] if self.state["length"] else [row.keys(), row.values()]

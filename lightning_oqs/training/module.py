@@ -37,7 +37,9 @@ class TimeStep(LightningModule):
         row: The results of the step that has just ended; None while one is under way.
     """
 
-    def __init__(self, config: Config, seed: int = 0, checkpoint: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, config: Config, seed: int = 0, checkpoint: dict[str, Any] | None = None
+    ) -> None:
         """`checkpoint` is for a resumption whose config must be checked before `fit`."""
         super().__init__()
         self.automatic_optimization = False
@@ -87,7 +89,9 @@ class TimeStep(LightningModule):
             if not self.config.on_table:
                 self.frozen.load_state_dict(self.state.state_dict())
         self.solver = self._solver_for(step.stage)
-        self.solver.begin(step, ranks.random_stream(self.device, self.seed, progress.rows, progress.clock.retries))
+        self.solver.begin(
+            step, ranks.random_stream(self.device, self.seed, progress.rows, progress.clock.retries)
+        )
 
     def training_step(self, samples: Tensor, batch_idx: int) -> None:
         solver, course = self.solver, self.course
@@ -124,7 +128,9 @@ class TimeStep(LightningModule):
         saved = checkpoint["oqs"]
         check_same_run(self.config, saved)
         self.seed, self.run_id = saved["seed"], saved["run_id"]
-        self._adopt(Problem(self.config, self.seed, checkpoint), Progress.from_dict(saved["progress"]))
+        self._adopt(
+            Problem(self.config, self.seed, checkpoint), Progress.from_dict(saved["progress"])
+        )
 
     @cached_property
     def _plain_config(self) -> dict[str, Any]:

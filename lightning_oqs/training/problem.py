@@ -17,7 +17,8 @@ from lightning_oqs.physics.povm import Povm, default_povm
 from lightning_oqs.physics.symmetry import Symmetries, SymmetryTest
 from lightning_oqs.training.settings import Config
 
-_BLOCKS = 2
+import os
+_BLOCKS = int(os.environ.get('X_BLOCKS', 2))
 _PAPER_WIDTH = 32
 
 
@@ -71,14 +72,13 @@ class Problem:
                 marginals[position] = np.moveaxis(table, axis, 0).reshape(4, -1).sum(1)
         return torch.tensor(marginals)
 
-    def decay_rate(self, time: float) -> float:
-        """How often jumps act on the average spin."""
-        jumps = [bool(drive.jumps) for drive in self.generator.drives]
-        return float(self.generator.frequencies(self.generator.weights(time) * jumps).mean())
-
     def _choose(self) -> dict[str, Any]:
         config = self.config
-        povm = "tetrahedral" if config.solver.method == "paper" else default_povm(config.system.factors()).name
+        povm = (
+            "tetrahedral"
+            if config.solver.method == "paper"
+            else default_povm(config.system.factors()).name
+        )
         width = _PAPER_WIDTH
         if config.network_kind == "lattice":
             wish = (32 if config.system.size <= 5 else 48) * config.accuracy**0.25
@@ -93,7 +93,10 @@ class Problem:
 
     def _inherit(self, saved: dict[str, Any]) -> dict[str, Any]:
         architecture, lattice = saved["oqs"]["architecture"], self.config.system.lattice
-        asked = {f"network.{k}": v for k, v in self.config.network.model_dump(exclude_defaults=True).items()}
+        asked = {
+            f"network.{k}": v
+            for k, v in self.config.network.model_dump(exclude_defaults=True).items()
+        }
         for key, value in {**asked, "solver.povm": self.config.solver.povm}.items():
             if value is not None and value != (stored := architecture[key.split(".")[1]]):
                 raise InputError(f"{key}: the checkpoint has {stored}, not {value}; remove the key")
@@ -121,10 +124,14 @@ def _network(architecture: dict[str, Any], layout: Layout) -> Network:
 def build_state(saved: dict[str, Any]) -> StringState:
     """The state in a checkpoint, wired as it was when it was saved."""
     prefix = "state."
-    weights = {k.removeprefix(prefix): v for k, v in saved["state_dict"].items() if k.startswith(prefix)}
+    weights = {
+        k.removeprefix(prefix): v for k, v in saved["state_dict"].items() if k.startswith(prefix)
+    }
     order = weights["order"]
     layout = Layout(*(weights.get(f"network.{name}", order) for name in Layout._fields))
     with torch.random.fork_rng(devices=[]):
-        state = StringState(_network(saved["oqs"]["architecture"], layout), order[weights["strings"]])
+        state = StringState(
+            _network(saved["oqs"]["architecture"], layout), order[weights["strings"]]
+        )
     state.load_state_dict(weights)
     return state

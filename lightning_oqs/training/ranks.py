@@ -8,7 +8,11 @@ from torch import Tensor, distributed
 
 
 def count() -> int:
-    return distributed.get_world_size() if distributed.is_available() and distributed.is_initialized() else 1
+    return (
+        distributed.get_world_size()
+        if distributed.is_available() and distributed.is_initialized()
+        else 1
+    )
 
 
 def share(total: int) -> int:
@@ -30,7 +34,9 @@ def average_gradients(parameters: Iterable[Tensor]) -> None:
     if count() > 1:
         gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
         flat = mean(torch.cat([gradient.flatten() for gradient in gradients]))
-        for gradient, part in zip(gradients, flat.split([g.numel() for g in gradients]), strict=True):
+        for gradient, part in zip(
+            gradients, flat.split([g.numel() for g in gradients]), strict=True
+        ):
             gradient.copy_(part.view_as(gradient))
 
 

@@ -21,7 +21,11 @@ def envelope_samples(system: System, until: float) -> list[list[float]]:
 def check_same_run(config: Config, saved: dict[str, Any]) -> None:
     """Refuse to continue `saved` under a config with other physics, naming the differences."""
     old, new = saved["config"], config.model_dump()
-    faults = [fault for key in ("system", "task", "observables") for fault in _differences(key, old[key], new[key])]
+    faults = [
+        fault
+        for key in ("system", "task", "observables")
+        for fault in _differences(key, old[key], new[key])
+    ]
     for section, key in (("solver", "method"), ("steady", "method"), ("steady", "iterations")):
         faults += _differences(f"{section}.{key}", old[section][key], new[section][key])
     time = saved["progress"]["clock"]["time"]
@@ -31,7 +35,9 @@ def check_same_run(config: Config, saved: dict[str, Any]) -> None:
         fix = "To change these, start a new run with `initial: {checkpoint: PATH}`."
         raise InputError("\n".join([*faults[:10], fix]))
     if config.time.end is not None and config.time.end < time * (1 - 1e-12):
-        raise InputError(f"time.end: {config.time.end:g} is before the checkpoint's time, {time:g}; raise it")
+        raise InputError(
+            f"time.end: {config.time.end:g} is before the checkpoint's time, {time:g}; raise it"
+        )
     for kept in set(config.time.keep) - set(old["time"]["keep"]):
         if kept <= time:
             raise InputError(f"time.keep: the run is past {kept:g} and did not keep it; remove it")

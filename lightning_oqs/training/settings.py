@@ -127,7 +127,10 @@ class Config(Spec):
         else:
             self._check_steady()
         self._check_network()
-        for key, asked in (("solver.path: table", self.solver.path == "table"), ("exact: true", self.exact)):
+        for key, asked in (
+            ("solver.path: table", self.solver.path == "table"),
+            ("exact: true", self.exact),
+        ):
             if asked and self.system.size > MAX_TABLE_SPINS:
                 raise ValueError(
                     f".{key} serves up to {MAX_TABLE_SPINS} spins, not {self.system.size}; remove it"
@@ -156,10 +159,14 @@ class Config(Spec):
             )
         for drive in drives:
             if drive.envelope is not None:
-                raise ValueError(f".system.{drive.key}.envelope: a steady state needs constant terms; remove it")
+                raise ValueError(
+                    f".system.{drive.key}.envelope: a steady state needs constant terms; remove it"
+                )
         for key in ("end", "outputs", "keep"):
             if value := getattr(self.time, key):
-                raise ValueError(f".time.{key}: {value} is for dynamics; remove it for a steady state")
+                raise ValueError(
+                    f".time.{key}: {value} is for dynamics; remove it for a steady state"
+                )
 
     def _check_network(self) -> None:
         strings, shape, width = self.network.strings, self.system.lattice.shape, self.network.width
@@ -168,4 +175,6 @@ class Config(Spec):
         if strings and len(shape) != 2:
             raise ValueError(f".network.strings: snakes need a plane, not shape {shape}; use 0")
         if self.network_kind == "lattice" and width and width % 8:
-            raise ValueError(f".network.width: {width} must be a multiple of 8, the width of a head")
+            raise ValueError(
+                f".network.width: {width} must be a multiple of 8, the width of a head"
+            )

@@ -13,7 +13,9 @@ _REFRESH = 20
 class Soap(torch.optim.Optimizer):
     """Treats the last two axes of a parameter as a matrix, and any others as a stack of them."""
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float, betas: tuple[float, float] = (0.8, 0.99)) -> None:
+    def __init__(
+        self, parameters: Iterable[Tensor], lr: float, betas: tuple[float, float] = (0.8, 0.99)
+    ) -> None:
         super().__init__(parameters, {"lr": lr, "betas": betas})
 
     @torch.no_grad()

@@ -30,10 +30,14 @@ def check_trainer(trainer: Trainer) -> None:
     }
     for key, value in required.items():
         given = getattr(trainer, key)
-        if (given or 0) != (value or 0) or (key == "limit_train_batches" and isinstance(given, int)):
+        if (given or 0) != (value or 0) or (
+            key == "limit_train_batches" and isinstance(given, int)
+        ):
             raise InputError(f"trainer.{key}: {given} does not apply to a time step; remove it")
     if not isinstance(trainer.strategy, DDPStrategy | SingleDeviceStrategy):
-        raise InputError(f"trainer.strategy: {type(trainer.strategy).__name__} is not supported; use ddp")
+        raise InputError(
+            f"trainer.strategy: {type(trainer.strategy).__name__} is not supported; use ddp"
+        )
 
 
 class StopOnSignal(Callback):

@@ -45,7 +45,11 @@ class LogObservables(Callback):
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         for logger in trainer.loggers:
-            if isinstance(logger, WandbLogger) and trainer.is_global_zero and pl_module.course.finished:
+            if (
+                isinstance(logger, WandbLogger)
+                and trainer.is_global_zero
+                and pl_module.course.finished
+            ):
                 logger.experiment.summary.update({"result": pl_module.course.summary()})
 
 

@@ -77,7 +77,9 @@ class StepSolver:
     batches = 1
     samples: int
 
-    def __init__(self, problem: Problem, networks: Networks, optimizer: torch.optim.Optimizer) -> None:
+    def __init__(
+        self, problem: Problem, networks: Networks, optimizer: torch.optim.Optimizer
+    ) -> None:
         self.problem, self.config, self.optimizer = problem, problem.config, optimizer
         self.state, self.frozen, self.earlier = networks
         self.device = self.state.order.device
@@ -105,7 +107,9 @@ class StepSolver:
         self.optimizer.zero_grad()
         self.trace.append(loss)
 
-    def regress(self, pool: int, batch: int, updates: int, loss: Callable[[Tensor], Tensor]) -> None:
+    def regress(
+        self, pool: int, batch: int, updates: int, loss: Callable[[Tensor], Tensor]
+    ) -> None:
         """Minibatch descent through a pool, with the rate falling to zero in the second half.
 
         `loss` gives one term for each index into the pool.
@@ -120,7 +124,9 @@ class StepSolver:
             self.descend(peak * min(1, 2 * (1 - update / updates)), total)
 
     def _chunks(self, first: int, batch: int, pool: int) -> Iterator[Tensor]:
-        yield from (torch.arange(first, first + batch, device=self.device) % pool).split(self.state.chunk)
+        yield from (torch.arange(first, first + batch, device=self.device) % pool).split(
+            self.state.chunk
+        )
 
 
 def with_gradient_of(value: Tensor, surrogate: Tensor) -> Tensor:

@@ -26,7 +26,9 @@ class L1Solver(StepSolver):
     units of the mean rate of the jumps.
     """
 
-    def __init__(self, problem: Problem, networks: Networks, optimizer: torch.optim.Optimizer) -> None:
+    def __init__(
+        self, problem: Problem, networks: Networks, optimizer: torch.optim.Optimizer
+    ) -> None:
         super().__init__(problem, networks, optimizer)
         self.flow = flow_for(problem.generator, self.state, split=False).to(self.device)
         self.faithful = self.config.solver.method == "paper"
@@ -35,7 +37,7 @@ class L1Solver(StepSolver):
 
     def begin(self, step: Step, random: torch.Generator) -> None:
         super().begin(step, random)
-        self.rate = self.problem.decay_rate(step.start)
+        self.rate = self.problem.generator.decay_rate(step.start)
         self.duration = step.length or 1 / self.rate
         if step.stage == "evolution":
             self.batches = self.config.solver.iterations or _PAPER_ITERATIONS
@@ -78,7 +80,9 @@ class L1Solver(StepSolver):
         return self._loss(p, change, *frozen)
 
     def _loss(self, p: Tensor, change: Tensor, *frozen: Tensor) -> Tensor:
-        return costs.trapezoid_cost(p, change, *frozen) if frozen else costs.variational_cost(change)
+        return (
+            costs.trapezoid_cost(p, change, *frozen) if frozen else costs.variational_cost(change)
+        )
 
     def _terms(self, samples: Tensor) -> Iterator[list[Tensor]]:
         """For chunks of samples: p, hLp and, in a time step, the same of the frozen network."""

@@ -31,13 +31,17 @@ class SampledSolver(StepSolver):
     Neighbours enter only the targets; the updates need nothing but log p of the samples.
     """
 
-    def __init__(self, problem: Problem, networks: Networks, optimizer: torch.optim.Optimizer) -> None:
+    def __init__(
+        self, problem: Problem, networks: Networks, optimizer: torch.optim.Optimizer
+    ) -> None:
         super().__init__(problem, networks, optimizer)
         self.flow = flow_for(problem.generator, self.state, bool(X("SPLIT", 1))).to(self.device)
         sizes = np.bincount(self.flow.groups)
         self.powers = torch.tensor(sizes ** -X("POW", 0.5), dtype=torch.float32, device=self.device)
         # A symmetry turns one costly target into many, but moving sites would mix up the groups.
-        permutations, flips = problem.symmetries.elements(move_sites=len(sizes) == 1 and X("SYM", 1))
+        permutations, flips = problem.symmetries.elements(
+            move_sites=len(sizes) == 1 and X("SYM", 1)
+        )
         self.permutations = torch.tensor(permutations, device=self.device)
         self.flips = torch.tensor(flips, dtype=torch.uint8, device=self.device)
         self.samples = self.config.solver.samples or round(_SAMPLES * self.config.accuracy)
@@ -45,7 +49,9 @@ class SampledSolver(StepSolver):
     def begin(self, step: Step, random: torch.Generator) -> None:
         super().begin(step, random)
         scale = self.config.accuracy**0.5
-        self.updates = self.config.solver.iterations or max(4, round(_UPDATES * step.effort * scale))
+        self.updates = self.config.solver.iterations or max(
+            4, round(_UPDATES * step.effort * scale)
+        )
         batch = 48 * max(1, round(_BATCH * scale / 48))
         self.batch = ranks.share(max(min(batch, self.samples), 2 * self.samples // self.updates))
         self.held_out = ranks.share(min(_HELD_OUT, self.samples))
@@ -62,7 +68,9 @@ class SampledSolver(StepSolver):
         ratio = step.previous / step.length
         bend = torch.zeros_like(slope)
         if ratio:
-            bend = (self._y(self._log_parts(self.earlier, samples), reference) - 1 + ratio * slope) / ratio**2
+            bend = (
+                self._y(self._log_parts(self.earlier, samples), reference) - 1 + ratio * slope
+            ) / ratio**2
         predicted = target = 1 + slope + bend
         shares = [_PREDICTOR_SHARE, 1 - _PREDICTOR_SHARE] if ratio else [0.3, 0.3, 0.4]
         self.flow.load(step.inside[1], step.length)
@@ -72,8 +80,12 @@ class SampledSolver(StepSolver):
                 late = self.powers * self._y(logs, reference) * self.flow(self.state, samples)
                 target = corrector(slope, bend, late, ratio)
             loss = partial(self._loss, *(t[self.held_out :] for t in (samples, reference, target)))
-            self.regress(len(samples) - self.held_out, self.batch, max(1, round(share * self.updates)), loss)
-        self._unseen = [t[: self.held_out].clone() for t in (samples, reference, rates, predicted, target)]
+            self.regress(
+                len(samples) - self.held_out, self.batch, max(1, round(share * self.updates)), loss
+            )
+        self._unseen = [
+            t[: self.held_out].clone() for t in (samples, reference, rates, predicted, target)
+        ]
 
     @torch.no_grad()
     def report(self) -> Report:
@@ -91,12 +103,16 @@ class SampledSolver(StepSolver):
     def _loss(self, pool: Tensor, reference: Tensor, target: Tensor, index: Tensor) -> Tensor:
         samples = pool[index]
         if len(self.flips) > 1:
-            which = torch.randint(len(self.flips), index.shape, generator=self.random, device=self.device)
+            which = torch.randint(
+                len(self.flips), index.shape, generator=self.random, device=self.device
+            )
             samples = samples.gather(1, self.permutations[which]) ^ self.flips[which, None]
         logs = self.flow.log_parts(self.state, samples)
         reference = reference[index]
         if X("KAPPA", 1.0) < 1:
-            reference = torch.lerp(self._log_parts(self.frozen, samples), reference, X("KAPPA", 1.0))
+            reference = torch.lerp(
+                self._log_parts(self.frozen, samples), reference, X("KAPPA", 1.0)
+            )
         residual = (self._y(logs.detach(), reference) - target[index]) / self.powers
         residual = residual.clamp(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
         # For α = 1 this is the gradient of the cross-entropy, less a term whose mean is zero

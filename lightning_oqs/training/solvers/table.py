@@ -76,7 +76,9 @@ class TableFit(StepSolver):
             log_p = self.state.log_prob(samples)
             residual = (log_p.detach() - _log_prob(target, samples)).expm1().clamp(max=3)
             return with_gradient_of(residual.square() / 2, residual * log_p)
-        return (torch.xlogy(target, target) - target * self.state.network.conditionals(samples).log()).sum((1, 2))
+        return (
+            torch.xlogy(target, target) - target * self.state.network.conditionals(samples).log()
+        ).sum((1, 2))
 
 
 class InitialFit(TableFit):
@@ -127,7 +129,9 @@ class TableSolver(TableFit):
             for time in self.step.inside
         )
         loss = trapezoid_cost(table, late(table), self.before, early(self.before)).sum()
-        distances = [(p - self.after).abs().sum() / self.state.size**0.5 for p in (table, self.before)]
+        distances = [
+            (p - self.after).abs().sum() / self.state.size**0.5 for p in (table, self.before)
+        ]
         return Report(*ranks.mean(torch.stack([loss, *distances])).tolist())
 
 

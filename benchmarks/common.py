@@ -1,0 +1,123 @@
+"""Runs the real command, and measures its time, its memory and its error.
+
+Measurements are kept in `checkpoints/benchmarks`, so a benchmark resumes and the benchmarks share
+their runs. Delete that folder to measure afresh; never compare times from two machines.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import qutip
+
+import lightning_oqs as oqs
+from lightning_oqs.front.exchange import operator_to_qobj
+from lightning_oqs.front.reading import read_file
+
+ROOT = Path(__file__).parents[1]
+STORE = ROOT / "checkpoints/benchmarks"
+FIGURES = ROOT / "docs/figures"
+REFERENCES = json.loads((ROOT / "benchmarks/references.json").read_text())
+SPINS = ("sx", "sy", "sz")
+
+
+def case_file(case):
+    return ROOT / "configs/cases" / f"{case}.yaml"
+
+
+def system_of(case):
+    return oqs.System(**read_file(case_file(case))["system"])
+
+
+def remembered(name, measure):
+    path = STORE / f"{name}.json"
+    if not path.exists():
+        STORE.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(measure()))
+    return json.loads(path.read_text())
+
+
+def timed(name, command, statuses=(0,), **environment):
+    """Seconds from start to exit, and the peak memory in GB, of a process."""
+    began, log = time.perf_counter(), STORE / f"{name}.log"
+    with log.open("w") as file:
+        process = subprocess.Popen(
+            command, stdout=file, stderr=file, env={**os.environ, **environment}
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+    if os.waitstatus_to_exitcode(status) not in statuses:
+        sys.exit(f"{name} failed; see {log}")
+    return {"seconds": time.perf_counter() - began, "gb": usage.ru_maxrss / 1e6}
+
+
+def fit(name, config, *flags, statuses=(0,), **environment):
+    """`lightning-oqs fit`, with W&B offline, in the folder `STORE / name`."""
+
+    def measure():
+        shutil.rmtree(STORE / name, ignore_errors=True)
+        command = [sys.executable, "-m", "lightning_oqs", "fit", "--config", config]
+        command += ["--trainer.default_root_dir", STORE / name, *map(str, flags)]
+        return timed(name, command, statuses, WANDB_MODE="offline", **environment)
+
+    return remembered(name, measure)
+
+
+def fit_case(case, seed=0, accuracy=1):
+    """A case with default settings: its cost, its result and its error."""
+    name = f"{case}-seed{seed}" + (f"-accuracy{accuracy}" if accuracy != 1 else "")
+    cost = fit(name, case_file(case), "--seed_everything", seed, "--accuracy", accuracy)
+    result = oqs.Result.load(STORE / name)
+    return {**cost, "result": result, "error": error_of(case, result)}
+
+
+def error_of(case, result):
+    """The largest miss in sx, sy and sz, with the reference's uncertainty not taken off."""
+    if "time" in REFERENCES[case]:
+        return curve_error(case, result.times, [result.values[name] for name in SPINS])
+    return max(abs(result.final[name].value - REFERENCES[case][name]) for name in SPINS)
+
+
+def curve_error(case, times, curves):
+    reference = REFERENCES[case]
+    found = [np.interp(reference["time"], times, curve) for curve in curves]
+    return float(np.abs(np.array(found) - [reference[name] for name in SPINS]).max())
+
+
+def spin_operators(size):
+    return [operator_to_qobj({((k, w),): 1 / size for k in range(size)}, size) for w in (1, 2, 3)]
+
+
+def mesolve(matrix_form=False):
+    """QuTiP on `ring10`. Its time in the default form is Q, the unit of all other times."""
+
+    def measure():
+        model, times = oqs.to_qutip(system_of("ring10")), REFERENCES["ring10"]["time"]
+        options = {"rtol": 1e-7, "atol": 1e-10, "matrix_form": matrix_form}
+        began = time.perf_counter()
+        solved = qutip.mesolve(
+            model.H, model.rho0, times, model.c_ops, e_ops=spin_operators(10), options=options
+        )
+        seconds = time.perf_counter() - began
+        return {"seconds": seconds, "error": curve_error("ring10", times, np.real(solved.expect))}
+
+    return remembered("mesolve" + "-matrix" * matrix_form, measure)
+
+
+def print_row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_header(*titles):
+    print()
+    print_row(*titles)
+    print_row(*["---"] * len(titles))
+
+
+def save(figure, name):
+    FIGURES.mkdir(exist_ok=True)
+    figure.savefig(FIGURES / f"{name}.png", dpi=90)

@@ -1,0 +1,179 @@
+"""Error against time, beside other solvers: `python benchmarks/peers.py [netket | dynamics]`.
+
+It needs `pip install ".[benchmark]"`. A run that would take hours is timed over its first steps
+and extrapolated; its error is then unknown, and it is drawn as a vertical line.
+"""
+
+import json
+import sys
+import time
+
+import numpy as np
+import qutip
+from common import (
+    REFERENCES,
+    ROOT,
+    SPINS,
+    STORE,
+    case_file,
+    curve_error,
+    fit_case,
+    mesolve,
+    print_header,
+    print_row,
+    remembered,
+    save,
+    spin_operators,
+    system_of,
+    timed,
+)
+from scaling import steps
+
+from lightning_oqs.front.exchange import operator_to_qobj
+from lightning_oqs.front.plots import panels
+
+CASES = ("ring10", "square4_jy18", "ring40")
+ACCURACIES = {"ring10": (0.03, 0.25, 1), "square4_jy18": (0.03, 0.25, 1), "ring40": (0.03, 1)}
+JVMC = {"ring10": [(6, 500, 0.05), (12, 2000, 0.025)], "square4_jy18": [], "ring40": []}
+JVMC_LARGE = (12, 2000, 0.025)
+TRAJECTORIES = {"ring10": 200, "square4_jy18": 8}
+
+
+def peer(name, script, *arguments):
+    def measure():
+        output = STORE / f"{name}.out"
+        cost = timed(
+            name, [sys.executable, ROOT / "benchmarks" / script, *map(str, arguments), output]
+        )
+        return {"total": cost["seconds"], **json.loads(output.read_text())}
+
+    return remembered(name, measure)
+
+
+def netket():
+    case = "steady_ising16_g20"
+    ours = fit_case(case)
+    theirs = peer("netket", "peer_netket.py", ours["seconds"])
+    print_header("Solver", "Error", "Time / Q")
+    unit = mesolve()["seconds"]
+    print_row("lightning-oqs", f"{ours['error']:.4f}", f"{ours['seconds'] / unit:.2f}")
+    error = max(abs(theirs[name] - REFERENCES[case][name]) for name in SPINS)
+    print_row(
+        f"NetKet, {theirs['iterations']} iterations",
+        f"{error:.4f}",
+        f"{theirs['seconds'] / unit:.2f}",
+    )
+
+
+def jvmc(case, hidden, samples, step, whole):
+    count = round(2 / step)
+    name = f"jvmc-{case}-{hidden}-{samples}"
+    # The time of a step is proportional to the samples, so a tenth of them is enough to time it.
+    run = peer(
+        name,
+        "peer_jvmc.py",
+        case_file(case),
+        hidden,
+        samples if whole else samples // 10,
+        step,
+        count if whole else 3,
+    )
+    if whole:
+        return run["total"], curve_error(case, run["time"], np.transpose(run["curves"]))
+    return 10 * count * np.diff(run["clock"])[-1], None
+
+
+def mcsolve(case):
+    def measure():
+        system, times = system_of(case), REFERENCES[case]["time"]
+        size, drives = system.size, system.drives()
+        hamiltonian = operator_to_qobj(drives[0].hamiltonian, size)
+        jumps = [operator_to_qobj(jump, size) for jump in drives[1].jumps]
+        ket = qutip.tensor([qutip.Qobj(np.linalg.eigh(f.rho)[1][:, -1]) for f in system.factors()])
+        options = {"map": "parallel", "progress_bar": False}
+        e_ops, count = spin_operators(size), TRAJECTORIES[case]
+        began = time.perf_counter()
+        solved = qutip.mcsolve(
+            hamiltonian, ket, times, jumps, e_ops=e_ops, ntraj=count, options=options, seeds=0
+        )
+        return {
+            "seconds": time.perf_counter() - began,
+            "error": curve_error(case, times, np.real(solved.expect)),
+        }
+
+    return remembered(f"mcsolve-{case}", measure)
+
+
+def paper_solver(case):
+    """12,000 samples, 120 iterations and the paper's step, from one iteration on 48 samples."""
+    flags = ("--solver.method", "paper", "--solver.samples", 48, "--solver.iterations", 1)
+    run = steps(f"paper-{case}", case, 1, *flags, "--solver.measurement_samples", 16)
+    # The step also reports its cost, which takes two forward passes against the update's four.
+    return run["step"] * 4 / 6 * 12_000 / 48 * 120 * 2 / (0.016 if "square" in case else 0.01), None
+
+
+def points(case):
+    """(solver, setting, seconds, error or None, extrapolated)"""
+    for accuracy in ACCURACIES[case]:
+        run = fit_case(case, accuracy=accuracy)
+        yield "lightning-oqs", f"accuracy {accuracy}", run["seconds"], run["error"], False
+    for setting in JVMC[case] or [JVMC_LARGE]:
+        yield (
+            "jVMC",
+            "{} hidden, {} samples, step {}".format(*setting),
+            *jvmc(case, *setting, bool(JVMC[case])),
+            not JVMC[case],
+        )
+    if case in TRAJECTORIES:
+        run, count = mcsolve(case), TRAJECTORIES[case]
+        for factor in (1, 100):
+            yield (
+                "mcsolve",
+                f"{factor * count} trajectories",
+                run["seconds"] * factor,
+                run["error"] / factor**0.5,
+                factor > 1,
+            )
+    for matrix_form in (False, True) if case == "ring10" else ():
+        run = mesolve(matrix_form)
+        yield "mesolve", f"matrix_form={matrix_form}", run["seconds"], run["error"], False
+    yield "paper's solver", "its own settings", *paper_solver(case), True
+
+
+def dynamics():
+    unit = mesolve()["seconds"]
+    colours = {
+        name: f"C{k}"
+        for k, name in enumerate(["lightning-oqs", "jVMC", "mcsolve", "mesolve", "paper's solver"])
+    }
+    figure, axes = panels(len(CASES))
+    print_header("Case", "Solver", "Setting", "Time / Q", "Error")
+    for panel, case in zip(axes, CASES, strict=True):
+        found = list(points(case))
+        for solver, setting, seconds, error, guessed in found:
+            shown = "" if error is None else f"{error:.4f}"
+            print_row(f"`{case}`", solver, setting, f"{seconds / unit:.3g}{'*' * guessed}", shown)
+            if error is None:
+                panel.axvline(seconds / unit, color=colours[solver], linestyle=":")
+            else:
+                panel.plot(
+                    seconds / unit,
+                    error,
+                    "o",
+                    color=colours[solver],
+                    mfc="white" if guessed else None,
+                    zorder=3,
+                )
+        for solver, colour in colours.items():
+            line = [(s / unit, e) for name, _, s, e, _ in found if name == solver and e is not None]
+            panel.plot(*np.reshape(line, (-1, 2)).T, color=colour, label=solver)
+        panel.set(xscale="log", yscale="log", ylabel=f"error on {case}")
+        panel.grid(alpha=0.3)
+    axes[0].legend(fontsize="small", title="hollow or dotted: extrapolated", title_fontsize="small")
+    axes[-1].set_xlabel("time / Q")
+    save(figure, "peers")
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["netket", "dynamics"]:
+        {"netket": netket, "dynamics": dynamics}[part]()

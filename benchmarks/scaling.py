@@ -1,0 +1,99 @@
+"""Kernel speed, cost against size, memory, and DDP: `python benchmarks/scaling.py`."""
+
+import csv
+import json
+import time
+
+import torch
+from common import STORE, case_file, fit, print_header, print_row, remembered, system_of
+
+from lightning_oqs import Config
+from lightning_oqs.ansatz import native
+from lightning_oqs.estimators.flow import flow_for
+from lightning_oqs.training.problem import Problem
+
+
+def best_seconds(work, repeats=5):
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def kernel():
+    """Lp/p on the 4 x 4 lattice, all told, counting only the feed-forward products as work."""
+    problem = Problem(Config(system=system_of("square4_jy18"), time={"end": 1}), seed=0)
+    state, network = problem.state, problem.state.network
+    flow, samples = flow_for(problem.generator, state), state.sample(960, torch.Generator())
+    flow.load(0.0, 1.0)
+    work = 2 * network.mixers.numel() * len(flow.neighbours.tokens) * len(samples)
+    matrix = torch.randn(2048, 2048)
+    seconds = best_seconds(lambda: flow(state, samples))
+    library, native.library = native.library, None
+    twin = best_seconds(lambda: flow(state, samples[:96]), 2) * 10
+    native.library = library
+    return {
+        "gflops": work / seconds / 1e9,
+        "torch matmul gflops": 2 * 2048**3 / best_seconds(lambda: matrix @ matrix) / 1e9,
+        "numpy matmul gflops": 2
+        * 2048**3
+        / best_seconds(lambda: matrix.numpy() @ matrix.numpy())
+        / 1e9,
+        "speed over the torch twin": twin / seconds,
+        "bytes per update": 4 * sum(parameter.numel() for parameter in state.parameters()),
+    }
+
+
+def steps(name, case, count, *flags, **environment):
+    """The cost of a run's first `count` steps, and the seconds that the last of them took."""
+    logger = {"class_path": "CSVLogger", "init_args": {"save_dir": str(STORE / name)}}
+    flags = (*flags, "--trainer.max_epochs", count + 1, "--trainer.logger", json.dumps(logger))
+    cost = fit(
+        name, case_file(case), "--solver.path", "sampled", *flags, statuses=(3,), **environment
+    )
+    rows = csv.DictReader(next((STORE / name).rglob("metrics.csv")).read_text().splitlines())
+    return {
+        **cost,
+        "step": [float(row["seconds_per_step"]) for row in rows if row["seconds_per_step"]][-1],
+    }
+
+
+if __name__ == "__main__":
+    print(json.dumps(remembered("kernel", kernel), indent=2))
+
+    print_header("Lattice", "Step / step of 10 spins", "GB")
+    equal = ("--solver.samples", 1200, "--solver.iterations", 120, "--time.step", 0.025)
+    unit = None
+    for shape, count in (([10], 2), ([100], 2), ([400], 1), ([10, 10], 1)):
+        run = steps(
+            f"size-{'x'.join(map(str, shape))}",
+            "ring10",
+            count,
+            "--system.lattice.shape",
+            shape,
+            *equal,
+        )
+        unit = unit or run["step"]
+        print_row(shape, f"{run['step'] / unit:.1f}", f"{run['gb']:.1f}")
+
+    many = ("--system.lattice.shape", [6], "--solver.samples", 10**6, "--network.width", 16)
+    print(f"\nA million samples on 6 spins: {steps('million', 'ring10', 1, *many)['gb']:.1f} GB")
+
+    one, two = (
+        steps(
+            f"ranks-{n}",
+            "square4_jy18",
+            3,
+            "--trainer.devices",
+            n,
+            "--trainer.strategy",
+            "ddp",
+            OMP_NUM_THREADS="1",
+        )
+        for n in (1, 2)
+    )
+    print(
+        f"One rank {one['step']:.2f} s per step, two ranks {one['step'] / two['step']:.2f} times as fast"
+    )

@@ -1,0 +1,26 @@
+"""The 6 x 6 Heisenberg lattice beside 3 x 3 and 4 x 4: `python benchmarks/showcase.py`."""
+
+import numpy as np
+from common import REFERENCES, ROOT, STORE, fit, fit_case, mesolve, save
+
+from lightning_oqs import Result
+from lightning_oqs.front.plots import draw_curve, panels
+
+if __name__ == "__main__":
+    cost = fit("showcase", ROOT / "configs/showcase.yaml")
+    large = Result.load(STORE / "showcase")
+    small = {"3 × 3": "square3_jy18", "4 × 4": "square4_jy18"}
+    figure, (axes,) = panels(1)
+    for label, result in {
+        **{k: fit_case(c)["result"] for k, c in small.items()},
+        "6 × 6": large,
+    }.items():
+        error = np.hypot(result.errors["sz"], result.network_error)
+        draw_curve(axes, result.times, result.values["sz"], error, label)
+    for case, label in zip(small.values(), ("references", None), strict=True):
+        axes.plot(REFERENCES[case]["time"], REFERENCES[case]["sz"], "kx", markersize=4, label=label)
+    axes.set(xlabel="time", ylabel="sz")
+    axes.legend()
+    save(figure, "showcase")
+    print(large, f"Largest estimated error {large.network_error.max():.4f}", sep="\n")
+    print(f"{cost['seconds'] / mesolve()['seconds']:.1f} Q, {cost['gb']:.1f} GB")

@@ -1,0 +1,157 @@
+"""The command that tries a config before a long run."""
+
+import contextlib
+import math
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pytorch_lightning import Callback, Trainer
+
+from lightning_oqs.errors import InputError, LimitReached
+from lightning_oqs.front.cli import Cli
+from lightning_oqs.front.job import Job
+from lightning_oqs.schema import brief, plain, read_spec
+from lightning_oqs.training.module import TimeStep
+from lightning_oqs.training.settings import Config
+
+_TRIAL_STEPS = 3
+_SMALL_SPINS = 6
+_SMALL_SHAPES = {1: [6], 2: [2, 3]}
+_RELAXATION_TIMES = 10
+
+
+def check(args: list[str]) -> None:
+    """Validate a config, estimate its cost, and compare a small copy with QuTiP."""
+
+    def options(parser: Any) -> None:
+        parser.add_argument("--dry", action="store_true", help="Only validate and describe.")
+
+    cli = Cli(args, "lightning-oqs check", options)
+    print(describe(TimeStep(cli.settings, cli.seed)), flush=True)
+    if not cli.flags.dry:
+        with tempfile.TemporaryDirectory() as scratch:
+            print(_estimate(cli.settings, cli.seed, Path(scratch) / "trial"), flush=True)
+            print(_compare(cli.settings, cli.seed, Path(scratch) / "small"))
+
+
+def describe(module: TimeStep) -> str:
+    config, problem = module.config, module.problem
+    system, lattice = config.system, config.system.lattice
+    edges = ", ".join("periodic" if closed else "open" for closed in lattice.closed)
+    lines = [
+        f"The config is valid: {system.size} spins, shape {lattice.shape} ({edges}), {len(lattice.pairs())} bonds."
+    ]
+    for title, terms, number in (
+        ("H", system.hamiltonian, "strength"),
+        ("Jump", system.jumps, "rate"),
+    ):
+        for term in terms:
+            words = " + ".join(w if c == 1 else f"({plain(c)}) {w}" for w, c in term.op.items())
+            extras = [f"over distance^{term.power:g}"] if term.power is not None else []
+            extras += [f"times {term.model_dump()['envelope']}"] if term.envelope else []
+            places = f"{len(term.operators(lattice, ''))} placements"
+            lines.append(
+                f"  {title}: {', '.join([words, f'{number} {brief(plain(getattr(term, number)))}', *extras, places])}"
+            )
+    goal = (
+        f"dynamics to time {config.time.end:g}"
+        if config.time.end
+        else f"steady state by {config.steady.method}"
+    )
+    weights = sum(parameter.numel() for parameter in module.state.parameters())
+    return "\n".join(
+        [
+            *lines,
+            f"  Start: {brief(plain(system.initial))}",
+            f"Task: {goal}.",
+            f"Method: {config.solver.method} on the {'table' if config.on_table else 'sampled'} path, "
+            f"{problem.povm.name} POVM, {weights} weights, {len(problem.symmetries.elements()[1])} symmetries.",
+        ]
+    )
+
+
+class _Stopwatch(Callback):
+    def __init__(self) -> None:
+        self.ends: list[float] = []
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self.ends.append(time.perf_counter())
+
+
+def _quiet(folder: Path, **arguments: Any) -> dict[str, Any]:
+    return {"default_root_dir": folder, "logger": False, "enable_progress_bar": False, **arguments}
+
+
+def _estimate(config: Config, seed: int, folder: Path) -> str:
+    """Time the first real steps."""
+    watch, plain_run = _Stopwatch(), config.model_copy(update={"exact": False})
+    job = Job(plain_run, seed, None, _quiet(folder, max_epochs=1 + _TRIAL_STEPS, callbacks=[watch]))
+    with contextlib.suppress(LimitReached):
+        job.run()
+    course, seconds = job.module.course, float(np.diff(watch.ends)[-2:].mean())
+    span = config.time.end or _RELAXATION_TIMES / job.module.problem.generator.decay_rate(0.0)
+    steps = max(len(watch.ends) - 1, course.steps_to_cover(span))
+    return (
+        f"Cost: {seconds:.2g} s per step on one device here, and roughly {steps} steps: "
+        f"{math.ceil(seconds * steps / 60)} min. Memory: {_peak_memory()}."
+    )
+
+
+def _peak_memory() -> str:
+    if sys.platform == "win32":
+        return "not measured on Windows"
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return f"{peak / (1e9 if sys.platform == 'darwin' else 1e6):.1f} GB"
+
+
+def small_copy(config: Config) -> Config:
+    """The same terms on a lattice that QuTiP solves in seconds, on the same path as `config`."""
+    data = config.model_dump() | {"exact": True}
+    system = data["system"]
+    if config.system.size > _SMALL_SPINS:
+        shape, terms = system["lattice"]["shape"], [*system["hamiltonian"], *system["jumps"]]
+        if (
+            system["lattice"]["bonds"]
+            or config.system.checkpoint
+            or len(shape) not in _SMALL_SHAPES
+        ):
+            raise InputError("it has bonds of its own, three axes or a stored start")
+        system["lattice"]["shape"] = (
+            _SMALL_SHAPES[len(shape)] if min(shape) > 1 else [min(n, _SMALL_SPINS) for n in shape]
+        )
+        for term in (term for term in terms if term["sites"]):
+            term["sites"] = _at_the_ends(term["sites"], shape)
+        if isinstance(initial := system["initial"], list):
+            if len(shape) > 1 or initial != (initial[:2] * len(initial))[: len(initial)]:
+                raise InputError("its initial state differs from site to site")
+            system["initial"] = initial[:_SMALL_SPINS]
+        data["solver"]["path"] = "table" if config.on_table else "sampled"
+        data |= {"observables": [], "network": data["network"] | {"strings": 0}}
+    return read_spec(Config, data)
+
+
+def _at_the_ends(placements: list[list[int]], shape: list[int]) -> list[list[int]]:
+    """Keep terms that sit on the last two sites at either end of a chain."""
+    if len(shape) > 1 or any(2 <= site < shape[0] - 2 for sites in placements for site in sites):
+        raise InputError("it has terms on chosen sites away from the ends of a chain")
+    return [[s if s < 2 else s - shape[0] + _SMALL_SPINS for s in sites] for sites in placements]
+
+
+def _compare(config: Config, seed: int, folder: Path) -> str:
+    try:
+        small = small_copy(config)
+    except InputError as error:
+        return f"No small copy is compared with QuTiP: {str(error).splitlines()[0]}."
+    result = Job(small, seed, None, _quiet(folder)).run()
+    assert result is not None
+    lines = [
+        f"A copy of shape {small.system.lattice.shape} differs from QuTiP by at most "
+        f"{result.summary['exact']['largest_error']:.4f} in sx, sy and sz."
+    ]
+    return "\n".join(lines + [f"Warning from the copy: {warning}" for warning in result.warnings])

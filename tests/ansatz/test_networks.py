@@ -1,0 +1,89 @@
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from support import all_outcomes, plane, problem_of, qutip_model, ring
+
+from lightning_oqs import InputError
+from lightning_oqs.ansatz import native
+from lightning_oqs.ansatz.state import outcome_index
+from lightning_oqs.estimators.flow import flow_for
+
+NETWORKS = [{"kind": kind, "layers": layers} for kind in ("lattice", "paper") for layers in (1, 2)]
+STRINGS = [{"strings": count} for count in (1, 2, 4, 8)]
+
+
+@pytest.mark.parametrize("network", NETWORKS + STRINGS, ids=str)
+def test_probabilities_are_normalised_and_samples_follow_them(network):
+    state = problem_of(plane(2, 2), scramble=0.06, network=network).state.requires_grad_(False)
+    table = state.table().double()
+    assert table.sum() == pytest.approx(1, abs=1e-5)
+    assert torch.allclose(state.log_prob(all_outcomes(4)).exp().double(), table, rtol=1e-4)
+    samples = state.sample(30_000, torch.Generator().manual_seed(0))
+    counts = torch.bincount(outcome_index(samples), minlength=256).numpy()
+    assert stats.chisquare(counts, 30_000 * (table / table.sum()).numpy()).pvalue > 1e-3
+
+
+def test_eight_strings_have_the_symmetry_of_the_square():
+    state = problem_of(plane(3, 3), scramble=0.1, network={"strings": 8}).state
+    by_site = torch.randint(4, (20, 3, 3), dtype=torch.uint8)
+    logs = [
+        state.log_prob(a.flatten(1)[:, state.order]) for a in (by_site, by_site.mT, by_site.flip(1))
+    ]
+    assert torch.allclose(logs[0], logs[1], atol=1e-4)
+    assert torch.allclose(logs[0], logs[2], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        plane(2, 3),
+        plane(2, 2, initial=["+z", "-z", "+z", "+z"]),
+        plane(3, 3, hamiltonian=[{"op": "XY", "strength": 1}]),
+    ],
+)
+def test_strings_are_refused_for_a_system_without_their_symmetry(system):
+    with pytest.raises(InputError, match=r"network\.strings"):
+        problem_of(system, network={"strings": 4})
+
+
+@pytest.mark.parametrize("povm", ["cube", "tetrahedral", "pauli4"])
+@pytest.mark.parametrize("network", NETWORKS, ids=str)
+def test_the_start_is_exact_also_where_an_outcome_is_impossible(network, povm):
+    system = ring(4, initial=["-z", "-x", "+y", "-y"])
+    problem = problem_of(system, network=network, solver={"povm": povm})
+    exact = problem.povm.probabilities(qutip_model(system)[2].full()).ravel()
+    assert np.abs(problem.state.table().detach().numpy() - exact).sum() < 1e-6
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize(
+    ("system", "width"), [(ring(17), 16), (plane(3, 4), 40), (ring(1, hamiltonian=[]), 72)]
+)
+def test_the_compiled_kernel_equals_its_torch_twin(system, width, threads, monkeypatch, request):
+    assert native.library is not None, "the kernel was not built; install a C compiler"
+    request.addfinalizer(lambda: torch.set_num_threads(1))
+    torch.set_num_threads(threads)
+    problem = problem_of(system, scramble=0.1, network={"width": width})
+    network, plan = problem.state.network, flow_for(problem.generator, problem.state).neighbours
+    samples = torch.randint(4, (53, network.size), dtype=torch.uint8)
+    weights = torch.randn(53, network.size, 4)
+
+    def everything():
+        conditionals = network.conditionals(samples)
+        gradients = torch.autograd.grad((weights * conditionals).sum(), network.parameters())
+        return [conditionals, network.variants(samples, plan.tokens, plan.changes), *gradients]
+
+    compiled = everything()
+    monkeypatch.setattr(native, "library", None)
+    for fast, plain in zip(compiled, everything(), strict=True):
+        assert (fast - plain).abs().max() <= 1e-4 * plain.abs().max()
+
+
+def test_untying_the_weights_leaves_the_distribution_alone():
+    state = problem_of(ring(24), scramble=0.1).state
+    samples = torch.randint(4, (10, 24), dtype=torch.uint8)
+    before, kinds = state.log_prob(samples), len(state.network.bias)
+    state.network.untie()
+    assert (kinds, len(state.network.bias)) == (13, 24)
+    assert torch.equal(state.log_prob(samples), before)

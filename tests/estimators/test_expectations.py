@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+import qutip
+import torch
+from support import embed, plane, problem_of, qutip_model, spin_operators
+
+from lightning_oqs import Observable
+from lightning_oqs.estimators.expectations import MeanAndError, Meter
+from lightning_oqs.estimators.trust import Trust
+from lightning_oqs.physics.observables import named_quantities, spin_velocities
+
+OBSERVABLES = [
+    Observable(name="y", op="Y", each=True),
+    Observable(name="word", op="XYZ", sites=[[3, 0, 2]]),
+    Observable(name="c", correlation="XZ"),
+    Observable(name="e", energy=True),
+]
+
+
+@pytest.mark.parametrize("strings", [0, 1, 4])
+def test_exact_values_are_qutips_and_sampled_ones_scatter_by_their_errors(strings):
+    problem = problem_of(plane(2, 2), scramble=0.1, network={"strings": strings, "width": 16})
+    state, weights = problem.state.requires_grad_(False), problem.generator.weights(0)
+    quantities = list(named_quantities(problem.config.system, OBSERVABLES).values())
+    meter = Meter(
+        quantities + spin_velocities(problem.generator, problem.povm, problem.order.tolist()),
+        problem.povm,
+        state,
+    )
+    by_site = state.table().view([4] * 4).permute(state.order.argsort().tolist()).double().numpy()
+    rho = qutip.Qobj(problem.povm.density_matrix(by_site), dims=[[2] * 4] * 2)
+    hamiltonian, jumps, _ = qutip_model(plane(2, 2))
+
+    def mean(word, *sites):
+        return qutip.expect(embed(word, sites, 4), rho)
+
+    def connected(pairs):
+        both_ways = pairs + [pair[::-1] for pair in pairs]
+        return np.mean([mean("XZ", i, j) - mean("X", i) * mean("Z", j) for i, j in both_ways])
+
+    expected = [
+        *qutip.expect(spin_operators(4), rho),
+        *(mean("Y", site) for site in range(4)),
+        mean("XYZ", 3, 0, 2),
+        connected([(0, 1), (0, 2), (1, 3), (2, 3)]),
+        connected([(0, 3), (1, 2)]),
+        qutip.expect(hamiltonian, rho),
+    ]
+    exact = meter.exact(state.table(), weights)
+    assert np.allclose(exact[:11], expected, atol=1e-5)
+    velocity = qutip.expect(spin_operators(4), qutip.liouvillian(hamiltonian, jumps)(rho))
+    assert np.allclose(exact[11:].reshape(-1, 3).sum(0), velocity, atol=1e-5)
+
+    runs = [meter.sampled(state, 600, torch.Generator().manual_seed(k), weights) for k in range(60)]
+    scores = np.array([(values - exact)[:11] / (errors[:11] + 1e-6) for values, errors in runs])
+    assert np.abs(scores.mean(0)).max() < 0.5
+    assert 0.8 < scores.std() < 1.2
+
+
+def test_the_metric_keeps_digits_and_does_not_hide_a_nan():
+    metric = MeanAndError(2)
+    metric.update(torch.tensor([[1e4 + 1, 1e4 - 1], [1.0, float("nan")]]))
+    mean, error = metric.compute()
+    assert (mean[0].item(), error[0].item()) == (1e4, 1.0)
+    assert mean[1].isnan()
+
+
+def test_an_unphysical_pair_and_a_drift_each_raise_the_error_estimate():
+    pairs, trust = np.eye(4), Trust()  # XX = YY = ZZ = 1 has the eigenvalue -1/2.
+    trust.advance(0.0, np.zeros(3), pairs.ravel(), 0.0)
+    assert trust.negativity == pytest.approx(0.5)
+    assert trust.error >= 0.5
+    trust.advance(0.0, np.array([0, -0.1, 0]), np.eye(16)[0], 0.0)
+    assert trust.error == pytest.approx(0.1)

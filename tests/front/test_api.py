@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+import qutip
+from support import CHEAP, QUIET, miss, qutip_model, random_system, ring
+
+import lightning_oqs as oqs
+
+
+def test_a_model_made_of_qobjs_is_reported_at_uneven_times():
+    start, coupling = qutip.rand_dm([2] * 3, seed=1), qutip.tensor(qutip.sigmax(), qutip.sigmay())
+    system = oqs.System(
+        lattice=oqs.Lattice(shape=[3]),
+        hamiltonian=[oqs.Term(op=coupling, strength=np.array([1.0, 0.5]), envelope=np.cos)],
+        jumps=[oqs.Jump(op=qutip.destroy(2), rate=0.8, sites=[2], envelope=lambda t: 2 * t)],
+        initial=start,
+    )
+    times = [0, 0.013, 0.2, 0.21, 0.7]
+    result = oqs.evolve(system, np.array(times), trainer=QUIET)
+
+    def on(operator, *sites):
+        return qutip.expand_operator(operator, [2] * 3, list(sites))
+
+    hamiltonian = qutip.QobjEvo(
+        [on(coupling, 0, 1) + 0.5 * on(coupling, 1, 2), lambda t: np.cos(t)]
+    )
+    jump = qutip.QobjEvo([on(qutip.destroy(2), 2), lambda t: np.sqrt(1.6 * t)])
+    assert result.times.tolist() == times
+    assert miss(result, hamiltonian, [jump], start) < 0.004
+    model = oqs.to_qutip(system)
+    assert miss(result, model.H, model.c_ops, model.rho0) < 0.004
+    assert result.state().to_qobj().dims == start.dims
+    assert result.plot()._repr_png_().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_export_is_the_model_that_a_qutip_user_would_build(seed):
+    model, (hamiltonian, jumps, rho) = (
+        oqs.to_qutip(oqs.System(**random_system(seed))),
+        qutip_model(random_system(seed)),
+    )
+    assert qutip.liouvillian(model.H, model.c_ops) == qutip.liouvillian(hamiltonian, jumps)
+    assert model.rho0 == rho
+
+
+def test_a_doubt_becomes_a_python_warning():
+    with pytest.warns(UserWarning, match="not converged|holds the steady state"):
+        oqs.steady_state(oqs.System(**ring()), steady={"max_steps": 1}, trainer=QUIET, **CHEAP)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda system: oqs.evolve(system, [0.2, 0.1]), "times"),
+        (lambda system: oqs.evolve(system, 1.0, acuracy=2), "did you mean `accuracy`"),
+        (lambda system: oqs.evolve(system, 1.0, resume=True), "folder"),
+        (lambda system: oqs.Term(op=qutip.destroy(4), strength=1), "not on spins"),
+        (lambda system: oqs.Term(op="X", strength=np.cos), "envelope"),
+        (lambda system: oqs.to_qutip(oqs.System(**ring(30))), "30 spins"),
+        (lambda system: oqs.Result.load("nowhere"), "no finished run"),
+    ],
+)
+def test_misuse_is_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(oqs.System(**ring()))

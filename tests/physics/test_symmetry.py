@@ -1,0 +1,38 @@
+import pytest
+import torch
+from support import all_outcomes, dense_generator, plane, problem_of, ring
+
+from lightning_oqs.ansatz.state import outcome_index
+
+XYZ = [{"op": "XX", "strength": 0.9}, {"op": "YY", "strength": 1.8}, {"op": "ZZ", "strength": 1}]
+
+
+@pytest.mark.parametrize(
+    ("system", "count", "uniform"),
+    [
+        (plane(4, 4, hamiltonian=XYZ), 16 * 8 * 2, True),
+        (ring(5), 10, True),
+        (ring(5, lattice={"shape": [5]}), 2, False),
+        (ring(5, hamiltonian=[{"op": "XY", "strength": 1}]), 5 * 2, True),
+        (ring(6, initial=["+z", "-z"] * 3), 6, False),
+        (ring(5, jumps=[{"op": "-", "rate": [1, 1, 1, 1, 1.000001]}]), 2, False),
+    ],
+)
+def test_only_the_symmetries_that_a_system_has_are_found(system, count, uniform):
+    symmetries = problem_of(system).symmetries
+    assert (len(symmetries.elements()[1]), symmetries.uniform) == (count, uniform)
+
+
+@pytest.mark.parametrize("strings", [0, 1])
+def test_each_symmetry_commutes_with_the_generator_and_fixes_the_start(strings):
+    system = plane(
+        2, 2, hamiltonian=XYZ, jumps=[{"op": "Z", "rate": 1}], initial=["+z", "-z", "-z", "+z"]
+    )
+    problem = problem_of(system, network={"strings": strings})
+    matrix, table = dense_generator(problem), problem.state.table()
+    permutations, flips = problem.symmetries.elements()
+    assert len(flips) == 16
+    for permutation, flip in zip(permutations, flips, strict=True):
+        image = outcome_index(all_outcomes(4)[:, permutation] ^ int(flip))
+        assert torch.allclose(matrix[image][:, image], matrix, atol=1e-5)
+        assert torch.allclose(table[image], table, atol=1e-6)

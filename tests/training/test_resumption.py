@@ -1,0 +1,253 @@
+import json
+import os
+import re
+import resource
+import shlex
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import qutip
+import torch
+from support import (
+    CHEAP,
+    CHEAP_SAMPLED,
+    ROOT,
+    finish,
+    fit,
+    flags,
+    job_of,
+    launch,
+    miss,
+    qutip_model,
+    ring,
+    rows,
+    solve,
+    wait_for_rows,
+    write_config,
+)
+
+from lightning_oqs import InputError, Observable, Result, State
+from lightning_oqs.errors import LimitReached
+from lightning_oqs.front.commands import main
+from lightning_oqs.training import folder
+
+TIME = {"end": 0.3, "step": 0.05}
+PAPER = {"solver": {"method": "paper", "samples": 32, "iterations": 3}}
+RUNS = {
+    "table": {"time": {"end": 0.5}, **CHEAP},
+    "sampled": {"time": {"end": 0.5}, **CHEAP_SAMPLED},
+    "paper": {"time": TIME, **PAPER},
+    "stages": {
+        "task": "steady_state",
+        "steady": {"method": "variational_evolution", "iterations": 30, "max_steps": 5},
+        **CHEAP_SAMPLED,
+    },
+}
+
+
+class Killed(BaseException):
+    pass
+
+
+def same_files(first, second):
+    return all(
+        Path(first, n).read_bytes() == Path(second, n).read_bytes()
+        for n in ("observables.csv", "result.json")
+    )
+
+
+@pytest.mark.parametrize("kind", RUNS)
+def test_a_run_cut_in_the_middle_of_any_write_resumes_digit_for_digit(kind, monkeypatch):
+    solve(ring(), folder="whole", seed=5, **RUNS[kind])
+    fsync, cuts = os.fsync, 0
+    for allowed in [1, 2, 3, 4, 7, 8, 9, 100]:
+        left = iter(range(allowed, -1, -1))
+
+        def dying(descriptor, left=left):
+            if not next(left):
+                os.ftruncate(descriptor, max(0, os.fstat(descriptor).st_size - 7))
+                raise Killed
+            fsync(descriptor)
+
+        monkeypatch.setattr(os, "fsync", dying)
+        try:
+            solve(ring(), seed=5, resume="last", **RUNS[kind])
+        except Killed:
+            cuts += 1
+    assert cuts >= 6
+    assert same_files("run", "whole")
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
+def test_a_real_process_stops_on_a_signal_and_resumes_digit_for_digit(number):
+    config = write_config(time={"end": 0.6, "step": 0.02}, **CHEAP_SAMPLED)
+    process = launch(flags(config, "run", "--seed_everything", "3"))
+    wait_for_rows(process, 4)
+    process.send_signal(number)
+    output = finish(process, -9 if number == signal.SIGKILL else 128 + number)
+    assert "Traceback" not in output
+    assert not Path("run/result.json").exists()
+    printed = shlex.split(output.splitlines()[-1])[1:] if number != signal.SIGKILL else None
+    assert main(printed or flags(config, "run", "--ckpt_path", "last")) == 0
+    assert fit(config, "whole", "--seed_everything", "3") == 0
+    assert same_files("run", "whole")
+
+
+def test_the_time_limit_stops_with_status_3_and_starts_afresh_on_resumption(capsys):
+    config = write_config(time=TIME, **PAPER)
+    assert fit(config, "run", "--trainer.max_time", "00:00:00:00") == 3
+    assert "--ckpt_path last" in capsys.readouterr().err
+    assert fit(config, "run", "--trainer.max_time", "00:01:00:00", "--ckpt_path", "last") == 0
+    assert len(rows()) == 7
+
+
+def test_an_extended_run_equals_one_that_was_long_from_the_start():
+    solve(ring(), folder="whole", time=TIME, **CHEAP_SAMPLED)
+    solve(ring(), time={**TIME, "end": 0.15}, **CHEAP_SAMPLED)
+    for _ in range(2):
+        solve(ring(), resume="last", time=TIME, **CHEAP_SAMPLED)
+        assert same_files("run", "whole")
+
+
+@pytest.mark.parametrize(
+    ("system", "changes", "message"),
+    [
+        (
+            ring(jumps=[{"op": "-", "rate": 2}]),
+            {},
+            "system.jumps[0].rate: the checkpoint has 1.0, but the config has 2.0",
+        ),
+        (ring(4), {}, "system.lattice.shape[0]"),
+        (ring(), {"time": {"end": 0.01}}, "time.end"),
+        (ring(), {"network": {"width": 24}}, "network.width"),
+        (ring(), {"observables": [{"name": "e", "energy": True}]}, "observables"),
+        (ring(), {"resume": None}, "would overwrite"),
+        (ring(), {"resume": "run/checkpoints/step-000001.ckpt"}, "would overwrite"),
+    ],
+)
+def test_a_change_that_would_spoil_a_run_is_refused(system, changes, message):
+    settings = {"time": {"end": 0.1, "step": 0.05}, **CHEAP}
+    solve(ring(), **settings)
+    before = {path: path.read_bytes() for path in Path("run").rglob("*.*") if path.name != ".lock"}
+    with pytest.raises(InputError, match=re.escape(message)):
+        solve(system, **{"resume": "last", **settings, **changes})
+    assert all(path.read_bytes() == data for path, data in before.items())
+
+
+def test_another_python_function_is_other_physics():
+    def driven(function):
+        return ring(hamiltonian=[{"op": "X", "strength": 1, "envelope": function}])
+
+    solve(driven(np.cos), time={**TIME, "end": 0.1}, **CHEAP)
+    with pytest.raises(InputError, match="envelope"):
+        solve(driven(np.sin), resume="last", time=TIME, **CHEAP)
+    result = solve(driven(np.cos), resume="last", time=TIME, **CHEAP)
+    energy = result.state().measure([Observable(name="e", energy=True)])["e"].value
+    assert energy == pytest.approx(3 * np.cos(0.3) * result.values["sx"][-1])
+
+
+def test_two_runs_cannot_share_a_folder():
+    first = folder.RunFolder("run")
+    first.claim()
+    with pytest.raises(InputError, match="another run"):
+        solve(ring(), resume="last", time=TIME)
+    first.release()
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[:-100], lambda data: data[:9000] + b"?" * 9 + data[9009:]]
+)
+def test_a_damaged_checkpoint_falls_back_on_the_one_before(damage, caplog):
+    solve(ring(), time=TIME, **CHEAP)
+    shutil.copytree("run", "whole")
+    older, newest = folder.RunFolder("run").steps()
+    newest.write_bytes(damage(newest.read_bytes()))
+    Path("run/observables.csv").unlink()
+    solve(ring(), resume="last", time=TIME, **CHEAP)
+    assert "falling back" in caplog.text
+    assert same_files("run", "whole")
+    older.write_bytes(b"")
+    newest.write_bytes(b"")
+    with pytest.raises(InputError, match="damaged"):
+        solve(ring(), resume="last", time=TIME, **CHEAP)
+
+
+def test_a_disk_that_takes_no_more_gives_a_message_and_loses_nothing(capsys):
+    config = write_config(time=TIME, **CHEAP)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    assert fit(config, "run", "--trainer.max_epochs", "3") == 3
+    resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, limits[1]))
+    try:
+        status = fit(config, "run", "--ckpt_path", "last")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert status == 1
+    assert "cannot write" in capsys.readouterr().err
+    assert fit(config, "run", "--ckpt_path", "last") == fit(config, "whole") == 0
+    assert same_files("run", "whole")
+
+
+class MakesAFolder:
+    def __reduce__(self):
+        return os.mkdir, ("made",)
+
+
+def test_a_checkpoint_cannot_run_or_import_anything(capsys):
+    config = write_config(time=TIME, **CHEAP)
+    assert fit(config, "first", "--trainer.max_epochs", "2") == 3
+    saved = torch.load("first/checkpoints/step-000001.ckpt", weights_only=True)
+    torch.save({**saved, "extra": MakesAFolder()}, "pickled.ckpt")
+    assert fit(config, "run", "--ckpt_path", "pickled.ckpt") == 2
+    assert not Path("made").exists()
+    torch.save({**saved, "hyper_parameters": {"_class_path": "no_such_module.Model"}}, "named.ckpt")
+    assert fit(config, "run", "--ckpt_path", "named.ckpt") == 0
+    assert "no_such_module" not in capsys.readouterr().err
+
+
+def test_files_stay_bounded_and_a_long_table_still_resumes(monkeypatch):
+    monkeypatch.setattr(folder, "_TAIL_BYTES", 500)
+    settings = {
+        "time": {"end": 0.4, "step": 0.01},
+        "network": {"width": 8},
+        "solver": {"iterations": 1},
+    }
+    with pytest.raises(LimitReached):
+        job_of(ring(2), trainer={"max_epochs": 12}, **settings).run()
+    early = folder.RunFolder("run").steps()[-1].stat().st_size
+    solve(ring(2), resume="last", **settings)
+    solve(ring(2), folder="whole", **settings)
+    assert same_files("run", "whole")
+    assert [path.stat().st_size for path in Path("run/checkpoints").iterdir()] == pytest.approx(
+        [early] * 2, abs=128
+    )
+
+
+def test_a_kept_state_measures_as_it_did_and_starts_a_quench():
+    result = solve(ring(), time={"end": 0.3, "outputs": [0.3], "keep": [0.17]})
+    state, row = result.state(0.17), result.times.tolist().index(0.17)
+    assert state.measure()["sx"].value == result.values["sx"][row]
+    other = ring(hamiltonian=[{"op": "Z", "strength": 2, "sites": [1]}])
+    start = {"checkpoint": "run/checkpoints/time-0.17.ckpt"}
+    quench = solve(
+        {**other, "initial": start}, folder="quench", time={"end": 0.3, "outputs": [0.3]}
+    )
+    hamiltonian, jumps, rho = qutip_model(ring())
+    rho = qutip.mesolve(hamiltonian, rho, [0, 0.17], jumps).final_state
+    assert miss(quench, *qutip_model(other)[:2], rho) < 0.004
+
+
+@pytest.mark.parametrize(
+    "stored", sorted((ROOT / "tests/data").glob("format-*")), ids=lambda path: path.name
+)
+def test_a_stored_run_of_each_format_opens_and_goes_on(stored):
+    shutil.copytree(stored, "run")
+    expected = json.loads(Path("run/result.json").read_text())["observables"]
+    for name, estimate in State.load("run").measure().items():
+        assert estimate.value == pytest.approx(expected[name]["value"], abs=1e-5)
+    assert Result.load("run").final["sz"].value == expected["sz"]["value"]
+    assert fit("run/config.yaml", "run", "--ckpt_path", "last", "--time.end", "0.3") == 0
+    assert rows()[: len(rows(stored))] == rows(stored)
+    assert miss(Result.load("run"), *qutip_model(ring())) < 0.02
