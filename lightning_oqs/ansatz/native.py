@@ -29,7 +29,10 @@ class Weights(NamedTuple):
 
 class _Net(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_int) for name in ["size", "width", "heads", "row", "blocks", "kinds", "window"]),
+        *(
+            (name, ctypes.c_int)
+            for name in ["size", "width", "heads", "row", "blocks", "kinds", "window"]
+        ),
         *((name, ctypes.c_float) for name in ("sink", "softness")),
         *((name, ctypes.c_void_p) for name in ("seen", "slots", "kind", *Weights._fields)),
     )

@@ -2,7 +2,6 @@
 
 import bisect
 import math
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,18 +11,18 @@ from lightning_oqs.physics.envelopes import Pulse
 from lightning_oqs.training.problem import Problem
 from lightning_oqs.training.solvers.base import Report, Step
 
-X = lambda k, v: type(v)(os.environ.get("X_" + k, v))
 # All limits are pure numbers, so a run does not depend on the unit of time.
 _ROWS = 20  # A curve has at least this many evenly spaced points.
 _FIRST_STEP = 0.5  # times the fastest frequency
-_LONGEST_EXPLICIT = X("CAP", 1.0)  # the same, where stability is the limit
+_LONGEST_EXPLICIT = 1.0  # the same, where stability is the limit
 _LONGEST_EXACT = 12.0
 _GROWTH = 1.6
 _CHORD = 0.004  # how far a curve may stray from the line between two rows
-_CHANGE = X("CHANGE", 0.25)
-_TRUNCATION = X("TRUNC", 0.01)
+_CHANGE = 0.25
+_TRUNCATION = 0.01
 _ENVELOPE = 0.01  # the phase that is lost by taking an envelope as linear
-_EASY_MISFIT = X("EASY", 0.002)
+_EASY_MISFIT = 0.001
+_EFFORTS = (0.4, 3.0)
 _DIVERGED = 0.5
 _RETRIES = 6
 
@@ -116,7 +115,9 @@ class Clock:
         longest = max(_GROWTH * step.length, state.wish)
         fixed = self._config.time.step
         state.wish = longest if fixed else min(longest, max(0.4, min(factors)) * step.length)
-        state.effort = min(max((report.misfit / _EASY_MISFIT) ** 0.5, 0.4), X("EFF", 2.0))
+        # The way to a steady state is forgotten, so it may be travelled with less care.
+        easy = _EASY_MISFIT * (1 if self._config.task == "dynamics" else 3)
+        state.effort = float(np.clip((report.misfit / easy) ** 0.5, *_EFFORTS))
         state.time, state.previous, state.retries = step.end, step.length, 0
 
     def _limit(self, length: float, phase: float) -> float:

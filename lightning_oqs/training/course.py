@@ -25,7 +25,7 @@ _STAGES = {
     "fixed_point": ["fixed_point"],
 }
 _UPDATES_PER_ROW = 10
-_START_EFFORT = 12.0
+_START_EFFORT = 15.0
 # Sampling cannot find an outcome of probability zero, so the first step raises it to this.
 FLOOR = 5e-4
 
@@ -112,10 +112,8 @@ class Course:
 
     def accepts(self, step: Step, report: Report) -> bool:
         """Judge an attempt. One that diverged is to be made again, shorter."""
-        if (
-            (step.stage == "evolution"
-            and self.clock.diverged(report))
-            or not math.isfinite(report.loss)
+        if (step.stage == "evolution" and self.clock.diverged(report)) or not math.isfinite(
+            report.loss
         ):
             if self.config.time.step and self.progress.shortened_at is None:
                 self.progress.shortened_at = step.start

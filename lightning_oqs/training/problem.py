@@ -17,8 +17,7 @@ from lightning_oqs.physics.povm import Povm, default_povm
 from lightning_oqs.physics.symmetry import Symmetries, SymmetryTest
 from lightning_oqs.training.settings import Config
 
-import os
-_BLOCKS = int(os.environ.get('X_BLOCKS', 2))
+_BLOCKS = 2
 _PAPER_WIDTH = 32
 
 

@@ -1,6 +1,5 @@
 """The default step for large systems: regression on a predictor, then on a corrector."""
 
-import os
 from functools import partial
 
 import numpy as np
@@ -14,13 +13,13 @@ from lightning_oqs.training import ranks
 from lightning_oqs.training.problem import Problem
 from lightning_oqs.training.solvers.base import Networks, Report, Step, StepSolver, with_gradient_of
 
-X = lambda k, v: type(v)(os.environ.get("X_" + k, v))
-_SAMPLES = 2400
+_SAMPLES = 960
 _UPDATES = 120
-_BATCH = X("BATCH", 240)
+_BATCH = 240
 _HELD_OUT = 192
-_PREDICTOR_SHARE = X("SHARE", 0.35)
-_LARGEST_RESIDUAL = X("CLIP", 3.0)
+_PREDICTOR_SHARE = 0.35
+_LARGEST_RESIDUAL = 3.0
+_SYMMETRISING = 0.3
 
 
 class SampledSolver(StepSolver):
@@ -35,16 +34,17 @@ class SampledSolver(StepSolver):
         self, problem: Problem, networks: Networks, optimizer: torch.optim.Optimizer
     ) -> None:
         super().__init__(problem, networks, optimizer)
-        self.flow = flow_for(problem.generator, self.state, bool(X("SPLIT", 1))).to(self.device)
+        self.flow = flow_for(problem.generator, self.state, split=True).to(self.device)
         sizes = np.bincount(self.flow.groups)
-        self.powers = torch.tensor(sizes ** -X("POW", 0.5), dtype=torch.float32, device=self.device)
+        self.powers = torch.tensor(sizes**-0.5, dtype=torch.float32, device=self.device)
         # A symmetry turns one costly target into many, but moving sites would mix up the groups.
-        permutations, flips = problem.symmetries.elements(
-            move_sites=len(sizes) == 1 and X("SYM", 1)
-        )
+        permutations, flips = problem.symmetries.elements(move_sites=len(sizes) == 1)
         self.permutations = torch.tensor(permutations, device=self.device)
         self.flips = torch.tensor(flips, dtype=torch.uint8, device=self.device)
-        self.samples = self.config.solver.samples or round(_SAMPLES * self.config.accuracy)
+        # Symmetries and targets per token both make a sample go further.
+        worth = len(flips) * min(len(sizes), 16)
+        default = _SAMPLES * min(max(8 / worth**0.5, 1), 4) * self.config.accuracy
+        self.samples = self.config.solver.samples or max(48, round(default))
 
     def begin(self, step: Step, random: torch.Generator) -> None:
         super().begin(step, random)
@@ -101,18 +101,16 @@ class SampledSolver(StepSolver):
         return Report(*ranks.mean(torch.stack([loss, *distances])).tolist())
 
     def _loss(self, pool: Tensor, reference: Tensor, target: Tensor, index: Tensor) -> Tensor:
-        samples = pool[index]
+        samples, reference = pool[index], reference[index]
         if len(self.flips) > 1:
             which = torch.randint(
                 len(self.flips), index.shape, generator=self.random, device=self.device
             )
             samples = samples.gather(1, self.permutations[which]) ^ self.flips[which, None]
+            # The image takes over the sample's change, and part of its probability too. Without
+            # that part an asymmetry would never relax; with all of it the fit is noisier.
+            reference = self._log_parts(self.frozen, samples).lerp(reference, _SYMMETRISING)
         logs = self.flow.log_parts(self.state, samples)
-        reference = reference[index]
-        if X("KAPPA", 1.0) < 1:
-            reference = torch.lerp(
-                self._log_parts(self.frozen, samples), reference, X("KAPPA", 1.0)
-            )
         residual = (self._y(logs.detach(), reference) - target[index]) / self.powers
         residual = residual.clamp(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
         # For α = 1 this is the gradient of the cross-entropy, less a term whose mean is zero

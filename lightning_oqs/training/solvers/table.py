@@ -13,7 +13,7 @@ from lightning_oqs.physics.table import TableOperator, propagate
 from lightning_oqs.training import ranks
 from lightning_oqs.training.solvers.base import Report, Step, StepSolver, with_gradient_of
 
-_UPDATES = 90
+_UPDATES_PER_SPIN = 12
 _BATCH_TOKENS = 1920
 
 
@@ -55,7 +55,8 @@ class TableFit(StepSolver):
     def begin(self, step: Step, random: torch.Generator) -> None:
         super().begin(step, random)
         settings, scale = self.config.solver, self.config.accuracy**0.5
-        self.updates = max(4, round(_UPDATES * step.effort * scale))
+        usual = _UPDATES_PER_SPIN * min(max(self.state.size, 5), 10)
+        self.updates = max(4, round(usual * step.effort * scale))
         if step.stage != "start":
             self.updates = settings.iterations or self.updates
         batch = 24 * max(2, round(min(_BATCH_TOKENS / self.state.size, 240) * scale / 24))
