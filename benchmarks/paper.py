@@ -254,9 +254,8 @@ def report(seconds):
             f"{seconds[f'method-{method}'] / seconds['method-evolution']:.1f}",
         )
     misses = average_misses()
-    print(
-        f"\nSingle runs miss by {np.abs(misses).max(1).round(4)}, their average by {np.abs(misses.mean(0)).max():.4f}"
-    )
+    print(f"\nSingle runs miss by {np.abs(misses).max(1).round(4)}")
+    print(f"Their average misses by {np.abs(misses.mean(0)).max():.4f}")
     for name, error in (
         ("strong-short", error_of("ring10_strong", load("strong-short"))),
         ("strong-long", load("strong-long").summary["exact"]["largest_error"]),

@@ -94,6 +94,4 @@ if __name__ == "__main__":
         )
         for n in (1, 2)
     )
-    print(
-        f"One rank {one['step']:.2f} s per step, two ranks {one['step'] / two['step']:.2f} times as fast"
-    )
+    print(f"One rank: {one['step']:.2f} s per step. Two: {one['step'] / two['step']:.2f} × as fast")

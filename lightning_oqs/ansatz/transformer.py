@@ -10,6 +10,7 @@ from lightning_oqs.ansatz import native
 from lightning_oqs.ansatz.layout import Layout
 from lightning_oqs.ansatz.native import SOFTNESS, Weights
 from lightning_oqs.ansatz.network import Cache, Network, SelfAttention
+from lightning_oqs.errors import InputError
 
 HEAD_WIDTH = 8
 
@@ -50,6 +51,7 @@ class LatticeTransformer(Network):
         with torch.no_grad():
             self.site[0].normal_(std=0.1)
             self.mixers[2::3] /= 2
+        self.register_load_state_dict_post_hook(_check_wiring)
 
     @property
     def compiled(self) -> bool:
@@ -142,6 +144,21 @@ class LatticeTransformer(Network):
                 stream = stream + hidden @ self.mixers[3 * block + 2].T
         outputs = torch.cat([stream, hidden], -1) @ self.readout.T
         return (outputs + self.bias.index_select(0, kinds)[:, None]).mT
+
+
+def _check_wiring(network: LatticeTransformer, _: object) -> None:
+    """The kernel indexes memory with these numbers, and a checkpoint may hold any."""
+    limits = {
+        "seen": network.size + 1,
+        "slots": len(network.values) // 4,
+        "kind": len(network.bias),
+    }
+    sound = network.slots.shape == network.seen.shape and network.kind.shape == (network.size,)
+    for name, limit in limits.items():
+        numbers = getattr(network, name)
+        sound &= numbers.dtype == torch.long and bool(((numbers >= 0) & (numbers < limit)).all())
+    if not sound or network.width % HEAD_WIDTH or min(network.blocks, network.heads) < 1:
+        raise InputError("this checkpoint's network is wired wrongly; use another checkpoint")
 
 
 def _probabilities(outputs: Tensor) -> Tensor:

@@ -14,6 +14,8 @@ from pytorch_lightning import Callback, Trainer
 from lightning_oqs.errors import InputError, LimitReached
 from lightning_oqs.front.cli import Cli
 from lightning_oqs.front.job import Job
+from lightning_oqs.physics.lattice import Lattice
+from lightning_oqs.physics.terms import Jump, Term
 from lightning_oqs.schema import brief, plain, read_spec
 from lightning_oqs.training.module import TimeStep
 from lightning_oqs.training.settings import Config
@@ -42,36 +44,29 @@ def describe(module: TimeStep) -> str:
     config, problem = module.config, module.problem
     system, lattice = config.system, config.system.lattice
     edges = ", ".join("periodic" if closed else "open" for closed in lattice.closed)
-    lines = [
-        f"The config is valid: {system.size} spins, shape {lattice.shape} ({edges}), {len(lattice.pairs())} bonds."
-    ]
-    for title, terms, number in (
-        ("H", system.hamiltonian, "strength"),
-        ("Jump", system.jumps, "rate"),
-    ):
-        for term in terms:
-            words = " + ".join(w if c == 1 else f"({plain(c)}) {w}" for w, c in term.op.items())
-            extras = [f"over distance^{term.power:g}"] if term.power is not None else []
-            extras += [f"times {term.model_dump()['envelope']}"] if term.envelope else []
-            places = f"{len(term.operators(lattice, ''))} placements"
-            lines.append(
-                f"  {title}: {', '.join([words, f'{number} {brief(plain(getattr(term, number)))}', *extras, places])}"
-            )
-    goal = (
-        f"dynamics to time {config.time.end:g}"
-        if config.time.end
-        else f"steady state by {config.steady.method}"
-    )
+    end = config.time.end
+    goal = f"dynamics to time {end:g}" if end else f"steady state by {config.steady.method}"
     weights = sum(parameter.numel() for parameter in module.state.parameters())
-    return "\n".join(
-        [
-            *lines,
-            f"  Start: {brief(plain(system.initial))}",
-            f"Task: {goal}.",
-            f"Method: {config.solver.method} on the {'table' if config.on_table else 'sampled'} path, "
-            f"{problem.povm.name} POVM, {weights} weights, {len(problem.symmetries.elements()[1])} symmetries.",
-        ]
-    )
+    lines = [
+        f"The config is valid: {system.size} spins, shape {lattice.shape} ({edges}), "
+        f"{len(lattice.pairs())} bonds.",
+        *(f"  H: {_describe_term(term, 'strength', lattice)}" for term in system.hamiltonian),
+        *(f"  Jump: {_describe_term(jump, 'rate', lattice)}" for jump in system.jumps),
+        f"  Start: {brief(plain(system.initial))}",
+        f"Task: {goal}.",
+        f"Method: {config.solver.method} on the {'table' if config.on_table else 'sampled'} path, "
+        f"{problem.povm.name} POVM, {weights} weights, "
+        f"{len(problem.symmetries.elements()[1])} symmetries.",
+    ]
+    return "\n".join(lines)
+
+
+def _describe_term(term: Term | Jump, number: str, lattice: Lattice) -> str:
+    words = " + ".join(word if c == 1 else f"({plain(c)}) {word}" for word, c in term.op.items())
+    parts = [words, f"{number} {brief(plain(getattr(term, number)))}"]
+    parts += [f"over distance^{term.power:g}"] if term.power is not None else []
+    parts += [f"times {term.model_dump()['envelope']}"] if term.envelope else []
+    return ", ".join([*parts, f"{len(term.operators(lattice, ''))} placements"])
 
 
 class _Stopwatch(Callback):
@@ -112,7 +107,7 @@ def _peak_memory() -> str:
 
 def small_copy(config: Config) -> Config:
     """The same terms on a lattice that QuTiP solves in seconds, on the same path as `config`."""
-    data = config.model_dump() | {"exact": True}
+    data: dict[str, Any] = config.model_dump() | {"exact": True}
     system = data["system"]
     if config.system.size > _SMALL_SPINS:
         shape, terms = system["lattice"]["shape"], [*system["hamiltonian"], *system["jumps"]]

@@ -35,7 +35,7 @@ def _leaves(kind: type[Spec], prefix: str = "") -> Iterator[tuple[str, Any, str]
 
 
 _KEYS = {key: (default, line) for key, default, line in _leaves(Config)}
-_LIGHTNING_KEYS = ("trainer", "seed_everything", "ckpt_path", "weights_only")
+_LIGHTNING_KEYS = ("trainer", "seed_everything", "ckpt_path")
 
 
 def _flatten(section: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -75,6 +75,8 @@ class _ReadConfig(ActionConfigFile):
             settings[key] = value
         for key in _KEYS.keys() & settings:
             namespace[key] = settings.pop(key)
+        if settings.get("ckpt_path", "") is None:
+            del settings["ckpt_path"]  # A stored config has it, and only `fit` knows it.
         self.apply_config(parser, namespace, self.dest, json.dumps(settings, default=str))
 
 

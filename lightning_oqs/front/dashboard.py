@@ -19,7 +19,7 @@ def workspace(entity: str, project: str, observables: list[str]) -> Any:
         ) from None
 
     def lines(y: list[str], x: str = "time", log: bool = False) -> Any:
-        return reports.LinePlot(title=y[0], x=x, y=y, log_y=log)
+        return reports.LinePlot(title=y[0], x=x, y=[*y], log_y=log)
 
     names = [*SPINS, *observables]
     sections = {

@@ -49,7 +49,7 @@ def new_folder() -> Path:
 
 
 def is_first_rank() -> bool:
-    return rank_zero_only.rank == 0
+    return rank_zero_only.rank == 0  # type: ignore[attr-defined]
 
 
 class Job:
@@ -166,7 +166,7 @@ class Job:
         result, config = Result.load(self.folder.path), self.module.config
         if config.exact:
             log.info("Solving with QuTiP for comparison.")
-            summary = result.summary | {"exact": compare_with_qutip(config, result)}
+            summary: dict[str, Any] = result.summary | {"exact": compare_with_qutip(config, result)}
             write_atomically(self.folder.result, json.dumps(summary, indent=2).encode())
             result = Result.load(self.folder.path)
             curves = {f"{name}_exact": curve for name, curve in summary["exact"]["values"].items()}

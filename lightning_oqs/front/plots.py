@@ -53,7 +53,7 @@ def plot_result(result: "Result") -> "Figure":
     figure, axes = panels(len(families) + 1)
     by_step = bool((np.diff(result.times) <= 0).any())
     x = np.arange(len(result.times)) if by_step else result.times
-    exact = result.summary.get("exact")
+    exact = result.summary.get("exact", {})
     for panel, (title, names) in zip(axes, families.items(), strict=False):
         panel.set_ylabel(title)
         if len(names) >= _LEAST_FOR_A_MAP:

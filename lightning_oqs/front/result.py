@@ -98,9 +98,7 @@ class Result:
         if len(self.values) > _LINES_SHOWN:
             lines.append(f"  and {len(self.values) - _LINES_SHOWN} more")
         if "exact" in summary:
-            lines.append(
-                f"Largest difference from QuTiP in sx, sy, sz: {summary['exact']['largest_error']:.4f}"
-            )
+            lines.append(f"Largest difference from QuTiP: {summary['exact']['largest_error']:.4f}")
         lines += [f"Warning: {warning}" for warning in self.warnings]
         return "\n".join([*lines, f"Results are in {self.folder}"])
 

@@ -75,7 +75,8 @@ def ensemble(args: list[str]) -> None:
         raise InputError(f"--runs: {cli.flags.runs} has no spread; use 2 or more")
     root, seeds = _root(cli), range(cli.seed, cli.seed + cli.flags.runs)
     results = [_run(cli, cli.settings, seed, root / f"seed={seed}") for seed in seeds]
-    names, observables = list(results[0].values), {}
+    names = list(results[0].values)
+    observables: dict[str, dict[str, Any]] = {}
     for name in names:
         runs = [result.summary["observables"][name] for result in results]
         values = [run["value"] for run in runs]
@@ -155,7 +156,7 @@ def _replaced(config: dict[str, Any], key: str, value: float) -> dict[str, Any]:
         section[last] = value if isinstance(section[last], int | float | None) else section[None]
     except (LookupError, TypeError):
         raise InputError(
-            f"--key: {key} is not a number in the config; write it as 'system.hamiltonian[1].strength'"
+            f"--key: {key} is no number in the config; write 'system.hamiltonian[1].strength'"
         ) from None
     return config
 

@@ -81,7 +81,7 @@ class State:
         return dict(zip(named, map(Estimate, values.tolist(), errors.tolist()), strict=True))
 
     def to_qobj(self) -> "Qobj":
-        """ρ of a small system. It has trace 1, but a network's ρ can have eigenvalues just below 0."""
+        """ρ of a small system. Its trace is 1, but it can have eigenvalues just below 0."""
         import qutip
 
         rho = self._povm.density_matrix(self._probabilities())
@@ -116,7 +116,8 @@ def _root(rho: np.ndarray) -> np.ndarray:
 
 def _system_at_that_time(saved: dict[str, Any]) -> System:
     """The stored system, with each envelope held at its last value: it may have been a function."""
-    system, values = dict(saved["config"]["system"], initial="mixed"), iter(saved["envelopes"])
+    system: dict[str, Any] = {**saved["config"]["system"], "initial": "mixed"}
+    values = iter(saved["envelopes"])
     for key in ("hamiltonian", "jumps"):
         system[key] = [
             dict(

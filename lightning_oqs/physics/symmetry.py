@@ -13,7 +13,7 @@ class SymmetryTest:
         # Equal blocks share a number, so that each comparison of arrays is made only once.
         self._tensors: list[np.ndarray] = []
         numbers: dict[bytes, int] = {}
-        self._layers = []
+        self._layers: list[dict[Support, int]] = []
         for layer in [*generator.parts, start]:
             self._layers.append({})
             for support, block in layer.items():

@@ -16,6 +16,8 @@ _ROWS = 20  # A curve has at least this many evenly spaced points.
 _FIRST_STEP = 0.5  # times the fastest frequency
 _LONGEST_EXPLICIT = 1.0  # the same, where stability is the limit
 _LONGEST_EXACT = 12.0
+_STABLE = 1.4  # No accuracy setting takes an explicit step beyond this.
+_SHORTEST = 0.05  # Below this, what looks like truncation is the noise of the fit.
 _GROWTH = 1.6
 _CHORD = 0.004  # how far a curve may stray from the line between two rows
 _CHANGE = 0.25
@@ -89,6 +91,17 @@ class Clock:
             return math.ceil(span / length)
         return int(np.ceil(np.diff([0, *self._marks]) / length - 0.1).clip(min=1).sum())
 
+    def phase(self, step: Step) -> float:
+        """The step's length times the fastest frequency at its end."""
+        weights = self._generator.weights(step.inside[1])
+        return step.length * float(self._generator.frequencies(weights).max())
+
+    def too_long(self, step: Step) -> bool:
+        """Whether a step of the user's choosing outruns the rule that integrates it."""
+        return (
+            not self._exact and self._config.task == "dynamics" and self.phase(step) > 2 * _STABLE
+        )
+
     def diverged(self, report: Report) -> bool:
         worst = max(report.misfit, 2 * (report.truncation - report.misfit))
         return not all(map(math.isfinite, report)) or worst > _DIVERGED
@@ -114,7 +127,8 @@ class Clock:
             factors.append((_CHORD / self._care**2 / (chord + 1e-12)) ** 0.5)
         longest = max(_GROWTH * step.length, state.wish)
         fixed = self._config.time.step
-        state.wish = longest if fixed else min(longest, max(0.4, min(factors)) * step.length)
+        least = min(max(0.4, _SHORTEST / (self.phase(step) + 1e-300)), _GROWTH)
+        state.wish = longest if fixed else min(longest, max(least, min(factors)) * step.length)
         # The way to a steady state is forgotten, so it may be travelled with less care.
         easy = _EASY_MISFIT * (1 if self._config.task == "dynamics" else 3)
         state.effort = float(np.clip((report.misfit / easy) ** 0.5, *_EFFORTS))
@@ -123,7 +137,8 @@ class Clock:
     def _limit(self, length: float, phase: float) -> float:
         """Shorten a step until it resolves the couplings and the envelopes."""
         generator, start = self._generator, self.state.time
-        phase = phase or (_LONGEST_EXACT if self._exact else _LONGEST_EXPLICIT) / self._care
+        longest = _LONGEST_EXACT if self._exact else min(_LONGEST_EXPLICIT / self._care, _STABLE)
+        phase = phase or longest
         if not generator.driven:
             return min(length, phase / (generator.frequencies(generator.weights(0)).max() + 1e-300))
         parts = np.linspace(1e-9, 1 - 1e-9, 65)

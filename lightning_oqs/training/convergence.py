@@ -53,7 +53,7 @@ class Series:
         window, before = self._window(span, 0), self._window(span, 1)
         values, errors = np.array(self.values), np.array(self.errors)
         mean, sampling = values[window].mean(0), np.square(errors[window]).mean(0)
-        # The network's fluctuations are correlated in time, so averaging is not trusted to cut them.
+        # The network's fluctuations are correlated in time, so averaging may not cut them.
         fluctuation = (values[window].var(0) - sampling).clip(min=0)
         drift = mean - values[before].mean(0) if len(before) else 0.0
         return mean, np.sqrt(sampling / len(window) + fluctuation + np.square(drift))

@@ -42,7 +42,7 @@ class Progress:
     doubted_since: float | None = None
     worst_error: float = 0.0
     inherited_residual: float = 0.0
-    shortened_at: float | None = None
+    overstepped_at: float | None = None
     clock: ClockState = field(default_factory=ClockState)
     trust: Trust = field(default_factory=Trust)
     series: Series = field(default_factory=Series)
@@ -112,11 +112,11 @@ class Course:
 
     def accepts(self, step: Step, report: Report) -> bool:
         """Judge an attempt. One that diverged is to be made again, shorter."""
-        if (step.stage == "evolution" and self.clock.diverged(report)) or not math.isfinite(
-            report.loss
-        ):
-            if self.config.time.step and self.progress.shortened_at is None:
-                self.progress.shortened_at = step.start
+        diverged = step.stage == "evolution" and self.clock.diverged(report)
+        suspect = diverged or self.clock.too_long(step)
+        if suspect and self.config.time.step and self.progress.overstepped_at is None:
+            self.progress.overstepped_at = step.start
+        if diverged or not math.isfinite(report.loss):
             self.clock.retry(step, report)
             return False
         return True
@@ -130,7 +130,7 @@ class Course:
         row |= {f"{name}_err": e for name, e in zip(names, reading.errors.tolist(), strict=False)}
         row |= {"loss": report.loss, "network_error": trust.error, "misfit": report.misfit}
         row |= {"drift": max(map(abs, trust.drift)), "negativity": trust.negativity}
-        row |= {"step": progress.rows, "stage": step.stage}
+        row |= {"step": progress.rows, "stage": progress.stage}
         progress.worst_error = max(progress.worst_error, trust.error)
         if trust.error > WARNING_LEVEL and progress.doubted_since is None:
             progress.doubted_since = step.start
@@ -186,7 +186,7 @@ class Course:
             chord = float(np.abs(velocity - before).max()) * step.length / 8
             drift = moved - step.length * (velocity + before) / 2
             # The trapezoid rule cannot audit a step that is long beside the curve's own bends.
-            if chord > 0.006 or step.length * generator.frequencies(late).max() > 1.5:
+            if chord > 0.006 or self.clock.phase(step) > 1.5:
                 drift = np.zeros(3)
             progress.trust.advance(report.misfit, drift, pairs, decay * step.length)
         else:
@@ -223,17 +223,18 @@ class Course:
             )
         if self._steady and progress.trust.error > WARNING_LEVEL:
             warnings.append(
-                f"The network holds the steady state poorly: sx, sy and sz may be off by about "
+                "The network holds the steady state poorly: sx, sy and sz may be off by about "
                 f"{progress.trust.error:.2g}. {remedy}."
             )
         if not self._steady and progress.doubted_since is not None:
             warnings.append(
-                f"From time {progress.doubted_since:.3g} the network cannot follow the state: sx, sy "
-                f"and sz may be off by about {progress.worst_error:.2g}. {remedy}, or end earlier."
+                f"From time {progress.doubted_since:.3g} the network cannot follow the state: "
+                f"sx, sy and sz may be off by about {progress.worst_error:.2g}. {remedy}, "
+                "or end earlier."
             )
-        if progress.shortened_at is not None:
+        if progress.overstepped_at is not None:
             warnings.append(
-                f"`time.step: {self.config.time.step}` diverged at time {progress.shortened_at:.3g} "
-                "and was shortened; remove the key to let the step adapt."
+                f"From time {progress.overstepped_at:.3g} `time.step` is too long for the "
+                "couplings; any step that diverged was shortened. Remove the key to let it adapt."
             )
         return warnings

@@ -73,11 +73,11 @@ class RunFolder:
                 self._lock.acquire()
         except filelock.Timeout:
             raise InputError(
-                f"trainer.default_root_dir: another run is using {self.path}; choose another folder"
+                f"trainer.default_root_dir: another run is using {self.path}; choose another"
             ) from None
         except OSError as error:
             raise InputError(
-                f"trainer.default_root_dir: cannot use {self.path}: {error.strerror}; choose another"
+                f"trainer.default_root_dir: cannot use {self.path}: {error.strerror}; use another"
             ) from None
 
     def release(self) -> None:
@@ -121,7 +121,7 @@ class Journal:
         )
 
     def append(self, row: dict[str, Any]) -> None:
-        lines = [row.values()] if self.state["length"] else [row.keys(), row.values()]
+        lines = ([] if self.state["length"] else [list(row)]) + [list(row.values())]
         text = "".join(",".join(map(str, line)) + "\n" for line in lines)
         try:
             with self.path.open("ab") as file:

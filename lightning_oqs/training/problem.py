@@ -47,8 +47,8 @@ class Problem:
         self.symmetries = Symmetries(test, system.lattice, self.order)
         if not all(test(np.argsort(self.order)[path]) for path in paths[1:]):
             raise InputError(
-                f"network.strings: a mixture of {count} snakes needs a lattice, terms and an initial "
-                "state that look the same along each snake, and these do not; use 0 or 1"
+                f"network.strings: a mixture of {count} snakes needs a lattice, terms and a "
+                "start that look the same along each snake, and these do not; use 0 or 1"
             )
         if saved is None:
             with torch.random.fork_rng(devices=[]):

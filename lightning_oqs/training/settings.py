@@ -133,7 +133,7 @@ class Config(Spec):
         ):
             if asked and self.system.size > MAX_TABLE_SPINS:
                 raise ValueError(
-                    f".{key} serves up to {MAX_TABLE_SPINS} spins, not {self.system.size}; remove it"
+                    f".{key} takes up to {MAX_TABLE_SPINS} spins, not {self.system.size}; remove it"
                 )
         return self
 
@@ -160,7 +160,7 @@ class Config(Spec):
         for drive in drives:
             if drive.envelope is not None:
                 raise ValueError(
-                    f".system.{drive.key}.envelope: a steady state needs constant terms; remove it"
+                    f".system.{drive.key}.envelope: a steady state has constant terms; remove it"
                 )
         for key in ("end", "outputs", "keep"):
             if value := getattr(self.time, key):

@@ -86,7 +86,7 @@ def test_the_stages_of_a_steady_state_run_on_two_ranks():
         task="steady_state", steady=steady, solver={"samples": 200, "iterations": 5}
     )
     finish(launch(flags(config, "run", *DDP)))
-    assert [row["stage"] for row in rows()] == ["start", "variational", "evolution", "evolution"]
+    assert [row["stage"] for row in rows()] == ["0", "1", "2", "2"]
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the ranks through /proc")

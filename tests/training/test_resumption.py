@@ -205,6 +205,9 @@ def test_a_checkpoint_cannot_run_or_import_anything(capsys):
     torch.save({**saved, "hyper_parameters": {"_class_path": "no_such_module.Model"}}, "named.ckpt")
     assert fit(config, "run", "--ckpt_path", "named.ckpt") == 0
     assert "no_such_module" not in capsys.readouterr().err
+    saved["state_dict"]["state.network.seen"][1, 0] = -(10**9)
+    torch.save(saved, "miswired.ckpt")
+    assert fit(config, "third", "--ckpt_path", "miswired.ckpt") == 2
 
 
 def test_files_stay_bounded_and_a_long_table_still_resumes(monkeypatch):

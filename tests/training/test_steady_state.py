@@ -42,10 +42,10 @@ def test_the_sampled_path_converges_by_itself():
 @pytest.mark.parametrize(
     ("method", "stages", "tolerance"),
     [
-        ("variational", ["variational"], 0.02),
-        ("fixed_point", ["fixed_point"], 0.02),
-        ("variational_evolution", ["variational", "evolution"], 0.005),
-        ("interpolated", ["interpolated", "evolution"], 0.005),
+        ("variational", 1, 0.02),
+        ("fixed_point", 1, 0.02),
+        ("variational_evolution", 2, 0.005),
+        ("interpolated", 2, 0.005),
     ],
 )
 def test_each_method_finds_it(method, stages, tolerance):
@@ -53,7 +53,7 @@ def test_each_method_finds_it(method, stages, tolerance):
     settings = {"network": {"width": 24, "strings": 2}, "solver": {"samples": 2000}}
     result = steady(system, steady={"method": method, "iterations": 200}, **settings)
     assert distance(result, system) < tolerance
-    assert list(dict.fromkeys(row["stage"] for row in rows())) == ["start", *stages]
+    assert list(dict.fromkeys(row["stage"] for row in rows())) == list(map(str, range(stages + 1)))
 
 
 @pytest.mark.parametrize("povm", ["cube", "tetrahedral"])

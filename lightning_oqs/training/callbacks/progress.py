@@ -39,7 +39,11 @@ class PhysicalTimeBar(ProgressBar):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if (row := pl_module.row) is not None:
             shown = [f"{name} {row[name]:+.3f}" for name in SPINS] + [f"loss {row['loss']:.2g}"]
-            stage = [] if pl_module.config.time.end else [f"{row['stage']} step {row['step']}"]
+            stage = (
+                []
+                if pl_module.config.time.end
+                else [f"{pl_module.solver.step.stage} step {row['step']}"]
+            )
             self._bar.set_postfix_str(", ".join(stage + shown), refresh=False)
             self._bar.update(0.0 if self._bar.disable else row["time"] - self._bar.n)
 

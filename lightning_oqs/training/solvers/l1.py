@@ -1,6 +1,7 @@
 """Descent on the paper's L1 costs, with the gradient taken through every neighbour."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from lightning_oqs.training import ranks
 from lightning_oqs.training.problem import Problem
 from lightning_oqs.training.solvers.base import LEARNING_RATE, Networks, Report, Step, StepSolver
 
-PAPER_ADAM = {"lr": 1e-2, "betas": (0.9, 0.98), "eps": 1e-9}
+PAPER_ADAM: dict[str, Any] = {"lr": 1e-2, "betas": (0.9, 0.98), "eps": 1e-9}
 _PAPER_SAMPLES = 12_000
 _PAPER_ITERATIONS = 120
 _SAMPLES = 240
