@@ -1,24 +1,44 @@
-"""Error, time and memory of the default settings: `python benchmarks/accuracy.py [CASE ...]`."""
+"""Error, time and memory of the default settings: `python benchmarks/accuracy.py [CASE ...]`.
+
+The timed runs have the machine to themselves. The others run two at a time, on one thread each.
+"""
 
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 from common import REFERENCES, fit_case, mesolve, print_header, print_row
 
 THREE_SEEDS = ("ring10", "square3_jy10", "square3_jy18")
 
+
+def seeds(case):
+    return range(3 if case in THREE_SEEDS else 1)
+
+
+def on_one_thread(case, seed):
+    return seed > 0 or (case.startswith("steady") and case != "steady_ising16_g20")
+
+
 if __name__ == "__main__":
-    unit = mesolve()["seconds"]
+    cases, unit = (
+        sys.argv[1:] or [c for c in REFERENCES if c != "ring10_strong"],
+        mesolve()["seconds"],
+    )
     print(f"Q = {unit:.0f} s")
-    print_header("Case", "Error", "Reference ±", "Estimate", "Warns", "Time / Q", "GB")
-    for case in sys.argv[1:] or REFERENCES:
-        runs = [fit_case(case, seed) for seed in range(3 if case in THREE_SEEDS else 1)]
+    shared = [(case, seed) for case in cases for seed in seeds(case) if on_one_thread(case, seed)]
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda run: fit_case(*run, OMP_NUM_THREADS="1"), shared))
+    print_header("Case", "Error", "Reference ±", "Estimate", "Warns", "Time / Q", "Threads", "GB")
+    for case in cases:
+        runs = [fit_case(case, seed) for seed in seeds(case)]
         rows = slice(None) if "time" in REFERENCES[case] else slice(-1, None)
         print_row(
             f"`{case}`",
             ", ".join(f"{run['error']:.4f}" for run in runs),
             REFERENCES[case]["uncertainty"],
-            f"{max(run['result'].network_error[rows].max() for run in runs):.4f}",
+            f"{max(run['result'].network_error[rows].max() for run in runs):.3f}",
             "yes" if any(run["result"].warnings for run in runs) else "no",
-            f"{max(run['seconds'] for run in runs) / unit:.2f}",
-            f"{max(run['gb'] for run in runs):.1f}",
+            f"{runs[0]['seconds'] / unit:.2f}",
+            1 if on_one_thread(case, 0) else "all",
+            f"{runs[0]['gb']:.1f}",
         )

@@ -24,6 +24,7 @@ STORE = ROOT / "checkpoints/benchmarks"
 FIGURES = ROOT / "docs/figures"
 REFERENCES = json.loads((ROOT / "benchmarks/references.json").read_text())
 SPINS = ("sx", "sy", "sz")
+OFFLINE = {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}
 
 
 def case_file(case):
@@ -62,15 +63,17 @@ def fit(name, config, *flags, statuses=(0,), **environment):
         shutil.rmtree(STORE / name, ignore_errors=True)
         command = [sys.executable, "-m", "lightning_oqs", "fit", "--config", config]
         command += ["--trainer.default_root_dir", STORE / name, *map(str, flags)]
-        return timed(name, command, statuses, WANDB_MODE="offline", **environment)
+        return timed(name, command, statuses, **OFFLINE, **environment)
 
     return remembered(name, measure)
 
 
-def fit_case(case, seed=0, accuracy=1):
+def fit_case(case, seed=0, accuracy=1, **environment):
     """A case with default settings: its cost, its result and its error."""
     name = f"{case}-seed{seed}" + (f"-accuracy{accuracy}" if accuracy != 1 else "")
-    cost = fit(name, case_file(case), "--seed_everything", seed, "--accuracy", accuracy)
+    cost = fit(
+        name, case_file(case), "--seed_everything", seed, "--accuracy", accuracy, **environment
+    )
     result = oqs.Result.load(STORE / name)
     return {**cost, "result": result, "error": error_of(case, result)}
 

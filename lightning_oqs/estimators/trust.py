@@ -7,11 +7,11 @@ import numpy as np
 
 from lightning_oqs.physics.pauli import PAULI
 
-# Fitted by `benchmarks/calibration.py`; docs/trust.md has the outcome.
+# From `benchmarks/calibration.py`; docs/trust.md says how they were chosen.
 MISFIT_SCALE = 0.1
-MISFIT_POWER = 1.0
+MISFIT_POWER = 0.83
 MEMORY = 1.0
-WARNING_LEVEL = 0.025
+WARNING_LEVEL = 0.03
 
 
 @dataclass

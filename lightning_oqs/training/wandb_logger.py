@@ -101,6 +101,7 @@ class SafeWandbLogger(WandbLogger):
                         run = wandb.init(**options)
                     except wandb.Error:
                         reason = "W&B did not accept the run"
+                        wandb.teardown()  # Its background process would keep hold of the run id.
                     else:
                         log.info("W&B: %s", run.url)
                         return run
