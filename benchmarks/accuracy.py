@@ -1,6 +1,6 @@
 """Error, time and memory of the default settings: `python benchmarks/accuracy.py [CASE ...]`.
 
-The timed runs have the machine to themselves. The others run two at a time, on one thread each.
+Cases near their time limit have the machine to themselves. The rest run in pairs, one thread each.
 """
 
 import sys
@@ -16,7 +16,7 @@ def seeds(case):
 
 
 def on_one_thread(case, seed):
-    return seed > 0 or (case.startswith("steady") and case != "steady_ising16_g20")
+    return seed > 0 or case not in (*THREE_SEEDS, "square4_jy18", "steady_ising16_g20")
 
 
 if __name__ == "__main__":

@@ -2,12 +2,16 @@
 
 import csv
 import json
+import resource
+import shutil
 import time
 
+import numpy as np
 import torch
 from common import STORE, case_file, fit, print_header, print_row, remembered, system_of
+from pytorch_lightning import Callback
 
-from lightning_oqs import Config
+from lightning_oqs import Config, System, evolve
 from lightning_oqs.ansatz import native
 from lightning_oqs.estimators.flow import flow_for
 from lightning_oqs.training.problem import Problem
@@ -48,15 +52,64 @@ def kernel():
 
 def steps(name, case, count, *flags, **environment):
     """The cost of a run's first `count` steps, and the seconds that the last of them took."""
-    logger = {"class_path": "CSVLogger", "init_args": {"save_dir": str(STORE / name)}}
-    flags = (*flags, "--trainer.max_epochs", count + 1, "--trainer.logger", json.dumps(logger))
+    options = {"save_dir": str(STORE / name), "flush_logs_every_n_steps": 1}
+    flags = (
+        *flags,
+        "--trainer.logger",
+        json.dumps({"class_path": "CSVLogger", "init_args": options}),
+    )
     cost = fit(
-        name, case_file(case), "--solver.path", "sampled", *flags, statuses=(3,), **environment
+        name,
+        case_file(case),
+        *flags,
+        "--solver.path",
+        "sampled",
+        "--trainer.max_epochs",
+        count + 1,
+        statuses=(3,),
+        **environment,
     )
     rows = csv.DictReader(next((STORE / name).rglob("metrics.csv")).read_text().splitlines())
     return {
         **cost,
         "step": [float(row["seconds_per_step"]) for row in rows if row["seconds_per_step"]][-1],
+    }
+
+
+class Growth(Callback):
+    """The time and the peak memory at every thousandth step."""
+
+    def __init__(self):
+        self.marks = []
+
+    def on_train_epoch_end(self, trainer, module):
+        if module.row["step"] % 1000 == 0:
+            self.marks.append((time.process_time(), resource.getrusage(0).ru_maxrss / 1e3))
+
+
+def long_run():
+    torch.set_num_threads(1)
+    system, growth, folder = (
+        System(lattice={"shape": [1]}, jumps=[{"op": "-", "rate": 1}], initial="up"),
+        Growth(),
+        STORE / "long",
+    )
+    shutil.rmtree(folder, ignore_errors=True)
+    settings = {"time": {"step": 1e-4}, "network": {"width": 8}, "solver": {"iterations": 1}}
+    evolve(
+        system,
+        1.0,
+        folder=folder,
+        trainer={"callbacks": [growth], "enable_progress_bar": False},
+        **settings,
+    )
+    seconds, megabytes = np.transpose(growth.marks)
+    return {
+        "cost of the last thousand steps over the first": float(
+            np.diff(seconds)[-1] / np.diff(seconds)[0]
+        ),
+        "MB of memory gained after the first thousand": float(megabytes[-1] - megabytes[1]),
+        "MB of checkpoints": sum(path.stat().st_size for path in folder.rglob("*.ckpt")) / 1e6,
     }
 
 
@@ -85,7 +138,7 @@ if __name__ == "__main__":
         steps(
             f"ranks-{n}",
             "square4_jy18",
-            3,
+            2,
             "--trainer.devices",
             n,
             "--trainer.strategy",
@@ -95,3 +148,4 @@ if __name__ == "__main__":
         for n in (1, 2)
     )
     print(f"One rank: {one['step']:.2f} s per step. Two: {one['step'] / two['step']:.2f} × as fast")
+    print(json.dumps(remembered("long", long_run), indent=2))

@@ -7,7 +7,7 @@ from lightning_oqs import Result
 from lightning_oqs.front.plots import draw_curve, panels
 
 if __name__ == "__main__":
-    cost = fit("showcase", ROOT / "configs/showcase.yaml")
+    cost = fit("showcase", ROOT / "configs/showcase.yaml", OMP_NUM_THREADS="1")
     large = Result.load(STORE / "showcase")
     small = {"3 × 3": "square3_jy18", "4 × 4": "square4_jy18"}
     figure, (axes,) = panels(1)
@@ -23,4 +23,4 @@ if __name__ == "__main__":
     axes.legend()
     save(figure, "showcase")
     print(large, f"Largest estimated error {large.network_error.max():.4f}", sep="\n")
-    print(f"{cost['seconds'] / mesolve()['seconds']:.1f} Q, {cost['gb']:.1f} GB")
+    print(f"{cost['seconds'] / mesolve()['seconds']:.1f} Q on one thread, {cost['gb']:.1f} GB")

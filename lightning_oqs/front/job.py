@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 import logging
+import os
 import secrets
 import shlex
 import warnings
@@ -36,9 +37,12 @@ from lightning_oqs.training.wandb_logger import SafeWandbLogger
 
 log = logging.getLogger(__name__)
 
+# One device, unless torchrun has started more processes.
+_DEVICES = int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
 TRAINER_DEFAULTS = {
     "max_epochs": -1,
-    "devices": 1,
+    "devices": _DEVICES,
+    "num_nodes": int(os.environ.get("GROUP_WORLD_SIZE", "1")),
     "enable_checkpointing": False,
     "enable_model_summary": False,
 }

@@ -105,7 +105,7 @@ class Result:
 
 def at_times(result: Result, times: np.ndarray) -> Result:
     """Only the rows at `times`, at each of which a step has ended."""
-    rows = np.abs(result.times[:, None] - times).argmin(0)
+    rows = np.searchsorted((result.times[1:] + result.times[:-1]) / 2, times)
     for wanted, found in zip(times, result.times[rows], strict=True):
         if abs(wanted - found) > 1e-9 * result.times[-1]:
             raise InputError(

@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 _TAIL_BYTES = 2**18
 _CHECKPOINTS_KEPT = 2
+_CONFIG_HEADER = b"# Resolved by lightning-oqs.\n"
 
 
 class RunFolder:
@@ -42,6 +43,12 @@ class RunFolder:
     def steps(self) -> list[Path]:
         """The checkpoints of the latest steps, oldest first."""
         return sorted(self.checkpoints.glob("step-*.ckpt"), key=lambda p: (len(p.name), p.name))
+
+    def write_config(self, text: str) -> None:
+        """Store the resolved config, beside any file of that name which the user wrote."""
+        ours = not self.config.exists() or self.config.read_bytes().startswith(_CONFIG_HEADER)
+        path = self.config if ours else self.config.with_suffix(".resolved.yaml")
+        write_atomically(path, _CONFIG_HEADER + text.encode())
 
     def prune(self) -> None:
         for path in self.steps()[:-_CHECKPOINTS_KEPT]:

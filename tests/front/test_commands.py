@@ -33,6 +33,13 @@ def test_fit_leaves_the_promised_files_and_its_config_repeats_the_run(capsys):
     assert rows("again") == rows("run") != rows("other")
 
 
+def test_a_users_config_in_the_runs_folder_is_left_alone():
+    text = Path(write_config("config.yaml", **SHORT)).read_text()
+    assert fit("config.yaml", ".") == 0
+    assert Path("config.yaml").read_text() == text
+    assert main(["check", "--dry", "--config", "config.resolved.yaml"]) == 0
+
+
 def test_print_config_shows_every_key_and_runs_nothing(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["fit", "--config", write_config(**SHORT), "--print_config"])

@@ -122,6 +122,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}]\n" for 
         ("dynamics", "dynamics\ntrainer: {limit_train_batches: 1}", "trainer.limit_train_batches"),
         ("dynamics", "dynamics\ntrainer: {max_epoch: 1}", "max_epoch"),
         ("dynamics", "dynamics\ntrainer: {accelerator: abacus}", "abacus"),
+        ("dynamics", "dynamics\ntrainer: {strategy: ddp_spawn}", "trainer.strategy: ddp_spawn"),
         ("dynamics", "dynamics\nckpt_path: nowhere.ckpt", "nowhere.ckpt"),
         (
             CLEAN[CLEAN.index("rate") :],

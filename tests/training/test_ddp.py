@@ -70,9 +70,7 @@ def test_a_run_passes_from_two_ranks_to_one_and_back():
     finish(launch(["fit", "--config", config, "--trainer.logger", "false", *DDP]))
     (folder,) = map(str, Path("checkpoints").iterdir())
     assert fit(config, folder, "--ckpt_path", "last", "--time.end", "0.15") == 0
-    finish(
-        launch(flags(config, folder, "--ckpt_path", "last", "--time.end", "0.2", *DDP), torchrun())
-    )
+    finish(launch(flags(config, folder, "--ckpt_path", "last", "--time.end", "0.2"), torchrun()))
     result = Result.load(folder)
     assert result.times.tolist() == [0, 0.05, 0.1, 0.15, 0.2]
     assert miss(result, *qutip_model(ring())) < 0.01

@@ -34,10 +34,11 @@ def check_trainer(trainer: Trainer) -> None:
             key == "limit_train_batches" and isinstance(given, int)
         ):
             raise InputError(f"trainer.{key}: {given} does not apply to a time step; remove it")
-    if not isinstance(trainer.strategy, DDPStrategy | SingleDeviceStrategy):
-        raise InputError(
-            f"trainer.strategy: {type(trainer.strategy).__name__} is not supported; use ddp"
-        )
+    # The spawning and forking kinds of DDP would leave the result behind in a child process.
+    launch = getattr(trainer.strategy, "_start_method", "popen")
+    if not isinstance(trainer.strategy, DDPStrategy | SingleDeviceStrategy) or launch != "popen":
+        name = type(trainer.strategy).__name__ if launch == "popen" else f"ddp_{launch}"
+        raise InputError(f"trainer.strategy: {name} is not supported; use ddp")
 
 
 class StopOnSignal(Callback):

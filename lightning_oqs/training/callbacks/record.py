@@ -41,8 +41,7 @@ class RecordRun(Callback):
                 write_atomically(own, checkpoint.read_bytes())
             self._keep(pl_module, own)
         plain = {**pl_module.config.model_dump(), "seed_everything": pl_module.seed}
-        text = self._config_text or yaml.safe_dump(plain, sort_keys=False)
-        write_atomically(folder.config, text.encode())
+        folder.write_config(self._config_text or yaml.safe_dump(plain, sort_keys=False))
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         if pl_module.row is None:

@@ -18,6 +18,7 @@ PAPER_ADAM: dict[str, Any] = {"lr": 1e-2, "betas": (0.9, 0.98), "eps": 1e-9}
 _PAPER_SAMPLES = 12_000
 _PAPER_ITERATIONS = 120
 _SAMPLES = 240
+_SAMPLES_ON_TABLE = 4000
 
 
 class L1Solver(StepSolver):
@@ -33,7 +34,8 @@ class L1Solver(StepSolver):
         super().__init__(problem, networks, optimizer)
         self.flow = flow_for(problem.generator, self.state, split=False).to(self.device)
         self.faithful = self.config.solver.method == "paper"
-        default = _PAPER_SAMPLES if self.faithful or self.config.on_table else _SAMPLES
+        default = _SAMPLES_ON_TABLE if self.config.on_table else _SAMPLES
+        default = _PAPER_SAMPLES if self.faithful else default
         self.samples = self.config.solver.samples or max(16, round(default * self.config.accuracy))
 
     def begin(self, step: Step, random: torch.Generator) -> None:
