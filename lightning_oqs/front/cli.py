@@ -148,12 +148,12 @@ class Cli(LightningCLI):
         self.config = parser.parse_args(joined.split("\0") if args else [])
         self.flags = self.config.get("fit", self.config)
         nested: dict[str, Any] = {}
-        for key in _KEYS:
+        for key, (default, _) in _KEYS.items():
             *sections, name = key.split(".")
             section = nested
             for part in sections:
                 section = section.setdefault(part, {})
-            if self.flags[key] is not None:
+            if self.flags[key] is not None or default is not None:
                 section[name] = self.flags[key]
         self.settings = read_spec(Config, nested)
 

@@ -102,6 +102,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}]\n" for 
         ("XX", "X" * 30, "the limit is 6"),
         ("XX", "[[1, 0, 0], [0, 1, 0], [0, 0, 1]]", "system.hamiltonian[0].op"),
         ("[3]", "[100000, 100000]", "system.lattice.shape: [100000, 100000]"),
+        ("periodic: true", "periodic: ", "system.lattice.periodic: None"),
         ("[3]", "[0]", "system.lattice.shape[0]"),
         ("[3]", "[2.5]", "system.lattice.shape[0]"),
         (', "-y"', "", "system.initial: ['+z', '-z'] covers 2 spins"),

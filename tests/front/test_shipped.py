@@ -36,7 +36,7 @@ def columns(result, name, count):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").rglob("*.yaml")), ids=lambda p: p.stem)
 def test_every_config_is_valid(path):
-    base = ["--config", str(ROOT / "configs/quickstart.yaml")] if path.name in OVERLAYS else []
+    base = ["--config", str(ROOT / "configs/cases/ring10.yaml")] if path.name in OVERLAYS else []
     assert main(["check", "--dry", *base, "--config", str(path)]) == 0
 
 
@@ -103,7 +103,7 @@ def test_the_yaml_examples_are_valid(text):
                 "check",
                 "--dry",
                 "--config",
-                str(ROOT / "configs/quickstart.yaml"),
+                str(ROOT / "configs/cases/ring10.yaml"),
                 "--config",
                 "case.yaml",
             ]

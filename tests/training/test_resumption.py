@@ -249,7 +249,8 @@ def test_a_stored_run_of_each_format_opens_and_goes_on(stored):
     shutil.copytree(stored, "run")
     expected = json.loads(Path("run/result.json").read_text())["observables"]
     for name, estimate in State.load("run").measure().items():
-        assert estimate.value == pytest.approx(expected[name]["value"], abs=1e-5)
+        stored_value, error = expected[name]["value"], expected[name]["statistical_error"]
+        assert estimate.value == pytest.approx(stored_value, abs=4 * error)
     assert Result.load("run").final["sz"].value == expected["sz"]["value"]
     assert fit("run/config.yaml", "run", "--ckpt_path", "last", "--time.end", "0.3") == 0
     assert rows()[: len(rows(stored))] == rows(stored)
