@@ -33,9 +33,9 @@ from lightning_oqs.front.exchange import operator_to_qobj
 from lightning_oqs.front.plots import panels
 
 CASES = ("ring10", "square4_jy18", "ring40")
-ACCURACIES = {"ring10": (0.03, 0.25, 1), "square4_jy18": (0.1, 1), "ring40": (0.1, 1)}
-JVMC = {"ring10": [(6, 500, 0.05), (8, 1000, 0.025)], "square4_jy18": [], "ring40": []}
-JVMC_LARGE = (8, 1000, 0.025)
+ACCURACIES = {"ring10": (0.03, 0.25, 1), "square4_jy18": (0.1, 1), "ring40": (1,)}
+JVMC = {"ring10": [(6, 500, 0.05), (8, 1000, 0.05)], "square4_jy18": [], "ring40": []}
+JVMC_LARGE = (8, 1000, 0.05)
 TRAJECTORIES = {"ring10": 200, "square4_jy18": 8}
 
 
