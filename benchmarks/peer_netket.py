@@ -9,6 +9,7 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import netket as nk
 from netket.operator import spin
 
@@ -32,17 +33,17 @@ def main(seconds, output):
         seed=0,
         sampler_seed=0,
     )
-    state.init_parameters(nk.nn.initializers.normal(stddev=0.01), seed=0)
+    state.init_parameters(jax.nn.initializers.normal(stddev=0.01), seed=0)
     driver = nk.SteadyState(
         lindbladian,
         nk.optimizer.Sgd(0.01),
         variational_state=state,
         preconditioner=nk.optimizer.SR(diag_shift=0.01),
     )
-    driver.advance(1)
+    driver.run(1, show_progress=False)
     began = time.perf_counter()
     while time.perf_counter() - began < float(seconds):
-        driver.advance(1)
+        driver.run(1, show_progress=False)
     record = {"seconds": time.perf_counter() - began, "iterations": driver.step_count}
     for name, pauli in (("sx", spin.sigmax), ("sy", spin.sigmay), ("sz", spin.sigmaz)):
         record[name] = (
