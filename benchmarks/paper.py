@@ -113,13 +113,7 @@ def curves(axes, title, cases):
 
 def scan(axes, title, label, results, references, names=SPINS):
     for name in names:
-        axes.errorbar(
-            list(results),
-            *zip(*(r.final[name] for r in results.values()), strict=True),
-            fmt="o-",
-            markersize=4,
-            label=name,
-        )
+        axes.plot(list(results), [r.final[name].value for r in results.values()], "o-", label=name)
         axes.plot(list(results), [reference[name] for reference in references], "kx", zorder=3)
     axes.set(title=title, xlabel=label)
 

@@ -12,5 +12,7 @@ def test_imports_point_only_upwards(layer):
     banned += [] if layer == "training" else ["pytorch_lightning", "wandb"]
     banned += ["lightning_oqs.physics"] if layer == "ansatz" else []
     for path in (ROOT / "lightning_oqs" / layer).rglob("*.py"):
-        imported = re.findall(r"^\s*(?:from|import) ([\w.]+)", path.read_text("utf-8"), re.MULTILINE)
+        imported = re.findall(
+            r"^\s*(?:from|import) ([\w.]+)", path.read_text("utf-8"), re.MULTILINE
+        )
         assert not [name for name in imported if name.startswith(tuple(banned))], path

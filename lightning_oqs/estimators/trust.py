@@ -22,16 +22,19 @@ class Trust:
         residual: The misfit of all steps so far. Old misfit fades at the rate of the jumps.
         drift: For sx, sy and sz, their change less what their equations of motion demand.
         negativity: The most negative eigenvalue of the bond-averaged two-spin density matrix.
+        floor: The least error to claim, for a state that was not reached by evolution.
     """
 
     residual: float = 0.0
     drift: tuple[float, ...] = (0.0, 0.0, 0.0)
     negativity: float = 0.0
+    floor: float = 0.0
 
     def advance(self, misfit: float, drift: np.ndarray, pairs: np.ndarray, decay: float) -> None:
         """Add a step, in which the jumps acted `decay` times on the average spin."""
         fading = math.exp(-MEMORY * decay)
         self.residual = fading * self.residual + misfit
+        self.floor *= fading
         self.drift = tuple((fading * np.array(self.drift) + drift).tolist())
         rho = np.einsum("vw,vij,wkl->ikjl", pairs.reshape(4, 4), PAULI, PAULI).reshape(4, 4) / 4
         self.negativity = max(0.0, -float(np.linalg.eigvalsh(rho)[0]))
@@ -40,4 +43,5 @@ class Trust:
     def error(self) -> float:
         """The likely size of the largest error in sx, sy and sz."""
         accumulated = MISFIT_SCALE * self.residual**MISFIT_POWER
-        return min(1.0, max(math.hypot(accumulated, max(map(abs, self.drift))), self.negativity))
+        combined = math.hypot(accumulated, max(map(abs, self.drift)))
+        return min(1.0, max(combined, self.negativity, self.floor))

@@ -195,6 +195,9 @@ class Course:
             drift = np.zeros(3) if step.stage == "start" else velocity / decay
             misfit = report.misfit / (decay * step.length if step.length else 1)
             progress.trust.advance(misfit, drift, pairs, 0.0)
+            if step.stage in ("variational", "fixed_point"):
+                # A slow mode can be far from relaxed at a small cost, so all of the cost counts.
+                progress.trust.floor = report.loss / decay
         if step.length:
             self.clock.accept(step, report, chord)
         progress.clock.retries = 0

@@ -24,6 +24,15 @@ def mean(values: Tensor) -> Tensor:
     """The mean over all ranks."""
     if count() == 1:
         return values
+    if count() == 2 and values.is_cpu:
+        # One swap takes under half the time of gloo's ring, which is felt at every update.
+        values, other = values.contiguous(), 1 - distributed.get_rank()
+        theirs = torch.empty_like(values)
+        sending = distributed.isend(values, other)
+        distributed.recv(theirs, other)
+        if sending is not None:
+            sending.wait()
+        return (values + theirs) / 2
     values = values.clone()
     distributed.all_reduce(values)
     return values / count()

@@ -53,6 +53,7 @@ def test_each_method_finds_it(method, stages, tolerance):
     settings = {"network": {"width": 24, "strings": 2}, "solver": {"samples": 2000}}
     result = steady(system, steady={"method": method, "iterations": 200}, **settings)
     assert distance(result, system) < tolerance
+    assert stages > 1 or distance(result, system) < result.final["sz"].error
     assert list(dict.fromkeys(row["stage"] for row in rows())) == list(map(str, range(stages + 1)))
 
 
