@@ -1,4 +1,4 @@
-"""Error against time, beside other solvers: `python benchmarks/peers.py [netket | dynamics]`.
+"""Error against time, beside other solvers: `python benchmarks/peers.py [netket] [CASE ...]`.
 
 It needs `pip install ".[benchmark]"`. A run that would take hours is timed over its first steps
 and extrapolated; its error is then unknown, and it is drawn as a vertical line.
@@ -140,15 +140,15 @@ def points(case):
     yield "paper's solver", "its own settings", *paper_solver(case), True
 
 
-def dynamics():
+def dynamics(cases):
     unit = mesolve()["seconds"]
     colours = {
         name: f"C{k}"
         for k, name in enumerate(["lightning-oqs", "jVMC", "mcsolve", "mesolve", "paper's solver"])
     }
-    figure, axes = panels(len(CASES))
+    figure, axes = panels(len(cases))
     print_header("Case", "Solver", "Setting", "Time / Q", "Error")
-    for panel, case in zip(axes, CASES, strict=True):
+    for panel, case in zip(axes, cases, strict=True):
         found = list(points(case))
         for solver, setting, seconds, error, guessed in found:
             shown = "" if error is None else f"{error:.4f}"
@@ -175,5 +175,8 @@ def dynamics():
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["netket", "dynamics"]:
-        {"netket": netket, "dynamics": dynamics}[part]()
+    parts = sys.argv[1:] or ["netket", *CASES]
+    if "netket" in parts:
+        netket()
+    if cases := [part for part in parts if part != "netket"]:
+        dynamics(cases)

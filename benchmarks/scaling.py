@@ -134,18 +134,12 @@ if __name__ == "__main__":
     many = ("--system.lattice.shape", [6], "--solver.samples", 10**6, "--network.width", 16)
     print(f"\nA million samples on 6 spins: {steps('million', 'ring10', 1, *many)['gb']:.1f} GB")
 
-    one, two = (
-        steps(
-            f"ranks-{n}",
-            "square4_jy18",
-            2,
-            "--trainer.devices",
-            n,
-            "--trainer.strategy",
-            "ddp",
-            OMP_NUM_THREADS="1",
+    print_header("Samples", "Two single-thread ranks over one")
+    for name, count, flags in (("default", 2, ()), (9600, 1, ("--solver.samples", 9600))):
+        ddp = (*flags, "--trainer.strategy", "ddp", "--trainer.devices")
+        one, two = (
+            steps(f"ranks-{name}-{n}", "square4_jy18", count, *ddp, n, OMP_NUM_THREADS="1")
+            for n in (1, 2)
         )
-        for n in (1, 2)
-    )
-    print(f"One rank: {one['step']:.2f} s per step. Two: {one['step'] / two['step']:.2f} × as fast")
+        print_row(name, f"{one['step'] / two['step']:.2f}")
     print(json.dumps(remembered("long", long_run), indent=2))
