@@ -8,6 +8,7 @@ import numpy as np
 
 from lightning_oqs.errors import RunError
 from lightning_oqs.physics.envelopes import Pulse
+from lightning_oqs.physics.pauli import is_hermitian, support_of
 from lightning_oqs.training.problem import Problem
 from lightning_oqs.training.solvers.base import Report, Step
 
@@ -47,6 +48,11 @@ class Clock:
         self.state, self._generator, self._config = state, problem.generator, problem.config
         time, end = self._config.time, self._config.time.end
         self._exact = self._config.on_table and self._config.solver.method == "regression"
+        # The way to a steady state is usually forgotten, and may be travelled with less care.
+        # Without decay or pumping a quantity may be conserved, and then every error in it stays.
+        jumps = [jump for drive in self._generator.drives for jump in drive.jumps]
+        decays = any(len(support_of(jump)) == 1 and not is_hermitian(jump) for jump in jumps)
+        self._may_conserve = self._config.task == "steady_state" and not decays
         self._care = self._config.accuracy**0.25
         pulses = [d.envelope for d in self._generator.drives if isinstance(d.envelope, Pulse)]
         self._edges = {mark for pulse in pulses for mark in pulse.landmarks()}
@@ -129,9 +135,10 @@ class Clock:
         fixed = self._config.time.step
         least = min(max(0.4, _SHORTEST / (self.phase(step) + 1e-300)), _GROWTH)
         state.wish = longest if fixed else min(longest, max(least, min(factors)) * step.length)
-        # The way to a steady state is forgotten, so it may be travelled with less care.
         easy = _EASY_MISFIT * (1 if self._config.task == "dynamics" else 3)
         state.effort = float(np.clip((report.misfit / easy) ** 0.5, *_EFFORTS))
+        if self._may_conserve:
+            state.effort = _EFFORTS[1]
         state.time, state.previous, state.retries = step.end, step.length, 0
 
     def _limit(self, length: float, phase: float) -> float:

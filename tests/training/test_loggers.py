@@ -54,7 +54,11 @@ def environment(**changes):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         url = f"http://127.0.0.1:{probe.getsockname()[1]}"
-    plain = {key: value for key, value in os.environ.items() if key not in ("WANDB_MODE", "NETRC")}
+    plain = {
+        key: value
+        for key, value in os.environ.items()
+        if key not in ("WANDB_MODE", "WANDB_SERVICE", "NETRC")
+    }
     return {**plain, "HOME": str(Path.cwd()), "WANDB_BASE_URL": url, **changes}
 
 
