@@ -96,7 +96,7 @@ class Config(Spec):
     Attributes:
         task: `dynamics` or `steady_state`.
         observables: What to measure besides sx, sy and sz.
-        accuracy: Trades time for error. Doubling it takes two to three times as long.
+        accuracy: Trades time for error. More is slower and closer.
         exact: Also solve the system with QuTiP, and compare.
     """
 
