@@ -1,26 +1,30 @@
 """Build the CPU kernel. All other settings are in setup.cfg and pyproject.toml."""
 
+import platform
 import sys
 
 from setuptools import Extension, setup
 
+FLAGS = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"]
 # Apple's compiler ships without OpenMP; there the kernel runs on one thread.
 OPENMP = ["-fopenmp"] if sys.platform == "linux" else []
+# A cluster's nodes differ, so every build is made, and a run picks the one for its processor.
+BUILDS = {"default": []}
+if platform.machine() == "x86_64":
+    BUILDS["avx2"] = ["-mavx2", "-mfma"]
+    BUILDS["avx512"] = ["-march=skylake-avx512", "-mprefer-vector-width=512"]
 
 setup(
     ext_modules=[
         Extension(
-            "lightning_oqs.ansatz._kernel",
+            f"lightning_oqs.ansatz._kernel_{name}",
             ["lightning_oqs/ansatz/_kernel.c"],
-            extra_compile_args=[
-                "-O3",
-                "-fno-math-errno",
-                "-fno-trapping-math",
-                "-fno-wrapv",
-                *OPENMP,
-            ],
+            depends=["lightning_oqs/ansatz/_lanes.h"],
+            define_macros=[("MODULE", f"_kernel_{name}")],
+            extra_compile_args=[*FLAGS, *OPENMP, *vector_flags],
             extra_link_args=OPENMP,
             optional=True,
         )
+        for name, vector_flags in BUILDS.items()
     ]
 )

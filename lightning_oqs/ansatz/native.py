@@ -2,7 +2,8 @@
 
 import ctypes
 import importlib.util
-from typing import TYPE_CHECKING, Any, NamedTuple
+import itertools
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -11,30 +12,31 @@ if TYPE_CHECKING:
     from lightning_oqs.ansatz.transformer import LatticeTransformer
 
 SOFTNESS = 0.1
+# A batch that is a multiple of this fills the vectors of every build.
+LANES = 48
+_WEIGHTS = ("scores", "values", "site", "mixers", "readout", "bias")
+_WIRING = ("seen", "slots", "kind")
+_SIZES = ("size", "width", "heads", "blocks", "kinds", "window", "keys")
 
-_spec = importlib.util.find_spec("lightning_oqs.ansatz._kernel")
+
+def builds() -> dict[str, Any]:
+    """The installed builds of the kernel that this processor can run, the fastest first."""
+    names = ["avx512", "avx2", "default"]
+    capability = torch.backends.cpu.get_cpu_capability().lower()
+    runnable = names[names.index(capability) if capability in names else -1 :]
+    specs = {name: importlib.util.find_spec(f"{__package__}._kernel_{name}") for name in runnable}
+    return {name: ctypes.CDLL(spec.origin) for name, spec in specs.items() if spec}
+
+
 # None where the package was installed without a C compiler; torch then does the same work.
-library: Any = ctypes.CDLL(_spec.origin) if _spec else None
-
-
-class Weights(NamedTuple):
-    """The weights of a lattice transformer, with keys and values folded into `table`."""
-
-    table: Tensor
-    site: Tensor
-    bias: Tensor
-    mixers: Tensor
-    readout: Tensor
+library: Any = next(iter(builds().values()), None)
 
 
 class _Net(ctypes.Structure):
     _fields_ = (
-        *(
-            (name, ctypes.c_int)
-            for name in ["size", "width", "heads", "row", "blocks", "kinds", "window"]
-        ),
-        *((name, ctypes.c_float) for name in ("sink", "softness")),
-        *((name, ctypes.c_void_p) for name in ("seen", "slots", "kind", *Weights._fields)),
+        *((name, ctypes.c_int) for name in _SIZES),
+        *((name, ctypes.c_float) for name in ("sink", "gain", "softness")),
+        *((name, ctypes.c_void_p) for name in (*_WIRING, *_WEIGHTS)),
     )
 
 
@@ -42,81 +44,67 @@ def serves(parameter: Tensor) -> bool:
     return library is not None and parameter.is_cpu and parameter.dtype == torch.float32
 
 
-def _call(
-    name: str, network: "LatticeTransformer", weights: Weights, samples: Tensor, *rest: Any
-) -> None:
+def _call(name: str, network: "LatticeTransformer", samples: Tensor, *rest: Any) -> None:
     if samples.dtype != torch.uint8 or samples.shape[1:] != (network.size,):
         raise TypeError(f"samples must be uint8 [batch, {network.size}], not {samples.shape}")
-    arrays = [t.contiguous() for t in (network.seen, network.slots, network.kind, *weights)]
+    arrays = [getattr(network, key).contiguous() for key in (*_WIRING, *_WEIGHTS)]
     samples = samples.contiguous()
     net = _Net(
-        *(network.size, network.width, network.heads, weights.table.shape[1], network.blocks),
-        *(len(weights.bias), network.window, network.sink, SOFTNESS),
-        *(array.data_ptr() for array in arrays),
+        *(network.size, network.width, network.heads, network.blocks, network.bias.shape[0]),
+        *(network.window, network.scores.shape[0], network.sink, network.gain, SOFTNESS),
+        *[array.data_ptr() for array in arrays],
     )
-    arguments = (samples, ctypes.c_int64(len(samples)), torch.get_num_threads(), *rest)
+    arguments = (samples, ctypes.c_int64(samples.shape[0]), torch.get_num_threads(), *rest)
     getattr(library, name)(
         ctypes.byref(net),
-        *(ctypes.c_void_p(a.data_ptr()) if isinstance(a, Tensor) else a for a in arguments),
+        *[ctypes.c_void_p(a.data_ptr()) if isinstance(a, Tensor) else a for a in arguments],
     )
 
 
-class _Outputs(torch.autograd.Function):
+def _forward(network: "LatticeTransformer", samples: Tensor, span: tuple[int, int]) -> Tensor:
+    result = network.bias.new_empty(span[1], 4, samples.shape[0])
+    _call("oqs_forward", network, samples, *span, result)
+    return result
+
+
+class _Conditionals(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, network: "LatticeTransformer", samples: Tensor, tokens: slice, *weights: Tensor
+        ctx: Any,
+        network: "LatticeTransformer",
+        samples: Tensor,
+        span: tuple[int, int],
+        *weights: Tensor,
     ) -> Tensor:
-        ctx.network, ctx.span = network, (tokens.start, tokens.stop - tokens.start)
+        ctx.network, ctx.span = network, span
         ctx.save_for_backward(samples, *weights)
-        result = weights[0].new_empty(ctx.span[1], 4, len(samples))
-        _call("oqs_forward", network, Weights(*weights), samples, *ctx.span, result)
-        return result
+        return _forward(network, samples, span)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         samples, *weights = ctx.saved_tensors
-        sizes = [weight.numel() for weight in weights]
-        per_thread = gradient.new_zeros(torch.get_num_threads(), sum(sizes))
-        addresses = [part.data_ptr() for row in per_thread for part in row.split(sizes)]
+        threads, sizes = torch.get_num_threads(), [weight.numel() for weight in weights]
+        per_thread = gradient.new_zeros(threads, sum(sizes))
+        addresses = [*itertools.accumulate([4 * n for n in sizes] * threads, initial=per_thread.data_ptr())]
         pointers = (ctypes.c_void_p * len(addresses))(*addresses)
-        _call(
-            "oqs_backward",
-            ctx.network,
-            Weights(*weights),
-            samples,
-            *ctx.span,
-            gradient.contiguous(),
-            pointers,
-        )
-        parts = per_thread.sum(0).split(sizes)
-        return None, None, None, *(p.view_as(w) for p, w in zip(parts, weights, strict=True))
+        _call("oqs_backward", ctx.network, samples, *ctx.span, gradient.contiguous(), pointers)
+        parts = per_thread.sum(0).split_with_sizes(sizes)
+        return None, None, None, *[p.view_as(w) for p, w in zip(parts, weights, strict=True)]
 
 
-def outputs(
-    network: "LatticeTransformer", weights: Weights, samples: Tensor, tokens: slice
-) -> Tensor:
+def conditionals(network: "LatticeTransformer", samples: Tensor, tokens: slice) -> Tensor:
     """`[tokens, 4, batch]`, differentiable in the weights."""
-    return _Outputs.apply(network, samples, tokens, *weights)
+    span = tokens.start, tokens.stop - tokens.start
+    if not torch.is_grad_enabled():
+        return _forward(network, samples, span)
+    return _Conditionals.apply(network, samples, span, *[getattr(network, w) for w in _WEIGHTS])
 
 
 def variants(
-    network: "LatticeTransformer",
-    weights: Weights,
-    samples: Tensor,
-    tokens: Tensor,
-    changes: Tensor,
+    network: "LatticeTransformer", samples: Tensor, tokens: Tensor, changes: Tensor
 ) -> Tensor:
     """See `LatticeTransformer.variants`."""
     starts = torch.searchsorted(tokens, torch.arange(network.size + 1, device=tokens.device))
-    result = weights.table.new_empty(len(tokens), 4, len(samples))
-    _call(
-        "oqs_variants",
-        network,
-        weights,
-        samples,
-        starts,
-        changes.contiguous(),
-        changes.shape[1],
-        result,
-    )
+    result = network.bias.new_empty(len(tokens), 4, len(samples))
+    _call("oqs_variants", network, samples, starts, changes.contiguous(), changes.shape[1], result)
     return result

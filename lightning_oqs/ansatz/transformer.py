@@ -8,7 +8,7 @@ from torch.nn import functional
 
 from lightning_oqs.ansatz import native
 from lightning_oqs.ansatz.layout import Layout
-from lightning_oqs.ansatz.native import SOFTNESS, Weights
+from lightning_oqs.ansatz.native import SOFTNESS
 from lightning_oqs.ansatz.network import Cache, Network, SelfAttention
 from lightning_oqs.errors import InputError
 
@@ -35,7 +35,7 @@ class LatticeTransformer(Network):
         self.size, self.window = layout.seen.shape
         self.width, self.heads, self.blocks = width, width // HEAD_WIDTH, blocks + layers - 1
         # Each head also attends to an empty slot, so that it can count the spins it sees.
-        self.sink = self.window / 2
+        self.sink, self.gain = self.window / 2, 2 * math.sqrt(self.window)
         rows, kinds = 4 * (int(layout.slots.max()) + 1), int(layout.kind.max()) + 1
         self.scores = nn.Parameter(torch.zeros(rows, self.heads))
         self.values = nn.Parameter(0.4 * torch.randn(rows, width))
@@ -70,24 +70,14 @@ class LatticeTransformer(Network):
         self.bias = nn.Parameter(self.bias.detach()[self.kind])
         self.kind = torch.arange(self.size, device=self.device)
 
-    def weights(self) -> Weights:
-        exponentials = self.scores.exp()
-        values = self.values * exponentials.repeat_interleave(HEAD_WIDTH, 1)
-        table = torch.cat([2 * math.sqrt(self.window) * values, exponentials], 1)
-        table = functional.pad(table, (0, -self.heads % 8))
-        return Weights(table, self.site, self.bias, self.mixers, self.readout)
-
     def conditionals(
         self, samples: Tensor, token: int | None = None, cache: Cache | None = None
     ) -> Tensor:
         tokens = slice(0, self.size) if token is None else slice(token, token + 1)
-        weights = self.weights()
         if self.compiled:
-            outputs = native.outputs(self, weights, samples, tokens)
-        else:
-            sums = self._attend(weights.table, samples, tokens)
-            outputs = self._feed_forward(sums, self.kind[tokens], cache)
-        return _probabilities(outputs).permute(2, 0, 1)
+            return native.conditionals(self, samples, tokens).permute(2, 0, 1)
+        sums = self._attend(self._keys(), samples, tokens)
+        return _probabilities(self._feed_forward(sums, self.kind[tokens], cache)).permute(2, 0, 1)
 
     @torch.no_grad()
     def variants(self, samples: Tensor, tokens: Tensor, changes: Tensor) -> Tensor:
@@ -102,20 +92,26 @@ class LatticeTransformer(Network):
         Returns:
             `[variants, 4, batch]`: entry s is the probability of the token's own outcome XOR s.
         """
-        weights = self.weights()
         if self.compiled:
-            return native.variants(self, weights, samples, tokens, changes)
-        sums = self._attend(weights.table, samples, slice(0, self.size))[tokens]
+            return native.variants(self, samples, tokens, changes)
+        table = self._keys()
+        sums = self._attend(table, samples, slice(0, self.size))[tokens]
         outcomes = functional.pad(samples, (0, 1)).T.long()
         for window_index, shift in changes.permute(1, 2, 0):
             old = (
                 4 * self.slots[tokens, window_index, None]
                 + outcomes[self.seen[tokens, window_index]]
             )
-            sums += weights.table[old ^ shift[:, None]] - weights.table[old]
+            sums += table[old ^ shift[:, None]] - table[old]
         probabilities = _probabilities(self._feed_forward(sums, self.kind[tokens], None))
         shifts = torch.arange(4, device=samples.device)[:, None]
         return probabilities.gather(1, outcomes[tokens, None] ^ shifts)
+
+    def _keys(self) -> Tensor:
+        """For each offset and outcome: weight · value, and then the weight of each head."""
+        exponentials = self.scores.exp()
+        values = self.gain * self.values * exponentials.repeat_interleave(HEAD_WIDTH, 1)
+        return torch.cat([values, exponentials], 1)
 
     def _attend(self, table: Tensor, samples: Tensor, tokens: slice) -> Tensor:
         """`[tokens, batch, ·]`: for each head, the sums of weight · value and of weight."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_oqs.ansatz.bags import Bags, keep
+from lightning_oqs.ansatz.native import LANES
 from lightning_oqs.ansatz.neighbours import Neighbours
 from lightning_oqs.ansatz.network import CHUNK_TOKENS
 from lightning_oqs.ansatz.state import StringState
@@ -133,7 +134,7 @@ class FastFlow(PlainFlow):
         network = state.network
         assert isinstance(network, LatticeTransformer)
         per_sample = len(self.neighbours.tokens) * (4 if network.compiled else network.width)
-        lanes = max(1, _CHUNK_FLOATS // (per_sample * len(state.strings) * 24)) * 24
+        lanes = max(1, _CHUNK_FLOATS // (per_sample * len(state.strings) * LANES)) * LANES
         rates = []
         for part in samples.split(lanes):
             along = state.along_strings(part)

@@ -56,12 +56,19 @@ def test_the_start_is_exact_also_where_an_outcome_is_impossible(network, povm):
     assert np.abs(problem.state.table().detach().numpy() - exact).sum() < 1e-6
 
 
+def test_the_kernel_was_built_for_this_processor():
+    capability = torch.backends.cpu.get_cpu_capability().lower()
+    best = capability if capability.startswith("avx") else "default"
+    assert next(iter(native.builds()), None) == best, "install a C compiler, and the package again"
+
+
+@pytest.mark.parametrize("build", native.builds())
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize(
     ("system", "width"), [(ring(17), 16), (plane(3, 4), 40), (ring(1, hamiltonian=[]), 72)]
 )
-def test_the_compiled_kernel_equals_its_torch_twin(system, width, threads, monkeypatch, request):
-    assert native.library is not None, "the kernel was not built; install a C compiler"
+def test_the_kernel_equals_its_torch_twin(system, width, threads, build, monkeypatch, request):
+    monkeypatch.setattr(native, "library", native.builds()[build])
     request.addfinalizer(lambda: torch.set_num_threads(1))
     torch.set_num_threads(threads)
     problem = problem_of(system, scramble=0.1, network={"width": width})
