@@ -31,6 +31,9 @@ class TableOperator:
         """duration · L p for p of shape `[4ⁿ]`."""
         result = torch.zeros_like(table)
         for support, block in self._blocks.items():
+            if support[-1] - support[0] + 1 == len(support):
+                _add_adjacent(result, block, table, 4 ** support[0])
+                continue
             gaps = np.diff([-1, *support, self._size]) - 1
             shape = [size for gap in gaps.tolist() for size in (4**gap, 4)][:-1]
             axes = [*range(1, len(shape), 2), *range(0, len(shape), 2)]
@@ -60,6 +63,17 @@ def propagate(generator: Generator, table: Tensor, start: float, step: float) ->
     for weights in stages:
         table = TableOperator(generator, weights, step / len(stages), table).exponential(table)
     return table
+
+
+def _add_adjacent(result: Tensor, block: Tensor, table: Tensor, before: int) -> None:
+    """A block on adjacent positions needs no copy of the table."""
+    shape = before, len(block), -1
+    after = table.view(shape).shape[2]
+    if after >= 16:
+        result.view(shape).baddbmm_(block.expand(before, -1, -1), table.view(shape))
+    else:
+        wide = torch.kron(block, torch.eye(after, dtype=block.dtype, device=block.device))
+        result.view(before, -1).addmm_(table.view(before, -1), wide.T)
 
 
 def _absorb_single_sites(blocks: dict[Support, np.ndarray]) -> dict[Support, np.ndarray]:

@@ -6,8 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+State = dict[str, Any]
+
 _LARGEST_SIDE = 160
-_REFRESH = 20
+# The bases are found at each of the first updates. Later the covariances change slowly, and it is
+# enough to add every few gradients to them, and to diagonalise them now and then.
+_EARLY = 10
+_STRIDE = 4
+_REFRESH = 40
 
 
 class Soap(torch.optim.Optimizer):
@@ -23,39 +29,51 @@ class Soap(torch.optim.Optimizer):
         if closure is not None:
             closure()
         for group in self.param_groups:
-            for parameter in group["params"]:
-                if parameter.grad is not None:
-                    gradient = torch.atleast_2d(parameter.grad)
-                    direction = _direction(self.state[parameter], gradient, *group["betas"])
-                    parameter.sub_(direction.view_as(parameter), alpha=group["lr"])
+            if parameters := [p for p in group["params"] if p.grad is not None]:
+                self._move(parameters, group["lr"], *group["betas"])
+
+    def _move(self, parameters: list[Tensor], rate: float, fast: float, slow: float) -> None:
+        """The tensors are so small that the number of calls is the cost, hence `_foreach`."""
+        states = [self.state[parameter] for parameter in parameters]
+        rotated = [_observe(s, p.grad, slow) for s, p in zip(states, parameters, strict=True)]
+        means, squares = ([state[key] for state in states] for key in ("mean", "square"))
+        torch._foreach_lerp_(means, rotated, 1 - fast)
+        torch._foreach_lerp_(squares, torch._foreach_mul(rotated, rotated), 1 - slow)
+        scales = torch._foreach_div(squares, [1 - slow ** state["count"] for state in states])
+        torch._foreach_sqrt_(scales)
+        torch._foreach_add_(scales, 1e-10)
+        for parameter, state, direction in zip(
+            parameters, states, torch._foreach_div(means, scales), strict=True
+        ):
+            # A direction whose gradient has just woken up would otherwise take a huge step.
+            direction.clamp_(-1, 1)
+            if "left_basis" in state:
+                direction = state["left_basis"] @ direction
+            if "right_basis" in state:
+                direction = direction @ state["right_basis"].mT
+            parameter.sub_(direction if parameter.ndim > 1 else direction[0], alpha=rate)
 
 
-def _direction(state: dict[str, Any], gradient: Tensor, fast: float, slow: float) -> Tensor:
+def _observe(state: State, gradient: Any, slow: float) -> Tensor:
+    """Count a gradient in, and return it in the current bases."""
+    gradient = gradient if gradient.ndim > 1 else gradient[None]
     if not state:
         state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
-    state["count"] += 1
-    for side, matrix in (("left", gradient), ("right", gradient.mT)):
-        if matrix.shape[-2] <= _LARGEST_SIDE:
-            covariance = matrix @ matrix.mT
-            state.setdefault(side, covariance).lerp_(covariance, 1 - slow)
-            if state["count"] < 10 or state["count"] % _REFRESH == 0:
-                _refresh_basis(state, side)
-    rotated = _rotate(gradient, state.get("left_basis"), state.get("right_basis"))
-    state["mean"].lerp_(rotated, 1 - fast)
-    state["square"].lerp_(rotated.square_(), 1 - slow)
-    scale = state["square"].div(1 - slow ** state["count"]).sqrt_().add_(1e-10)
-    # A direction whose gradient has just woken up would otherwise take a huge step.
-    direction = torch.div(state["mean"], scale, out=scale).clamp_(-1, 1)
-    back = [state[key].mT if key in state else None for key in ("left_basis", "right_basis")]
-    return _rotate(direction, *back)
+    count = state["count"] = state["count"] + 1
+    if count < _EARLY or count % _STRIDE == 0:
+        weight = 1 - slow ** (1 if count < _EARLY else _STRIDE)
+        for side, matrix in (("left", gradient), ("right", gradient.mT)):
+            if matrix.shape[-2] <= _LARGEST_SIDE:
+                covariance = matrix @ matrix.mT
+                state.setdefault(side, covariance).lerp_(covariance, weight)
+                if count < _EARLY or count % _REFRESH == 0:
+                    _refresh_basis(state, side)
+    if "left_basis" in state:
+        gradient = state["left_basis"].mT @ gradient
+    return gradient @ state["right_basis"] if "right_basis" in state else gradient
 
 
-def _rotate(matrix: Tensor, left: Tensor | None, right: Tensor | None) -> Tensor:
-    matrix = matrix.clone() if left is None else left.mT @ matrix
-    return matrix if right is None else matrix @ right
-
-
-def _refresh_basis(state: dict[str, Any], side: str) -> None:
+def _refresh_basis(state: State, side: str) -> None:
     """Diagonalise again, and carry both moments over to the new basis."""
     covariance = state[side].double().nan_to_num(0.0, 0.0, 0.0)
     basis = torch.linalg.eigh(covariance)[1].to(state[side].dtype).contiguous()
