@@ -68,12 +68,11 @@ def fit(name, config, *flags, statuses=(0,), **environment):
     return remembered(name, measure)
 
 
-def fit_case(case, seed=0, accuracy=1, **environment):
-    """A case with default settings: its cost, its result and its error."""
-    name = f"{case}-seed{seed}" + (f"-accuracy{accuracy}" if accuracy != 1 else "")
-    cost = fit(
-        name, case_file(case), "--seed_everything", seed, "--accuracy", accuracy, **environment
-    )
+def fit_case(case, seed=0, **settings):
+    """A case on one thread: its cost, its result and its error."""
+    name = "-".join([case, f"seed{seed}", *(f"{key}{value}" for key, value in settings.items())])
+    flags = [word for key, value in settings.items() for word in (f"--{key}", value)]
+    cost = fit(name, case_file(case), "--seed_everything", seed, *flags, OMP_NUM_THREADS="1")
     result = oqs.Result.load(STORE / name)
     return {**cost, "result": result, "error": error_of(case, result)}
 
@@ -86,9 +85,11 @@ def error_of(case, result):
 
 
 def curve_error(case, times, curves):
+    """Over the reference's times, as far as `times` go."""
     reference = REFERENCES[case]
     found = [np.interp(reference["time"], times, curve) for curve in curves]
-    return float(np.abs(np.array(found) - [reference[name] for name in SPINS]).max())
+    misses = np.abs(np.array(found) - [reference[name] for name in SPINS])
+    return float(misses[:, np.less(reference["time"], times[-1] + 1e-9)].max())
 
 
 def spin_operators(size):

@@ -1,10 +1,11 @@
 """Error against time, beside other solvers: `python benchmarks/peers.py [netket] [CASE ...]`.
 
-It needs `pip install ".[benchmark]"`. A run that would take hours is timed over its first steps
-and extrapolated; its error is then unknown, and it is drawn as a vertical line.
+It needs `pip install ".[benchmark]"`. Every solver gets one core. A run that would take too long is
+timed over its first steps and extrapolated; its error is then a lower bound, or unknown.
 """
 
 import json
+import os
 import sys
 import time
 
@@ -33,10 +34,22 @@ from lightning_oqs.front.exchange import operator_to_qobj
 from lightning_oqs.front.plots import panels
 
 CASES = ("ring10", "square4_jy18", "ring40")
-ACCURACIES = {"ring10": (0.03, 0.25, 1), "square4_jy18": (0.1, 1), "ring40": (1,)}
-JVMC = {"ring10": [(6, 500, 0.05), (8, 1000, 0.05)], "square4_jy18": [], "ring40": []}
-JVMC_LARGE = (8, 1000, 0.05)
-TRAJECTORIES = {"ring10": 200, "square4_jy18": 8}
+END = 2.0
+ROUGH = [{"accuracy": 0.01}, {"accuracy": 0.06}, {"accuracy": 0.25}, {}]
+OURS = dict.fromkeys(CASES, ROUGH)
+OURS["ring10"] = [{"accuracy": 0.01, "solver.path": "sampled"}, *ROUGH, {"accuracy": 4}]
+# Hidden units, samples, time step, and the time at which the run is cut off.
+JVMC = {
+    "ring10": [
+        (6, 500, 0.05, END),
+        (8, 1000, 0.025, END),
+        (12, 4000, 0.025, END),
+        (12, 16000, 0.025, 0.7),
+    ],
+    "square4_jy18": [(8, 1000, 0.025, 1.0)],
+    "ring40": [(8, 1000, 0.025, 0.7)],
+}
+TRAJECTORIES = {"ring10": 200, "square4_jy18": 16}
 
 
 def peer(name, script, *arguments):
@@ -65,22 +78,12 @@ def netket():
     )
 
 
-def jvmc(case, hidden, samples, step, whole):
-    count = round(2 / step)
-    name = f"jvmc-{case}-{hidden}-{samples}"
-    # The time of a step is proportional to the samples, so a tenth of them is enough to time it.
-    run = peer(
-        name,
-        "peer_jvmc.py",
-        case_file(case),
-        hidden,
-        samples if whole else samples // 10,
-        step,
-        count if whole else 3,
-    )
-    if whole:
-        return run["total"], curve_error(case, run["time"], np.transpose(run["curves"]))
-    return 10 * count * np.diff(run["clock"])[-1], None
+def jvmc(case, hidden, samples, step, end):
+    settings = (hidden, samples, step, round(end / step))
+    name = "-".join(map(str, ["jvmc", case, *settings]))
+    run = peer(name, "peer_jvmc.py", case_file(case), *settings)
+    rest = (END - end) / step * np.median(np.diff(run["clock"]))
+    return run["total"] + rest, curve_error(case, run["time"], np.transpose(run["curves"]))
 
 
 def mcsolve(case):
@@ -90,7 +93,7 @@ def mcsolve(case):
         hamiltonian = operator_to_qobj(drives[0].hamiltonian, size)
         jumps = [operator_to_qobj(jump, size) for jump in drives[1].jumps]
         ket = qutip.tensor([qutip.Qobj(np.linalg.eigh(f.rho)[1][:, -1]) for f in system.factors()])
-        options = {"map": "parallel", "progress_bar": False}
+        options = {"progress_bar": False}
         e_ops, count = spin_operators(size), TRAJECTORIES[case]
         began = time.perf_counter()
         solved = qutip.mcsolve(
@@ -107,23 +110,22 @@ def mcsolve(case):
 def paper_solver(case):
     """12,000 samples, 120 iterations and the paper's step, from one iteration on 48 samples."""
     flags = ("--solver.method", "paper", "--solver.samples", 48, "--solver.iterations", 1)
-    run = steps(f"paper-{case}", case, 1, *flags, "--solver.measurement_samples", 16)
+    run = steps(
+        f"paper-{case}", case, 1, *flags, "--solver.measurement_samples", 16, OMP_NUM_THREADS="1"
+    )
     # The step also reports its cost, which takes two forward passes against the update's four.
     return run["step"] * 4 / 6 * 12_000 / 48 * 120 * 2 / (0.016 if "square" in case else 0.01), None
 
 
 def points(case):
     """(solver, setting, seconds, error or None, extrapolated)"""
-    for accuracy in ACCURACIES[case]:
-        run = fit_case(case, accuracy=accuracy)
-        yield "lightning-oqs", f"accuracy {accuracy}", run["seconds"], run["error"], False
-    for setting in JVMC[case] or [JVMC_LARGE]:
-        yield (
-            "jVMC",
-            "{} hidden, {} samples, step {}".format(*setting),
-            *jvmc(case, *setting, bool(JVMC[case])),
-            not JVMC[case],
-        )
+    for settings in OURS[case]:
+        run = fit_case(case, **settings)
+        label = ", ".join(f"`{key}: {value}`" for key, value in settings.items()) or "defaults"
+        yield "lightning-oqs", label, run["seconds"], run["error"], False
+    for setting in JVMC[case]:
+        label = "{} units, {} samples, step {}, to t = {:g}".format(*setting)
+        yield "jVMC", label, *jvmc(case, *setting), setting[-1] < END
     if case in TRAJECTORIES:
         run, count = mcsolve(case), TRAJECTORIES[case]
         for factor in (1, 100):
@@ -140,16 +142,26 @@ def points(case):
     yield "paper's solver", "its own settings", *paper_solver(case), True
 
 
+def print_leads(results):
+    """For each run of jVMC: how much sooner our first run that is as close came."""
+    print_header("Case", "jVMC's error", "We reach it sooner by")
+    for case, found in results.items():
+        for solver, _, seconds, error, _ in found:
+            if solver == "jVMC":
+                ours = [s for name, _, s, e, _ in found if name == "lightning-oqs" and e <= error]
+                print_row(f"`{case}`", f"{error:.2f}", f"{seconds / min(ours, default=np.inf):.0f}")
+
+
 def dynamics(cases):
     unit = mesolve()["seconds"]
     colours = {
         name: f"C{k}"
         for k, name in enumerate(["lightning-oqs", "jVMC", "mcsolve", "mesolve", "paper's solver"])
     }
+    results = {case: list(points(case)) for case in cases}
     figure, axes = panels(len(cases))
     print_header("Case", "Solver", "Setting", "Time / Q", "Error")
-    for panel, case in zip(axes, cases, strict=True):
-        found = list(points(case))
+    for panel, (case, found) in zip(axes, results.items(), strict=True):
         for solver, setting, seconds, error, guessed in found:
             shown = "" if error is None else f"{error:.4f}"
             print_row(f"`{case}`", solver, setting, f"{seconds / unit:.3g}{'*' * guessed}", shown)
@@ -172,9 +184,11 @@ def dynamics(cases):
     axes[0].legend(fontsize="small", title="hollow or dotted: extrapolated", title_fontsize="small")
     axes[-1].set_xlabel("time / Q")
     save(figure, "peers")
+    print_leads(results)
 
 
 if __name__ == "__main__":
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     parts = sys.argv[1:] or ["netket", *CASES]
     if "netket" in parts:
         netket()

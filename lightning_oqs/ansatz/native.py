@@ -85,7 +85,9 @@ class _Conditionals(torch.autograd.Function):
         samples, *weights = ctx.saved_tensors
         threads, sizes = torch.get_num_threads(), [weight.numel() for weight in weights]
         per_thread = gradient.new_zeros(threads, sum(sizes))
-        addresses = [*itertools.accumulate([4 * n for n in sizes] * threads, initial=per_thread.data_ptr())]
+        addresses = [
+            *itertools.accumulate([4 * n for n in sizes] * threads, initial=per_thread.data_ptr())
+        ]
         pointers = (ctypes.c_void_p * len(addresses))(*addresses)
         _call("oqs_backward", ctx.network, samples, *ctx.span, gradient.contiguous(), pointers)
         parts = per_thread.sum(0).split_with_sizes(sizes)

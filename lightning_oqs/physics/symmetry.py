@@ -72,6 +72,11 @@ class Symmetries:
         """Whether all sites are alike under translations."""
         return self._periodic and bool(self.found[0, :, 0].all())
 
+    @property
+    def has_translation(self) -> bool:
+        """Whether some translation is a symmetry, alone or with a flip."""
+        return bool(self.found[0, 1:].any())
+
     def elements(self, move_sites: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """The distinct permutations `[count, n]` of positions, and the flip that goes with each."""
         turn, shift, flip = np.nonzero(self.found if move_sites else self.found[:1, :1])

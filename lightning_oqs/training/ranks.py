@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, distributed
 
+from lightning_oqs.training.local_peers import local_peers
+
 
 def count() -> int:
     return (
@@ -24,15 +26,8 @@ def mean(values: Tensor) -> Tensor:
     """The mean over all ranks."""
     if count() == 1:
         return values
-    if count() == 2 and values.is_cpu:
-        # One swap takes under half the time of gloo's ring, which is felt at every update.
-        values, other = values.contiguous(), 1 - distributed.get_rank()
-        theirs = torch.empty_like(values)
-        sending = distributed.isend(values, other)
-        distributed.recv(theirs, other)
-        if sending is not None:
-            sending.wait()
-        return (values + theirs) / 2
+    if values.is_cpu and (peers := local_peers(distributed.group.WORLD)):
+        return peers.sum(values) / count()
     values = values.clone()
     distributed.all_reduce(values)
     return values / count()
@@ -43,9 +38,8 @@ def average_gradients(parameters: Iterable[Tensor]) -> None:
     if count() > 1:
         gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
         flat = mean(torch.cat([gradient.flatten() for gradient in gradients]))
-        for gradient, part in zip(
-            gradients, flat.split([g.numel() for g in gradients]), strict=True
-        ):
+        parts = flat.split_with_sizes([gradient.numel() for gradient in gradients])
+        for gradient, part in zip(gradients, parts, strict=True):
             gradient.copy_(part.view_as(gradient))
 
 

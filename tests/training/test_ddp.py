@@ -32,14 +32,14 @@ DDP = ["--trainer.devices", "2", "--trainer.strategy", "ddp"]
 SCRIPT = Path(__file__).with_name("two_ranks.py")
 
 
-def torchrun():
+def torchrun(processes=2):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     return [
         "-m",
         "torch.distributed.run",
-        "--nproc-per-node=2",
+        f"--nproc-per-node={processes}",
         "--master-addr=127.0.0.1",
         f"--master-port={port}",
     ]
@@ -62,6 +62,18 @@ def test_two_ranks_make_the_update_that_one_makes_on_the_joined_batch():
         assert (first["change"] - one["change"]).norm() < 2e-3 * one["change"].norm()
         assert 2 * len(first["drawn"]) == len(one["drawn"])
         assert not torch.equal(first["drawn"], second["drawn"])
+
+
+def test_three_ranks_get_one_mean_whether_or_not_they_share_a_machine():
+    script = SCRIPT.with_name("local_sums.py")
+    subprocess.run([sys.executable, *torchrun(3), script], check=True, timeout=200)
+    arrays = runpy.run_path(str(script))["arrays"]
+    means = [sum(parts) / 3 for parts in zip(*map(arrays, range(3)), strict=True)]
+    for rank in range(3):
+        (first, local), (second, gloo) = torch.load(f"rank{rank}.pt")
+        assert (first, second) == (True, False)
+        assert all(map(torch.equal, local, means))
+        torch.testing.assert_close(gloo, means)
 
 
 def test_a_run_passes_from_two_ranks_to_one_and_back():

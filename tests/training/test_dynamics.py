@@ -3,11 +3,13 @@
 import numpy as np
 import pytest
 import qutip
+import torch
 from support import (
     CHEAP,
     CHEAP_SAMPLED,
     SPINS,
     embed,
+    job_of,
     miss,
     plane,
     qutip_model,
@@ -18,6 +20,7 @@ from support import (
 )
 
 from lightning_oqs import RunError
+from lightning_oqs.estimators.flow import FastFlow
 
 OPEN = {"shape": [4]}
 KINDS = {
@@ -125,6 +128,29 @@ def test_a_long_chain_of_commuting_terms_follows_a_short_one():
     result = solve(ring(30, hamiltonian=terms, initial="+x"), **settings)
     assert miss(result, *qutip_model(ring(3, hamiltonian=terms, initial="+x"))) < 0.01
     assert result.errors["sx"][-1] > 0
+
+
+def test_the_seam_of_a_long_ring_is_like_the_rest_of_it():
+    job = job_of(ring(28), time={"end": 0.3, "outputs": [0.3]}, accuracy=0.3)
+    assert miss(job.run(), *qutip_model(ring(7))) < 0.012
+    state = job.module.state.requires_grad_(False)
+    samples = state.sample(2000, torch.Generator().manual_seed(0))
+    gap = state.log_prob(samples) - state.log_prob(samples.roll(14, 1))
+    assert gap.std() < 0.11
+
+
+def test_a_few_huge_rates_do_not_spoil_a_step(monkeypatch):
+    honest = FastFlow.forward
+
+    def spiky(flow, state, samples):
+        rates = honest(flow, state, samples)
+        rates[200::100] -= 1e4  # The first samples are held out, and would reject the step.
+        return rates
+
+    monkeypatch.setattr(FastFlow, "forward", spiky)
+    system = ring(lattice=OPEN)
+    result = solve(system, time={"end": 0.3, "outputs": [0.3]}, solver=SAMPLED)
+    assert miss(result, *qutip_model(system)) < 0.012
 
 
 @pytest.mark.parametrize("settings", [CHEAP, CHEAP_SAMPLED], ids=["table", "sampled"])

@@ -110,7 +110,9 @@ class OneDevice(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("kind", [SampledSolver, L1Solver])
-@pytest.mark.parametrize("lattice", [{"shape": [3]}, {"shape": [2, 2]}])
+@pytest.mark.parametrize(
+    "lattice", [{"shape": [3]}, {"shape": [2, 2]}, {"shape": [28], "periodic": True}]
+)
 def test_the_hot_loop_has_no_stray_cpu_tensor_and_reads_no_value(kind, lattice):
     """Tensors on the meta device have no data, so `.item()` or `if tensor` would raise."""
     problem = problem_of(

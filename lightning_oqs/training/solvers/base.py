@@ -1,6 +1,7 @@
 """The interface of a step solver."""
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -66,6 +67,14 @@ class Report(NamedTuple):
     truncation: float = 0.0
 
 
+class Loss(NamedTuple):
+    """A loss summed over samples, and its derivative `slope` by the network's `output`."""
+
+    value: Tensor
+    output: Tensor
+    slope: Tensor
+
+
 class StepSolver:
     """`begin`, then `batches` times `update(draw())`, then `report`.
 
@@ -75,6 +84,7 @@ class StepSolver:
     """
 
     batches = 1
+    learning_rate = LEARNING_RATE
     samples: int
 
     def __init__(
@@ -101,34 +111,43 @@ class StepSolver:
 
     def descend(self, learning_rate: float, loss: Tensor) -> None:
         """Apply the gradient that has accumulated, averaged over the ranks."""
-        ranks.average_gradients(self.state.parameters())
-        self.optimizer.param_groups[0]["lr"] = learning_rate
+        (group,) = self.optimizer.param_groups
+        ranks.average_gradients(group["params"])
+        group["lr"] = learning_rate
         self.optimizer.step()
         self.optimizer.zero_grad()
         self.trace.append(loss)
 
     def regress(
-        self, pool: int, batch: int, updates: int, loss: Callable[[Tensor], Tensor]
+        self,
+        pool: int,
+        batch: int,
+        updates: int,
+        examples: Callable[[Tensor], Sequence[Tensor]],
+        loss: Callable[..., Loss],
     ) -> None:
         """Minibatch descent through a pool, with the rate falling to zero in the second half.
 
-        `loss` gives one term for each index into the pool.
+        `examples` turns indices into the pool into the arguments of `loss`. It is called for many
+        updates at once, so it must not use the network in training.
         """
-        peak = self.config.solver.learning_rate or LEARNING_RATE
+        peak = self.config.solver.learning_rate or self.learning_rate
+        pieces = -(-batch // self.state.chunk)
+        size = -(-batch // pieces)
+        batch, first = size * pieces, len(self.trace) * size * pieces
+        stream = self._pieces(range(first, first + updates * batch), size, pool, examples)
         for update in range(updates):
-            total = torch.zeros((), device=self.device)
-            for index in self._chunks(len(self.trace) * batch, batch, pool):
-                part = loss(index).sum() / batch
-                part.backward()
-                total += part.detach()
-            self.descend(peak * min(1, 2 * (1 - update / updates)), total)
+            values = []
+            for arguments in itertools.islice(stream, pieces):
+                value, output, slope = loss(*arguments)
+                output.backward(slope / batch)
+                values.append(value / batch)
+            self.descend(peak * min(1, 2 * (1 - update / updates)), sum(values[1:], values[0]))
 
-    def _chunks(self, first: int, batch: int, pool: int) -> Iterator[Tensor]:
-        yield from (torch.arange(first, first + batch, device=self.device) % pool).split(
-            self.state.chunk
-        )
-
-
-def with_gradient_of(value: Tensor, surrogate: Tensor) -> Tensor:
-    """A loss that reads as `value` and descends as `surrogate`."""
-    return value.detach() + (surrogate - surrogate.detach())
+    def _pieces(
+        self, places: range, size: int, pool: int, examples: Callable[[Tensor], Sequence[Tensor]]
+    ) -> Iterator[Sequence[Tensor]]:
+        together = self.state.chunk // size * size
+        for start in places[::together]:
+            index = torch.arange(start, min(start + together, places.stop), device=self.device)
+            yield from zip(*(t.split(size) for t in examples(index % pool)), strict=True)

@@ -1,7 +1,5 @@
 """Steps for systems small enough to tabulate, and the fit of an entangled initial state."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
@@ -11,7 +9,7 @@ from lightning_oqs.estimators.costs import trapezoid_cost
 from lightning_oqs.physics.generator import Support
 from lightning_oqs.physics.table import TableOperator, propagate
 from lightning_oqs.training import ranks
-from lightning_oqs.training.solvers.base import Report, Step, StepSolver, with_gradient_of
+from lightning_oqs.training.solvers.base import Loss, Report, Step, StepSolver
 
 _UPDATES_PER_SPIN = 12
 _BATCH_TOKENS = 1920
@@ -68,18 +66,19 @@ class TableFit(StepSolver):
 
     def update(self, samples: Tensor) -> None:
         targets = self.target.conditionals(samples)
-        self.regress(len(samples), self.batch, self.updates, partial(self._loss, samples, targets))
+        self.regress(
+            len(samples), self.batch, self.updates, lambda k: (samples[k], targets[k]), self._loss
+        )
 
-    def _loss(self, pool: Tensor, targets: Tensor, index: Tensor) -> Tensor:
-        samples, target = pool[index], targets[index]
+    def _loss(self, samples: Tensor, target: Tensor) -> Loss:
         if self.state.is_mixture:
             # A mixture has no conditionals of its own, so whole outcomes are compared.
             log_p = self.state.log_prob(samples)
             residual = (log_p.detach() - _log_prob(target, samples)).expm1().clamp(max=3)
-            return with_gradient_of(residual.square() / 2, residual * log_p)
-        return (
-            torch.xlogy(target, target) - target * self.state.network.conditionals(samples).log()
-        ).sum((1, 2))
+            return Loss(residual.square().sum() / 2, log_p, residual)
+        conditionals = self.state.network.conditionals(samples)
+        ratio = target / conditionals.detach()
+        return Loss(torch.xlogy(target, ratio).sum(), conditionals, -ratio)
 
 
 class InitialFit(TableFit):
