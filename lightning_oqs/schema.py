@@ -4,7 +4,7 @@ import cmath
 import difflib
 import numbers
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -27,11 +27,15 @@ class Spec(pydantic.BaseModel):
     def _name_unknown_keys(cls, data: Any) -> Any:
         for key in data if isinstance(data, dict) else ():
             if key not in cls.model_fields:
-                known = list(cls.model_fields)
-                close = difflib.get_close_matches(str(key), known, n=1)
-                fix = f"did you mean `{close[0]}`?" if close else f"use {', '.join(known)}"
-                raise ValueError(f"unknown key `{key}`; {fix}")
+                raise ValueError(f"unknown key `{key}`; {suggest(key, cls.model_fields)}")
         return data
+
+
+def suggest(key: object, known: Iterable[str]) -> str:
+    """The fix for an unknown key."""
+    choices = list(dict.fromkeys(known))
+    close = difflib.get_close_matches(str(key).lower(), choices, n=1)
+    return f"did you mean `{close[0]}`?" if close else f"use {', '.join(choices)}"
 
 
 def to_complex(value: Any) -> complex:

@@ -30,12 +30,22 @@ class Trust:
     negativity: float = 0.0
     floor: float = 0.0
 
-    def advance(self, misfit: float, drift: np.ndarray, pairs: np.ndarray, decay: float) -> None:
-        """Add a step, in which the jumps acted `decay` times on the average spin."""
+    def advance(
+        self,
+        misfit: float,
+        drift: np.ndarray,
+        pairs: np.ndarray,
+        decay: float = 0.0,
+        relaxation: np.ndarray | float = 0.0,
+    ) -> None:
+        """Add a step, in which the jumps acted `decay` times on the average spin.
+
+        `relaxation` is the same for sx, sy and sz: 0 for one that is conserved.
+        """
         fading = math.exp(-MEMORY * decay)
         self.residual = fading * self.residual + misfit
         self.floor *= fading
-        self.drift = tuple((fading * np.array(self.drift) + drift).tolist())
+        self.drift = tuple((np.exp(-MEMORY * relaxation) * np.array(self.drift) + drift).tolist())
         rho = np.einsum("vw,vij,wkl->ikjl", pairs.reshape(4, 4), PAULI, PAULI).reshape(4, 4) / 4
         self.negativity = max(0.0, -float(np.linalg.eigvalsh(rho)[0]))
 

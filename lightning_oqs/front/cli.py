@@ -1,7 +1,6 @@
 """The LightningCLI: config files and flags become a `Config` and a trainer's arguments."""
 
 import argparse
-import difflib
 import json
 import re
 import sys
@@ -15,7 +14,7 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from lightning_oqs.errors import InputError
 from lightning_oqs.front import reading
 from lightning_oqs.front.job import TRAINER_DEFAULTS, Job
-from lightning_oqs.schema import Spec, brief, read_spec
+from lightning_oqs.schema import Spec, brief, read_spec, suggest
 from lightning_oqs.training.module import TimeStep
 from lightning_oqs.training.settings import Config
 
@@ -49,11 +48,7 @@ def _flatten(section: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, A
                 for k in (*_KEYS, *_LIGHTNING_KEYS)
                 if k.startswith(prefix)
             ]
-            close = difflib.get_close_matches(str(name).lower(), known, n=1)
-            fix = (
-                f"did you mean `{close[0]}`?" if close else f"use {', '.join(dict.fromkeys(known))}"
-            )
-            raise InputError(f"{key}: unknown key; {fix}")
+            raise InputError(f"{key}: unknown key; {suggest(name, known)}")
         elif isinstance(value, dict | None):
             yield from _flatten(value or {}, f"{key}.")
         else:

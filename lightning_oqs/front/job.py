@@ -1,6 +1,7 @@
 """One run from start to end. The command line and the Python API both come through here."""
 
 import contextlib
+import functools
 import itertools
 import json
 import logging
@@ -17,7 +18,7 @@ import torch
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ProgressBar
-from pytorch_lightning.loggers import WandbLogger
+from pytorch_lightning.loggers import Logger, WandbLogger
 from pytorch_lightning.utilities import rank_zero_only
 
 from lightning_oqs.ansatz import native
@@ -136,27 +137,12 @@ class Job:
         wants_bar = arguments.get("enable_progress_bar") is not False
         if wants_bar and not any(isinstance(callback, ProgressBar) for callback in callbacks):
             callbacks.append(PhysicalTimeBar())
-        loggers = arguments.get("logger")
-        loggers = (
-            [None]
-            if loggers in (None, True)
-            else loggers
-            if isinstance(loggers, list)
-            else [loggers]
-        )
-        loggers = [
-            SafeWandbLogger(self.folder.path, self.module.run_id, logger)
-            if logger is None or type(logger) is WandbLogger
-            else logger
-            for logger in loggers
-            if logger is not False
-        ]
         # Lightning would pick Apple's MPS, which lacks the float64 that the statistics need.
         if arguments.get("accelerator", "auto") == "auto" and not torch.cuda.is_available():
             arguments["accelerator"] = "cpu"
         arguments |= {
             "callbacks": callbacks,
-            "logger": loggers or False,
+            "logger": self._loggers(arguments.get("logger")) or False,
             "default_root_dir": self.folder.path,
         }
         try:
@@ -165,6 +151,14 @@ class Job:
             raise InputError(f"trainer: {error}") from None
         check_trainer(trainer)
         return trainer
+
+    def _loggers(self, given: Any) -> list[Logger]:
+        """W&B by default, and always in the form whose failures cannot stop a run."""
+        safe = functools.partial(SafeWandbLogger, self.folder.path, self.module.run_id)
+        if given in (None, True):
+            return [safe(None)]
+        loggers = given if isinstance(given, list) else [given]
+        return [safe(one) if type(one) is WandbLogger else one for one in loggers if one]
 
     def _conclude(self) -> Result:
         result, config = Result.load(self.folder.path), self.module.config

@@ -132,3 +132,15 @@ def spin_velocities(generator: Generator, povm: Povm, order: Sequence[int]) -> l
                 terms.append({tuple(string): change[tuple(word)] / generator.size})
         quantities.append(Quantity({None: pauli.add(terms)}))
     return quantities
+
+
+def velocity_sizes(velocities: Sequence[Quantity], size: int) -> np.ndarray:
+    """`[2, drives, 3]`: how fast each drive damps sx, sy and sz, and mixes them with the rest."""
+    sizes = np.zeros((2, len(velocities)))
+    for k, velocity in enumerate(velocities):
+        for string, coefficient in velocity.parts[None].items():
+            if [w for _, w in string] == [1 + k % 3]:
+                sizes[0, k] -= coefficient.real
+            elif string:
+                sizes[1, k] += size * abs(coefficient) ** 2
+    return np.stack([sizes[0].clip(min=0), np.sqrt(sizes[1])]).reshape(2, -1, 3)

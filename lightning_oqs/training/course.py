@@ -185,16 +185,20 @@ class Course:
             moved = reading.values[:3] - [progress.last_row[name] for name in self.gauges.names[:3]]
             chord = float(np.abs(velocity - before).max()) * step.length / 8
             drift = moved - step.length * (velocity + before) / 2
+            damping, mixing = step.length * np.abs(late) @ self.gauges.velocity_sizes
             # The trapezoid rule cannot audit a step that is long beside the curve's own bends.
             if chord > 0.006 or self.clock.phase(step) > 1.5:
-                drift = np.zeros(3)
-            progress.trust.advance(report.misfit, drift, pairs, decay * step.length)
+                drift *= damping + mixing < 0.1
+            # What the jumps do not damp relaxes through what they do, as in the Zeno effect.
+            jumps = decay * step.length
+            relaxation = np.minimum(damping + mixing**2 / (jumps + 1e-300), jumps)
+            progress.trust.advance(report.misfit, drift, pairs, jumps, relaxation)
         else:
             # These stages start afresh from their own residual: a steady state has no velocity.
             progress.trust = Trust(progress.inherited_residual if step.stage == "start" else 0.0)
             drift = np.zeros(3) if step.stage == "start" else velocity / decay
             misfit = report.misfit / (decay * step.length if step.length else 1)
-            progress.trust.advance(misfit, drift, pairs, 0.0)
+            progress.trust.advance(misfit, drift, pairs)
             if step.stage in ("variational", "fixed_point"):
                 # A slow mode can be far from relaxed at a small cost, so all of the cost counts.
                 progress.trust.floor = report.loss / decay

@@ -7,7 +7,12 @@ import torch
 
 from lightning_oqs.ansatz.state import StringState
 from lightning_oqs.estimators.expectations import Meter
-from lightning_oqs.physics.observables import named_quantities, pair_quantities, spin_velocities
+from lightning_oqs.physics.observables import (
+    named_quantities,
+    pair_quantities,
+    spin_velocities,
+    velocity_sizes,
+)
 from lightning_oqs.training import ranks
 from lightning_oqs.training.problem import Problem
 
@@ -35,6 +40,7 @@ class Gauges:
         self.names = list(named)
         watched = [*named.values(), *pair_quantities(config.system.lattice)]
         velocities = spin_velocities(problem.generator, problem.povm, problem.order.tolist())
+        self.velocity_sizes = velocity_sizes(velocities, config.system.size)
         self._watched, self._on_table = len(watched), config.on_table
         self._meter = Meter([*watched, *velocities], problem.povm, problem.state)
         default = max(2000, round(_TOKENS * config.accuracy / config.system.size))

@@ -35,7 +35,7 @@ class Soap(torch.optim.Optimizer):
     def _move(self, parameters: list[Tensor], rate: float, fast: float, slow: float) -> None:
         """The tensors are so small that the number of calls is the cost, hence `_foreach`."""
         states = [self.state[parameter] for parameter in parameters]
-        rotated = [_observe(s, p.grad, slow) for s, p in zip(states, parameters, strict=True)]
+        rotated = [_observe(self.state[p], p.grad, slow) for p in parameters if p.grad is not None]
         means, squares = ([state[key] for state in states] for key in ("mean", "square"))
         torch._foreach_lerp_(means, rotated, 1 - fast)
         torch._foreach_lerp_(squares, torch._foreach_mul(rotated, rotated), 1 - slow)
@@ -54,7 +54,7 @@ class Soap(torch.optim.Optimizer):
             parameter.sub_(direction if parameter.ndim > 1 else direction[0], alpha=rate)
 
 
-def _observe(state: State, gradient: Any, slow: float) -> Tensor:
+def _observe(state: State, gradient: Tensor, slow: float) -> Tensor:
     """Count a gradient in, and return it in the current bases."""
     gradient = gradient if gradient.ndim > 1 else gradient[None]
     if not state:

@@ -102,11 +102,11 @@ def test_a_narrow_pulse_and_a_switched_rate_are_not_stepped_over(solver):
         system,
         time={"end": 1, "outputs": [1]},
         network={"width": 16},
-        solver={"iterations": 30, **solver},
+        solver=solver,
     )
     angle, left = 2 * 40 * 0.01 * np.sqrt(2 * np.pi), np.exp(-2 * 0.22)
-    assert result.final["sz"].value == pytest.approx((np.cos(angle) + 1) * left - 1, abs=0.015)
-    assert result.final["sy"].value == pytest.approx(-np.sin(angle) * left**0.5, abs=0.015)
+    assert result.final["sz"].value == pytest.approx((np.cos(angle) + 1) * left - 1, abs=0.01)
+    assert result.final["sy"].value == pytest.approx(-np.sin(angle) * left**0.5, abs=0.01)
 
 
 def test_sigma_y_has_qutips_sign_and_every_rate_counts():
@@ -196,3 +196,15 @@ def test_a_network_too_weak_for_the_state_says_so():
     assert miss(result, *qutip_model(system)) > 0.05
     assert "From time" in result.warnings[0]
     assert "accuracy" in result.warnings[0]
+
+
+@pytest.mark.parametrize("path", ["table", "sampled"])
+def test_an_error_in_a_conserved_magnetisation_is_never_forgotten(path):
+    hopping = [{"op": word, "strength": 1.0} for word in ("XX", "YY")]
+    system = ring(
+        4, hamiltonian=hopping, jumps=[{"op": "Z", "rate": 2}], initial=["+z", "+z", "+z", "-z"]
+    )
+    result = solve(system, time={"end": 4}, accuracy=0.01, solver={"path": path, "iterations": 4})
+    misses = np.abs(result.values["sz"] - result.values["sz"][0])
+    assert misses.max() > 0.01
+    assert (result.network_error >= misses - 1e-6).all()
