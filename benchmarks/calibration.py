@@ -64,6 +64,7 @@ def measure(seed):
         rows = list(csv.DictReader((folder / "observables.csv").read_text().splitlines()))
         return {
             "error": np.abs([result.values[name] - exact[name] for name in SPINS]).max(0).tolist(),
+            "accuracy": settings["accuracy"],
             "decay_rate": Generator(system, Povm("cube")).decay_rate(0.0),
             **{
                 key: [float(row[key]) for row in rows]
@@ -75,9 +76,9 @@ def measure(seed):
 
 
 def residual(run, memory):
-    total, totals = 0.0, []
+    total, totals, weight = 0.0, [], trust.misfit_weight(run["accuracy"])
     for length, misfit in zip(np.diff([0, *run["time"]]), run["misfit"], strict=True):
-        total = total * np.exp(-memory * run["decay_rate"] * length) + misfit
+        total = total * np.exp(-memory * run["decay_rate"] * length) + weight * misfit
         totals.append(total)
     return np.array(totals)
 
@@ -92,7 +93,7 @@ def estimate(run):
 
 if __name__ == "__main__":
     with multiprocessing.get_context("spawn").Pool() as pool:
-        runs = pool.map(measure, range(2 * COUNT), chunksize=1)
+        runs = pool.map(measure, [*range(COUNT), *range(2 * COUNT, 3 * COUNT)], chunksize=1)
     sets = {"calibration": runs[:COUNT], "check": runs[COUNT:]}
 
     print_header("Memory", "Scale", "Power", "Scatter (factor)")

@@ -1,7 +1,7 @@
 """jVMC's POVM solver on a case: `peer_jvmc.py CASE HIDDEN SAMPLES STEP STEPS OUTPUT`.
 
 It follows jVMC's own Lindblad example: an autoregressive RNN, exact sampling and TDVP with Heun's
-rule. It gets the same cube POVM as we do, because that helps it too.
+rule. The cell and the cutoff are the best of a search on `ring10`, and it gets our cube POVM.
 """
 
 import json
@@ -33,7 +33,13 @@ def main(case, hidden, samples, step, steps, output):
             generator.add({"name": name, "strength": strength, "sites": tuple(map(int, sites))})
 
     net = jVMC.nets.RNN1DGeneral(
-        L=size, hiddenSize=int(hidden), depth=2, inputDim=4, logProbFactor=1, realValuedOutput=True
+        L=size,
+        hiddenSize=int(hidden),
+        depth=1,
+        cell="GRU",
+        inputDim=4,
+        logProbFactor=1,
+        realValuedOutput=True,
     )
     psi = jVMC.vqs.NQS(net, batchSize=4000, seed=0)
     psi(jnp.zeros((1, 1, size), dtype=np.int32))

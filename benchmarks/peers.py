@@ -18,6 +18,7 @@ from common import (
     STORE,
     case_file,
     curve_error,
+    fit,
     fit_case,
     mesolve,
     print_header,
@@ -35,19 +36,13 @@ from lightning_oqs.front.plots import panels
 
 CASES = ("ring10", "square4_jy18", "ring40")
 END = 2.0
-ROUGH = [{"accuracy": 0.01}, {"accuracy": 0.06}, {"accuracy": 0.25}, {}]
-OURS = dict.fromkeys(CASES, ROUGH)
-OURS["ring10"] = [{"accuracy": 0.01, "solver.path": "sampled"}, *ROUGH, {"accuracy": 4}]
+OURS = {case: [0.01, 0.03, 0.1, 0.3, 1] for case in CASES}
+OURS["ring10"].append(4)
 # Hidden units, samples, time step, and the time at which the run is cut off.
 JVMC = {
-    "ring10": [
-        (6, 500, 0.05, END),
-        (8, 1000, 0.025, END),
-        (12, 4000, 0.025, END),
-        (12, 16000, 0.025, 0.7),
-    ],
+    "ring10": [(6, 500, 0.05, END), (8, 1000, 0.025, END), (10, 4000, 0.025, END)],
     "square4_jy18": [(8, 1000, 0.025, 1.0)],
-    "ring40": [(8, 1000, 0.025, 0.7)],
+    "ring40": [(8, 1000, 0.025, 0.5)],
 }
 TRAJECTORIES = {"ring10": 200, "square4_jy18": 16}
 
@@ -78,12 +73,18 @@ def netket():
     )
 
 
+def ours(case, accuracy):
+    return fit_case(case, **({} if accuracy == 1 else {"accuracy": accuracy}))
+
+
 def jvmc(case, hidden, samples, step, end):
+    """The seconds to END, the error, and the seconds without start-up and compilation."""
     settings = (hidden, samples, step, round(end / step))
     name = "-".join(map(str, ["jvmc", case, *settings]))
     run = peer(name, "peer_jvmc.py", case_file(case), *settings)
-    rest = (END - end) / step * np.median(np.diff(run["clock"]))
-    return run["total"] + rest, curve_error(case, run["time"], np.transpose(run["curves"]))
+    pace = np.median(np.diff(run["clock"])) / step
+    error = curve_error(case, run["time"], np.transpose(run["curves"]))
+    return run["total"] + (END - end) * pace, error, END * pace
 
 
 def mcsolve(case):
@@ -119,13 +120,12 @@ def paper_solver(case):
 
 def points(case):
     """(solver, setting, seconds, error or None, extrapolated)"""
-    for settings in OURS[case]:
-        run = fit_case(case, **settings)
-        label = ", ".join(f"`{key}: {value}`" for key, value in settings.items()) or "defaults"
-        yield "lightning-oqs", label, run["seconds"], run["error"], False
+    for accuracy in OURS[case]:
+        run = ours(case, accuracy)
+        yield "lightning-oqs", f"`accuracy: {accuracy}`", run["seconds"], run["error"], False
     for setting in JVMC[case]:
         label = "{} units, {} samples, step {}, to t = {:g}".format(*setting)
-        yield "jVMC", label, *jvmc(case, *setting), setting[-1] < END
+        yield "jVMC", label, *jvmc(case, *setting)[:2], setting[-1] < END
     if case in TRAJECTORIES:
         run, count = mcsolve(case), TRAJECTORIES[case]
         for factor in (1, 100):
@@ -142,14 +142,18 @@ def points(case):
     yield "paper's solver", "its own settings", *paper_solver(case), True
 
 
-def print_leads(results):
-    """For each run of jVMC: how much sooner our first run that is as close came."""
-    print_header("Case", "jVMC's error", "We reach it sooner by")
-    for case, found in results.items():
-        for solver, _, seconds, error, _ in found:
-            if solver == "jVMC":
-                ours = [s for name, _, s, e, _ in found if name == "lightning-oqs" and e <= error]
-                print_row(f"`{case}`", f"{error:.2f}", f"{seconds / min(ours, default=np.inf):.0f}")
+def print_leads(cases):
+    """For each run of jVMC: how much sooner our quickest run that is as close ends."""
+    print_header("Case", "jVMC's error", "We are sooner by", "Without either's start-up")
+    for case in cases:
+        runs = [ours(case, accuracy) for accuracy in OURS[case]]
+        no_steps = ("--accuracy", 0.01, "--trainer.max_epochs", 1)
+        start = fit(f"start-{case}", case_file(case), *no_steps, statuses=(3,))["seconds"]
+        for setting in JVMC[case]:
+            seconds, error, running = jvmc(case, *setting)
+            best = min((run["seconds"] for run in runs if run["error"] <= error), default=np.inf)
+            leads = (f"{lead:.1f}" for lead in (seconds / best, running / (best - start)))
+            print_row(f"`{case}`", f"{error:.3f}", *leads)
 
 
 def dynamics(cases):
@@ -158,10 +162,10 @@ def dynamics(cases):
         name: f"C{k}"
         for k, name in enumerate(["lightning-oqs", "jVMC", "mcsolve", "mesolve", "paper's solver"])
     }
-    results = {case: list(points(case)) for case in cases}
     figure, axes = panels(len(cases))
     print_header("Case", "Solver", "Setting", "Time / Q", "Error")
-    for panel, (case, found) in zip(axes, results.items(), strict=True):
+    for panel, case in zip(axes, cases, strict=True):
+        found = list(points(case))
         for solver, setting, seconds, error, guessed in found:
             shown = "" if error is None else f"{error:.4f}"
             print_row(f"`{case}`", solver, setting, f"{seconds / unit:.3g}{'*' * guessed}", shown)
@@ -184,7 +188,7 @@ def dynamics(cases):
     axes[0].legend(fontsize="small", title="hollow or dotted: extrapolated", title_fontsize="small")
     axes[-1].set_xlabel("time / Q")
     save(figure, "peers")
-    print_leads(results)
+    print_leads(cases)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,12 @@ MISFIT_SCALE = 0.1
 MISFIT_POWER = 0.83
 MEMORY = 1.0
 WARNING_LEVEL = 0.03
+_ROUGH = 0.1
+
+
+def misfit_weight(accuracy: float) -> float:
+    """A hurried fit lags behind its target, and lags add up more surely than other misfit."""
+    return max(1.0, _ROUGH / accuracy) ** 0.5
 
 
 @dataclass

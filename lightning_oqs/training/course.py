@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_oqs.estimators.trust import WARNING_LEVEL, Trust
+from lightning_oqs.estimators.trust import WARNING_LEVEL, Trust, misfit_weight
 from lightning_oqs.physics.povm import RARE
 from lightning_oqs.schema import plain
 from lightning_oqs.training.clock import Clock, ClockState
@@ -192,7 +192,8 @@ class Course:
             # What the jumps do not damp relaxes through what they do, as in the Zeno effect.
             jumps = decay * step.length
             relaxation = np.minimum(damping + mixing**2 / (jumps + 1e-300), jumps)
-            progress.trust.advance(report.misfit, drift, pairs, jumps, relaxation)
+            misfit = report.misfit * misfit_weight(self.config.accuracy)
+            progress.trust.advance(misfit, drift, pairs, jumps, relaxation)
         else:
             # These stages start afresh from their own residual: a steady state has no velocity.
             progress.trust = Trust(progress.inherited_residual if step.stage == "start" else 0.0)

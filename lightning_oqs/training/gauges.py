@@ -50,10 +50,13 @@ class Gauges:
         self.scales = np.maximum(sizes, 1e-300)
 
     @torch.no_grad()
-    def read(self, state: StringState, time: float, random: torch.Generator) -> Reading:
+    def read(
+        self, state: StringState, time: float, random: torch.Generator, table: torch.Tensor | None
+    ) -> Reading:
+        """`table` is that of the state, if the caller has it."""
         meter, weights = self._meter.to(state.order.device), self._generator.weights(time)
         if self._on_table:
-            values = meter.exact(state.table(), weights)
+            values = meter.exact(state.table() if table is None else table, weights)
             # Ranks on different processors may round differently, and must decide alike.
             values = ranks.mean(torch.as_tensor(values, device=state.order.device)).cpu().numpy()
             errors = np.zeros_like(values)

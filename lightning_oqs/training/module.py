@@ -100,7 +100,7 @@ class TimeStep(LightningModule):
             return
         report = solver.report()
         if course.accepts(solver.step, report):
-            reading = course.gauges.read(self.state, solver.step.end, solver.random)
+            reading = course.gauges.read(self.state, solver.step.end, solver.random, solver.table)
             self.row, self.between_steps = course.record(solver.step, report, reading), True
             self.trainer.should_stop |= course.finished
             # There are no gradients left: this only makes `global_step` count time steps.

@@ -81,11 +81,13 @@ class StepSolver:
     Attributes:
         samples: The size of a batch, over all ranks.
         trace: The training loss after each update of this step.
+        table: p of every outcome at the last `report`, if that had to compute it.
     """
 
     batches = 1
     learning_rate = LEARNING_RATE
     samples: int
+    table: Tensor | None = None
 
     def __init__(
         self, problem: Problem, networks: Networks, optimizer: torch.optim.Optimizer

@@ -114,16 +114,20 @@ class InitialFit(TableFit):
 class TableSolver(TableFit):
     """The target is exp(hL) applied to the frozen network's table, with no error from h."""
 
+    _tabulated_at: float | None = None
+
     @torch.no_grad()
     def begin(self, step: Step, random: torch.Generator) -> None:
         super().begin(step, random)
-        self.before = self.frozen.table()
+        known = self.table if step.start == self._tabulated_at else None
+        self.before = self.frozen.table() if known is None else known
         self.after = propagate(self.problem.generator, self.before, step.start, step.length)
         self.target = TableProduct({tuple(range(self.state.size)): self.after})
 
     @torch.no_grad()
     def report(self) -> Report:
         generator, table = self.problem.generator, self.state.table()
+        self.table, self._tabulated_at = table, self.step.end
         early, late = (
             TableOperator(generator, generator.weights(time), self.step.length, table)
             for time in self.step.inside
