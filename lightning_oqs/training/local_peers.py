@@ -1,26 +1,29 @@
 """Sums over CPU ranks that share a machine.
 
-Gloo hands each message to a helper thread, which must first win a core from the ranks. That takes
-longer than a whole update. Here the ranks talk through Unix sockets themselves, and poll them.
+Gloo hands each message to a helper thread, which must first win a core from the ranks, and that
+takes about as long as an update. Here the ranks poll Unix sockets themselves.
 """
 
 import contextlib
 import functools
-import select
 import socket
 import tempfile
 import time
 import weakref
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
 from torch import Tensor, distributed
 
+from lightning_oqs.errors import RunError
+
+Transfer = tuple[Callable[[memoryview], int], memoryview]
+
 # Every rank sends everything to every other, which stops paying with many of them.
 _MOST_RANKS = 8
-# Seconds. Waking a sleeping process costs more than the usual wait.
-_POLLING = 0.005
-_PATIENCE = 1800
+# Seconds: polling without a pause, each pause after that, and the longest wait.
+_EAGER, _PAUSE, _PATIENCE = 0.005, 0.0005, 1800
 
 
 class LocalPeers:
@@ -35,34 +38,43 @@ class LocalPeers:
     def sum(self, values: Tensor) -> Tensor:
         """The same on every rank, digit for digit."""
         parts = values.detach().reshape(1, -1).repeat(len(self._links) + 1, 1)
-        rows = parts.view(torch.uint8).numpy()
-        unsent = dict.fromkeys(self._links.values(), rows[distributed.get_rank()].data)
-        unread = {link: rows[rank].data for rank, link in self._links.items()}
+        rows = [row.data for row in parts.view(torch.uint8).numpy()]
+        pending: list[Transfer] = []
+        for rank, link in self._links.items():
+            pending += [(link.send, rows[distributed.get_rank()]), (link.recv_into, rows[rank])]
         began = time.monotonic()
-        while unsent or unread:
-            wait = _PATIENCE if time.monotonic() > began + _POLLING else 0
-            readable, writable, _ = select.select(unread, unsent, [], wait)
-            if wait and not (readable or writable):
-                raise RuntimeError(f"another rank has not answered for {_PATIENCE} s")
-            for link in writable:
-                _advance(unsent, link, link.send(unsent[link]))
-            for link in readable:
-                _advance(unread, link, link.recv_into(unread[link]))
+        while pending := [(move, rest) for move, data in pending if (rest := _advance(move, data))]:
+            if (waited := time.monotonic() - began) > _PATIENCE:
+                raise RunError(f"another rank has not answered for {_PATIENCE} s")
+            if waited > _EAGER:
+                time.sleep(_PAUSE)
         return functools.reduce(torch.add, parts).view_as(values)
 
 
-def _advance(pending: dict[socket.socket, memoryview], link: socket.socket, count: int) -> None:
-    if not count:
-        raise ConnectionResetError("another rank has ended")
-    pending[link] = pending[link][count:]
-    if not pending[link]:
-        del pending[link]
+def _advance(move: Callable[[memoryview], int], data: memoryview) -> memoryview:
+    """Send or receive what the socket allows, and return the rest."""
+    try:
+        if count := move(data):
+            return data[count:]
+    except BlockingIOError:
+        return data
+    except ConnectionError:
+        pass
+    raise RunError("another rank has ended")
 
 
-@functools.lru_cache(maxsize=1)
-def local_peers(group: distributed.ProcessGroup) -> LocalPeers | None:
-    """Connect the ranks. All must call this, and all get None unless each can reach the others."""
-    rank, size = group.rank(), group.size()
+_known: weakref.WeakKeyDictionary[object, LocalPeers | None] = weakref.WeakKeyDictionary()
+
+
+def local_peers() -> LocalPeers | None:
+    """All ranks must call this together, and all get None unless each can reach the others."""
+    if (group := distributed.group.WORLD) not in _known:
+        _known[group] = _connect()
+    return _known[group]
+
+
+def _connect() -> LocalPeers | None:
+    rank, size = distributed.get_rank(), distributed.get_world_size()
     if size > _MOST_RANKS or not hasattr(socket, "AF_UNIX"):
         return None
     links: dict[int, socket.socket] = {}
@@ -71,7 +83,7 @@ def local_peers(group: distributed.ProcessGroup) -> LocalPeers | None:
         with contextlib.suppress(OSError):  # Then nobody can connect, which is noticed below.
             listener.bind(paths[rank])
             listener.listen(size)
-        distributed.all_gather_object(paths, paths[rank], group)
+        distributed.all_gather_object(paths, paths[rank])
         reached = torch.ones(1)
         try:
             for other in range(rank):
@@ -80,7 +92,7 @@ def local_peers(group: distributed.ProcessGroup) -> LocalPeers | None:
                 links[other].sendall(bytes([rank]))
         except OSError:
             reached.zero_()
-        distributed.all_reduce(reached, distributed.ReduceOp.MIN, group)
+        distributed.all_reduce(reached, distributed.ReduceOp.MIN)
         if not reached:
             for link in links.values():
                 link.close()

@@ -26,7 +26,7 @@ def mean(values: Tensor) -> Tensor:
     """The mean over all ranks."""
     if count() == 1:
         return values
-    if values.is_cpu and (peers := local_peers(distributed.group.WORLD)):
+    if values.is_cpu and (peers := local_peers()):
         return peers.sum(values) / count()
     values = values.clone()
     distributed.all_reduce(values)

@@ -6,8 +6,7 @@ import socket
 import torch
 from torch import distributed
 
-from lightning_oqs.training import ranks
-from lightning_oqs.training.local_peers import local_peers
+from lightning_oqs.training import local_peers, ranks
 
 
 def arrays(rank):
@@ -25,9 +24,9 @@ if __name__ == "__main__":
     distributed.init_process_group("gloo")
     rank, found = int(os.environ["RANK"]), []
     for _ in range(2):
-        local = local_peers(distributed.group.WORLD) is not None
+        local = local_peers.local_peers() is not None
         found.append((local, [ranks.mean(array) for array in arrays(rank)]))
-        local_peers.cache_clear()
+        local_peers._known.clear()
         if rank == 2:  # As if it ran on another machine.
             socket.socket.connect = elsewhere
     torch.save(found, f"rank{rank}.pt")

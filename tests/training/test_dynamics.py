@@ -165,6 +165,13 @@ def test_the_unit_of_time_does_not_matter(settings):
     assert all(np.allclose(slow.values[name], fast.values[name], atol=2e-3) for name in SPINS)
 
 
+def test_steps_grow_to_the_spacing_of_the_rows_once_the_curve_is_flat():
+    result = solve(ring(2, jumps=[{"op": "-", "rate": 4}]), time={"end": 4}, **CHEAP)
+    lengths = np.diff(result.times)
+    assert lengths[0] < 0.1
+    assert np.allclose(lengths[-10:], 0.2)
+
+
 def test_jumps_of_rate_zero_are_no_jumps():
     for folder, jumps in (("none", None), ("zero", [{"op": "-", "rate": 0}])):
         solve(ring(jumps=jumps), folder=folder, time={"end": 0.2, "step": 0.1}, **CHEAP)
