@@ -1,11 +1,10 @@
-"""Fits the error estimate on 30 random small systems and checks it on 30 others, against QuTiP.
+"""Fits the error estimate on 30 random small systems and checks it on 42 others, against QuTiP.
 
 `python benchmarks/calibration.py`. Small systems are easy, so most runs are given a weak network:
 the estimate must be tried where the answer is wrong. The constants go in `estimators/trust.py`.
 """
 
 import csv
-import itertools
 import multiprocessing
 import shutil
 import warnings
@@ -20,12 +19,27 @@ from lightning_oqs.front.plots import panels
 from lightning_oqs.physics.generator import Generator
 from lightning_oqs.physics.povm import Povm
 
-COUNT = 30
+SEEDS = {"calibration": range(30), "check": range(60, 90), "nearly closed": range(1100, 1112)}
 RIGHT, WRONG = 0.01, 0.05
+
+
+def nearly_closed_job(random):
+    """Strong couplings, weak decay and a long time, with default settings."""
+    size = int(random.choice([5, 6, 6, 7]))
+    words = [*random.choice(["XX", "YY", "ZZ"], 2, replace=False), random.choice(list("XZ"))]
+    system = oqs.System(
+        lattice={"shape": [size], "periodic": bool(random.random() < 0.7)},
+        hamiltonian=[{"op": str(word), "strength": random.uniform(0.7, 2)} for word in words],
+        jumps=[{"op": "-", "rate": 10 ** random.uniform(-2, -0.7)}],
+        initial=str(random.choice(["-y", "+z", "+x"])),
+    )
+    return system, round(random.uniform(1, 4), 1), {"accuracy": 1}
 
 
 def random_job(seed):
     random = np.random.default_rng(seed)
+    if seed in SEEDS["nearly closed"]:
+        return nearly_closed_job(random)
     shape = [[5], [6], [7], [2, 3], [6]][random.integers(5)]
     words = [
         *random.choice(["XX", "YY", "ZZ", "XY", "XZ"], 2, replace=False),
@@ -64,15 +78,20 @@ def measure(seed):
         rows = list(csv.DictReader((folder / "observables.csv").read_text().splitlines()))
         return {
             "error": np.abs([result.values[name] - exact[name] for name in SPINS]).max(0).tolist(),
-            "accuracy": settings["accuracy"],
-            "decay_rate": Generator(system, Povm("cube")).decay_rate(0.0),
             **{
                 key: [float(row[key]) for row in rows]
                 for key in ("time", "misfit", "drift", "negativity")
             },
         }
 
-    return remembered(f"calibration-{seed}", run)
+    system, _, settings = random_job(seed)
+    generator = Generator(system, Povm("cube"))
+    return remembered(f"calibration-{seed}", run) | {
+        "accuracy": settings["accuracy"],
+        "size": system.size,
+        "frequency": generator.frequencies(generator.weights(0.0)).max(),
+        "decay_rate": generator.decay_rate(0.0),
+    }
 
 
 def residual(run, memory):
@@ -85,16 +104,19 @@ def residual(run, memory):
 
 def estimate(run):
     """The shipped estimate, replayed on the stored symptoms."""
-    symptoms = zip(residual(run, trust.MEMORY), run["drift"], run["negativity"], strict=True)
+    physics = run["size"], run["frequency"], run["decay_rate"]
+    rows = zip(
+        run["time"], residual(run, trust.MEMORY), run["drift"], run["negativity"], strict=True
+    )
     return max(
-        trust.Trust(total, (drift,), negativity).error for total, drift, negativity in symptoms
+        trust.Trust(total, (drift,), negativity).error(trust.echo_factor(time, *physics))
+        for time, total, drift, negativity in rows
     )
 
 
 if __name__ == "__main__":
     with multiprocessing.get_context("spawn").Pool() as pool:
-        runs = pool.map(measure, [*range(COUNT), *range(2 * COUNT, 3 * COUNT)], chunksize=1)
-    sets = {"calibration": runs[:COUNT], "check": runs[COUNT:]}
+        sets = {name: pool.map(measure, seeds, chunksize=1) for name, seeds in SEEDS.items()}
 
     print_header("Memory", "Scale", "Power", "Scatter (factor)")
     logs = np.log([max(run["error"]) for run in sets["calibration"]])
@@ -115,7 +137,7 @@ if __name__ == "__main__":
         "≤ 2 × estimate",
     )
     figure, (axes,) = panels(1)
-    for (name, group), marker in zip(sets.items(), itertools.cycle("os"), strict=False):
+    for (name, group), marker in zip(sets.items(), "os^", strict=True):
         errors, estimates = np.array([(max(run["error"]), estimate(run)) for run in group]).T
         wrong, right, warned = errors > WRONG, errors < RIGHT, estimates > trust.WARNING_LEVEL
         counts = (

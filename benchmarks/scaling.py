@@ -51,7 +51,7 @@ def kernel():
 
 
 def steps(name, case, count, *flags, **environment):
-    """The cost of a run's first `count` steps, and the seconds that the last of them took."""
+    """The cost of a run's first `count` steps, and the median seconds of the later half."""
     options = {"save_dir": str(STORE / name), "flush_logs_every_n_steps": 1}
     flags = (
         *flags,
@@ -70,10 +70,8 @@ def steps(name, case, count, *flags, **environment):
         **environment,
     )
     rows = csv.DictReader(next((STORE / name).rglob("metrics.csv")).read_text().splitlines())
-    return {
-        **cost,
-        "step": [float(row["seconds_per_step"]) for row in rows if row["seconds_per_step"]][-1],
-    }
+    seconds = [float(row["seconds_per_step"]) for row in rows if row["seconds_per_step"]]
+    return {**cost, "step": float(np.median(seconds[-((count + 1) // 2) :]))}
 
 
 class Growth(Callback):
@@ -117,9 +115,9 @@ if __name__ == "__main__":
     print(json.dumps(remembered("kernel", kernel), indent=2))
 
     print_header("Lattice", "Step / step of 10 spins", "GB")
-    equal = ("--solver.samples", 1200, "--solver.iterations", 120, "--time.step", 0.025)
+    equal = ("--solver.samples", 1200, "--solver.iterations", 60, "--time.step", 0.025)
     unit = None
-    for shape, count in (([10], 2), ([100], 2), ([400], 1), ([10, 10], 1)):
+    for shape, count in (([10], 5), ([100], 5), ([400], 1), ([10, 10], 1)):
         run = steps(
             f"size-{'x'.join(map(str, shape))}",
             "ring10",
@@ -134,12 +132,10 @@ if __name__ == "__main__":
     many = ("--system.lattice.shape", [6], "--solver.samples", 10**6, "--network.width", 16)
     print(f"\nA million samples on 6 spins: {steps('million', 'ring10', 1, *many)['gb']:.1f} GB")
 
-    print_header("Samples", "Two single-thread ranks over one")
-    for name, count, flags in (("default", 2, ()), (9600, 1, ("--solver.samples", 9600))):
-        ddp = (*flags, "--trainer.strategy", "ddp", "--trainer.devices")
-        one, two = (
-            steps(f"ranks-{name}-{n}", "square4_jy18", count, *ddp, n, OMP_NUM_THREADS="1")
-            for n in (1, 2)
-        )
-        print_row(name, f"{one['step'] / two['step']:.2f}")
+    ddp = ("--trainer.strategy", "ddp", "--trainer.devices")
+    one, two = (
+        steps(f"ranks-{n}", "square4_jy18", 14, *ddp, n, OMP_NUM_THREADS="1")["step"]
+        for n in (1, 2)
+    )
+    print(f"Two single-thread ranks over one: {one / two:.2f} ({one:.2f} s and {two:.2f} s)")
     print(json.dumps(remembered("long", long_run), indent=2))

@@ -20,6 +20,16 @@ def misfit_weight(accuracy: float) -> float:
     return max(1.0, _ROUGH / accuracy) ** 0.5
 
 
+def echo_factor(time: float, size: int, frequency: float, decay_rate: float) -> float:
+    """A factor on the effect of misfit, from 1 to 2.5.
+
+    Correlations that the network has lost would have crossed the system and returned to the single
+    spins, unless the jumps erased them on the way.
+    """
+    trip = 3 * size / (frequency + 1e-300)
+    return 1 + 1.5 * min(max(time / trip - 0.5, 0.0), 1.0) * math.exp(-4 * decay_rate * trip)
+
+
 @dataclass
 class Trust:
     """Three running symptoms of error in the site-averaged spin.
@@ -55,9 +65,8 @@ class Trust:
         rho = np.einsum("vw,vij,wkl->ikjl", pairs.reshape(4, 4), PAULI, PAULI).reshape(4, 4) / 4
         self.negativity = max(0.0, -float(np.linalg.eigvalsh(rho)[0]))
 
-    @property
-    def error(self) -> float:
+    def error(self, echo: float = 1.0) -> float:
         """The likely size of the largest error in sx, sy and sz."""
-        accumulated = MISFIT_SCALE * self.residual**MISFIT_POWER
+        accumulated = echo * MISFIT_SCALE * self.residual**MISFIT_POWER
         combined = math.hypot(accumulated, max(map(abs, self.drift)))
         return min(1.0, max(combined, self.negativity, self.floor))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_oqs.estimators.trust import WARNING_LEVEL, Trust, misfit_weight
+from lightning_oqs.estimators.trust import WARNING_LEVEL, Trust, echo_factor, misfit_weight
 from lightning_oqs.physics.povm import RARE
 from lightning_oqs.schema import plain
 from lightning_oqs.training.clock import Clock, ClockState
@@ -126,13 +126,14 @@ class Course:
         progress, names = self.progress, self.gauges.names
         self._judge(step, report, reading)
         trust = progress.trust
+        error = trust.error(self._echo(step))
         row: Row = {"time": step.end, **dict(zip(names, reading.values.tolist(), strict=False))}
         row |= {f"{name}_err": e for name, e in zip(names, reading.errors.tolist(), strict=False)}
-        row |= {"loss": report.loss, "network_error": trust.error, "misfit": report.misfit}
+        row |= {"loss": report.loss, "network_error": error, "misfit": report.misfit}
         row |= {"drift": max(map(abs, trust.drift)), "negativity": trust.negativity}
         row |= {"step": progress.rows, "stage": progress.stage}
-        progress.worst_error = max(progress.worst_error, trust.error)
-        if trust.error > WARNING_LEVEL and progress.doubted_since is None:
+        progress.worst_error = max(progress.worst_error, error)
+        if error > WARNING_LEVEL and progress.doubted_since is None:
             progress.doubted_since = step.start
         progress.last_row, progress.velocities = row, reading.velocities.tolist()
         progress.rows += 1
@@ -207,6 +208,13 @@ class Course:
             self.clock.accept(step, report, chord)
         progress.clock.retries = 0
 
+    def _echo(self, step: Step) -> float:
+        if self._steady:
+            return 1.0
+        generator, time = self.problem.generator, step.inside[1]
+        frequency = float(generator.frequencies(generator.weights(time)).max())
+        return echo_factor(step.end, generator.size, frequency, generator.decay_rate(time))
+
     def _relaxation(self) -> float:
         """The least span of a window of the series, in its own unit, over 1.5."""
         return 1 / self.problem.generator.decay_rate(0.0) if self.stage == "evolution" else 1.0
@@ -221,6 +229,7 @@ class Course:
 
     def _warnings(self) -> list[str]:
         progress, warnings = self.progress, []
+        error = progress.last_row["network_error"]
         remedy = f"Run again with `accuracy: {4 * self.config.accuracy:g}` and compare"
         if self._steady and not self._converged():
             fix = "resume with a larger `steady.max_steps`"
@@ -229,10 +238,10 @@ class Course:
             warnings.append(
                 f"The steady state has not converged: the observables still move; {fix}."
             )
-        if self._steady and progress.trust.error > WARNING_LEVEL:
+        if self._steady and error > WARNING_LEVEL:
             warnings.append(
                 "The network holds the steady state poorly: sx, sy and sz may be off by about "
-                f"{progress.trust.error:.2g}. {remedy}."
+                f"{error:.2g}. {remedy}."
             )
         if not self._steady and progress.doubted_since is not None:
             warnings.append(

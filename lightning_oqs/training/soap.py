@@ -9,20 +9,23 @@ from torch import Tensor
 State = dict[str, Any]
 
 _LARGEST_SIDE = 160
-# The bases are found at each of the first updates. Later the covariances change slowly, and it is
-# enough to add every few gradients to them, and to diagonalise them now and then.
+# The bases are found at each of the first updates, and from then on at intervals.
 _EARLY = 10
-_STRIDE = 4
-_REFRESH = 40
+# Updates between two additions to the covariances, and between two diagonalisations.
+_THRIFTY = (4, 40)
+_THOROUGH = (1, 20)
 
 
 class Soap(torch.optim.Optimizer):
-    """Treats the last two axes of a parameter as a matrix, and any others as a stack of them."""
+    """Treats the last two axes of a parameter as a matrix, and any others as a stack of them.
+
+    A group's `thrifty` suits gradients so cheap that the optimiser's own work would be felt.
+    """
 
     def __init__(
         self, parameters: Iterable[Tensor], lr: float, betas: tuple[float, float] = (0.8, 0.99)
     ) -> None:
-        super().__init__(parameters, {"lr": lr, "betas": betas})
+        super().__init__(parameters, {"lr": lr, "betas": betas, "thrifty": False})
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
@@ -30,12 +33,17 @@ class Soap(torch.optim.Optimizer):
             closure()
         for group in self.param_groups:
             if parameters := [p for p in group["params"] if p.grad is not None]:
-                self._move(parameters, group["lr"], *group["betas"])
+                pace = _THRIFTY if group["thrifty"] else _THOROUGH
+                self._move(parameters, pace, group["lr"], *group["betas"])
 
-    def _move(self, parameters: list[Tensor], rate: float, fast: float, slow: float) -> None:
+    def _move(
+        self, parameters: list[Tensor], pace: tuple[int, int], rate: float, fast: float, slow: float
+    ) -> None:
         """The tensors are so small that the number of calls is the cost, hence `_foreach`."""
         states = [self.state[parameter] for parameter in parameters]
-        rotated = [_observe(self.state[p], p.grad, slow) for p in parameters if p.grad is not None]
+        rotated = [
+            _observe(self.state[p], p.grad, slow, *pace) for p in parameters if p.grad is not None
+        ]
         means, squares = ([state[key] for state in states] for key in ("mean", "square"))
         torch._foreach_lerp_(means, rotated, 1 - fast)
         torch._foreach_lerp_(squares, torch._foreach_mul(rotated, rotated), 1 - slow)
@@ -54,19 +62,19 @@ class Soap(torch.optim.Optimizer):
             parameter.sub_(direction if parameter.ndim > 1 else direction[0], alpha=rate)
 
 
-def _observe(state: State, gradient: Tensor, slow: float) -> Tensor:
+def _observe(state: State, gradient: Tensor, slow: float, stride: int, refresh: int) -> Tensor:
     """Count a gradient in, and return it in the current bases."""
     gradient = gradient if gradient.ndim > 1 else gradient[None]
     if not state:
         state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
     count = state["count"] = state["count"] + 1
-    if count < _EARLY or count % _STRIDE == 0:
-        weight = 1 - slow ** (1 if count < _EARLY else _STRIDE)
+    if count < _EARLY or count % stride == 0:
+        weight = 1 - slow ** (1 if count < _EARLY else stride)
         for side, matrix in (("left", gradient), ("right", gradient.mT)):
             if matrix.shape[-2] <= _LARGEST_SIDE:
                 covariance = matrix @ matrix.mT
                 state.setdefault(side, covariance).lerp_(covariance, weight)
-                if count < _EARLY or count % _REFRESH == 0:
+                if count < _EARLY or count % refresh == 0:
                     _refresh_basis(state, side)
     if "left_basis" in state:
         gradient = state["left_basis"].mT @ gradient

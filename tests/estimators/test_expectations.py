@@ -69,6 +69,6 @@ def test_an_unphysical_pair_and_a_drift_each_raise_the_error_estimate():
     pairs, trust = np.eye(4), Trust()  # XX = YY = ZZ = 1 has the eigenvalue -1/2.
     trust.advance(0.0, np.zeros(3), pairs.ravel(), 0.0)
     assert trust.negativity == pytest.approx(0.5)
-    assert trust.error >= 0.5
+    assert trust.error() >= 0.5
     trust.advance(0.0, np.array([0, -0.1, 0]), np.eye(16)[0], 0.0)
-    assert trust.error == pytest.approx(0.1)
+    assert trust.error() == pytest.approx(0.1)

@@ -215,3 +215,10 @@ def test_an_error_in_a_conserved_magnetisation_is_never_forgotten(path):
     misses = np.abs(result.values["sz"] - result.values["sz"][0])
     assert misses.max() > 0.01
     assert (result.network_error >= misses - 1e-6).all()
+
+
+def test_the_estimate_covers_the_revivals_of_a_small_closed_ring():
+    terms = [{"op": "XX", "strength": 2}, {"op": "ZZ", "strength": 1}, {"op": "Z", "strength": 1}]
+    system = ring(5, hamiltonian=terms, jumps=[], initial="-y")
+    result = solve(system, time={"end": 3}, accuracy=0.3)
+    assert 0.03 < miss(result, *qutip_model(system)) < 1.5 * result.network_error.max()

@@ -111,11 +111,11 @@ class StepSolver:
         """The same on every rank."""
         raise NotImplementedError
 
-    def descend(self, learning_rate: float, loss: Tensor) -> None:
+    def descend(self, learning_rate: float, loss: Tensor, thrifty: bool = False) -> None:
         """Apply the gradient that has accumulated, averaged over the ranks."""
         (group,) = self.optimizer.param_groups
         ranks.average_gradients(group["params"])
-        group["lr"] = learning_rate
+        group.update(lr=learning_rate, thrifty=thrifty)
         self.optimizer.step()
         self.optimizer.zero_grad()
         self.trace.append(loss)
@@ -144,7 +144,8 @@ class StepSolver:
                 value, output, slope = loss(*arguments)
                 output.backward(slope / batch)
                 values.append(value / batch)
-            self.descend(peak * min(1, 2 * (1 - update / updates)), sum(values[1:], values[0]))
+            rate = peak * min(1, 2 * (1 - update / updates))
+            self.descend(rate, sum(values[1:], values[0]), thrifty=True)
 
     def _pieces(
         self, places: range, size: int, pool: int, examples: Callable[[Tensor], Sequence[Tensor]]
