@@ -13,6 +13,8 @@ from lightning_oqs.training.solvers.base import Loss, Report, Step, StepSolver
 
 _UPDATES_PER_SPIN = 12
 _BATCH_TOKENS = 1920
+# With fewer updates the optimiser's momentum overshoots, and a curve keeps that error.
+_LEAST_IN_DYNAMICS = 48
 
 
 class TableProduct:
@@ -54,7 +56,8 @@ class TableFit(StepSolver):
         super().begin(step, random)
         settings, scale = self.config.solver, self.config.accuracy**0.5
         usual = _UPDATES_PER_SPIN * min(max(self.state.size, 5), 10)
-        self.updates = max(4, round(usual * step.effort * scale))
+        least = _LEAST_IN_DYNAMICS if self.config.task == "dynamics" else 0
+        self.updates = max(4, round(max(usual * step.effort, least) * scale))
         if step.stage != "start":
             self.updates = settings.iterations or self.updates
         batch = 24 * max(2, round(min(_BATCH_TOKENS / self.state.size, 240) * scale / 24))
