@@ -68,11 +68,11 @@ def fit(name, config, *flags, statuses=(0,), **environment):
     return remembered(name, measure)
 
 
-def fit_case(case, seed=0, **settings):
+def fit_case(case, seed=0, accuracy=1):
     """A case on one thread: its cost, its result and its error."""
-    name = "-".join([case, f"seed{seed}", *(f"{key}{value}" for key, value in settings.items())])
-    flags = [word for key, value in settings.items() for word in (f"--{key}", value)]
-    cost = fit(name, case_file(case), "--seed_everything", seed, *flags, OMP_NUM_THREADS="1")
+    name = f"{case}-seed{seed}" + (f"-accuracy{accuracy}" if accuracy != 1 else "")
+    flags = ("--seed_everything", seed, "--accuracy", accuracy)
+    cost = fit(name, case_file(case), *flags, OMP_NUM_THREADS="1")
     result = oqs.Result.load(STORE / name)
     return {**cost, "result": result, "error": error_of(case, result)}
 

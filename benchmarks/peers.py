@@ -73,10 +73,6 @@ def netket():
     )
 
 
-def ours(case, accuracy):
-    return fit_case(case, **({} if accuracy == 1 else {"accuracy": accuracy}))
-
-
 def jvmc(case, hidden, samples, step, end):
     """The seconds to END, the error, and the seconds without start-up and compilation."""
     settings = (hidden, samples, step, round(end / step))
@@ -121,7 +117,7 @@ def paper_solver(case):
 def points(case):
     """(solver, setting, seconds, error or None, extrapolated)"""
     for accuracy in OURS[case]:
-        run = ours(case, accuracy)
+        run = fit_case(case, accuracy=accuracy)
         yield "lightning-oqs", f"`accuracy: {accuracy}`", run["seconds"], run["error"], False
     for setting in JVMC[case]:
         label = "{} units, {} samples, step {}, to t = {:g}".format(*setting)
@@ -146,7 +142,7 @@ def print_leads(cases):
     """For each run of jVMC: how much sooner our quickest run that is as close ends."""
     print_header("Case", "jVMC's error", "We are sooner by", "Without either's start-up")
     for case in cases:
-        runs = [ours(case, accuracy) for accuracy in OURS[case]]
+        runs = [fit_case(case, accuracy=accuracy) for accuracy in OURS[case]]
         no_steps = ("--accuracy", 0.01, "--trainer.max_epochs", 1)
         start = fit(f"start-{case}", case_file(case), *no_steps, statuses=(3,))["seconds"]
         for setting in JVMC[case]:

@@ -74,6 +74,10 @@ class Loss(NamedTuple):
     output: Tensor
     slope: Tensor
 
+    @classmethod
+    def of_residual(cls, output: Tensor, residual: Tensor) -> "Loss":
+        return cls(residual.square().sum() / 2, output, residual)
+
 
 class StepSolver:
     """`begin`, then `batches` times `update(draw())`, then `report`.

@@ -135,8 +135,7 @@ class SampledSolver(StepSolver):
             # a target for each token. So those tokens can teach the seam, at no cost in neighbours.
             gap = (moved - own).sum(1, keepdim=True) * self.seam
             residual = torch.cat([residual.lerp(_SEAM_WEIGHT * residual, self.seam), gap])
-        residual = residual.clamp(-self.limit, self.limit)
-        return Loss(residual.square().sum() / 2, logs, residual)
+        return Loss.of_residual(logs, residual.clamp(-self.limit, self.limit))
 
     def _y(self, logs: Tensor, reference: Tensor) -> Tensor:
         return (self.powers * (logs - reference)).exp()

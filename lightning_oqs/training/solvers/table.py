@@ -78,7 +78,7 @@ class TableFit(StepSolver):
             # A mixture has no conditionals of its own, so whole outcomes are compared.
             log_p = self.state.log_prob(samples)
             residual = (log_p.detach() - _log_prob(target, samples)).expm1().clamp(max=3)
-            return Loss(residual.square().sum() / 2, log_p, residual)
+            return Loss.of_residual(log_p, residual)
         conditionals = self.state.network.conditionals(samples)
         ratio = target / conditionals.detach()
         return Loss(torch.xlogy(target, ratio).sum(), conditionals, -ratio)
