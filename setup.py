@@ -17,9 +17,9 @@ if platform.machine() == "x86_64":
 setup(
     ext_modules=[
         Extension(
-            f"lightning_oqs.ansatz._kernel_{name}",
-            ["lightning_oqs/ansatz/_kernel.c"],
-            depends=["lightning_oqs/ansatz/_lanes.h"],
+            f"lightning_oqs.networks.kernel._kernel_{name}",
+            ["lightning_oqs/networks/kernel/_kernel.c"],
+            depends=["lightning_oqs/networks/kernel/_lanes.h"],
             define_macros=[("MODULE", f"_kernel_{name}")],
             extra_compile_args=[*FLAGS, *OPENMP, *vector_flags],
             extra_link_args=OPENMP,

@@ -15,7 +15,7 @@ from common import SPINS, STORE, print_header, print_row, remembered, save
 
 import lightning_oqs as oqs
 from lightning_oqs.estimators import trust
-from lightning_oqs.front.plots import panels
+from lightning_oqs.results.plots import panels
 from lightning_oqs.physics.generator import Generator
 from lightning_oqs.physics.povm import Povm
 

@@ -31,8 +31,8 @@ from common import (
 )
 from scaling import steps
 
-from lightning_oqs.front.exchange import operator_to_qobj
-from lightning_oqs.front.plots import panels
+from lightning_oqs.results.exchange import operator_to_qobj
+from lightning_oqs.results.plots import panels
 
 CASES = ("ring10", "square4_jy18", "ring40")
 END = 2.0

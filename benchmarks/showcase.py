@@ -4,7 +4,7 @@ import numpy as np
 from common import REFERENCES, ROOT, STORE, fit, fit_case, mesolve, save
 
 from lightning_oqs import Result
-from lightning_oqs.front.plots import draw_curve, panels
+from lightning_oqs.results.plots import draw_curve, panels
 
 if __name__ == "__main__":
     cost = fit("showcase", ROOT / "configs/showcase.yaml", OMP_NUM_THREADS="1")

@@ -1,38 +1,56 @@
 """Open quantum systems with autoregressive transformers, on PyTorch Lightning.
 
-The names in `__all__` are the whole public API; docs/python.md describes them.
+The names in `__all__` and those of `lightning_oqs.extend` are the whole public API.
+docs/python.md describes them.
 """
 
+from lightning_oqs.api import evolve, steady_state
+from lightning_oqs.config.settings import (
+    Config,
+    NetworkSettings,
+    SolverSettings,
+    SteadySettings,
+    TimeSettings,
+)
 from lightning_oqs.errors import InputError, RunError
-from lightning_oqs.front.api import evolve, steady_state
-from lightning_oqs.front.exchange import to_qutip
-from lightning_oqs.front.result import Result
-from lightning_oqs.front.state import State
 from lightning_oqs.physics.lattice import Lattice
 from lightning_oqs.physics.observables import Observable
 from lightning_oqs.physics.system import System
 from lightning_oqs.physics.terms import Jump, Term
-from lightning_oqs.training.callbacks import FreezePrevious, LogLoss, LogObservables
+from lightning_oqs.results.exchange import QutipModel, to_qutip
+from lightning_oqs.results.result import Result
+from lightning_oqs.results.state import Estimate, Fidelity, State
+from lightning_oqs.training.callbacks.freeze import FreezePrevious
+from lightning_oqs.training.callbacks.loggers import LogLoss, LogObservables
 from lightning_oqs.training.callbacks.progress import PhysicalTimeBar
-from lightning_oqs.training.module import TimeStep
-from lightning_oqs.training.settings import Config
+from lightning_oqs.training.time_step import TimeStep
+
+__version__ = "0.2.0"
 
 __all__ = [
     "Config",
+    "Estimate",
+    "Fidelity",
     "FreezePrevious",
     "InputError",
     "Jump",
     "Lattice",
     "LogLoss",
     "LogObservables",
+    "NetworkSettings",
     "Observable",
     "PhysicalTimeBar",
+    "QutipModel",
     "Result",
     "RunError",
+    "SolverSettings",
     "State",
+    "SteadySettings",
     "System",
     "Term",
+    "TimeSettings",
     "TimeStep",
+    "__version__",
     "evolve",
     "steady_state",
     "to_qutip",

@@ -2,7 +2,7 @@
 
 import sys
 
-from lightning_oqs.front.commands import main
+from lightning_oqs.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, TypeVar
 
+import docstring_parser
 import numpy as np
 import pydantic
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
@@ -21,6 +22,14 @@ class Spec(pydantic.BaseModel):
     """An immutable section of a config that refuses keys it does not know."""
 
     model_config = pydantic.ConfigDict(frozen=True, extra="forbid")
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
+        """Describe each field by its entry in the docstring, for `--help` and the JSON Schema."""
+        entries = docstring_parser.parse(cls.__doc__ or "", docstring_parser.Style.GOOGLE).params
+        for entry in entries:
+            cls.model_fields[entry.arg_name].description = " ".join(str(entry.description).split())
+        cls.model_rebuild(force=True)
 
     @pydantic.model_validator(mode="before")
     @classmethod

@@ -1,15 +1,23 @@
 import os
 
-import pytest
-import torch
+# The suite runs on two CPU workers, outside any job, and must never reach the W&B service.
+for _name in [name for name in os.environ if name.startswith(("SLURM_", "WANDB_"))]:
+    del os.environ[_name]
+os.environ.update(
+    CUDA_VISIBLE_DEVICES="",
+    OMP_NUM_THREADS="1",
+    WANDB_ERROR_REPORTING="false",
+    WANDB_MODE="offline",
+)
 
-# The suite runs on two workers, and must never reach the W&B service.
-os.environ.update(OMP_NUM_THREADS="1", WANDB_ERROR_REPORTING="false", WANDB_MODE="offline")
-os.environ.pop("WANDB_API_KEY", None)
+import pytest  # noqa: E402
+import torch  # noqa: E402
+from support.margins import SEED  # noqa: E402
+
 torch.set_num_threads(1)
 
 
 @pytest.fixture(autouse=True)
 def _own_folder_and_seed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    torch.manual_seed(0)
+    torch.manual_seed(SEED)

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import Metric
 
-from lightning_oqs.ansatz.bags import Bags, keep
-from lightning_oqs.ansatz.state import StringState
+from lightning_oqs.networks.chunks import chunk_sizes
+from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.networks.sparse import SparseSum, attach
 from lightning_oqs.physics.observables import Quantity
 from lightning_oqs.physics.povm import Povm
 
-_CHUNK_FLOATS = 2**22
 _LEAST_CHUNK = 256
 
 
@@ -39,7 +39,7 @@ class MeanAndError(Metric):
         return mean, ((square - mean.square()).clamp(min=0) / (count - 1)).sqrt()
 
 
-class Meter(nn.Module):
+class Expectations(nn.Module):
     """Measures a fixed list of quantities on a state."""
 
     factors: Tensor
@@ -48,14 +48,14 @@ class Meter(nn.Module):
     pauli_values: Tensor
     product_weights: Tensor
 
-    def __init__(self, quantities: Sequence[Quantity], povm: Povm, state: StringState) -> None:
+    def __init__(self, quantities: Sequence[Quantity], povm: Povm, state: Distribution) -> None:
         super().__init__()
         self.count, size = len(quantities), state.size
         strings = {s for q in quantities for part in q.parts.values() for s in part}
         strings |= {s for q in quantities for _, *pair in q.products for s in pair}
         numbers = {string: number for number, string in enumerate(sorted(strings))}
-        # Each Pauli string as the network reads it along each string of the state.
-        places = state.order[state.strings].argsort(1).tolist()
+        # Each Pauli string as the network reads it in each of its orders.
+        places = state.order[state.orders].argsort(1).tolist()
         self._words = [[sorted((at[site], w) for site, w in s) for s in numbers] for at in places]
         longest = max(1, *map(len, numbers))
         # Rows 4k + w hold σ_w of the drawn outcome at k, and rows 4(n + k) + w its conditional
@@ -72,16 +72,16 @@ class Meter(nn.Module):
             [(numbers[s], c.real, d) for d, part in q.parts.items() for s, c in part.items()]
             for q in quantities
         ]
-        self._linear = Bags([[number for number, _, _ in row] for row in terms])
+        self._linear = SparseSum([[number for number, _, _ in row] for row in terms])
         self._coefficients = np.array([c for row in terms for _, c, _ in row])
         self._drives = np.array([-1 if d is None else d for row in terms for _, _, d in row])
         products = [product for q in quantities for product in q.products]
         counter = iter(range(len(products)))
-        self._products = Bags([[next(counter) for _ in q.products] for q in quantities])
-        keep(self, factors=factors, left=[numbers[a] for _, a, _ in products])
-        keep(self, right=[numbers[b] for _, _, b in products])
-        keep(self, torch.float64, product_weights=[c for c, _, _ in products])
-        keep(self, torch.float32, pauli_values=povm.pauli_values)
+        self._products = SparseSum([[next(counter) for _ in q.products] for q in quantities])
+        attach(self, factors=factors, left=[numbers[a] for _, a, _ in products])
+        attach(self, right=[numbers[b] for _, _, b in products])
+        attach(self, torch.float64, product_weights=[c for c, _, _ in products])
+        attach(self, torch.float32, pauli_values=povm.pauli_values)
 
     @torch.no_grad()
     def exact(self, table: Tensor, weights: np.ndarray) -> np.ndarray:
@@ -96,7 +96,7 @@ class Meter(nn.Module):
     @torch.no_grad()
     def sampled(
         self,
-        state: StringState,
+        state: Distribution,
         count: int,
         random: torch.Generator,
         weights: np.ndarray,
@@ -104,7 +104,8 @@ class Meter(nn.Module):
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values and their standard errors, from `count` samples on this rank."""
         metric = MeanAndError(self.count, across_ranks).to(self.factors.device)
-        chunk = max(_LEAST_CHUNK, min(state.chunk, _CHUNK_FLOATS // self.factors.shape[1]))
+        fitting = chunk_sizes(state.device).floats // self.factors.shape[1]
+        chunk = max(_LEAST_CHUNK, min(state.chunk, fitting))
         pieces = -(-count // chunk)
         for _ in range(pieces):
             shape = (-(-count // pieces), state.size)

@@ -50,6 +50,9 @@ class Generator:
         """For each spin, a bound on the frequencies and rates of the terms that touch it."""
         return np.abs(weights) @ self._scales
 
+    def fastest_frequency(self, time: float) -> float:
+        return float(self.frequencies(self.weights(time)).max())
+
     def decay_rate(self, time: float) -> float:
         """How often jumps act on the average spin."""
         jumps = [bool(drive.jumps) for drive in self.drives]

@@ -110,7 +110,7 @@ def named_quantities(
     return named
 
 
-def pair_quantities(lattice: Lattice) -> list[Quantity]:
+def bond_words(lattice: Lattice) -> list[Quantity]:
     """The 16 Pauli words of two spins, II, IX, ... ZZ, each averaged over the bonds."""
     words = ["".join(letters) for letters in itertools.product(pauli.LETTERS, repeat=2)]
     return [_mean({word: 1}, lattice.pairs()) for word in words]

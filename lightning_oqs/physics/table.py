@@ -9,8 +9,10 @@ from torch import Tensor
 from lightning_oqs.physics.generator import Generator, Support
 
 MAX_TABLE_SPINS = 10
-# Terms of the series grow to about e^x before they shrink, which costs digits in float32.
+# Terms of the Taylor expansion grow to about e^x before they shrink, which costs digits in float32.
 _LARGEST_EXPONENT = 6.0
+_MOST_ORDERS = 60
+_NEGLIGIBLE_TERM = 2e-5  # in L1: far below the misfit of any step
 
 
 class TableOperator:
@@ -37,20 +39,20 @@ class TableOperator:
             gaps = np.diff([-1, *support, self._size]) - 1
             shape = [size for gap in gaps.tolist() for size in (4**gap, 4)][:-1]
             axes = [*range(1, len(shape), 2), *range(0, len(shape), 2)]
-            front = table.view(shape).permute(axes)
-            change = block @ front.reshape(len(block), -1)
-            result.view(shape).permute(axes).add_(change.view(front.shape))
+            gathered = table.view(shape).permute(axes)
+            change = block @ gathered.reshape(len(block), -1)
+            result.view(shape).permute(axes).add_(change.view(gathered.shape))
         return result
 
     def exponential(self, table: Tensor) -> Tensor:
-        """exp(duration · L) p by its series."""
+        """exp(duration · L) p by its Taylor expansion."""
         pieces = max(1, math.ceil(self._norm / _LARGEST_EXPONENT))
         for _ in range(pieces):
             term = table
-            for order in range(1, 60):
+            for order in range(1, _MOST_ORDERS):
                 term = self(term) / (order * pieces)
                 table = table + term
-                if order % 2 == 0 and term.abs().sum() < 2e-5:
+                if order % 2 == 0 and term.abs().sum() < _NEGLIGIBLE_TERM:
                     break
         return table
 
@@ -59,9 +61,9 @@ def propagate(generator: Generator, table: Tensor, start: float, step: float) ->
     """p(start + step). With envelopes this is the fourth-order commutator-free Magnus rule."""
     early, late = (generator.weights(start + step * (0.5 + s * 3**0.5 / 6)) for s in (-1, 1))
     tilt = (late - early) / 3**0.5
-    stages = [(early + late) / 2 + sign * tilt for sign in ((-1, 1) if tilt.any() else (0,))]
-    for weights in stages:
-        table = TableOperator(generator, weights, step / len(stages), table).exponential(table)
+    factors = [(early + late) / 2 + sign * tilt for sign in ((-1, 1) if tilt.any() else (0,))]
+    for weights in factors:
+        table = TableOperator(generator, weights, step / len(factors), table).exponential(table)
     return table
 
 

@@ -1,1 +1,1 @@
-"""The Lightning side: module, dataset, step solvers, callbacks and checkpoints."""
+"""All that needs Lightning: the module, its data, callbacks, the trainer and W&B."""

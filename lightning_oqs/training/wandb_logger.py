@@ -1,30 +1,25 @@
 """A W&B logger that never prompts, and whose failures never reach the simulation."""
 
+import contextlib
 import logging
-import netrc
 import os
-from collections.abc import Mapping
+import shlex
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlparse
 
+from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.loggers import WandbLogger
 from pytorch_lightning.loggers.logger import rank_zero_experiment
 from pytorch_lightning.utilities import rank_zero_only
+
+from lightning_oqs.training import private_api
 
 log = logging.getLogger(__name__)
 
 PROJECT = "lightning-oqs"
 _PATIENCE_SECONDS = 20.0
-
-
-def logged_in(base_url: str) -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    try:
-        return urlparse(base_url).netloc in netrc.netrc(os.environ.get("NETRC")).hosts
-    except (OSError, netrc.NetrcParseError):
-        return False
+_LIGHTNINGS_DEFAULTS = (None, ".", "lightning_logs")
 
 
 class _Nowhere:
@@ -38,84 +33,104 @@ class _Nowhere:
 
 
 class SafeWandbLogger(WandbLogger):
-    """Logs online if it can, offline if not, and under one run id through all resumptions."""
+    """Logs online if it can, offline if not, and under one run id through all resumptions.
+
+    Attributes:
+        run_id: The id in use.
+    """
 
     def __init__(self, folder: Path, run_id: str, given: WandbLogger | None = None) -> None:
-        """`given` is a logger of the user's, whose choices win over the defaults."""
-        options = {
-            "project": os.environ.get("WANDB_PROJECT", PROJECT),
-            "id": run_id,
-            "name": folder.name,
+        """The choices of `given`, a logger of the user's, come first, then the environment's."""
+        options: dict[str, Any] = {
+            "project": os.environ.get("WANDB_PROJECT") or PROJECT,
+            "id": os.environ.get("WANDB_RUN_ID") or run_id,
+            "name": os.environ.get("WANDB_NAME") or folder.name,
+            "dir": str(folder),
         }
-        options["dir"] = str(folder)
+        own: dict[str, Any] = {}
         if given is not None:
-            unset = (None, ".", "lightning_logs")
-            options |= {
-                key: value for key, value in given._wandb_init.items() if value not in unset
-            }
-            options |= {"mode": "offline"} if given._offline else {}
-        super().__init__(prefix=given._prefix if given else "")
-        self._options: dict[str, Any] = options
-        self._run: Any = None
+            chosen = private_api.wandb_init_arguments(given)
+            options |= {k: v for k, v in chosen.items() if v not in _LIGHTNINGS_DEFAULTS}
+            own = private_api.wandb_logger_arguments(given)
+        # `ModelCheckpoint` makes its default folder from these three.
+        super().__init__(
+            save_dir=options["dir"], project=options["project"], id=options["id"], **own
+        )
+        self._options, self._run = options, own.get("experiment")
+        self._is_ours = self._run is None
+        self.run_id: str = options["id"]
 
     @property
     @rank_zero_experiment
     def experiment(self) -> Any:
         if self._run is None:
-            self._run = self._start()
+            with self._surviving():
+                self._run = self._start()
+                private_api.attach_wandb_run(self, self._run)
         return self._run
+
+    @property
+    def version(self) -> str:
+        return self.run_id
 
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        try:
+        with self._surviving():
             super().log_metrics(metrics, step)
-        except Exception as error:
-            self._run = _give_up(error)
 
-    def close(self, finished: bool) -> None:
-        """Lightning's `finalize` leaves the run open."""
-        try:
-            if self._run is not None:
-                self._run.finish(exit_code=int(not finished))
-        except Exception as error:
-            _give_up(error)
+    def after_save_checkpoint(self, checkpoint_callback: ModelCheckpoint) -> None:
+        with self._surviving():
+            super().after_save_checkpoint(checkpoint_callback)
+
+    def finalize(self, status: str) -> None:
+        with self._surviving():
+            super().finalize(status)
+
+    def close(self, failed: bool) -> None:
+        """Lightning's `finalize` leaves the run open. One that the user brought stays so."""
+        if self._run is None or not self._is_ours:
+            return
+        with self._surviving():
+            try:
+                self._run.finish(exit_code=int(failed))
+            except TimeoutError:
+                log.warning(
+                    "W&B did not receive the whole run; `wandb sync --include-online %s` sends it.",
+                    shlex.quote(str(self._run.settings.sync_dir)),
+                )
 
     def _start(self) -> Any:
         import wandb
 
+        user = wandb.setup().settings
+        patience = {"init_timeout": _PATIENCE_SECONDS, "finish_timeout": _PATIENCE_SECONDS}
+        patience = {k: v for k, v in patience.items() if f"WANDB_{k.upper()}" not in os.environ}
+        settings = {"console": "off", "silent": True, "finish_timeout_raises": True, **patience}
+        # `resume` also marks an offline part, so that `wandb sync` appends it to the parts before.
+        defaults = {"mode": user.mode, "reinit": "create_new", "resume": "allow"}
+        options = {**defaults, "settings": settings, **self._options}
+        if options["mode"] in ("online", "run", "shared"):
+            reason = "There is no W&B login"
+            try:
+                if private_api.has_wandb_login(user.base_url):
+                    run = wandb.init(**options)
+                    log.info("W&B: %s", run.url)
+                    return run
+            except wandb.Error:
+                reason = "W&B did not accept the run"
+                private_api.free_wandb_run_id(self.run_id)
+            parts = Path(options["dir"]) / "wandb"
+            log.warning("%s, so it logs offline; `wandb sync %s` uploads it later.", reason, parts)
+            options["mode"] = "offline"
+        return wandb.init(**options)
+
+    @contextlib.contextmanager
+    def _surviving(self) -> Iterator[None]:
         try:
-            user = wandb.setup().settings
-            options = {
-                "mode": user.mode,
-                "reinit": "create_new",
-                "resume": "allow",
-                **self._options,
-            }
-            patience = {"init_timeout": _PATIENCE_SECONDS, "finish_timeout": _PATIENCE_SECONDS}
-            patience = {k: v for k, v in patience.items() if f"WANDB_{k.upper()}" not in os.environ}
-            options.setdefault("settings", {"console": "off", "silent": True, **patience})
-            if options["mode"] in ("online", "run", "shared"):
-                reason = "There is no W&B login"
-                if logged_in(user.base_url):
-                    try:
-                        run = wandb.init(**options)
-                    except wandb.Error:
-                        reason = "W&B did not accept the run"
-                        wandb.teardown()  # Its background process would keep hold of the run id.
-                    else:
-                        log.info("W&B: %s", run.url)
-                        return run
-                log.warning(
-                    "%s, so it logs offline; `wandb sync` uploads %s later.",
-                    reason,
-                    Path(options["dir"]) / "wandb",
-                )
-                options["mode"] = "offline"
-            return wandb.init(**{**options, "resume": None})
+            yield
         except Exception as error:
-            return _give_up(error)
-
-
-def _give_up(error: Exception) -> _Nowhere:
-    log.warning("W&B failed (%s). The run goes on, and its folder holds all results.", error)
-    return _Nowhere()
+            if not isinstance(self._run, _Nowhere):
+                log.warning(
+                    "W&B failed (%s). The run goes on; its folder holds all results.", error
+                )
+            self._run = _Nowhere()

@@ -5,9 +5,9 @@ from scipy import stats
 from support import all_outcomes, plane, problem_of, qutip_model, ring
 
 from lightning_oqs import InputError
-from lightning_oqs.ansatz import native
-from lightning_oqs.ansatz.state import outcome_index
-from lightning_oqs.estimators.flow import flow_for
+from lightning_oqs.networks.kernel import bridge
+from lightning_oqs.networks.distribution import outcome_index
+from lightning_oqs.estimators.local_estimator import local_estimator_for
 
 NETWORKS = [{"kind": kind, "layers": layers} for kind in ("lattice", "paper") for layers in (1, 2)]
 STRINGS = [{"strings": count} for count in (1, 2, 4, 8)]
@@ -59,20 +59,20 @@ def test_the_start_is_exact_also_where_an_outcome_is_impossible(network, povm):
 def test_the_kernel_was_built_for_this_processor():
     capability = torch.backends.cpu.get_cpu_capability().lower()
     best = capability if capability.startswith("avx") else "default"
-    assert next(iter(native.builds()), None) == best, "install a C compiler, and the package again"
+    assert next(iter(bridge.builds()), None) == best, "install a C compiler, and the package again"
 
 
-@pytest.mark.parametrize("build", native.builds())
+@pytest.mark.parametrize("build", bridge.builds())
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize(
     ("system", "width"), [(ring(17), 16), (plane(3, 4), 40), (ring(1, hamiltonian=[]), 72)]
 )
 def test_the_kernel_equals_its_torch_twin(system, width, threads, build, monkeypatch, request):
-    monkeypatch.setattr(native, "library", native.builds()[build])
+    monkeypatch.setattr(native, "library", bridge.builds()[build])
     request.addfinalizer(lambda: torch.set_num_threads(1))
     torch.set_num_threads(threads)
     problem = problem_of(system, scramble=0.1, network={"width": width})
-    network, plan = problem.state.network, flow_for(problem.generator, problem.state).neighbours
+    network, plan = problem.state.network, local_estimator_for(problem.generator, problem.state).neighbours
     samples = torch.randint(4, (53, network.size), dtype=torch.uint8)
     weights = torch.randn(53, network.size, 4)
 

@@ -6,8 +6,8 @@ import pytest
 import torch
 from support import all_outcomes, dense_generator, problem_of, random_system
 
-from lightning_oqs.training.solvers.base import Networks, Step
-from lightning_oqs.training.solvers.l1 import L1Solver
+from lightning_oqs.solvers.base import Networks, Step
+from lightning_oqs.solvers.l1 import L1Solver
 
 STEP, MIXING = 0.05, 0.3
 

@@ -5,8 +5,8 @@ import torch
 from support import embed, plane, problem_of, qutip_model, spin_operators
 
 from lightning_oqs import Observable
-from lightning_oqs.estimators.expectations import MeanAndError, Meter
-from lightning_oqs.estimators.trust import Trust
+from lightning_oqs.estimators.expectations import MeanAndError, Expectations
+from lightning_oqs.estimators.error_model import Trust
 from lightning_oqs.physics.observables import named_quantities, spin_velocities
 
 OBSERVABLES = [
@@ -22,7 +22,7 @@ def test_exact_values_are_qutips_and_sampled_ones_scatter_by_their_errors(string
     problem = problem_of(plane(2, 2), scramble=0.1, network={"strings": strings, "width": 16})
     state, weights = problem.state.requires_grad_(False), problem.generator.weights(0)
     quantities = list(named_quantities(problem.config.system, OBSERVABLES).values())
-    meter = Meter(
+    meter = Expectations(
         quantities + spin_velocities(problem.generator, problem.povm, problem.order.tolist()),
         problem.povm,
         state,

@@ -8,8 +8,8 @@ import yaml
 from support import CHEAP, CHEAP_SAMPLED, fit, flags, ring, rows, write_config
 
 from lightning_oqs import Config, Result
-from lightning_oqs.front.check import small_copy
-from lightning_oqs.front.commands import main
+from lightning_oqs.cli.check import small_copy
+from lightning_oqs.cli.main import main
 
 SHORT = {"time": {"end": 0.1, "step": 0.04}, **CHEAP}
 

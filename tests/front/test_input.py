@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from support import fit
 
-from lightning_oqs.front.cli import Cli
+from lightning_oqs.cli.parser import Cli
 
 CLEAN = """\
 # Caf\u00e9 au lait

@@ -13,7 +13,7 @@ from scipy.linalg import expm
 from support import ROOT, embed, fit, miss, qutip_model
 
 from lightning_oqs import Result
-from lightning_oqs.front.commands import main
+from lightning_oqs.cli.main import main
 
 OVERLAYS = {"recipe.yaml", "multi_gpu.yaml"}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -2,7 +2,7 @@ import pytest
 import torch
 from support import all_outcomes, dense_generator, plane, problem_of, ring
 
-from lightning_oqs.ansatz.state import outcome_index
+from lightning_oqs.networks.distribution import outcome_index
 
 XYZ = [{"op": "XX", "strength": 0.9}, {"op": "YY", "strength": 1.8}, {"op": "ZZ", "strength": 1}]
 

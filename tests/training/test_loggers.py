@@ -11,8 +11,8 @@ import pytest
 from support import CHEAP, finish, fit, launch, rows, write_config
 from wandb.proto.wandb_internal_pb2 import Record
 
-from lightning_oqs.front.commands import main
-from lightning_oqs.front.dashboard import workspace
+from lightning_oqs.cli.main import main
+from lightning_oqs.cli.dashboard import workspace
 
 SHORT = {"time": {"end": 0.1, "step": 0.05}, **CHEAP}
 RUN = ["fit", "--config", "case.yaml", "--trainer.default_root_dir", "run"]

@@ -9,10 +9,10 @@ from support import CHEAP, CHEAP_SAMPLED, QUIET, dense_generator, problem_of, ri
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from lightning_oqs import Config, FreezePrevious, InputError, Result, State, TimeStep
-from lightning_oqs.training.soap import Soap
-from lightning_oqs.training.solvers.base import Networks, Step
-from lightning_oqs.training.solvers.l1 import L1Solver
-from lightning_oqs.training.solvers.sampled import SampledSolver, corrector
+from lightning_oqs.solvers.soap import Soap
+from lightning_oqs.solvers.base import Networks, Step
+from lightning_oqs.solvers.l1 import L1Solver
+from lightning_oqs.solvers.sampled import SampledSolver, corrector
 
 PAPER = {"solver": {"method": "paper", "samples": 64, "iterations": 5}}
 SHORT = {"time": {"end": 0.15, "step": 0.05}}

@@ -31,7 +31,7 @@ from support import (
 
 from lightning_oqs import InputError, Observable, Result, State
 from lightning_oqs.errors import LimitReached
-from lightning_oqs.front.commands import main
+from lightning_oqs.cli.main import main
 from lightning_oqs.training import folder
 
 TIME = {"end": 0.3, "step": 0.05}

@@ -6,11 +6,11 @@ import os
 import torch
 from support import problem_of, random_system, ring
 
-from lightning_oqs.training import ranks
-from lightning_oqs.training.solvers.base import Networks, Step
-from lightning_oqs.training.solvers.l1 import L1Solver
-from lightning_oqs.training.solvers.sampled import SampledSolver
-from lightning_oqs.training.solvers.table import TableSolver
+from lightning_oqs import ranks
+from lightning_oqs.solvers.base import Networks, Step
+from lightning_oqs.solvers.l1 import L1Solver
+from lightning_oqs.solvers.sampled import SampledSolver
+from lightning_oqs.solvers.table import TableSolver
 
 CASES = [
     (SampledSolver, "evolution", "sampled"),

@@ -1,16 +1,16 @@
 """Keeps the previous step's network as p_θ(t)."""
 
-from typing import Any
+from pytorch_lightning import Callback, LightningModule, Trainer
 
-from pytorch_lightning import Callback, Trainer
+from lightning_oqs.training.module import stepping
 
 
 class FreezePrevious(Callback):
-    """Copies the network before a step, or takes it back to the copy if the step is a retry."""
+    """Copies the network before a step. A second attempt at that step keeps the same copy."""
 
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
-        if pl_module.course.progress.clock.retries:
-            pl_module.state.load_state_dict(pl_module.frozen.state_dict())
-        else:
-            pl_module.earlier.load_state_dict(pl_module.frozen.state_dict())
-            pl_module.frozen.load_state_dict(pl_module.state.state_dict())
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module = stepping(pl_module)
+        if not module.progress.step_under_way:
+            module.earlier.load_state_dict(module.frozen.state_dict())
+            module.frozen.load_state_dict(module.state.state_dict())
+            module.progress.step_under_way = True

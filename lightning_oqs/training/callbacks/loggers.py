@@ -1,88 +1,132 @@
-"""Sends each step to the trainer's loggers."""
+"""Logs each step through `self.log`, for the trainer's loggers and for callbacks that monitor."""
 
 import time
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import EarlyStopping
 from pytorch_lightning.loggers import WandbLogger
 
-_TRACE_POINTS = 12
-_LOSSES = ("loss", "network_error", "misfit")
+from lightning_oqs.config.settings import Config
+from lightning_oqs.physics.observables import SPINS
+from lightning_oqs.results.summary import summarise
+from lightning_oqs.training.module import stepping
+
+_IN_PROGRESS_BAR = ("time", *SPINS, "loss")
+_LOSSES = ("loss", "misfit")
 _THROUGHPUT = ("seconds_per_step", "samples_per_second")
 
 
-def plot_against(trainer: Trainer, axis: str, names: list[str]) -> None:
-    """Tell W&B the x axis of some metrics. It matches exact names only."""
-    for logger in trainer.loggers:
-        if isinstance(logger, WandbLogger):
-            for name in names:
-                logger.experiment.define_metric(name, step_metric=axis)
-
-
-def send(trainer: Trainer, metrics: dict[str, float], step: int) -> None:
-    for logger in trainer.loggers:
-        logger.log_metrics(metrics, step)
-
-
-def _axis(module: Any) -> str:
-    """A variational search takes no physical time."""
-    return "step" if module.config.steady.method in ("variational", "fixed_point") else "time"
-
-
 class LogObservables(Callback):
-    """Logs the observables and their standard errors against physical time, and the summary."""
+    """Logs the time, the observables and their errors after each step, and at last the summary."""
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._names = [name + end for name in pl_module.course.gauges.names for end in ("", "_err")]
-        plot_against(trainer, _axis(pl_module), self._names)
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module = stepping(pl_module)
+        names = module.stepper.measurements.names
+        self._names = [*names, *(f"{name}_err" for name in names), "network_error"]
+        plot_against(trainer, _axis(module.config), self._names)
         for logger in trainer.loggers:
-            logger.log_hyperparams({**pl_module.config.model_dump(), "seed": pl_module.seed})
+            logger.log_hyperparams({**module.config.model_dump(), "seed": module.seed})
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if (row := pl_module.row) is not None:
-            send(trainer, {key: row[key] for key in ("time", "step", *self._names)}, row["step"])
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if (row := stepping(pl_module).row) is None:
+            return
+        _log_step(pl_module, {key: row[key] for key in ("time", *self._names)})
+        # `self.log` would take a value of this name for the loggers' own count of updates.
+        for run in _wandb_runs(trainer):
+            run.log({"step": row["step"]}, commit=False)
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        for logger in trainer.loggers:
-            if (
-                isinstance(logger, WandbLogger)
-                and trainer.is_global_zero
-                and pl_module.course.finished
-            ):
-                logger.experiment.summary.update({"result": pl_module.course.summary()})
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module = stepping(pl_module)
+        for run in _wandb_runs(trainer) if module.finished else ():
+            run.summary.update({"result": summarise(module.config, module.stepper)})
 
 
 class LogLoss(Callback):
-    """Logs the L1 loss and the throughput against time, and the training loss by iteration."""
+    """Logs the L1 loss and the throughput after each step, and `fit_loss` within the steps.
+
+    The start has no loss, and a 0 there would pass for the best loss of the run. So the monitors
+    never see it, and `EarlyStopping` waits for the first real one.
+    """
 
     def __init__(self) -> None:
-        self._iteration = 0
+        self._waiting: list[EarlyStopping] = []
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        plot_against(trainer, _axis(pl_module), [*_LOSSES, *_THROUGHPUT])
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        plot_against(trainer, _axis(stepping(pl_module).config), [*_LOSSES, *_THROUGHPUT])
         plot_against(trainer, "iteration", ["fit_loss"])
+        self._waiting += [stopper for stopper in trainer.early_stopping_callbacks if stopper.strict]
+        for stopper in self._waiting:
+            stopper.strict = False
 
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._began, self._first = time.perf_counter(), self._iteration
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._began = time.perf_counter()
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any) -> None:
-        self._iteration = self._first + len(pl_module.solver.trace)
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        # Logging costs as much as a small update, so only what will be read is logged.
+        interval = trainer.log_every_n_steps  # type: ignore[attr-defined]
+        is_due = trainer.loggers and interval and trainer.global_step % interval == 0
+        if not (is_due or batch_idx + 1 == trainer.num_training_batches):
+            return
+        iteration = torch.tensor(trainer.global_step - 1, dtype=torch.float64)
+        pl_module.log("fit_loss", outputs["loss"], on_step=True, on_epoch=False, batch_size=1)
+        pl_module.log("iteration", iteration, on_step=True, on_epoch=False, batch_size=1)
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        row, solver = pl_module.row, pl_module.solver
-        if row is None:
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module = stepping(pl_module)
+        if (row := module.row) is None:
             return
         seconds = time.perf_counter() - self._began
-        trace = torch.stack(solver.trace).tolist() if solver.trace else []
-        for k in reversed(range(len(trace) - 1, -1, -max(1, len(trace) // _TRACE_POINTS))):
-            send(trainer, {"iteration": self._first + k, "fit_loss": trace[k]}, row["step"])
-        rates = (seconds, solver.samples * solver.batches / seconds if trace else 0.0)
-        metrics = {key: row[key] for key in ("time", "step", *_LOSSES)}
-        send(trainer, metrics | dict(zip(_THROUGHPUT, rates, strict=True)), row["step"])
+        rates = seconds, module.solver.samples_drawn / seconds
+        _log_step(module, dict(zip(_THROUGHPUT, rates, strict=True)))
+        if row["step"]:
+            _log_step(module, {key: row[key] for key in _LOSSES})
+            self._stop_waiting()
+        else:
+            send(trainer, {key: row[key] for key in ("time", *_LOSSES)})
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"iteration": self._iteration}
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._stop_waiting()
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._iteration = state_dict["iteration"]
+    def _stop_waiting(self) -> None:
+        while self._waiting:
+            self._waiting.pop().strict = True
+
+
+def plot_against(trainer: Trainer, axis: str, names: Iterable[str]) -> None:
+    """Tell W&B the x axis of some metrics. It matches exact names only."""
+    for run in _wandb_runs(trainer):
+        for name in names:
+            run.define_metric(name, step_metric=axis)
+
+
+def send(trainer: Trainer, metrics: dict[str, float]) -> None:
+    """To the loggers alone. This also works when the fit is over."""
+    for logger in trainer.loggers:
+        logger.log_metrics(metrics, trainer.global_step)
+
+
+def _log_step(module: LightningModule, metrics: Mapping[str, float]) -> None:
+    """In double precision. The ranks agree on all but the timings, where the slowest counts."""
+    for name, value in metrics.items():
+        module.log(
+            name,
+            torch.tensor(value, dtype=torch.float64, device=module.device),
+            prog_bar=name in _IN_PROGRESS_BAR,
+            reduce_fx="max",
+            sync_dist=True,
+        )
+
+
+def _wandb_runs(trainer: Trainer) -> list[Any]:
+    loggers = trainer.loggers if trainer.is_global_zero else []
+    return [logger.experiment for logger in loggers if isinstance(logger, WandbLogger)]
+
+
+def _axis(config: Config) -> str:
+    """A variational search takes no physical time."""
+    return "step" if config.steady.method in ("variational", "fixed_point") else "time"

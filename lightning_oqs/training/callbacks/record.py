@@ -1,78 +1,118 @@
-"""Writes a run's table, checkpoints and result."""
+"""Writes a run's table, checkpoints and result. Only the first rank writes."""
 
-import json
 import math
 from pathlib import Path
 from typing import Any
 
-import yaml
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.plugins.io import CheckpointIO
 
-from lightning_oqs.training.checkpoints import FORMAT_VERSION, AtomicCheckpointIO, write_atomically
-from lightning_oqs.training.folder import Journal, RunFolder
+from lightning_oqs.config import reader
+from lightning_oqs.results.summary import summarise
+from lightning_oqs.storage.checkpoints import read_checkpoint, write_checkpoint
+from lightning_oqs.storage.files import write_atomically, write_json
+from lightning_oqs.storage.folder import RunFolder
+from lightning_oqs.storage.journal import append_row
+from lightning_oqs.storage.migrations import FORMAT_VERSION
+from lightning_oqs.training.module import SteppingModule, stepping
 
 
 class RecordRun(Callback):
-    """After each step, appends to observables.csv and then saves a checkpoint. Rank 0 writes."""
+    """Holds the run's folder, and writes its config, observables.csv and result.json."""
 
     def __init__(self, folder: RunFolder | None = None, config_text: str | None = None) -> None:
-        """`folder` is one that the caller has claimed, and will release."""
+        """`folder` is one that the caller has locked, and will release."""
         self._given, self._config_text = folder, config_text
+        self._folder = folder
 
-    def setup(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        trainer.strategy.checkpoint_io = AtomicCheckpointIO()
-        self.folder = self._given or RunFolder(trainer.default_root_dir)
-        self.journal = Journal(self.folder.observables)
-        if trainer.is_global_zero:
-            self.folder.claim()
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if self._given is None and trainer.is_global_zero:
+            self._folder = RunFolder(trainer.default_root_dir)
+            self._folder.lock.acquire()
+            stepping(pl_module).run_id = self._folder.run_id()
 
-    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        if not trainer.is_global_zero:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module, folder = stepping(pl_module), self._folder
+        if folder is None or not trainer.is_global_zero:
             return
-        folder, checkpoint = self.folder, Path(trainer.ckpt_path) if trainer.ckpt_path else None
-        folder.refuse_overwriting(checkpoint)
-        origin = [RunFolder(checkpoint.parent.parent).observables] if checkpoint else []
-        self.journal.restore([folder.observables, *origin])
-        if not pl_module.course.finished:
+        folder.refuse_overwriting(module.config, module.seed, module.journal)
+        # A branch takes its older rows from the run that the checkpoint belongs to.
+        origin = trainer.ckpt_path or module.loaded_from
+        parents = Path(origin).resolve().parents if origin else ()
+        module.journal.restore(folder.observables, [RunFolder(p).observables for p in parents])
+        if not module.finished:
             folder.result.unlink(missing_ok=True)
-        if checkpoint:
-            own = folder.step_checkpoint(pl_module.course.progress.rows - 1)
-            if not own.exists():
-                write_atomically(own, checkpoint.read_bytes())
-            self._keep(pl_module, own)
-        plain = {**pl_module.config.model_dump(), "seed_everything": pl_module.seed}
-        folder.write_config(self._config_text or yaml.safe_dump(plain, sort_keys=False))
+        folder.requeue_checkpoint.unlink(missing_ok=True)
+        plain = {**module.config.model_dump(), "seed_everything": module.seed}
+        folder.write_config(self._config_text or reader.dump(plain))
 
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if pl_module.row is None:
-            return
-        path = self.folder.step_checkpoint(pl_module.row["step"])
-        if trainer.is_global_zero:
-            self.journal.append(pl_module.row)
-        trainer.save_checkpoint(path, weights_only=False)
-        if trainer.is_global_zero:
-            self._keep(pl_module, path)
-            self.folder.prune()
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        row = stepping(pl_module).row
+        if row is not None and self._folder is not None and trainer.is_global_zero:
+            append_row(self._folder.observables, row)
 
-    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
-        if trainer.is_global_zero and pl_module.course.finished:
-            summary = {**pl_module.course.summary(), "format_version": FORMAT_VERSION}
-            write_atomically(self.folder.result, json.dumps(summary, indent=2).encode())
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module = stepping(pl_module)
+        if module.finished and self._folder is not None and trainer.is_global_zero:
+            summary = summarise(module.config, module.stepper)
+            write_json(self._folder.result, {**summary, "format_version": FORMAT_VERSION})
 
-    def teardown(self, trainer: Trainer, pl_module: Any, stage: str) -> None:
-        if self._given is None and hasattr(self, "folder"):
-            self.folder.release()
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if self._given is None and self._folder is not None:
+            self._folder.lock.release()
 
-    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
         self.teardown(trainer, pl_module, "fit")
 
-    def state_dict(self) -> dict[str, Any]:
-        return self.journal.state
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.journal.state = state_dict
+class SaveSteps(Checkpoint):
+    """Saves each finished step. As a `Checkpoint` it runs last, after all other callbacks."""
 
-    def _keep(self, module: Any, checkpoint: Path) -> None:
-        for time in module.config.time.keep:
-            if math.isclose(time, module.course.progress.clock.time, rel_tol=1e-11):
-                write_atomically(self.folder.kept_checkpoint(time), checkpoint.read_bytes())
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        trainer.strategy.checkpoint_io = AtomicCheckpointIO()
+        self._folder = RunFolder(trainer.default_root_dir)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """A branch into a new folder starts with a checkpoint of its own."""
+        module = stepping(pl_module)
+        if module.progress.rows:
+            if trainer.strategy.broadcast(not self._path(module).exists()):
+                trainer.save_checkpoint(self._path(module), weights_only=False)
+            self._keep_if_asked(trainer, module)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module = stepping(pl_module)
+        if module.row is not None:
+            trainer.save_checkpoint(self._path(module), weights_only=False)
+            self._keep_if_asked(trainer, module)
+            if trainer.is_global_zero:
+                self._folder.prune()
+
+    def _path(self, module: SteppingModule) -> Path:
+        return self._folder.step_checkpoint(module.progress.rows - 1)
+
+    def _keep_if_asked(self, trainer: Trainer, module: SteppingModule) -> None:
+        for time in module.config.time.keep if trainer.is_global_zero else ():
+            if math.isclose(time, module.progress.time, rel_tol=1e-11):
+                data = self._path(module).read_bytes()
+                write_atomically(self._folder.kept_checkpoint(time), data)
+
+
+class AtomicCheckpointIO(CheckpointIO):
+    """Lightning's own writer has no fsync, and passes through the system's temporary folder."""
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        write_checkpoint(Path(path), checkpoint)
+
+    def load_checkpoint(
+        self, path: Any, map_location: Any = None, weights_only: Any = None
+    ) -> dict[str, Any]:
+        return read_checkpoint(Path(path))
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)

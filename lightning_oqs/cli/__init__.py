@@ -1,0 +1,1 @@
+"""The `lightning-oqs` command, with one file for each of its commands."""

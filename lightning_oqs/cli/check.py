@@ -1,0 +1,119 @@
+"""The command that tries a config before a long run."""
+
+import contextlib
+import math
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pytorch_lightning import Callback, LightningModule, Trainer
+
+from lightning_oqs.cli.parser import Cli, Parser
+from lightning_oqs.cli.small_copy import small_copy
+from lightning_oqs.config.settings import Config
+from lightning_oqs.errors import InputError, LimitReached
+from lightning_oqs.physics.lattice import Lattice
+from lightning_oqs.physics.terms import Jump, Term
+from lightning_oqs.run import Run
+from lightning_oqs.schema import brief, plain
+from lightning_oqs.training.time_step import TimeStep
+
+_TRIAL_STEPS = 3
+_RELAXATION_TIMES = 10
+
+
+def check(args: list[str]) -> None:
+    """Validate a config, estimate its cost, and compare a small copy with QuTiP."""
+
+    def options(parser: Parser) -> None:
+        parser.add_argument("--dry", action="store_true", help="Only validate and describe.")
+
+    cli = Cli(args, "lightning-oqs check", options)
+    print(describe(TimeStep(cli.settings, cli.seed)), flush=True)
+    if not cli.config.dry:
+        with tempfile.TemporaryDirectory() as scratch:
+            print(_estimate(cli.settings, cli.seed, Path(scratch) / "trial"), flush=True)
+            print(_compare(cli.settings, cli.seed, Path(scratch) / "small"))
+
+
+def describe(module: TimeStep) -> str:
+    config, problem = module.config, module.problem
+    system, lattice = config.system, config.system.lattice
+    edges = ", ".join("periodic" if closed else "open" for closed in lattice.closed)
+    end = config.time.end
+    goal = f"dynamics to time {end:g}" if end else f"steady state by {config.steady.method}"
+    weights = sum(parameter.numel() for parameter in module.state.parameters())
+    lines = [
+        f"The config is valid: {system.size} spins, shape {lattice.shape} ({edges}), "
+        f"{len(lattice.pairs())} bonds.",
+        *(f"  H: {_describe_term(term, 'strength', lattice)}" for term in system.hamiltonian),
+        *(f"  Jump: {_describe_term(jump, 'rate', lattice)}" for jump in system.jumps),
+        f"  Start: {brief(plain(system.initial))}",
+        f"Task: {goal}.",
+        f"Method: {config.solver.method} on the {'table' if config.on_table else 'sampled'} path, "
+        f"{problem.povm.name} POVM, {weights} weights, "
+        f"{len(problem.symmetries.elements()[1])} symmetries.",
+    ]
+    return "\n".join(lines)
+
+
+def _describe_term(term: Term | Jump, number: str, lattice: Lattice) -> str:
+    words = " + ".join(word if c == 1 else f"({plain(c)}) {word}" for word, c in term.op.items())
+    parts = [words, f"{number} {brief(plain(getattr(term, number)))}"]
+    parts += [f"over distance^{term.power:g}"] if term.power is not None else []
+    parts += [f"times {term.model_dump()['envelope']}"] if term.envelope else []
+    return ", ".join([*parts, f"{len(term.operators(lattice, ''))} placements"])
+
+
+class _Stopwatch(Callback):
+    def __init__(self) -> None:
+        self.ends: list[float] = []
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.ends.append(time.perf_counter())
+
+
+def _quiet(folder: Path, **arguments: Any) -> dict[str, Any]:
+    return {"default_root_dir": folder, "logger": False, "enable_progress_bar": False, **arguments}
+
+
+def _estimate(config: Config, seed: int, folder: Path) -> str:
+    """Time the first real steps."""
+    watch, trial = _Stopwatch(), config.model_copy(update={"exact": False})
+    run = Run(trial, seed, None, _quiet(folder, max_epochs=1 + _TRIAL_STEPS, callbacks=[watch]))
+    with contextlib.suppress(LimitReached):
+        run.fit()
+    schedule, seconds = run.module.stepper.schedule, float(np.diff(watch.ends)[-2:].mean())
+    span = config.time.end or _RELAXATION_TIMES / run.module.problem.generator.decay_rate(0.0)
+    steps = max(len(watch.ends) - 1, schedule.count_steps(span))
+    return (
+        f"Cost: {seconds:.2g} s per step on {run.trainer.strategy.root_device}, "
+        f"and roughly {steps} steps: {math.ceil(seconds * steps / 60)} min. "
+        f"Memory: {_peak_memory()}."
+    )
+
+
+def _peak_memory() -> str:
+    if sys.platform == "win32":
+        return "not measured on Windows"
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return f"{peak / (1e9 if sys.platform == 'darwin' else 1e6):.1f} GB"
+
+
+def _compare(config: Config, seed: int, folder: Path) -> str:
+    try:
+        small = small_copy(config)
+    except InputError as error:
+        return f"No small copy is compared with QuTiP: {str(error).splitlines()[0]}."
+    result = Run(small, seed, None, _quiet(folder)).fit()
+    assert result is not None
+    lines = [
+        f"A copy of shape {small.system.lattice.shape} differs from QuTiP by at most "
+        f"{result.summary['exact']['largest_error']:.4f} in sx, sy and sz."
+    ]
+    return "\n".join(lines + [f"Warning from the copy: {warning}" for warning in result.warnings])

@@ -1,0 +1,72 @@
+"""The command that averages runs over seeds."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from lightning_oqs.cli.many_runs import common_folder, fit_or_resume, plot_table, write_table
+from lightning_oqs.cli.parser import Cli, Parser
+from lightning_oqs.errors import InputError
+from lightning_oqs.physics.observables import SPINS
+from lightning_oqs.results.result import Result, at_times
+from lightning_oqs.storage.files import write_json
+
+
+def ensemble(args: list[str]) -> None:
+    """Average runs with consecutive seeds. Run the same command again to resume."""
+
+    def options(parser: Parser) -> None:
+        parser.add_argument("--runs", type=int, default=4, help="The number of seeds.")
+
+    cli = Cli(args, "lightning-oqs ensemble", options)
+    if cli.config.runs < 2:
+        raise InputError(f"--runs: {cli.config.runs} has no spread; use 2 or more")
+    root, seeds = common_folder(cli), range(cli.seed, cli.seed + cli.config.runs)
+    results = [fit_or_resume(cli, cli.settings, seed, root / f"seed={seed}") for seed in seeds]
+    names = list(results[0].values)
+    observables: dict[str, dict[str, Any]] = {}
+    for name in names:
+        runs = [result.summary["observables"][name] for result in results]
+        values = [run["value"] for run in runs]
+        spread = float(np.std(values, ddof=1))
+        # All runs share the ansatz, so its bias does not average away.
+        error = math.hypot(
+            spread / len(runs) ** 0.5, np.mean([run["network_error"] for run in runs])
+        )
+        observables[name] = {
+            "value": float(np.mean(values)),
+            "error": error,
+            "spread": spread,
+            "runs": values,
+        }
+    warnings = [
+        f"Seed {s}: {w}" for s, result in zip(seeds, results, strict=True) for w in result.warnings
+    ]
+    summary = {"observables": observables, "warnings": warnings, "seeds": list(seeds)}
+    write_json(root / "ensemble.json", summary)
+    if cli.settings.task == "dynamics":
+        rows = _mean_curves(results)
+        write_table(root / "ensemble.csv", rows)
+        plot_table(root / "ensemble.png", "time", names, rows)
+    for name in SPINS:
+        print(
+            "{} = {value:+.4f} ± {error:.4f}, spread {spread:.4f}".format(name, **observables[name])
+        )
+    print(*(f"Warning: {warning}" for warning in warnings), f"Results are in {root}", sep="\n")
+
+
+def _mean_curves(results: list[Result]) -> list[dict[str, Any]]:
+    """Rows at the times at which every run has ended a step."""
+    times = np.array(sorted(set.intersection(*(set(result.times) for result in results))))
+    aligned = [at_times(result, times) for result in results]
+    columns = {"time": times}
+    for name in results[0].values:
+        values = np.array([result.values[name] for result in aligned])
+        spread = values.std(0, ddof=1)
+        columns |= {
+            name: values.mean(0),
+            f"{name}_err": spread / len(values) ** 0.5,
+            f"{name}_spread": spread,
+        }
+    return [{name: float(column[k]) for name, column in columns.items()} for k in range(len(times))]

@@ -1,0 +1,72 @@
+"""The `lightning-oqs` command, and its exit statuses."""
+
+import logging
+import signal
+import sys
+from collections.abc import Callable
+
+from torch.distributed import DistError
+
+from lightning_oqs.cli.check import check
+from lightning_oqs.cli.dashboard import dashboard
+from lightning_oqs.cli.ensemble import ensemble
+from lightning_oqs.cli.fit import fit
+from lightning_oqs.cli.sweep import sweep
+from lightning_oqs.errors import InputError, LimitReached, RunError, StopRequested
+from lightning_oqs.training.watchdog import WATCHDOG, end_with_parent, watching_slurm_tasks
+
+_LOST_PEER = ("gloo", "NCCL", "Connection")
+COMMANDS: dict[str, Callable[[list[str]], None]] = {
+    command.__name__: command for command in (fit, check, sweep, ensemble, dashboard)
+}
+USAGE = "usage: lightning-oqs COMMAND --config FILE [--help]\n\n" + "\n".join(
+    f"  {name:<10} {command.__doc__}" for name, command in COMMANDS.items()
+)
+
+
+def main(argv: list[str] | None = None) -> int:
+    """0 at the end of a run, 1 if it failed, 2 for bad input, 3 at a limit, 128 + n on signal n."""
+    name, *args = (sys.argv[1:] if argv is None else argv) or [""]
+    if name not in COMMANDS:
+        asked = name in ("-h", "--help")
+        print(USAGE, file=sys.stdout if asked else sys.stderr)
+        return 0 if asked else 2
+    _show_messages()
+    end_with_parent()
+    try:
+        with watching_slurm_tasks():
+            COMMANDS[name](args)
+    except InputError as error:
+        return _report(f"error: {error}", error, 2)
+    except RunError as error:
+        return _report(f"stopped: {error}", error, 3 if isinstance(error, LimitReached) else 1)
+    except (StopRequested, KeyboardInterrupt) as error:
+        number = getattr(error, "signal_number", signal.SIGINT)
+        return _report(f"stopped by {signal.Signals(number).name}", error, 128 + number)
+    except SystemExit as error:
+        # Lightning answers a signal that comes before training with an exit of its own, even 0.
+        if not hasattr(error, "__notes__"):
+            raise
+        return _report("stopped by a signal", error, 1)
+    except RuntimeError as error:
+        lost = isinstance(error, DistError) or any(sign in str(error) for sign in _LOST_PEER)
+        if not lost:
+            raise
+        # The lowest status of a failure, so that srun, which gives the highest, gives the cause's.
+        return _report(
+            f"stopped: another rank has ended ({str(error).splitlines()[0][-120:]})", error, 1
+        )
+    return 0
+
+
+def _report(message: str, error: BaseException, status: int) -> int:
+    print(message, *getattr(error, "__notes__", []), sep="\n", file=sys.stderr, flush=True)
+    WATCHDOG.status = status
+    return status
+
+
+def _show_messages() -> None:
+    logger = logging.getLogger("lightning_oqs")
+    logger.handlers = [logging.StreamHandler()]
+    logger.setLevel(logging.INFO)
+    logging.getLogger("lightning_fabric.utilities.seed").setLevel(logging.WARNING)

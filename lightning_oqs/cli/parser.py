@@ -1,0 +1,193 @@
+"""The LightningCLI: config files and flags become a `Config` and a trainer's arguments."""
+
+import argparse
+import json
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, NoReturn
+
+from jsonargparse import ActionConfigFile, Namespace
+from lightning_fabric.utilities.exceptions import MisconfigurationException
+from pytorch_lightning import Trainer
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+
+from lightning_oqs.config import reader
+from lightning_oqs.config.settings import Config
+from lightning_oqs.errors import InputError
+from lightning_oqs.schema import Spec, brief, read_spec, suggest
+from lightning_oqs.training.callbacks.trainer_check import check_options
+from lightning_oqs.training.time_step import TimeStep
+from lightning_oqs.training.trainer import trainer_defaults
+
+
+class _Key(NamedTuple):
+    default: Any
+    help: str | None
+
+
+def _leaves(kind: type[Spec], prefix: str = "") -> Iterator[tuple[str, _Key]]:
+    """Every setting, by its dotted name."""
+    for name, field in kind.model_fields.items():
+        if isinstance(field.annotation, type) and issubclass(field.annotation, Spec):
+            yield from _leaves(field.annotation, f"{prefix}{name}.")
+        else:
+            default = None if field.is_required() else field.default
+            yield prefix + name, _Key(default, field.description)
+
+
+_KEYS = dict(_leaves(Config))
+_LIGHTNING_KEYS = ("trainer", "seed_everything", "ckpt_path")
+
+
+def _flatten(section: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in section.items():
+        key = f"{prefix}{name}"
+        if key in _KEYS or key.split(".")[0] in _LIGHTNING_KEYS:
+            yield key, value
+        elif not any(known.startswith(f"{key}.") for known in _KEYS):
+            known = [
+                k.removeprefix(prefix).split(".")[0]
+                for k in (*_KEYS, *_LIGHTNING_KEYS)
+                if k.startswith(prefix)
+            ]
+            raise InputError(f"{key}: unknown key; {suggest(name, known)}")
+        elif isinstance(value, dict | None):
+            yield from _flatten(value or {}, f"{key}.")
+        else:
+            example = next(known for known in _KEYS if known.startswith(f"{key}.")).split(".")[-1]
+            raise InputError(f"{key}: {brief(value)} must be a mapping, as in {{{example}: ...}}")
+
+
+class _ReadConfig(ActionConfigFile):
+    """Keeps the physics away from jsonargparse, which would read `"-"` and `"on"` as YAML again."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        inline = values.lstrip().startswith("{")
+        settings: dict[str, Any] = {}
+        for key, value in _flatten(
+            reader.parse(values, "--config") if inline else reader.read_file(values)
+        ):
+            if key in settings:
+                raise InputError(f"{key}: the key appears twice in {values}; keep one")
+            settings[key] = value
+        for key in _KEYS.keys() & settings:
+            namespace[key] = settings.pop(key)
+        if settings.get("ckpt_path", "") is None:
+            del settings["ckpt_path"]  # A stored config has it, and only `fit` knows it.
+        self.apply_config(parser, namespace, self.dest, json.dumps(settings, default=str))
+
+
+class _ReadValue(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        namespace[self.dest] = reader.parse(values, f"--{self.dest}")
+
+
+class Parser(LightningArgumentParser):
+    """Reports bad flags as any other bad input."""
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise InputError(f"{message}\n`{self.prog} --help` lists the options.")
+
+
+class Cli(LightningCLI):
+    """Parses the configs and flags of a command, which may add `options` of its own.
+
+    It only parses. `Run` builds the module and the trainer, when it has checked the run's folder.
+
+    Attributes:
+        settings: The validated physics and solver keys.
+        checkpoint: The value of `--ckpt_path`, for a command that has it.
+    """
+
+    def __init__(
+        self, args: list[str], prog: str, options: Callable[[Parser], None] | None = None
+    ) -> None:
+        self._options = options
+        super().__init__(
+            TimeStep,
+            save_config_callback=None,
+            trainer_defaults=trainer_defaults(),
+            seed_everything_default=0,
+            parser_kwargs={"prog": prog, "description": "docs/config.md describes every key."},
+            parser_class=Parser,
+            args=args,
+            run=False,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+        )
+
+    @property
+    def seed(self) -> int:
+        return int(self.config.seed_everything)
+
+    def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
+        parser = self.parser_class(**kwargs)
+        parser.add_argument(
+            "-c",
+            "--config",
+            action=_ReadConfig,
+            help="A YAML file. Later ones override earlier ones.",
+        )
+        return parser
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        assert isinstance(parser, Parser)
+        for name, key in _KEYS.items():
+            parser.add_argument(
+                f"--{name}", action=_ReadValue, default=key.default, help=key.help, metavar="VALUE"
+            )
+        parser.add_lightning_class_args(Trainer, "trainer")
+        parser.set_defaults({f"trainer.{k}": value for k, value in self.trainer_defaults.items()})
+        if self._options:
+            self._options(parser)
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        # argparse takes `-y` in `--system.initial -y` for a flag.
+        joined = re.sub(r"(--system\.initial|--values)\0(?=-[^-])", r"\1=", "\0".join(args))
+        words = joined.split("\0") if args else []
+        if any(word.startswith("--print_config") for word in words):
+            _check_before_printing(parser, words)
+        self.config = parser.parse_args(words)
+        self.settings = _validated(self.config)
+        # Lightning would let a checkpoint override flags, and import the classes that it names.
+        self.checkpoint: str | None = self.config.pop("ckpt_path", None)
+
+    def instantiate_classes(self) -> None:
+        """Nothing is built here."""
+
+    def trainer_arguments(self) -> dict[str, Any]:
+        """Fresh instances of the trainer's arguments, loggers and callbacks among them."""
+        try:
+            built = self.parser.instantiate(self.config)
+        except (ValueError, ImportError, MisconfigurationException) as error:
+            raise InputError(f"trainer: {error}") from None
+        return dict(built.trainer.items(nested=False))
+
+    def config_text(self, seed: int) -> str:
+        """A config that repeats this run, in whatever folder it is given."""
+        flags = self.config.clone()
+        flags.seed_everything, flags.trainer.default_root_dir = seed, None
+        return self.parser.dump(flags, skip_unset=True)
+
+
+def _validated(flags: Namespace) -> Config:
+    if not 0 <= (seed := flags.seed_everything) < 2**32:
+        raise InputError(f"seed_everything: {seed} is out of range; use 0 to {2**32 - 1}")
+    check_options(vars(flags.trainer))
+    nested: dict[str, Any] = {}
+    for dotted, key in _KEYS.items():
+        *sections, name = dotted.split(".")
+        section = nested
+        for part in sections:
+            section = section.setdefault(part, {})
+        if flags[dotted] is not None or key.default is not None:
+            section[name] = flags[dotted]
+    return read_spec(Config, nested)
+
+
+def _check_before_printing(parser: LightningArgumentParser, words: list[str]) -> None:
+    """The parser would print any config and exit with 0. One without physics is a template."""
+    others = [word for word in words if not word.startswith("--print_config")]
+    flags = parser.parse_args(others)
+    if any(flags[name] != key.default for name, key in _KEYS.items() if name.startswith("system.")):
+        TimeStep(_validated(flags))

@@ -1,0 +1,1 @@
+"""The keys of a config, and the reader of its files."""

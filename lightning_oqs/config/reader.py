@@ -1,0 +1,124 @@
+"""Reads YAML as people save it, and nothing into it that they did not write."""
+
+import codecs
+import io
+import re
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML
+from ruamel.yaml.constructor import SafeConstructor
+from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.nodes import MappingNode, ScalarNode
+from ruamel.yaml.resolver import VersionedResolver
+
+from lightning_oqs.errors import InputError
+
+MAX_FILE_BYTES = 2**22
+_MAX_VALUES = 2_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_TYPOGRAPHY = str.maketrans(
+    "\u00a0\u202f\u201c\u201d\u2018\u2019\u2212", "  \"\"''-", "\ufeff\u200b\x1a"
+)
+
+
+class _Resolver(VersionedResolver):
+    """YAML 1.2 whatever a file declares: `0101` is 101, `1e-3` a number, `no` and `1:30` text."""
+
+    processing_version = (1, 2)
+
+
+class _Constructor(SafeConstructor):
+    def flatten_mapping(self, node: MappingNode) -> None:
+        """The library lets a repeated key pass in a mapping that has a merge key."""
+        if node.merge is None:
+            seen = set()
+            for key, _ in node.value:
+                if not isinstance(key, ScalarNode):
+                    raise MarkedYAMLError(
+                        problem="a key must be a word", problem_mark=key.start_mark
+                    )
+                if key.value in seen:
+                    problem = f"the key `{key.value}` appears twice; keep one"
+                    raise MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+                seen.add(key.value)
+        super().flatten_mapping(node)
+
+    def construct_integer(self, node: ScalarNode) -> int | str:
+        """Only decimal digits make an integer, so that `2026_01` can name a folder."""
+        return int(node.value) if re.fullmatch(r"[-+]?\d{1,100}", node.value) else node.value
+
+
+_Constructor.add_constructor("tag:yaml.org,2002:int", _Constructor.construct_integer)
+_Constructor.add_constructor("tag:yaml.org,2002:timestamp", _Constructor.construct_yaml_str)
+
+
+def _yaml() -> YAML:
+    yaml = YAML(typ="safe", pure=True)
+    yaml.Resolver, yaml.Constructor = _Resolver, _Constructor
+    return yaml
+
+
+def dump(value: Any) -> str:
+    """Text that `parse` reads back as `value`."""
+    yaml, text = _yaml(), io.StringIO()
+    yaml.sort_base_mapping_type_on_output = False  # type: ignore[assignment]
+    yaml.dump(value, text)
+    return text.getvalue()
+
+
+def decode(data: bytes) -> str:
+    """Keys and numbers are ASCII, so a wrong guess of a code page can only garble comments."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:8]:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    return text.translate(_TYPOGRAPHY)
+
+
+def parse(text: str, source: str) -> Any:
+    try:
+        value = _yaml().load(text)
+        return _unshared(value, [_MAX_VALUES])
+    except MarkedYAMLError as error:
+        line = error.problem_mark.line if error.problem_mark else 0
+        shown = "".join(text.splitlines()[line : line + 1]).strip()[:80]
+        hint = '; put quotes around "-"' if re.search(r":\s+-(\s|,|}|$)", shown) else ""
+        hint = "; indent with spaces" if "\\t" in str(error.problem) else hint
+        raise InputError(f"{source}, line {line + 1} (`{shown}`): {error.problem}{hint}") from None
+    except RecursionError:
+        raise InputError(f"{source} is nested too deeply, or an alias contains itself") from None
+    except (YAMLError, ValueError, TypeError, KeyError, AttributeError) as error:
+        raise InputError(f"{source} cannot be read as YAML: {error}") from None
+
+
+def _unshared(value: Any, budget: list[int]) -> Any:
+    """Expand aliases, unless a few of them stand for more than any config holds."""
+    budget[0] -= 1
+    if budget[0] < 0:
+        raise ValueError(f"its aliases expand to over {_MAX_VALUES} values, the limit")
+    if isinstance(value, dict):
+        return {key: _unshared(entry, budget) for key, entry in value.items()}
+    return [_unshared(entry, budget) for entry in value] if isinstance(value, list) else value
+
+
+def read_file(path: str | Path) -> dict[str, Any]:
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"--config: cannot read {path}: {error.strerror}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"--config: {path} is larger than {MAX_FILE_BYTES >> 20} MiB, the limit")
+    value = parse(decode(data), str(path))
+    if not isinstance(value, dict):
+        raise InputError(f"--config: {path} holds no keys; a config starts with `system:`")
+    return value

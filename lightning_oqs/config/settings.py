@@ -1,0 +1,202 @@
+"""Every key of a config outside `trainer`."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import AfterValidator, Field, PlainValidator, model_validator
+
+from lightning_oqs.physics.observables import Observable, named_quantities
+from lightning_oqs.physics.system import System
+from lightning_oqs.physics.table import MAX_TABLE_SPINS
+from lightning_oqs.schema import Count, Flag, Integer, Lowered, Many, Positive, Real, Spec, brief
+
+# The columns of observables.csv that follow the observables.
+DIAGNOSTICS = ("loss", "network_error", "misfit", "drift", "negativity", "step", "stage")
+Times = Annotated[Many[Annotated[Real, Field(ge=0)]], AfterValidator(lambda t: sorted(set(t)))]
+
+_ENVELOPE_PROBES = 1001
+
+
+def _read_class_name(value: Any) -> str:
+    """A built-in name in either case, `module.Class`, or such a class itself."""
+    name = f"{value.__module__}.{value.__qualname__}" if isinstance(value, type) else value
+    if not (isinstance(name, str) and all(map(str.isidentifier, name.strip().split(".")))):
+        raise ValueError(
+            f"{brief(value)} names no class; use a built-in name, or module.Class for a class at "
+            "the top level of a module"
+        )
+    return name.strip() if "." in name else name.strip().lower()
+
+
+ClassName = Annotated[str, PlainValidator(_read_class_name)]
+
+
+class TimeSettings(Spec):
+    """The span of a run.
+
+    Attributes:
+        end: The last time of a dynamics run.
+        step: A fixed time step, the paper's 2τ. By default it adapts.
+        outputs: Times at which a step must end.
+        keep: Times whose checkpoints are kept.
+    """
+
+    end: Positive | None = None
+    step: Positive | None = None
+    outputs: Times = []
+    keep: Times = []
+
+
+class NetworkSettings(Spec):
+    """The ansatz.
+
+    Attributes:
+        kind: `lattice`, `paper`, or `module.Class` for a network of your own. By default the
+            paper's network goes with its solver.
+        layers: Attention layers. Only one layer has the fast path.
+        width: Channels per token. By default it follows from the size and the accuracy.
+        strings: 0 reads the lattice row by row; 1, 2, 4 or 8 mix that many snakes.
+    """
+
+    kind: ClassName | None = None
+    layers: Annotated[Count, Field(le=16)] = 1
+    width: Annotated[Count, Field(le=1024)] | None = None
+    strings: Integer = 0
+
+
+class SolverSettings(Spec):
+    """How a step is solved.
+
+    Attributes:
+        method: `regression`, the `paper`'s L1 cost with Adam, or `module.Class` for your own.
+        povm: `cube`, `blurred`, `tetrahedral` or `pauli4`. By default it suits the initial state.
+        path: `table` sums over all outcomes, `sampled` does not. By default the size decides.
+        samples: Samples per batch, over all ranks.
+        iterations: Optimiser updates per step. By default they follow the measured misfit.
+        learning_rate: The optimiser's peak rate.
+        measurement_samples: Samples behind each row of observables, over all ranks.
+    """
+
+    method: ClassName = "regression"
+    povm: Annotated[Literal["cube", "blurred", "tetrahedral", "pauli4"] | None, Lowered] = None
+    path: Annotated[Literal["table", "sampled"] | None, Lowered] = None
+    samples: Annotated[Count, Field(ge=16, le=10**9)] | None = None
+    iterations: Annotated[Count, Field(le=10**6)] | None = None
+    learning_rate: Positive | None = None
+    measurement_samples: Annotated[Count, Field(ge=16, le=10**9)] | None = None
+
+
+Method = Literal["evolution", "variational", "variational_evolution", "interpolated", "fixed_point"]
+
+
+class SteadySettings(Spec):
+    """The search for a steady state.
+
+    Attributes:
+        method: evolution, variational, variational_evolution, interpolated or fixed_point.
+        iterations: Optimiser updates on a variational cost, or over the ramp of C1.
+        mixing: The λ of C2, for `fixed_point`.
+        tolerance: The drift of the observables at which evolution counts as converged.
+        max_steps: Time steps after which evolution ends with a warning.
+    """
+
+    method: Annotated[Method, Lowered] = "evolution"
+    iterations: Annotated[Count, Field(le=10**7)] = 500
+    mixing: Annotated[Positive, Field(le=1)] = 0.9
+    tolerance: Positive = 0.002
+    max_steps: Count = 1000
+
+
+class Config(Spec):
+    """A whole job.
+
+    Attributes:
+        system: The physics.
+        task: `dynamics` or `steady_state`.
+        time: The span of a dynamics run, and its steps.
+        observables: What to measure besides sx, sy and sz.
+        accuracy: Trades time for error. More is slower and closer.
+        exact: Also solve the system with QuTiP, and compare.
+        network: The ansatz.
+        solver: How a step is solved.
+        steady: The search for a steady state.
+    """
+
+    system: System
+    task: Annotated[Literal["dynamics", "steady_state"], Lowered] = "dynamics"
+    time: TimeSettings = TimeSettings()
+    observables: Many[Observable] = []
+    accuracy: Annotated[Real, Field(ge=0.01, le=1000)] = 1.0
+    exact: Flag = False
+    network: NetworkSettings = NetworkSettings()
+    solver: SolverSettings = SolverSettings()
+    steady: SteadySettings = SteadySettings()
+
+    @property
+    def on_table(self) -> bool:
+        """Whether sums run over all outcomes."""
+        return self.solver.path != "sampled" and self.system.size <= MAX_TABLE_SPINS
+
+    @property
+    def network_kind(self) -> str:
+        return self.network.kind or ("paper" if self.solver.method == "paper" else "lattice")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        named_quantities(self.system, self.observables, ("time", *DIAGNOSTICS))
+        if self.task == "dynamics":
+            self._check_dynamics()
+        else:
+            self._check_steady()
+        self._check_network()
+        for key, asked in (
+            ("solver.path: table", self.solver.path == "table"),
+            ("exact: true", self.exact),
+        ):
+            if asked and self.system.size > MAX_TABLE_SPINS:
+                raise ValueError(
+                    f".{key} takes up to {MAX_TABLE_SPINS} spins, not {self.system.size}; remove it"
+                )
+        return self
+
+    def _check_dynamics(self) -> None:
+        end = self.time.end
+        if end is None:
+            raise ValueError(".time.end: dynamics needs it; add `time: {end: 2.0}`")
+        for key in ("outputs", "keep"):
+            if (latest := max(getattr(self.time, key), default=0)) > end * (1 + 1e-12):
+                raise ValueError(f".time.{key}: {latest:g} is after time.end, {end:g}; remove it")
+        if self.steady != SteadySettings():
+            raise ValueError(".steady: these keys need `task: steady_state`; remove them")
+        for drive in self.system.drives():
+            for time in np.linspace(0, end, _ENVELOPE_PROBES if drive.envelope else 0):
+                drive.weight(float(time))
+
+    def _check_steady(self) -> None:
+        drives = self.system.drives()
+        if not any(drive.jumps for drive in drives):
+            raise ValueError(
+                ".system.jumps: with no jump of positive rate nothing relaxes to a steady state; "
+                "add one, or use `task: dynamics`"
+            )
+        for drive in drives:
+            if drive.envelope is not None:
+                raise ValueError(
+                    f".system.{drive.key}.envelope: a steady state has constant terms; remove it"
+                )
+        for key in ("end", "outputs", "keep"):
+            if value := getattr(self.time, key):
+                raise ValueError(
+                    f".time.{key}: {value} is for dynamics; remove it for a steady state"
+                )
+
+    def _check_network(self) -> None:
+        strings, shape, width = self.network.strings, self.system.lattice.shape, self.network.width
+        if strings not in (0, 1, 2, 4, 8):
+            raise ValueError(f".network.strings: {strings} is not one of 0, 1, 2, 4 and 8")
+        if strings and len(shape) != 2:
+            raise ValueError(f".network.strings: snakes need a plane, not shape {shape}; use 0")
+        if self.network_kind == "lattice" and width and width % 8:
+            raise ValueError(
+                f".network.width: {width} must be a multiple of 8, the width of a head"
+            )

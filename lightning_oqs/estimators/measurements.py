@@ -1,0 +1,94 @@
+"""Everything that is measured on the state after a step."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from lightning_oqs import ranks
+from lightning_oqs.estimators.expectations import Expectations
+from lightning_oqs.physics.observables import (
+    SPINS,
+    bond_words,
+    named_quantities,
+    spin_velocities,
+    velocity_sizes,
+)
+from lightning_oqs.problem import Problem
+
+# At `accuracy: 1` a row rests on this many spins' outcomes, which gives a site average a sampling
+# error of at most 0.004.
+_OUTCOMES_PER_ROW = 200_000
+_LEAST_SAMPLES = 2000
+
+
+class Estimates(NamedTuple):
+    """Values, and their standard errors of sampling."""
+
+    values: np.ndarray
+    errors: np.ndarray
+
+
+class Reading(NamedTuple):
+    """One measurement of the state.
+
+    Attributes:
+        observables: In the order of `Measurements.names`, which starts with sx, sy and sz.
+        bond_words: The 16 Pauli words of two spins, averaged over the bonds.
+        velocities: `[drives, 3]`, each drive's part of d(sx, sy, sz)/dt at weight 1.
+    """
+
+    observables: Estimates
+    bond_words: Estimates
+    velocities: np.ndarray
+
+    @property
+    def spins(self) -> np.ndarray:
+        return self.observables.values[: len(SPINS)]
+
+    @property
+    def watched(self) -> Estimates:
+        """All that must come to rest in a steady state: the observables, then the bond words."""
+        return Estimates(*map(np.concatenate, zip(self.observables, self.bond_words, strict=True)))
+
+
+class Measurements:
+    """Measures the user's observables, and those that the run needs to judge itself.
+
+    Attributes:
+        names: The observables' columns.
+        scales: For each watched quantity, the sum of its Pauli coefficients. Tolerances and errors
+            of a sum over the whole system, such as the energy, grow with it.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        config, self._problem = problem.config, problem
+        named = named_quantities(config.system, config.observables)
+        self.names = list(named)
+        watched = [*named.values(), *bond_words(config.system.lattice)]
+        velocities = spin_velocities(problem.generator, problem.povm, problem.order.tolist())
+        self.velocity_sizes = velocity_sizes(velocities, config.system.size)
+        self._expectations = Expectations([*watched, *velocities], problem.povm, problem.state)
+        self._boundaries = [len(named), len(watched)]
+        wanted = round(_OUTCOMES_PER_ROW * config.accuracy / config.system.size)
+        self._samples = config.solver.measurement_samples or max(_LEAST_SAMPLES, wanted)
+        sizes = [sum(abs(c) for part in q.parts.values() for c in part.values()) for q in watched]
+        self.scales = np.maximum(sizes, 1e-300)
+
+    @torch.no_grad()
+    def read(self, time: float, random: torch.Generator, table: torch.Tensor | None) -> Reading:
+        """`table` is that of the state, if the caller has it."""
+        state, weights = self._problem.state, self._problem.generator.weights(time)
+        expectations = self._expectations.to(state.device)
+        if self._problem.config.on_table:
+            values = expectations.exact(state.table() if table is None else table, weights)
+            # Ranks on different processors may round differently, and must decide alike.
+            values = ranks.mean(torch.as_tensor(values, device=state.device)).cpu().numpy()
+            errors = np.zeros_like(values)
+        else:
+            count = ranks.share(self._samples)
+            values, errors = expectations.sampled(state, count, random, weights, across_ranks=True)
+        observables, words, velocities = map(
+            Estimates, np.split(values, self._boundaries), np.split(errors, self._boundaries)
+        )
+        return Reading(observables, words, velocities.values.reshape(-1, len(SPINS)))

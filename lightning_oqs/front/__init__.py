@@ -1,1 +1,0 @@
-"""What a user touches: configs, commands, the Python API, plots and QuTiP exchange."""

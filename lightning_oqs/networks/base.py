@@ -1,0 +1,147 @@
+"""What every autoregressive network can do, given its conditional distributions."""
+
+from dataclasses import dataclass
+from typing import Protocol, Self
+
+import torch
+from torch import Tensor, nn
+
+from lightning_oqs.networks.layout import Layout
+
+# Keys and values of the tokens so far, for each self-attention layer: [batch, heads, tokens, ·].
+Cache = dict[int, tuple[Tensor, Tensor]]
+_PAPER_WIDTH = 32
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The config's `network` keys and its POVM, with every default filled in.
+
+    With the weights, this is all that a checkpoint needs to restore its state.
+    """
+
+    kind: str
+    layers: int
+    width: int
+    strings: int
+    povm: str
+    blocks: int = 2  # Feed-forward blocks of the lattice transformer.
+
+
+class FastNeighbours(Protocol):
+    """What a network offers so that Lp/p need not evaluate every neighbouring outcome in full."""
+
+    @property
+    def seen(self) -> Tensor:
+        """`[n, window]`: the earlier positions that each token depends on, padded with n."""
+
+    @property
+    def floats_per_variant(self) -> int:
+        """The memory that `variants` needs for one variant of one sample."""
+
+    def variants(self, samples: Tensor, tokens: Tensor, changes: Tensor) -> Tensor:
+        """Conditionals after some earlier outcomes have changed.
+
+        Args:
+            samples: `[batch, size]`.
+            tokens: `[variants]`, ascending: the token of each variant.
+            changes: `[variants, most, 2]`: pairs (w, s), which XOR the outcome at `seen[token, w]`
+                with s. Unused pairs have s = 0 and come last.
+
+        Returns:
+            `[variants, 4, batch]`: entry s is the probability of the token's own outcome XOR s.
+        """
+
+
+class Network(nn.Module):
+    """p(a) = Π_k p(a_k | a_1 ... a_(k-1)) over `size` spins with four outcomes each.
+
+    A subclass takes the arguments of this constructor, and defines `forward` and `start_in`.
+    Samples are `uint8` tensors of shape `[batch, size]`, with entries from 0 to 3.
+
+    Args:
+        size: The number of spins.
+        width: The config's `network.width`, or else `default_width`.
+        layers: The config's `network.layers`.
+    """
+
+    def __init__(self, size: int, width: int, layers: int) -> None:
+        super().__init__()
+        self.size, self.width = size, width
+
+    def forward(self, samples: Tensor) -> Tensor:
+        """`[batch, size, 4]`: the distribution of each spin, given only the spins before it."""
+        raise NotImplementedError
+
+    def start_in(self, probabilities: Tensor) -> None:
+        """Become exactly the product of the distributions `probabilities[k, :]` of the spins."""
+        raise NotImplementedError
+
+    @classmethod
+    def default_width(cls, size: int, accuracy: float) -> int:
+        return _PAPER_WIDTH
+
+    @classmethod
+    def build(cls, size: int, architecture: Architecture, layout: Layout | None) -> Self:
+        """`layout` is None for a stored network that did not keep it."""
+        return cls(size, architecture.width, architecture.layers)
+
+    def fast_neighbours(self) -> FastNeighbours | None:
+        """None, unless each token depends on a fixed window of earlier spins alone."""
+        return None
+
+    def untie(self) -> None:
+        """Stop sharing weights between sites, without changing the distribution."""
+
+    @property
+    def device(self) -> torch.device:
+        return next(self.parameters()).device
+
+    def conditionals(
+        self, samples: Tensor, token: int | None = None, cache: Cache | None = None
+    ) -> Tensor:
+        """As `forward`, or with `token` only `[batch, 1, 4]` for that one.
+
+        A network that can compute one token for less overrides this. `cache` is its own to use,
+        and has passed through all earlier tokens.
+        """
+        conditionals = self(samples)
+        return conditionals if token is None else conditionals[:, token : token + 1]
+
+    def log_conditionals(self, samples: Tensor) -> Tensor:
+        """`[batch, size]`: log p(a_k | earlier outcomes)."""
+        return self.conditionals(samples).gather(2, samples[..., None].long())[..., 0].log()
+
+    @torch.no_grad()
+    def sample(self, uniforms: Tensor) -> Tensor:
+        """Exact samples, one for each row of `[batch, size]` uniform random numbers."""
+        samples = torch.zeros(uniforms.shape, dtype=torch.uint8, device=self.device)
+        cache: Cache = {}
+        for token in range(self.size):
+            conditional = self.conditionals(samples, token, cache)[:, 0]
+            samples[:, token] = choose(conditional, uniforms[:, token])
+        return samples
+
+    def table(self) -> Tensor:
+        """`[4ⁿ]`: p of every outcome, from the tree of prefixes, which has only 4ⁿ/3 tokens."""
+        prefixes = torch.zeros((1, self.size), dtype=torch.uint8, device=self.device)
+        outcomes = torch.arange(4, dtype=torch.uint8, device=self.device)
+        table = torch.ones(1, device=self.device)
+        cache: Cache = {}
+        for token in range(self.size):
+            table = (table[:, None] * self.conditionals(prefixes, token, cache)[:, 0]).flatten()
+            if token + 1 < self.size:
+                prefixes = prefixes.repeat_interleave(4, 0)
+                prefixes.view(-1, 4, self.size)[:, :, token] = outcomes
+                cache = {
+                    layer: (keys.repeat_interleave(4, 0), values.repeat_interleave(4, 0))
+                    for layer, (keys, values) in cache.items()
+                }
+        return table
+
+
+def choose(probabilities: Tensor, uniforms: Tensor) -> Tensor:
+    """One of four outcomes for each row, by the inverse of the cumulative distribution."""
+    first, second, third = probabilities[:, :3].unbind(1)
+    edges = torch.stack([first, first + second, first + second + third])
+    return (uniforms >= edges).sum(0, dtype=torch.uint8)

@@ -1,0 +1,83 @@
+"""A distribution over outcomes: a network that reads the lattice in one order, or in several."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from lightning_oqs.networks.base import Network
+from lightning_oqs.networks.chunks import chunk_sizes
+
+_LEAST_CHUNK = 256
+
+
+class Distribution(nn.Module):
+    """p(a) = mean over the reading orders o of q(a[o]), where q is the network.
+
+    The orders are the paper's strings. Spins are numbered by their position in the first of them.
+
+    Attributes:
+        order: `[n]`, the lattice site at each position.
+        orders: `[orders, n]`, the positions as each order visits them.
+    """
+
+    order: Tensor
+    orders: Tensor
+
+    def __init__(self, network: Network, paths: Tensor) -> None:
+        """Each row of `paths` lists the lattice sites in one reading order."""
+        super().__init__()
+        self.network = network
+        self.size = network.size
+        self.register_buffer("order", paths[0].clone())
+        self.register_buffer("orders", paths[0].argsort()[paths])
+
+    @property
+    def device(self) -> torch.device:
+        return self.order.device
+
+    @property
+    def is_mixture(self) -> bool:
+        return len(self.orders) > 1
+
+    @property
+    def chunk(self) -> int:
+        """How many samples to pass through the network at once."""
+        return max(_LEAST_CHUNK, chunk_sizes(self.device).tokens // self.orders.numel())
+
+    def in_each_order(self, samples: Tensor) -> Tensor:
+        """`[batch · orders, n]`: each sample as the network reads it in each order."""
+        return samples[:, self.orders].flatten(0, 1) if self.is_mixture else samples
+
+    def log_prob(self, samples: Tensor) -> Tensor:
+        """`[batch]`: log p."""
+        each = self.network.log_conditionals(self.in_each_order(samples)).sum(1)
+        return each.view(len(samples), -1).logsumexp(1) - math.log(len(self.orders))
+
+    def sample(self, count: int, random: torch.Generator) -> Tensor:
+        """`[count, n]`: exact, independent samples."""
+        parts = []
+        for start in range(0, count, self.chunk):
+            shape = (min(self.chunk, count - start), self.size + 1)
+            uniforms = torch.rand(shape, generator=random, device=self.device)
+            drawn = self.network.sample(uniforms[:, 1:])
+            if self.is_mixture:
+                chosen = (uniforms[:, 0] * len(self.orders)).long()
+                drawn = torch.empty_like(drawn).scatter_(1, self.orders[chosen], drawn)
+            parts.append(drawn)
+        return torch.cat(parts)
+
+    def table(self) -> Tensor:
+        """`[4ⁿ]`: p of every outcome, the first position the most significant."""
+        table = self.network.table()
+        if not self.is_mixture:
+            return table
+        cube = table.view([4] * self.size)
+        copies = [cube.permute(axes) for axes in self.orders.argsort(1).tolist()]
+        return torch.stack(copies).mean(0).flatten()
+
+
+def outcome_index(samples: Tensor) -> Tensor:
+    """The place of each sample in a table of all outcomes."""
+    shifts = 2 * torch.arange(samples.shape[-1], device=samples.device).flip(0)
+    return (samples.long() << shifts).sum(-1)

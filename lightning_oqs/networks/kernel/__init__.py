@@ -1,0 +1,1 @@
+"""The lattice transformer in C, for CPUs."""

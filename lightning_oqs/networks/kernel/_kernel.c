@@ -1,0 +1,297 @@
+/* The one-layer lattice transformer on the CPU: its conditionals, their gradient, and those of
+ * neighbouring outcomes. lattice.py holds the same network in torch, and tests this one.
+ *
+ * A tile is one token of LANES samples, and never leaves the cache. setup.py compiles this file
+ * once for each kind of vector unit, under the name MODULE. */
+#include <Python.h>
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#ifdef _OPENMP
+#include <omp.h>
+#else
+#define omp_get_thread_num() 0
+#endif
+
+#include "_lanes.h"
+
+/* The parameters of `LatticeTransformer`, or their gradients. */
+typedef struct {
+    float *scores, *values, *site, *mixers, *readout, *bias;
+} Weights;
+
+typedef struct {
+    int size, width, heads, blocks, kinds, window, keys;
+    float sink, gain, softness;
+    const int64_t *seen, *slots, *kind;
+    Weights w;
+} Net;
+
+/* One thread's memory. Block b keeps its input and its hidden units side by side in `stream`.
+ * A `row` of `table` holds a key's weight times its values, then the weight for each head. */
+typedef struct {
+    int row;
+    float *table, *dtable, *rows, *onehot, *sums, *moved, *stream, *gates, *dstream, *dgates;
+    float p[4][LANES], root[4][LANES];
+    void *memory;
+} Work;
+
+static void prepare(const Net *net, Work *work) {
+    int d = net->width, per_head = d / net->heads, row = work->row = (d + net->heads + 7) / 8 * 8;
+    size_t span = d * LANES, table = (size_t)net->keys * row, seen = 4 * (size_t)net->window;
+    size_t sizes[] = {table, table, seen * row, seen * LANES, row * LANES, row * LANES,
+                      2 * span * net->blocks, 2 * span * net->blocks, 2 * span, 2 * span};
+    float **fields[] = {&work->table, &work->dtable, &work->rows, &work->onehot, &work->sums,
+                        &work->moved, &work->stream, &work->gates, &work->dstream, &work->dgates};
+    size_t total = 16;
+    EACH(i, 10) total += sizes[i];
+    if (!(work->memory = calloc(total, sizeof(float)))) abort();
+    float *next = (float *)(((uintptr_t)work->memory + 63) & ~(uintptr_t)63);
+    EACH(i, 10) *fields[i] = next, next += sizes[i];
+    EACH(key, net->keys) EACH(h, net->heads) {
+        float weight = work->table[key * row + d + h] = expf(net->w.scores[key * net->heads + h]);
+        for (int c = h * per_head; c < (h + 1) * per_head; c++)
+            work->table[key * row + c] = net->gain * weight * net->w.values[key * d + c];
+    }
+}
+
+/* From the gradient of the table to those of the scores and the values. */
+static void unfold(const Net *net, const Work *work, const Weights *grad) {
+    int d = net->width, per_head = d / net->heads;
+    EACH(key, net->keys) EACH(h, net->heads) {
+        const float *row = work->table + key * work->row, *drow = work->dtable + key * work->row;
+        float dscore = drow[d + h] * row[d + h];
+        for (int c = h * per_head; c < (h + 1) * per_head; c++) {
+            grad->values[key * d + c] = net->gain * row[d + h] * drow[c];
+            dscore += drow[c] * row[c];
+        }
+        grad->scores[key * net->heads + h] = dscore;
+    }
+}
+
+INLINE float opening(float gate) { /* hardswish(gate) = gate * opening(gate) */
+    float x = gate * (1.0f / 6) + 0.5f;
+    x = x < 0 ? 0 : x;
+    return x > 1 ? 1 : x;
+}
+
+INLINE size_t site_offset(const Net *net, int layer, int token) {
+    return ((size_t)layer * net->kinds + net->kind[token]) * net->width;
+}
+
+/* Attention sums of a token for `count` samples. Returns how many table rows it reads. */
+static int attend(const Net *net, Work *work, const uint8_t *samples, int count, int token) {
+    int used = 0, row = work->row;
+    const int64_t *seen = net->seen + token * net->window, *slots = net->slots + token * net->window;
+    for (; used < net->window && seen[used] < net->size; used++) {
+        memcpy(work->rows + 4 * used * row, work->table + 4 * slots[used] * row,
+               4 * row * sizeof(float));
+        float *onehot = work->onehot + 4 * used * LANES;
+        memset(onehot, 0, 4 * LANES * sizeof(float));
+        EACH(l, count) onehot[(samples[l * net->size + seen[used]] & 3) * LANES + l] = 1;
+    }
+    apply(row, 4 * used, work->rows, 1, row, work->onehot, NULL, work->sums);
+    return 4 * used;
+}
+
+/* A block's gates and values, [2][width][LANES], from its input x. */
+static void open_gates(const Net *net, int block, int token, const float *x, float *gates) {
+    int d = net->width;
+    EACH(part, 2) {
+        const float *bias = net->w.site + site_offset(net, 1 + 2 * block + part, token);
+        const float *mixer = net->w.mixers + (size_t)(3 * block + part) * d * d;
+        for (int m = 0; m < d; m += ROWS) {
+            vec sum[ROWS][3];
+            EACH(i, ROWS) EACH(v, 3) sum[i][v] = bias[m + i] - (vec){0};
+            accumulate(ROWS, 3, d, mixer + m * d, d, 1, x, sum);
+            EACH(i, ROWS) EACH(v, 3) AT(gates, part * d + m + i)[v] = sum[i][v];
+        }
+    }
+}
+
+/* From the last block to the four probabilities, in work->p. */
+INLINE void read_out(const Net *net, Work *work, const float *x, int token) {
+    vec sum[4][3];
+    float u[4][LANES], softness = net->softness;
+    EACH(i, 4) EACH(v, 3) sum[i][v] = net->w.bias[4 * net->kind[token] + i] - (vec){0};
+    accumulate(4, 3, 2 * net->width, net->w.readout, 2 * net->width, 1, x, sum);
+    EACH(i, 4) EACH(v, 3) AT(u[i], 0)[v] = sum[i][v];
+    EACH(i, 4) EACH(l, LANES) {
+        work->root[i][l] = sqrtf(u[i][l] * u[i][l] + softness);
+        float far = work->root[i][l] + fabsf(u[i][l]), near = softness / far;
+        float amplitude = u[i][l] < 0 ? near : far;
+        work->p[i][l] = amplitude * amplitude;
+    }
+    EACH(l, LANES) {
+        float scale = 1 / (work->p[0][l] + work->p[1][l] + work->p[2][l] + work->p[3][l]);
+        EACH(i, 4) work->p[i][l] *= scale;
+    }
+}
+
+/* From attention sums to work->p. Unless it must `keep` them, blocks reuse the same memory. */
+static void feed_forward(const Net *net, Work *work, const float *sums, int token, int keep) {
+    int d = net->width, per_head = d / net->heads, span = d * LANES;
+    float *x = work->stream, *gates = work->gates;
+    const float *embedding = net->w.site + site_offset(net, 0, token);
+    EACH(h, net->heads) EACH(v, 3) {
+        vec scale = 1 / (net->sink + AT(sums, d + h)[v]);
+        for (int c = h * per_head; c < (h + 1) * per_head; c++)
+            AT(x, c)[v] = AT(sums, c)[v] * scale + embedding[c];
+    }
+    EACH(b, net->blocks) {
+        open_gates(net, b, token, x, gates);
+        EACH(i, span) x[span + i] = gates[i] * opening(gates[i]) * gates[span + i];
+        if (b + 1 == net->blocks) break;
+        int ahead = keep ? 2 * span : 0;
+        apply(d, d, net->w.mixers + (size_t)(3 * b + 2) * d * d, d, 1, x + span, x, x + ahead);
+        x += ahead, gates += ahead;
+    }
+    read_out(net, work, x, token);
+}
+
+static void forward_tile(const Net *net, Work *work, const uint8_t *samples, int count, int token,
+                         float *out, int64_t stride) {
+    attend(net, work, samples, count, token);
+    feed_forward(net, work, work->sums, token, 0);
+    EACH(i, 4) memcpy(out + i * stride, work->p[i], count * sizeof(float));
+}
+
+/* Repeats the forward pass, which is cheaper than keeping its activations in memory. */
+static void backward_tile(const Net *net, Work *work, const uint8_t *samples, int count, int token,
+                          const float *dp, int64_t stride, const Weights *grad) {
+    int d = net->width, per_head = d / net->heads, span = d * LANES, row = work->row;
+    int keys = attend(net, work, samples, count, token);
+    feed_forward(net, work, work->sums, token, 1);
+    float *restrict dx = work->dstream, *restrict dgates = work->dgates, du[4 * LANES] = {0};
+    EACH(i, 4) memcpy(du + i * LANES, dp + i * stride, count * sizeof(float));
+    EACH(l, LANES) {
+        float mean = 0;
+        EACH(i, 4) mean += work->p[i][l] * du[i * LANES + l];
+        EACH(i, 4) du[i * LANES + l] = (du[i * LANES + l] - mean) * 2 * work->p[i][l] / work->root[i][l];
+    }
+    add_lanes(4, du, grad->bias + 4 * net->kind[token]);
+    correlate(4, 2 * d, du, work->stream + 2 * (net->blocks - 1) * span, grad->readout);
+    apply(2 * d, 4, net->w.readout, 1, 2 * d, du, NULL, dx);
+    for (int b = net->blocks - 1; b >= 0; b--) {
+        const float *x = work->stream + 2 * b * span, *restrict gates = work->gates + 2 * b * span;
+        size_t at = 3 * (size_t)b * d * d;
+        if (b + 1 < net->blocks) {
+            correlate(d, d, dx, x + span, grad->mixers + at + 2 * d * d);
+            apply(d, d, net->w.mixers + at + 2 * d * d, 1, d, dx, NULL, dx + span);
+        }
+        EACH(i, span) {
+            float gate = gates[i], open = opening(gate), bend = fabsf(gate) < 3 ? gate : 0;
+            dgates[i] = dx[span + i] * gates[span + i] * (open + bend * (1.0f / 6));
+            dgates[span + i] = dx[span + i] * gate * open;
+        }
+        EACH(i, 2) add_lanes(d, dgates + i * span, grad->site + site_offset(net, 1 + 2 * b + i, token));
+        correlate(2 * d, d, dgates, x, grad->mixers + at);
+        apply(d, 2 * d, net->w.mixers + at, 1, d, dgates, dx, dx);
+    }
+    add_lanes(d, dx, grad->site + site_offset(net, 0, token));
+    float *dsums = work->moved; /* Its padding stays zero. */
+    EACH(h, net->heads) EACH(v, 3) {
+        vec scale = 1 / (net->sink + AT(work->sums, d + h)[v]), pull = {0};
+        for (int c = h * per_head; c < (h + 1) * per_head; c++) {
+            AT(dsums, c)[v] = AT(dx, c)[v] * scale;
+            pull += AT(dsums, c)[v] * AT(work->sums, c)[v];
+        }
+        AT(dsums, d + h)[v] = -pull * scale;
+    }
+    memset(work->rows, 0, keys * row * sizeof(float));
+    correlate(keys, row, work->onehot, dsums, work->rows);
+    EACH(w, keys / 4) {
+        float *restrict to = work->dtable + 4 * net->slots[token * net->window + w] * row;
+        EACH(i, 4 * row) to[i] += work->rows[4 * w * row + i];
+    }
+}
+
+/* Each variant changes a few outcomes that the token sees, and so a few terms of its sums. */
+static void variants_tile(const Net *net, Work *work, const uint8_t *samples, int count, int token,
+                          int64_t first, int64_t last, const int64_t *changes, int most,
+                          float *out, int64_t stride) {
+    int row = work->row, own[LANES] = {0};
+    attend(net, work, samples, count, token);
+    EACH(l, count) own[l] = samples[l * net->size + token];
+    for (int64_t variant = first; variant < last; variant++) {
+        const float *sums = work->sums;
+        EACH(k, most) {
+            int w = changes[2 * (variant * most + k)], shift = changes[2 * (variant * most + k) + 1];
+            if (!shift) break;
+            float delta[4 * LANES];
+            EACH(x, 4) EACH(v, 3) AT(delta, x)[v] =
+                AT(work->onehot, 4 * w + (x ^ shift))[v] - AT(work->onehot, 4 * w + x)[v];
+            apply(row, 4, work->rows + 4 * w * row, 1, row, delta, sums, work->moved);
+            sums = work->moved;
+        }
+        feed_forward(net, work, sums, token, 0);
+        float aligned[4][LANES];
+        EACH(l, LANES) {
+            float p[4] = {work->p[0][l], work->p[1][l], work->p[2][l], work->p[3][l]}, swapped[4];
+            EACH(x, 4) swapped[x] = own[l] & 1 ? p[x ^ 1] : p[x];
+            EACH(x, 4) aligned[x][l] = own[l] & 2 ? swapped[x ^ 2] : swapped[x];
+        }
+        EACH(x, 4) memcpy(out + (4 * variant + x) * stride, aligned[x], count * sizeof(float));
+    }
+}
+
+#define TILES(batch) (((batch) + LANES - 1) / LANES)
+#define COUNT(batch, at) ((batch) - (at) < LANES ? (int)((batch) - (at)) : LANES)
+
+/* out[token - first][outcome][sample] */
+void oqs_forward(const Net *net, const uint8_t *samples, int64_t batch, int threads, int first,
+                 int tokens, float *out) {
+#pragma omp parallel num_threads(threads)
+    {
+        Work work;
+        prepare(net, &work);
+#pragma omp for schedule(static)
+        for (int64_t item = 0; item < TILES(batch) * tokens; item++) {
+            int64_t at = item / tokens * LANES, k = item % tokens;
+            forward_tile(net, &work, samples + at * net->size, COUNT(batch, at), first + k,
+                         out + 4 * k * batch + at, batch);
+        }
+        free(work.memory);
+    }
+}
+
+/* Thread t fills grads[t]. The split is fixed, so the sum is the same in every run. */
+void oqs_backward(const Net *net, const uint8_t *samples, int64_t batch, int threads, int first,
+                  int tokens, const float *dp, const Weights *grads) {
+#pragma omp parallel num_threads(threads)
+    {
+        Work work;
+        prepare(net, &work);
+#pragma omp for schedule(static)
+        for (int64_t item = 0; item < TILES(batch) * tokens; item++) {
+            int64_t at = item / tokens * LANES, k = item % tokens;
+            backward_tile(net, &work, samples + at * net->size, COUNT(batch, at), first + k,
+                          dp + 4 * k * batch + at, batch, grads + omp_get_thread_num());
+        }
+        unfold(net, &work, grads + omp_get_thread_num());
+        free(work.memory);
+    }
+}
+
+/* out[variant][shift][sample]: the probability of the token's own outcome XOR shift. */
+void oqs_variants(const Net *net, const uint8_t *samples, int64_t batch, int threads,
+                  const int64_t *starts, const int64_t *changes, int most, float *out) {
+#pragma omp parallel num_threads(threads)
+    {
+        Work work;
+        prepare(net, &work);
+#pragma omp for schedule(dynamic, 2)
+        for (int64_t item = 0; item < TILES(batch) * net->size; item++) {
+            int64_t at = item % TILES(batch) * LANES, token = net->size - 1 - item / TILES(batch);
+            variants_tile(net, &work, samples + at * net->size, COUNT(batch, at), token,
+                          starts[token], starts[token + 1], changes, most, out + at, batch);
+        }
+        free(work.memory);
+    }
+}
+
+/* An empty module, so that Python finds the file. native.py calls into it through ctypes. */
+#define JOIN(a, b) a##b
+#define ENTRY(name) JOIN(PyInit_, name)
+static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "kernel"};
+PyMODINIT_FUNC ENTRY(MODULE)(void) { return PyModule_Create(&module); }

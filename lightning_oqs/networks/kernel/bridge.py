@@ -1,0 +1,125 @@
+"""The bridge from torch tensors to the compiled kernel, `_kernel.c`."""
+
+import ctypes
+import importlib.util
+import itertools
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+SOFTNESS = 0.1
+# A batch that is a multiple of this fills the vectors of every build.
+LANES = 48
+_WEIGHTS = ("scores", "values", "site", "mixers", "readout", "bias")
+_WIRING = ("seen", "slots", "kind")
+_SIZES = ("size", "width", "heads", "blocks", "kinds", "window", "keys")
+
+
+class Weights(Protocol):
+    """What the kernel reads of a lattice transformer, besides `_WEIGHTS` and `_WIRING`."""
+
+    size: int
+    width: int
+    heads: int
+    blocks: int
+    window: int
+    sink: float
+    gain: float
+
+    @property
+    def scores(self) -> Tensor: ...
+
+    @property
+    def bias(self) -> Tensor: ...
+
+
+def builds() -> dict[str, Any]:
+    """The installed builds of the kernel that this processor can run, the fastest first."""
+    names = ["avx512", "avx2", "default"]
+    capability = torch.backends.cpu.get_cpu_capability().lower()
+    runnable = names[names.index(capability) if capability in names else -1 :]
+    specs = {name: importlib.util.find_spec(f"{__package__}._kernel_{name}") for name in runnable}
+    return {name: ctypes.CDLL(spec.origin) for name, spec in specs.items() if spec}
+
+
+# None where the package was installed without a C compiler; torch then does the same work.
+library: Any = next(iter(builds().values()), None)
+
+
+class _Net(ctypes.Structure):
+    _fields_ = (
+        *((name, ctypes.c_int) for name in _SIZES),
+        *((name, ctypes.c_float) for name in ("sink", "gain", "softness")),
+        *((name, ctypes.c_void_p) for name in (*_WIRING, *_WEIGHTS)),
+    )
+
+
+def serves(parameter: Tensor) -> bool:
+    return library is not None and parameter.is_cpu and parameter.dtype == torch.float32
+
+
+def _call(name: str, network: Weights, samples: Tensor, *rest: Any) -> None:
+    if samples.dtype != torch.uint8 or samples.shape[1:] != (network.size,):
+        raise TypeError(f"samples must be uint8 [batch, {network.size}], not {samples.shape}")
+    arrays = [getattr(network, key).contiguous() for key in (*_WIRING, *_WEIGHTS)]
+    samples = samples.contiguous()
+    net = _Net(
+        *(network.size, network.width, network.heads, network.blocks, network.bias.shape[0]),
+        *(network.window, network.scores.shape[0], network.sink, network.gain, SOFTNESS),
+        *[array.data_ptr() for array in arrays],
+    )
+    arguments = (samples, ctypes.c_int64(samples.shape[0]), torch.get_num_threads(), *rest)
+    getattr(library, name)(
+        ctypes.byref(net),
+        *[ctypes.c_void_p(a.data_ptr()) if isinstance(a, Tensor) else a for a in arguments],
+    )
+
+
+def _forward(network: Weights, samples: Tensor, span: tuple[int, int]) -> Tensor:
+    result = network.bias.new_empty(span[1], 4, samples.shape[0])
+    _call("oqs_forward", network, samples, *span, result)
+    return result
+
+
+class _Conditionals(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any,
+        network: Weights,
+        samples: Tensor,
+        span: tuple[int, int],
+        *weights: Tensor,
+    ) -> Tensor:
+        ctx.network, ctx.span = network, span
+        ctx.save_for_backward(samples, *weights)
+        return _forward(network, samples, span)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        samples, *weights = ctx.saved_tensors
+        threads, sizes = torch.get_num_threads(), [weight.numel() for weight in weights]
+        per_thread = gradient.new_zeros(threads, sum(sizes))
+        addresses = [
+            *itertools.accumulate([4 * n for n in sizes] * threads, initial=per_thread.data_ptr())
+        ]
+        pointers = (ctypes.c_void_p * len(addresses))(*addresses)
+        _call("oqs_backward", ctx.network, samples, *ctx.span, gradient.contiguous(), pointers)
+        parts = per_thread.sum(0).split_with_sizes(sizes)
+        return None, None, None, *[p.view_as(w) for p, w in zip(parts, weights, strict=True)]
+
+
+def conditionals(network: Weights, samples: Tensor, tokens: slice) -> Tensor:
+    """`[tokens, 4, batch]`, differentiable in the weights."""
+    span = tokens.start, tokens.stop - tokens.start
+    if not torch.is_grad_enabled():
+        return _forward(network, samples, span)
+    return _Conditionals.apply(network, samples, span, *[getattr(network, w) for w in _WEIGHTS])
+
+
+def variants(network: Weights, samples: Tensor, tokens: Tensor, changes: Tensor) -> Tensor:
+    """See `FastNeighbours.variants`."""
+    starts = torch.searchsorted(tokens, torch.arange(network.size + 1, device=tokens.device))
+    result = network.bias.new_empty(len(tokens), 4, len(samples))
+    _call("oqs_variants", network, samples, starts, changes.contiguous(), changes.shape[1], result)
+    return result

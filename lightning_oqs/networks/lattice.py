@@ -1,0 +1,198 @@
+"""The default network: a transformer whose first layer attends by lattice offset."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from lightning_oqs.errors import InputError
+from lightning_oqs.networks.attention import SelfAttention
+from lightning_oqs.networks.base import Architecture, Cache, FastNeighbours, Network
+from lightning_oqs.networks.kernel import bridge
+from lightning_oqs.networks.kernel.bridge import SOFTNESS
+from lightning_oqs.networks.layout import Layout
+
+HEAD_WIDTH = 8  # The kernel is written for this.
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """The default width and the first weights, tuned on `configs/cases`."""
+
+    width: int = 48
+    few_spins: int = 5
+    width_for_few_spins: int = 32
+    least_heads: int = 2
+    value_scale: float = 0.4
+    embedding_scale: float = 0.1
+
+
+SIZING = Sizing()
+
+
+class LatticeTransformer(Network):
+    """Attention over earlier spins, then gated feed-forward blocks, then four amplitudes.
+
+    In the first layer each head has a learned query, and keys and values that depend on the
+    lattice offset and the outcome of the spin it looks at. They fit in a small table, so a changed
+    outcome changes one term of a token's attention sums, and only for the tokens that see it.
+    Further layers are ordinary causal self-attention.
+    """
+
+    seen: Tensor
+    slots: Tensor
+    kind: Tensor
+
+    def __init__(self, layout: Layout, layers: int, width: int, blocks: int) -> None:
+        super().__init__(len(layout.seen), width, layers)
+        for name, tensor in layout._asdict().items():
+            self.register_buffer(name, tensor.clone())
+        self.window = layout.seen.shape[1]
+        self.heads, self.blocks = width // HEAD_WIDTH, blocks + layers - 1
+        # Each head also attends to an empty slot, so that it can count the spins it sees.
+        self.sink, self.gain = self.window / 2, 2 * math.sqrt(self.window)
+        rows, kinds = 4 * (int(layout.slots.max()) + 1), int(layout.kind.max()) + 1
+        self.scores = nn.Parameter(torch.zeros(rows, self.heads))
+        self.values = nn.Parameter(SIZING.value_scale * torch.randn(rows, width))
+        # The embedding of each kind of token, then its gate and value biases for each block.
+        self.site = nn.Parameter(torch.zeros(1 + 2 * self.blocks, kinds, width))
+        # Gate, value and output matrices for each block. The last block feeds the readout.
+        self.mixers = nn.Parameter(torch.randn(3 * self.blocks - 1, width, width) / width**0.5)
+        self.readout = nn.Parameter(torch.zeros(4, 2 * width))
+        self.bias = nn.Parameter(torch.ones(kinds, 4))
+        self.attention = nn.ModuleList(
+            SelfAttention(width, self.heads, k) for k in range(layers - 1)
+        )
+        with torch.no_grad():
+            self.site[0].normal_(std=SIZING.embedding_scale)
+            self.mixers[2::3] /= 2
+        self.register_load_state_dict_post_hook(_check_wiring)
+
+    @classmethod
+    def default_width(cls, size: int, accuracy: float) -> int:
+        usual = SIZING.width_for_few_spins if size <= SIZING.few_spins else SIZING.width
+        return HEAD_WIDTH * max(SIZING.least_heads, round(usual * accuracy**0.25 / HEAD_WIDTH))
+
+    @classmethod
+    def build(cls, size: int, architecture: Architecture, layout: Layout | None) -> Self:
+        if layout is None:
+            raise InputError("this checkpoint's network has no wiring; use another checkpoint")
+        return cls(layout, architecture.layers, architecture.width, architecture.blocks)
+
+    def fast_neighbours(self) -> FastNeighbours | None:
+        return None if self.attention else self
+
+    @property
+    def floats_per_variant(self) -> int:
+        return 4 if self.compiled else self.width
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the compiled kernel computes this network."""
+        return not self.attention and bridge.serves(self.bias)
+
+    @torch.no_grad()
+    def start_in(self, probabilities: Tensor) -> None:
+        amplitudes = 2 * probabilities.clamp(min=1e-12).sqrt()
+        self.readout.zero_()
+        self.bias[self.kind] = (amplitudes - SOFTNESS / (4 * amplitudes)).to(self.bias)
+
+    def untie(self) -> None:
+        """Give each token its own embedding and biases, without changing the distribution."""
+        self.site = nn.Parameter(self.site.detach()[:, self.kind].contiguous())
+        self.bias = nn.Parameter(self.bias.detach()[self.kind])
+        self.kind = torch.arange(self.size, device=self.device)
+
+    def forward(self, samples: Tensor) -> Tensor:
+        return self.conditionals(samples)
+
+    def conditionals(
+        self, samples: Tensor, token: int | None = None, cache: Cache | None = None
+    ) -> Tensor:
+        tokens = slice(0, self.size) if token is None else slice(token, token + 1)
+        if self.compiled:
+            return bridge.conditionals(self, samples, tokens).permute(2, 0, 1)
+        sums = self._attend(self._keys(), samples, tokens)
+        return _probabilities(self._feed_forward(sums, self.kind[tokens], cache)).permute(2, 0, 1)
+
+    @torch.no_grad()
+    def variants(self, samples: Tensor, tokens: Tensor, changes: Tensor) -> Tensor:
+        """See `FastNeighbours.variants`."""
+        if self.compiled:
+            return bridge.variants(self, samples, tokens, changes)
+        table = self._keys()
+        sums = self._attend(table, samples, slice(0, self.size))[tokens]
+        outcomes = functional.pad(samples, (0, 1)).T.long()
+        for window_index, shift in changes.permute(1, 2, 0):
+            old = (
+                4 * self.slots[tokens, window_index, None]
+                + outcomes[self.seen[tokens, window_index]]
+            )
+            sums += table[old ^ shift[:, None]] - table[old]
+        probabilities = _probabilities(self._feed_forward(sums, self.kind[tokens], None))
+        shifts = torch.arange(4, device=samples.device)[:, None]
+        return probabilities.gather(1, outcomes[tokens, None] ^ shifts)
+
+    def _keys(self) -> Tensor:
+        """For each offset and outcome: weight · value, and then the weight of each head."""
+        exponentials = self.scores.exp()
+        values = self.gain * self.values * exponentials.repeat_interleave(HEAD_WIDTH, 1)
+        return torch.cat([values, exponentials], 1)
+
+    def _attend(self, table: Tensor, samples: Tensor, tokens: slice) -> Tensor:
+        """`[tokens, batch, ·]`: for each head, the sums of weight · value and of weight."""
+        outcomes = functional.pad(samples, (0, 1), value=4)[:, self.seen[tokens]].transpose(0, 1)
+        onehot = outcomes[..., None] == torch.arange(4, device=samples.device)
+        rows = functional.embedding(self.slots[tokens], table.view(-1, 4 * table.shape[1]))
+        return onehot.flatten(2).to(table.dtype) @ rows.view(len(rows), -1, table.shape[1])
+
+    def _feed_forward(self, sums: Tensor, kinds: Tensor, cache: Cache | None) -> Tensor:
+        """`[tokens, 4, batch]`: the outputs, from the attention sums."""
+        values = sums[..., : self.width].unflatten(-1, (self.heads, HEAD_WIDTH))
+        totals = self.sink + sums[..., self.width : self.width + self.heads, None]
+        site = self.site.index_select(1, kinds)[:, :, None]
+        stream = (values / totals).flatten(2) + site[0]
+        for block in range(self.blocks):
+            layer = block - self.blocks + len(self.attention)
+            if layer >= 0:
+                stream = stream + self.attention[layer](stream.transpose(0, 1), cache).transpose(
+                    0, 1
+                )
+            gate, value = (
+                stream @ self.mixers[3 * block + k].T + site[1 + 2 * block + k] for k in (0, 1)
+            )
+            hidden = functional.hardswish(gate) * value
+            if block + 1 < self.blocks:
+                stream = stream + hidden @ self.mixers[3 * block + 2].T
+        outputs = torch.cat([stream, hidden], -1) @ self.readout.T
+        return (outputs + self.bias.index_select(0, kinds)[:, None]).mT
+
+
+def _check_wiring(network: LatticeTransformer, _: object) -> None:
+    """The kernel indexes memory with these numbers, and a checkpoint may hold any."""
+    limits = {
+        "seen": network.size + 1,
+        "slots": len(network.values) // 4,
+        "kind": len(network.bias),
+    }
+    sound = network.slots.shape == network.seen.shape and network.kind.shape == (network.size,)
+    for name, limit in limits.items():
+        numbers = getattr(network, name)
+        sound &= numbers.dtype == torch.long and bool(((numbers >= 0) & (numbers < limit)).all())
+    if not sound or network.width % HEAD_WIDTH or min(network.blocks, network.heads) < 1:
+        raise InputError("this checkpoint's network is wired wrongly; use another checkpoint")
+
+
+def _probabilities(outputs: Tensor) -> Tensor:
+    """Normalised squares of u + √(u² + softness), along axis 1.
+
+    Probabilities of nearly pure states are squares of smooth amplitudes, so this is easier to fit
+    than their logarithms. The two branches are one function, written so that neither cancels.
+    """
+    negative = outputs < 0
+    far = (outputs.square() + SOFTNESS).sqrt() + torch.where(negative, -outputs, outputs)
+    squares = torch.where(negative, SOFTNESS / far, far).square()
+    return squares / squares.sum(1, keepdim=True)

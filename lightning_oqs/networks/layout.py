@@ -1,0 +1,63 @@
+"""Which earlier spins each token attends to, and which weights tokens share."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Window:
+    """A token sees whole shells of spins. The limits are tuned on `configs/cases`."""
+
+    most_couplings: int = 6
+    most_spins: int = 28  # Three shells of a square lattice fit, and four do not.
+    sees_all_up_to: int = 12
+
+
+WINDOW = Window()
+
+
+class Layout(NamedTuple):
+    """The wiring of a lattice transformer. Checkpoints store it with the weights.
+
+    Attributes:
+        seen: `[n, window]`, the earlier positions that each token sees, padded with n.
+        slots: `[n, window]`, the number of the lattice offset to each of them.
+        kind: `[n]`, the number of each token's own embedding and biases.
+    """
+
+    seen: Tensor
+    slots: Tensor
+    kind: Tensor
+
+
+def lattice_layout(hops: np.ndarray, offsets: np.ndarray, uniform: bool) -> Layout:
+    """Wire tokens to their surroundings.
+
+    Args:
+        hops: `[n, n]`, the number of couplings between two positions.
+        offsets: `[n, n, axes]`, the lattice vector between them.
+        uniform: Whether the state is unchanged by translations. Tokens that see the same offsets
+            then have the same conditional distribution, and share all their weights.
+    """
+    size = len(hops)
+    radii = [
+        radius
+        for radius in range(2, WINDOW.most_couplings + 1)
+        if (hops <= radius).sum(1).max() - 1 <= WINDOW.most_spins
+    ]
+    visible = np.tril((hops <= max(radii, default=1)) | (size <= WINDOW.sees_all_up_to), -1)
+    seen = np.full((size, max(1, visible.sum(1).max())), size)
+    slots = np.zeros_like(seen)
+    numbers: dict[tuple[int, ...], int] = {}
+    kinds: dict[object, int] = {}
+    kind = []
+    for token in range(size):
+        sources = np.flatnonzero(visible[token])
+        own = [numbers.setdefault(tuple(offsets[token, j]), len(numbers)) for j in sources]
+        seen[token, : len(own)], slots[token, : len(own)] = sources, own
+        kind.append(kinds.setdefault(frozenset(own) if uniform else token, len(kinds)))
+    return Layout(torch.tensor(seen), torch.tensor(slots), torch.tensor(kind))

@@ -1,0 +1,23 @@
+"""The numbers that a run reports, apart from the folder that they came from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, repr=False)
+class Curves:
+    """`Result` describes the fields."""
+
+    times: np.ndarray
+    values: dict[str, np.ndarray]
+    errors: dict[str, np.ndarray]
+    network_error: np.ndarray
+    loss: np.ndarray
+    summary: dict[str, Any]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to distrust the values. Empty if the run found none."""
+        return self.summary["warnings"]

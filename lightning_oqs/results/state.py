@@ -1,0 +1,142 @@
+"""A stored state, to be measured after its run."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+
+from lightning_oqs import ranks
+from lightning_oqs.errors import InputError
+from lightning_oqs.estimators.expectations import Expectations
+from lightning_oqs.networks.registry import restore_distribution
+from lightning_oqs.physics.observables import Observable, named_quantities
+from lightning_oqs.physics.povm import Povm
+from lightning_oqs.physics.system import System
+from lightning_oqs.physics.table import MAX_TABLE_SPINS
+from lightning_oqs.schema import read_spec, to_matrix
+from lightning_oqs.storage.checkpoints import read_checkpoint
+from lightning_oqs.storage.folder import find_checkpoint
+from lightning_oqs.storage.migrations import migrate
+
+if TYPE_CHECKING:
+    from qutip import Qobj
+
+_LEAST_SAMPLES = 16
+_DEFAULT_SAMPLES = 50_000
+
+
+class Estimate(NamedTuple):
+    """A value with its error."""
+
+    value: float
+    error: float
+
+    def __str__(self) -> str:
+        return f"{self.value:+.4f} ± {self.error:.4f}"
+
+
+class Fidelity(NamedTuple):
+    """(Σ √(p q))² of the outcome distributions, and (Tr √(√σ ρ √σ))² of the density matrices."""
+
+    classical: float
+    quantum: float
+
+
+class State:
+    """The state in one checkpoint. Get one from `State.load` or `Result.state`.
+
+    Attributes:
+        time: Its physical time.
+    """
+
+    def __init__(self, saved: dict[str, Any]) -> None:
+        migrate(saved)
+        progress = saved["oqs"]["progress"]
+        if not progress["rows"]:
+            raise InputError(
+                "this checkpoint is from before the initial state was fitted; use another"
+            )
+        self.time: float = progress["time"]
+        self._state = restore_distribution(saved).requires_grad_(False)
+        self._povm = Povm(saved["oqs"]["architecture"]["povm"])
+        self._system = _system_at_that_time(saved["oqs"])
+
+    @classmethod
+    def load(cls, path: str | Path) -> "State":
+        """Open a checkpoint, or the last one in a run's folder."""
+        return cls(read_checkpoint(find_checkpoint(path)))
+
+    def measure(
+        self, observables: Sequence[Observable] = (), samples: int | None = None, seed: int = 0
+    ) -> dict[str, Estimate]:
+        """sx, sy, sz and `observables`, with standard errors of sampling.
+
+        Without `samples`, a small system is summed over all outcomes and the errors are zero.
+        """
+        if samples is not None and samples < _LEAST_SAMPLES:
+            raise InputError(f"samples: {samples} gives no error bar; use {_LEAST_SAMPLES} or more")
+        try:
+            named = named_quantities(self._system, [read_spec(Observable, o) for o in observables])
+        except ValueError as error:
+            raise InputError(str(error).lstrip(".")) from None
+        expectations = Expectations(list(named.values()), self._povm, self._state)
+        weights = np.array([drive.weight(self.time) for drive in self._system.drives()])
+        if samples is None and self._state.size <= MAX_TABLE_SPINS:
+            values, errors = expectations.exact(self._state.table(), weights), np.zeros(len(named))
+        else:
+            random = ranks.random_stream(torch.device("cpu"), seed)
+            values, errors = expectations.sampled(
+                self._state, samples or _DEFAULT_SAMPLES, random, weights
+            )
+        return dict(zip(named, map(Estimate, values.tolist(), errors.tolist()), strict=True))
+
+    def to_qobj(self) -> "Qobj":
+        """ρ of a small system. Its trace is 1, but it can have eigenvalues just below 0."""
+        import qutip
+
+        rho = self._povm.density_matrix(self._probabilities())
+        return qutip.Qobj(rho, dims=[[2] * self._state.size] * 2)
+
+    def fidelity(self, other: "Qobj") -> Fidelity:
+        """With a ket or density matrix. Negative eigenvalues of ρ are first cut, and ρ rescaled."""
+        probabilities, sigma = self._probabilities(), to_matrix(other)
+        if len(sigma) != 2**self._state.size:
+            raise InputError(f"other: dims {other.dims} are not those of {self._state.size} spins")
+        sigma = sigma @ sigma.conj().T if sigma.shape[1] == 1 else sigma
+        classical = np.sqrt(probabilities * self._povm.probabilities(sigma)).sum() ** 2
+        overlap = _root(self._povm.density_matrix(probabilities)) @ _root(sigma)
+        return Fidelity(float(classical), float(np.linalg.norm(overlap, "nuc") ** 2))
+
+    def _probabilities(self) -> np.ndarray:
+        """p with one axis for each site, in the lattice's order."""
+        size = self._state.size
+        if size > MAX_TABLE_SPINS:
+            raise InputError(
+                f"ρ of {size} spins is too large (the limit is {MAX_TABLE_SPINS}); use `measure`"
+            )
+        table = self._state.table().double().view([4] * size)
+        return (table / table.sum()).permute(self._state.order.argsort().tolist()).numpy()
+
+
+def _root(rho: np.ndarray) -> np.ndarray:
+    weights, vectors = np.linalg.eigh(rho)
+    weights = weights.clip(min=0)
+    return (vectors * np.sqrt(weights / weights.sum())) @ vectors.conj().T
+
+
+def _system_at_that_time(saved: dict[str, Any]) -> System:
+    """The stored system, with each envelope held at its last value: it may have been a function."""
+    system: dict[str, Any] = {**saved["config"]["system"], "initial": "mixed"}
+    values = iter(saved["envelopes"])
+    for key in ("hamiltonian", "jumps"):
+        system[key] = [
+            dict(
+                term, envelope={"shape": "table", "times": [0, 1], "values": next(values)[-1:] * 2}
+            )
+            if term["envelope"]
+            else term
+            for term in system[key]
+        ]
+    return System(**system)

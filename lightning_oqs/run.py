@@ -1,0 +1,137 @@
+"""One run from start to end. The command line and the Python API both come through here."""
+
+import logging
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning_fabric.plugins.environments import SLURMEnvironment
+from pytorch_lightning.utilities import rank_zero_only
+
+from lightning_oqs.config.settings import Config
+from lightning_oqs.errors import InputError, LimitReached
+from lightning_oqs.networks.kernel import bridge
+from lightning_oqs.results.comparison import compare_with_qutip
+from lightning_oqs.results.plots import save_png
+from lightning_oqs.results.result import Result
+from lightning_oqs.storage.checkpoints import read_checkpoint
+from lightning_oqs.storage.files import write_json
+from lightning_oqs.storage.folder import RunFolder, find_checkpoint, new_folder
+from lightning_oqs.training.callbacks.loggers import plot_against, send
+from lightning_oqs.training.callbacks.record import RecordRun
+from lightning_oqs.training.callbacks.signals import StopOnSignal
+from lightning_oqs.training.time_step import TimeStep
+from lightning_oqs.training.trainer import build_trainer, quiet_lightning
+from lightning_oqs.training.wandb_logger import SafeWandbLogger
+
+log = logging.getLogger(__name__)
+
+
+class Run:
+    """Checks everything that can be checked, and only then touches the run's folder.
+
+    Args:
+        config: The physics and the settings.
+        seed: Fixes all random numbers. A resumed run keeps its own.
+        resume: A checkpoint, a run's folder, or `last` for this run's own folder.
+        trainer_arguments: Those of Lightning's `Trainer`.
+        config_text: Gives the contents of config.yaml, from the seed in use.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        seed: int,
+        resume: str | Path | None,
+        trainer_arguments: dict[str, Any],
+        config_text: Callable[[int], str] | None = None,
+    ) -> None:
+        root = trainer_arguments.get("default_root_dir")
+        if root is None and resume == "last":
+            raise InputError(
+                "ckpt_path: `last` needs the run's folder; add `--trainer.default_root_dir RUN`"
+            )
+        # Other ranks make up another name, and never use it.
+        self.folder = RunFolder(Path(root).expanduser() if root else new_folder())
+        self._checkpoint = self._find(resume)
+        saved = read_checkpoint(self._checkpoint) if self._checkpoint else None
+        self.module = module = TimeStep(config, seed, saved)
+        if module.seed != seed and seed and _is_first_rank():
+            log.warning("This run keeps the seed that it began with, %d.", module.seed)
+        callbacks = [
+            RecordRun(self.folder, config_text(module.seed) if config_text else None),
+            StopOnSignal(folder_is_named=bool(root)),
+        ]
+        run_id = self.folder.run_id()
+        self.trainer = build_trainer(trainer_arguments, self.folder, run_id, callbacks)
+        self._wandb = [one for one in self.trainer.loggers if isinstance(one, SafeWandbLogger)]
+        module.run_id = self._wandb[0].run_id if self._wandb else run_id
+
+    def fit(self) -> Result | None:
+        """Fit, and write all results. Ranks other than the first return None."""
+        module, failed = self.module, True
+        try:
+            if _is_first_rank():
+                self.folder.lock.acquire()
+                self.folder.refuse_overwriting(module.config, module.seed, module.journal)
+                self._announce_hardware()
+            with quiet_lightning():
+                self.trainer.fit(module, ckpt_path=self._checkpoint)
+            result = self._conclude() if module.finished and self.trainer.is_global_zero else None
+            failed = False
+        finally:
+            for logger in self._wandb:
+                logger.close(failed)
+            self.folder.lock.release()
+        if not module.finished and self.trainer.is_global_zero:
+            raise LimitReached(
+                f"a limit or a callback of the trainer stopped the run at time "
+                f"{module.progress.time:g}"
+            )
+        return result
+
+    def _find(self, resume: str | Path | None) -> Path | None:
+        requeued = self.folder.requeue_checkpoint.exists() and SLURMEnvironment.detect()
+        if resume != "last" and not requeued:
+            return None if resume is None else find_checkpoint(resume)
+        checkpoint = self.folder.last_good(quiet=not _is_first_rank())
+        if checkpoint is None and _is_first_rank():
+            log.warning(
+                "%s has no checkpoint yet, so the run starts from the beginning.", self.folder.path
+            )
+        return checkpoint
+
+    def _announce_hardware(self) -> None:
+        device, ranks = self.trainer.strategy.root_device, self.trainer.world_size
+        log.info("Running on %s, with %d %s.", device, ranks, "rank" if ranks == 1 else "ranks")
+        if not torch.cuda.is_available() and os.environ.get("CUDA_VISIBLE_DEVICES", "") not in (
+            "",
+            "-1",
+        ):
+            log.warning("CUDA_VISIBLE_DEVICES names a GPU, but this torch cannot use one.")
+        if device.type == "cpu" and bridge.library is None:
+            log.warning("The CPU kernel was not compiled, so this run is slower; see the README.")
+        if not self.module.config.on_table and not self.module.state.network.fast_neighbours():
+            log.info("This network evaluates every neighbouring outcome in full, which is slow.")
+
+    def _conclude(self) -> Result:
+        result, config = Result.load(self.folder.path), self.module.config
+        if config.exact:
+            log.info("Solving with QuTiP for comparison.")
+            exact = compare_with_qutip(config, result)
+            write_json(self.folder.result, result.summary | {"exact": exact})
+            result = Result.load(self.folder.path)
+            curves = {f"{name}_exact": curve for name, curve in exact["values"].items()}
+            plot_against(self.trainer, "time", curves)
+            for k, time in enumerate(exact["times"]):
+                send(self.trainer, {"time": time} | {n: curve[k] for n, curve in curves.items()})
+            for logger in self.trainer.loggers:
+                logger.save()
+        save_png(result.plot(), self.folder.plot)
+        return result
+
+
+def _is_first_rank() -> bool:
+    return rank_zero_only.rank == 0  # type: ignore[attr-defined]

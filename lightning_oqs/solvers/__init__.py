@@ -1,0 +1,1 @@
+"""The ways to fit the network in one step. They know nothing of Lightning."""

@@ -1,0 +1,28 @@
+"""Turns samples into others that the symmetries of a system make equally likely."""
+
+import torch
+from torch import Tensor, nn
+
+from lightning_oqs.networks.sparse import attach
+from lightning_oqs.physics.symmetry import Symmetries
+
+
+class SymmetryAugmentation(nn.Module):
+    """Its length is the number of distinct symmetries that it draws from."""
+
+    permutations: Tensor
+    flips: Tensor
+
+    def __init__(self, symmetries: Symmetries, move_sites: bool) -> None:
+        super().__init__()
+        permutations, flips = symmetries.elements(move_sites)
+        attach(self, permutations=permutations)
+        attach(self, torch.uint8, flips=flips)
+
+    def __len__(self) -> int:
+        return len(self.flips)
+
+    def forward(self, samples: Tensor, random: torch.Generator) -> Tensor:
+        """Each sample under one of the symmetries, chosen at random."""
+        which = torch.randint(len(self), (len(samples),), generator=random, device=samples.device)
+        return samples.gather(1, self.permutations[which]) ^ self.flips[which, None]

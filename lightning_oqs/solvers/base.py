@@ -1,0 +1,164 @@
+"""The interface of a step solver."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_oqs import ranks
+from lightning_oqs.estimators.costs import trapezoid_cost
+from lightning_oqs.estimators.local_estimator import LocalEstimator, local_estimator_for
+from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.problem import Problem
+from lightning_oqs.solvers.soap import Soap
+
+# A minibatch: `samples`, which is `[batch, n]`, and whatever else the loss needs for each of them.
+Batch = dict[str, Tensor]
+
+_UPDATES = 60
+_REPORT_SAMPLES = 1000
+
+
+class Networks(NamedTuple):
+    """The state in training, p(t + h), and its frozen copies p(t) and p(t - previous step)."""
+
+    state: Distribution
+    frozen: Distribution
+    earlier: Distribution
+
+
+@dataclass(frozen=True)
+class Step:
+    """One attempt at a step, from the time `start` to the time `end`.
+
+    Attributes:
+        previous: The length of the step before, or 0 if it says nothing about this one.
+        effort: A factor on the default number of updates.
+        span: The parts of a variational search that are done before and after this step.
+    """
+
+    start: float
+    end: float
+    previous: float = 0.0
+    effort: float = 1.0
+    span: tuple[float, float] = (0.0, 1.0)
+
+    @property
+    def length(self) -> float:
+        return self.end - self.start
+
+    @property
+    def inside(self) -> tuple[float, float]:
+        """The two ends, each on this step's side of any edge of a pulse."""
+        return self.start + 1e-9 * self.length, self.end - 1e-9 * self.length
+
+
+class Report(NamedTuple):
+    """How a step went. All but the loss are L1 distances between distributions, over √n.
+
+    Attributes:
+        loss: The paper's L1 cost.
+        misfit: From the network to the step's target.
+        change: From the frozen network to the target.
+        truncation: From the predictor to the corrector, where the solver has them.
+    """
+
+    loss: float
+    misfit: float
+    change: float = 0.0
+    truncation: float = 0.0
+
+
+class StepSolver:
+    """Says what the network is trained on in one time step. Lightning makes the updates.
+
+    A subclass defines `draw` and `loss`. It may set the class attributes, and override
+    `optimizer_for`, `updates_for`, `learning_rate` and `report`.
+
+    Attributes:
+        povm: The POVM to use if the config names none. None chooses it by the initial state.
+        step_limit: The longest step at `accuracy: 1`, times the fastest frequency of the system.
+        peak_rate: The learning rate, if the config has none.
+        state: The distribution in training. It has `sample(count, random)` and `log_prob(samples)`.
+        frozen: The distribution at the start of the step.
+        step: The step under way.
+        random: The source of all random numbers, so that a resumed run repeats them.
+    """
+
+    povm: ClassVar[str | None] = None
+    step_limit: ClassVar[float] = 1.0
+    peak_rate: ClassVar[float] = 6e-3
+    # Whether the target has no error from the length of the step.
+    exact_in_time: ClassVar[bool] = False
+    # Whether Lp/p is wanted for each group of tokens, not only as a whole.
+    split_tokens: ClassVar[bool] = False
+    # p of every outcome at the last `report`, if that had to compute it.
+    table: Tensor | None = None
+
+    def __init__(
+        self, problem: Problem, networks: Networks, optimizer: torch.optim.Optimizer
+    ) -> None:
+        self.problem, self.config, self.optimizer = problem, problem.config, optimizer
+        self.state, self.frozen, self.earlier = networks
+
+    @classmethod
+    def optimizer_for(cls, parameters: Iterable[Tensor]) -> torch.optim.Optimizer:
+        """The optimiser of the whole run."""
+        return Soap(parameters, cls.peak_rate)
+
+    def updates_for(self, step: Step) -> int:
+        """How many batches `step` takes. This is asked before the network is frozen."""
+        return self.config.solver.iterations or _UPDATES
+
+    def begin(self, step: Step, random: torch.Generator) -> None:
+        self.step, self.random, self.updates = step, random, self.updates_for(step)
+        self.samples_drawn = 0
+
+    def batches(self) -> Iterator[Batch]:
+        """One for each update, and each drawn only after the update before it."""
+        for _ in range(self.updates):
+            yield self.draw()
+
+    def draw(self) -> Batch:
+        """The batch of the next update: `samples`, and any other tensors that `loss` needs."""
+        raise NotImplementedError
+
+    def loss(self, batch: Batch) -> Tensor:
+        """The number to minimise: a mean over the batch, differentiable in `state`."""
+        raise NotImplementedError
+
+    def learning_rate(self, step: Step, update: int) -> float:
+        return self.decaying_rate(update / self.updates_for(step))
+
+    @torch.no_grad()
+    def report(self) -> Report:
+        """After the last update, and the same on every rank. By default the paper's cost."""
+        samples, (early, late) = self.sample(self.frozen, _REPORT_SAMPLES), self.step.inside
+        p = (self.state.log_prob(samples) - self.frozen.log_prob(samples)).exp()
+        before = self.change(self.frozen, samples, early)
+        after = p * self.change(self.state, samples, late)
+        costs = torch.stack([trapezoid_cost(p, after, torch.ones_like(p), before), before.abs()])
+        loss, change = ranks.mean(costs.mean(1)).tolist()
+        return Report(loss, loss / self.state.size**0.5, change / self.state.size**0.5)
+
+    def sample(self, distribution: Distribution, total: int) -> Tensor:
+        """This rank's share of `total` exact samples."""
+        self.samples_drawn += total
+        return distribution.sample(ranks.share(total), self.random)
+
+    def change(self, distribution: Distribution, samples: Tensor, time: float) -> Tensor:
+        """`[batch]`, without a gradient: h (Lp)(a) / p(a), with L at `time` and this step's h."""
+        self.estimator.load(time, self.step.length)
+        return self.estimator(distribution, samples).sum(1)
+
+    def decaying_rate(self, done: float) -> float:
+        """The peak rate for the first half of a fit, and then a straight line to zero."""
+        return (self.config.solver.learning_rate or self.peak_rate) * min(1, 2 * (1 - done))
+
+    @cached_property
+    def estimator(self) -> LocalEstimator:
+        estimator = local_estimator_for(self.problem.generator, self.state, self.split_tokens)
+        return estimator.to(self.state.device)

@@ -1,0 +1,74 @@
+"""What the default solvers share: minibatch descent through a pool of samples with targets."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_oqs.solvers.base import Batch, Step, StepSolver
+from lightning_oqs.solvers.gradients import chunks_of, sum_over_chunks, with_value
+
+
+class Misfit(NamedTuple):
+    """A loss summed over samples, and its derivative `slope` by the network's `output`."""
+
+    value: Tensor
+    output: Tensor
+    slope: Tensor
+
+    @classmethod
+    def of_residual(cls, output: Tensor, residual: Tensor) -> "Misfit":
+        return cls(residual.square().sum() / 2, output, residual)
+
+
+class RegressionSolver(StepSolver):
+    """A step is one or more fits to fixed targets, each with a learning rate that falls to zero."""
+
+    def fits(self, step: Step) -> list[int]:
+        """The number of updates in each fit."""
+        raise NotImplementedError
+
+    def misfit(self, batch: Batch) -> Misfit:
+        raise NotImplementedError
+
+    def updates_for(self, step: Step) -> int:
+        return sum(self.fits(step))
+
+    def begin(self, step: Step, random: torch.Generator) -> None:
+        super().begin(step, random)
+        self._served = 0
+        for group in self.optimizer.param_groups:
+            group["thrifty"] = True
+
+    def learning_rate(self, step: Step, update: int) -> float:
+        for updates in self.fits(step):
+            if update < updates:
+                return self.decaying_rate(update / updates)
+            update -= updates
+        return 0.0
+
+    def loss(self, batch: Batch) -> Tensor:
+        count = len(batch["samples"])
+
+        def of_chunk(chunk: Batch) -> Tensor:
+            value, output, slope = self.misfit(chunk)
+            return with_value((output * (slope / count)).sum(), value / count)
+
+        return sum_over_chunks(of_chunk, chunks_of(batch, self.state.chunk), self.state)
+
+    def minibatches(
+        self, pool: int, size: int, count: int, examples: Callable[[Tensor], Batch]
+    ) -> Iterator[Batch]:
+        """`count` batches, which go round the pool from where this step's last batch ended.
+
+        `examples` turns indices into the pool into a batch. It is called for many updates at once,
+        so it must not use the network in training.
+        """
+        together = max(1, self.state.chunk // size) * size
+        end = self._served + count * size
+        while self._served < end:
+            first, self._served = self._served, min(self._served + together, end)
+            joined = examples(torch.arange(first, self._served, device=self.state.device) % pool)
+            for parts in zip(*(tensor.split(size) for tensor in joined.values()), strict=True):
+                yield dict(zip(joined, parts, strict=True))

@@ -1,0 +1,82 @@
+"""Turns what was measured after a step into symptoms of error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lightning_oqs.estimators.error_model import Symptoms, misfit_weight, revival_factor
+from lightning_oqs.estimators.measurements import Reading
+from lightning_oqs.physics.generator import Generator
+from lightning_oqs.physics.observables import SPINS
+from lightning_oqs.solvers.base import Report, Step
+from lightning_oqs.stepping.progress import Progress
+
+
+@dataclass(frozen=True)
+class Trapezoid:
+    """Beyond these, the trapezoid rule's own error would be mistaken for the network's drift."""
+
+    longest_chord: float = 0.006  # 1.5 times what step control allows
+    longest_phase: float = 1.5
+    # A component that changes by less than this in a step is checked however long the step is.
+    slow_change: float = 0.1
+
+
+TRAPEZOID = Trapezoid()
+
+
+class Audit:
+    """Updates `progress.symptoms`. It must see a step before that step is entered as the last."""
+
+    def __init__(
+        self, generator: Generator, velocity_sizes: np.ndarray, accuracy: float, progress: Progress
+    ) -> None:
+        self._generator, self._velocity_sizes = generator, velocity_sizes
+        self._misfit_weight, self._progress = misfit_weight(accuracy), progress
+
+    def start(self, report: Report, reading: Reading) -> None:
+        symptoms = self._progress.symptoms = Symptoms(self._progress.inherited_residual)
+        symptoms.add_step(report.misfit, np.zeros(len(SPINS)), reading.bond_words.values)
+
+    def time_step(self, step: Step, report: Report, reading: Reading) -> None:
+        """Compare the change of sx, sy and sz with what their equations of motion demand."""
+        end = step.inside[1]
+        before, after = self._velocities(step, reading)
+        moved = reading.spins - [self._progress.last_row[name] for name in SPINS]
+        drift = moved - step.length * (after + before) / 2
+        damping, mixing = step.length * np.abs(self._generator.weights(end)) @ self._velocity_sizes
+        phase = step.length * self._generator.fastest_frequency(end)
+        if self.chord(step, reading) > TRAPEZOID.longest_chord or phase > TRAPEZOID.longest_phase:
+            drift *= damping + mixing < TRAPEZOID.slow_change
+        # What the jumps do not damp relaxes through what they do, as in the Zeno effect.
+        jumps = self._generator.decay_rate(end) * step.length
+        relaxation = np.minimum(damping + mixing**2 / (jumps + 1e-300), jumps)
+        misfit, words = report.misfit * self._misfit_weight, reading.bond_words.values
+        self._progress.symptoms.add_step(misfit, drift, words, jumps, relaxation)
+
+    def search_step(self, step: Step, report: Report, reading: Reading) -> None:
+        """A search forgets its earlier steps. All that counts is that a steady state is at rest."""
+        decay = self._generator.decay_rate(step.end)
+        velocity = self._generator.weights(step.end) @ reading.velocities
+        misfit = report.misfit / (decay * step.length if step.length else 1)
+        symptoms = self._progress.symptoms = Symptoms()
+        symptoms.add_step(misfit, velocity / decay, reading.bond_words.values)
+        if not step.length:
+            # A slow mode can be far from relaxed at a small cost, so all of the cost counts.
+            symptoms.floor = report.loss / decay
+
+    def chord(self, step: Step, reading: Reading) -> float:
+        """How far sx, sy or sz strays from a straight line in the step, if it is a parabola."""
+        before, after = self._velocities(step, reading)
+        return float(np.abs(after - before).max()) * step.length / 8
+
+    def revival(self, step: Step) -> float:
+        generator, time = self._generator, step.inside[1]
+        rates = generator.fastest_frequency(time), generator.decay_rate(time)
+        return revival_factor(step.end, generator.size, *rates)
+
+    def _velocities(self, step: Step, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
+        """d(sx, sy, sz)/dt at the two ends of the step."""
+        early, late = map(self._generator.weights, step.inside)
+        stored = np.reshape(self._progress.velocities, (-1, len(SPINS)))
+        return early @ stored, late @ reading.velocities

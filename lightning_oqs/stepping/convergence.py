@@ -1,0 +1,91 @@
+"""Decides when an evolution has reached its steady state, and averages what remains."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """Chosen so that the decaying, slow and ringing curves of the tests end near their limits."""
+
+    # A window is this part of the run, and at least this many relaxation times.
+    windows_in_run: int = 5
+    least_relaxation_times: float = 1.5
+    least_rows: int = 3
+    noise_sigmas: float = 3.0
+    noise_floor: float = 1e-3  # of the tolerance
+    slowest_ratio: float = 0.995  # of one window's drift to that of the window before
+    earlier_drift: float = 10.0  # times the tolerance
+    oscillation_sigmas: float = 3.0
+
+
+CRITERIA = Criteria()
+_MOST_ROWS = 512
+
+
+@dataclass
+class History:
+    """The measurements of a steady-state search: `[rows][quantities]` at `times`."""
+
+    times: list[float] = field(default_factory=list)
+    values: list[list[float]] = field(default_factory=list)
+    errors: list[list[float]] = field(default_factory=list)
+
+    def append(self, time: float, values: np.ndarray, errors: np.ndarray) -> None:
+        self.times.append(time)
+        self.values.append(values.tolist())
+        self.errors.append(errors.tolist())
+        if len(self.times) > _MOST_ROWS:
+            # Dropping the row closest to its predecessor thins the history evenly.
+            crowded = 1 + int(np.argmin(np.diff(self.times)[:-1]))
+            for column in (self.times, self.values, self.errors):
+                del column[crowded]
+
+    def converged(self, relaxation_time: float, tolerance: np.ndarray) -> bool:
+        """Whether the means over the last three windows of time have settled.
+
+        A slow mode moves little from window to window, but by the same amount each time. So the
+        drift is extrapolated geometrically, unless it is lost in the noise.
+        """
+        span = self._span(relaxation_time)
+        windows = [self._window(span, k) for k in (2, 1, 0)]
+        if (
+            self.times[-1] - self.times[0] < 3 * span
+            or min(map(len, windows)) < CRITERIA.least_rows
+        ):
+            return False
+        values = np.array(self.values)
+        before, last = np.abs(np.diff([values[window].mean(0) for window in windows], axis=0))
+        scatter = self._scatter(np.concatenate(windows[1:]))
+        noise = CRITERIA.noise_sigmas * scatter * np.sqrt(2 / len(windows[2]))
+        noise += CRITERIA.noise_floor * tolerance
+        ratio = np.minimum(last / (before + 1e-30), CRITERIA.slowest_ratio)
+        decayed = (last / (1 - ratio) <= tolerance) & (before <= CRITERIA.earlier_drift * tolerance)
+        quiet = (last <= noise) & (before <= noise + tolerance)
+        still = values[windows[2]].std(0) <= CRITERIA.oscillation_sigmas * scatter + tolerance
+        return bool(((decayed | quiet) & still).all())
+
+    def average(self, relaxation_time: float) -> tuple[np.ndarray, np.ndarray]:
+        """The means over the last window, with errors that count fluctuation and drift."""
+        span = self._span(relaxation_time)
+        window, before = self._window(span, 0), self._window(span, 1)
+        values, errors = np.array(self.values), np.array(self.errors)
+        mean, sampling = values[window].mean(0), np.square(errors[window]).mean(0)
+        # The network's fluctuations are correlated in time, so averaging may not cut them.
+        fluctuation = (values[window].var(0) - sampling).clip(min=0)
+        drift = mean - values[before].mean(0) if len(before) else 0.0
+        return mean, np.sqrt(sampling / len(window) + fluctuation + np.square(drift))
+
+    def _span(self, relaxation_time: float) -> float:
+        part_of_run = (self.times[-1] - self.times[0]) / CRITERIA.windows_in_run
+        return max(CRITERIA.least_relaxation_times * relaxation_time, part_of_run)
+
+    def _window(self, span: float, back: int) -> np.ndarray:
+        age = self.times[-1] - np.array(self.times)
+        return np.flatnonzero((back * span <= age) & (age < (back + 1) * span))
+
+    def _scatter(self, rows: np.ndarray) -> np.ndarray:
+        """The noise of one row. Third differences see it, and hardly see a smooth curve."""
+        jitter = np.median(np.abs(np.diff(np.array(self.values)[rows], 3, axis=0)), 0) / 3
+        return np.maximum(jitter, np.array(self.errors)[rows].mean(0))

@@ -1,0 +1,37 @@
+"""Chooses how much work the next step gets."""
+
+from dataclasses import dataclass
+
+from lightning_oqs.physics.generator import Generator
+from lightning_oqs.physics.pauli import is_hermitian, support_of
+
+
+@dataclass(frozen=True)
+class Efforts:
+    """Factors on a solver's default work, tuned on `configs/cases`."""
+
+    least: float = 0.4
+    most: float = 3.0
+    first_step: float = 2.0
+    entangled_start: float = 15.0
+    # The misfit that asks for an effort of 1. The way to a steady state is usually forgotten, and
+    # may be travelled with less care.
+    usual_misfit: float = 0.001
+    usual_misfit_when_steady: float = 0.003
+
+
+EFFORTS = Efforts()
+
+
+class EffortRule:
+    """The effort grows as the square root of the last step's misfit."""
+
+    def __init__(self, generator: Generator, steady: bool) -> None:
+        self._usual = EFFORTS.usual_misfit_when_steady if steady else EFFORTS.usual_misfit
+        # Without decay or pumping a quantity may be conserved, and then every error in it stays.
+        jumps = [jump for drive in generator.drives for jump in drive.jumps]
+        decays = any(len(support_of(jump)) == 1 and not is_hermitian(jump) for jump in jumps)
+        self._least = EFFORTS.most if steady and not decays else EFFORTS.least
+
+    def after(self, misfit: float) -> float:
+        return min(max((misfit / self._usual) ** 0.5, self._least), EFFORTS.most)

@@ -1,0 +1,81 @@
+"""How far a run has come. With the weights and the optimiser, it can go on from here."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from lightning_oqs.estimators.error_model import CALIBRATION, Symptoms
+from lightning_oqs.schema import plain
+from lightning_oqs.stepping.convergence import History
+from lightning_oqs.stepping.effort import EFFORTS
+from lightning_oqs.stepping.step_size import StepSizeState
+
+# A line of observables.csv, by column.
+Row = dict[str, Any]
+
+
+@dataclass
+class Doubts:
+    """What the warnings at the end of a run are made from.
+
+    Attributes:
+        since: The start of the first step whose estimated error passed the warning level.
+        overstepped_at: The first time at which the user's `time.step` was too long.
+    """
+
+    since: float | None = None
+    worst_error: float = 0.0
+    overstepped_at: float | None = None
+
+    def note_error(self, error: float, time: float) -> None:
+        self.worst_error = max(self.worst_error, error)
+        if error > CALIBRATION.warning_level and self.since is None:
+            self.since = time
+
+    def note_long_step(self, time: float) -> None:
+        if self.overstepped_at is None:
+            self.overstepped_at = time
+
+
+@dataclass
+class Progress:
+    """A checkpoint holds this in plain types, so a change here needs a migration.
+
+    Attributes:
+        rows: The accepted steps, counting the start.
+        updates: The optimiser's updates in all attempts that ran to their end.
+        stage: The number of the current stage in the schedule.
+        retries: The failed attempts at the next step.
+        step_under_way: Whether the network has been frozen for the next step already.
+        velocities: Those of the last reading.
+        inherited_residual: The accumulated misfit of a stored state that this run started from.
+    """
+
+    time: float = 0.0
+    rows: int = 0
+    updates: int = 0
+    stage: int = 0
+    rows_in_stage: int = 0
+    retries: int = 0
+    step_under_way: bool = False
+    effort: float = EFFORTS.first_step
+    last_row: Row = field(default_factory=dict)
+    velocities: list[list[float]] = field(default_factory=list)
+    inherited_residual: float = 0.0
+    step_size: StepSizeState = field(default_factory=StepSizeState)
+    symptoms: Symptoms = field(default_factory=Symptoms)
+    doubts: Doubts = field(default_factory=Doubts)
+    history: History = field(default_factory=History)
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(asdict(self))
+
+    @classmethod
+    def from_dict(cls, data: dict[str, Any]) -> "Progress":
+        data = plain(data)  # a copy, which the run may change
+        parts = {
+            "step_size": StepSizeState(**data["step_size"]),
+            "symptoms": Symptoms(**data["symptoms"]),
+            "doubts": Doubts(**data["doubts"]),
+            "history": History(**data["history"]),
+        }
+        return cls(**data | parts)

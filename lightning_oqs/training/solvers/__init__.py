@@ -1,1 +1,0 @@
-"""The ways to solve one step, behind the interface in `base`."""

@@ -1,0 +1,155 @@
+"""The LightningModule that users fit: the training loop, its callbacks and its checkpoints."""
+
+from dataclasses import asdict
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from pytorch_lightning import Callback
+
+from lightning_oqs.config.settings import Config
+from lightning_oqs.errors import InputError
+from lightning_oqs.networks.registry import network_class
+from lightning_oqs.problem import Problem
+from lightning_oqs.schema import read_spec
+from lightning_oqs.solvers.registry import solver_class
+from lightning_oqs.stepping.progress import Progress
+from lightning_oqs.storage.checkpoints import read_checkpoint
+from lightning_oqs.storage.folder import find_checkpoint
+from lightning_oqs.storage.journal import Journal
+from lightning_oqs.storage.migrations import FORMAT_VERSION, migrate
+from lightning_oqs.storage.resumption import check_resumable, check_same_run, envelope_samples
+from lightning_oqs.training.callbacks import in_running_order, missing_callbacks
+from lightning_oqs.training.module import SteppingModule
+
+
+class TimeStep(SteppingModule):
+    """Trains p_θ(t + h) against the frozen p_θ(t), one step in each epoch, until the run ends.
+
+    Fit it with `Trainer(max_epochs=-1)`. It adds the callbacks that it needs, and its results go
+    to the trainer's `default_root_dir`. Each batch is one update of the optimiser.
+
+    Args:
+        config: The physics and the settings.
+        seed: Fixes all random numbers.
+        checkpoint: The contents of a checkpoint to go on from. See `load_from_checkpoint`.
+
+    Attributes:
+        row: The results of the step that has just ended; None while one is under way.
+    """
+
+    def __init__(
+        self, config: Config, seed: int = 0, checkpoint: dict[str, Any] | None = None
+    ) -> None:
+        super().__init__(config, seed)
+        self._method = solver_class(config.solver.method, on_table=config.on_table, may_import=True)
+        self._resumable = True
+        if checkpoint is not None:
+            self.on_load_checkpoint(checkpoint)
+            return
+        start, progress = None, Progress()
+        if config.system.checkpoint is not None:
+            try:
+                start = read_checkpoint(find_checkpoint(config.system.checkpoint))
+            except InputError as error:
+                raise InputError(f"system.initial: {error}") from None
+            progress.inherited_residual = start["oqs"]["progress"]["symptoms"]["residual"]
+        self.adopt(Problem(config, seed, start, self._method.povm), self._method, progress)
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | Path,
+        map_location: torch.device | str | None = None,
+        *,
+        config: Config | None = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **arguments: Any,
+    ) -> Self:
+        """The module as it was at a checkpoint, or at the last one in a run's folder.
+
+        Fitting it continues the run.
+
+        Args:
+            checkpoint_path: A .ckpt file, or a run's folder.
+            map_location: The device. By default the CPU.
+            config: In place of the stored one: for a later `time.end`, or to supply the envelopes
+                that were Python functions. The physics must be the same.
+            strict: Lightning's argument. Whatever it says, all weights must fit.
+            weights_only: Lightning's argument. Whatever it says, only tensors and plain data load.
+            arguments: For the constructor of a subclass.
+        """
+        path = find_checkpoint(checkpoint_path)
+        checkpoint = read_checkpoint(path)
+        module = cls(
+            config or _stored_config(checkpoint["oqs"]), checkpoint=checkpoint, **arguments
+        )
+        module.loaded_from = path
+        return module if map_location is None else module.to(map_location)
+
+    def configure_callbacks(self) -> list[Callback]:
+        return missing_callbacks(self.trainer)
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        in_running_order(self.trainer)
+
+    def on_fit_start(self) -> None:
+        check_resumable(self._resumable)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Resumption starts a new step, not the middle of an epoch, and a new time limit.
+        checkpoint.pop("loops", None)
+        checkpoint.get("callbacks", {}).pop("Timer", None)
+        if self.progress.step_under_way:
+            self._rewind(checkpoint)
+        checkpoint["oqs"] = {
+            "format_version": FORMAT_VERSION,
+            "config": self._plain_config,
+            "envelopes": envelope_samples(self.config.system, self.progress.time),
+            "architecture": asdict(self.problem.architecture),
+            "symmetries": torch.tensor(self.problem.symmetries.found),
+            "progress": self.progress.to_dict(),
+            "journal": asdict(self.journal),
+            "resumable": True,
+            "seed": self.seed,
+            "run_id": self.run_id,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        migrate(checkpoint)
+        saved = checkpoint["oqs"]
+        check_same_run(self.config, saved)
+        self.seed, self._resumable = saved["seed"], saved["resumable"]
+        self.journal = Journal(**saved["journal"])
+        problem = Problem(self.config, self.seed, checkpoint)
+        self.adopt(problem, self._method, Progress.from_dict(saved["progress"]))
+        self.load_state_dict(checkpoint["state_dict"])
+        for state in checkpoint.get("optimizer_states", []):
+            self._optimizer.load_state_dict(state)
+
+    def _rewind(self, checkpoint: dict[str, Any]) -> None:
+        """Make a checkpoint from the middle of a step hold the step's start."""
+        checkpoint["state_dict"].update(self.frozen.state_dict(prefix="state."))
+        if "optimizer_states" in checkpoint and self._optimizer_at_step_start is not None:
+            checkpoint["optimizer_states"] = [self._optimizer_at_step_start]
+
+    @cached_property
+    def _plain_config(self) -> dict[str, Any]:
+        return self.config.model_dump()
+
+
+def _stored_config(saved: dict[str, Any]) -> Config:
+    """The config in a checkpoint, once it is certain that using it will import nothing."""
+    stored = saved["config"]
+    terms = [*stored["system"]["hamiltonian"], *stored["system"]["jumps"]]
+    if any(isinstance(term["envelope"], str) for term in terms):
+        raise InputError(
+            "config: a checkpoint cannot hold a Python function; pass the run's config"
+        )
+    config = read_spec(Config, stored)
+    solver_class(config.solver.method, on_table=config.on_table, may_import=False)
+    network_class(config.network_kind, may_import=False)
+    return config

@@ -1,0 +1,1 @@
+"""What the tests share: small systems, independent answers, and ways to run the product."""

@@ -1,0 +1,32 @@
+"""Problems, with their generators as dense matrices."""
+
+import itertools
+
+import numpy as np
+import torch
+
+from lightning_oqs import Config
+from lightning_oqs.problem import Problem
+
+
+def problem_of(system, scramble=0.0, **settings):
+    problem = Problem(Config(system=system, time={"end": 1}, **settings), seed=0)
+    with torch.no_grad():
+        for parameter in problem.state.parameters():
+            parameter += scramble * torch.randn_like(parameter)
+    return problem
+
+
+def all_outcomes(size):
+    return torch.tensor(list(itertools.product(range(4), repeat=size)), dtype=torch.uint8)
+
+
+def dense_generator(problem, time=0.0):
+    """L as one matrix, with each entry placed by hand from the blocks."""
+    generator, outcomes = problem.generator, all_outcomes(problem.state.size).numpy().astype(int)
+    matrix = 0
+    for support, block in generator.blocks(generator.weights(time)).items():
+        inside = np.ravel_multi_index(outcomes[:, support].T, [4] * len(support))
+        outside = np.delete(outcomes, support, 1)
+        matrix = matrix + block[np.ix_(inside, inside)] * (outside[:, None] == outside).all(-1)
+    return torch.tensor(matrix, dtype=torch.float32)
