@@ -2,11 +2,14 @@ import numpy as np
 import pytest
 import qutip
 import torch
-from support import embed, plane, problem_of, qutip_model, spin_operators
+from support.dense import problem_of
+from support.margins import SEED, below
+from support.oracle import embed, qutip_model, spin_operators
+from support.systems import plane
 
 from lightning_oqs import Observable
-from lightning_oqs.estimators.expectations import MeanAndError, Expectations
-from lightning_oqs.estimators.error_model import Trust
+from lightning_oqs.estimators.error_model import Symptoms
+from lightning_oqs.estimators.expectations import Expectations, MeanAndError
 from lightning_oqs.physics.observables import named_quantities, spin_velocities
 
 OBSERVABLES = [
@@ -17,12 +20,13 @@ OBSERVABLES = [
 ]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("strings", [0, 1, 4])
 def test_exact_values_are_qutips_and_sampled_ones_scatter_by_their_errors(strings):
     problem = problem_of(plane(2, 2), scramble=0.1, network={"strings": strings, "width": 16})
     state, weights = problem.state.requires_grad_(False), problem.generator.weights(0)
     quantities = list(named_quantities(problem.config.system, OBSERVABLES).values())
-    meter = Expectations(
+    expectations = Expectations(
         quantities + spin_velocities(problem.generator, problem.povm, problem.order.tolist()),
         problem.povm,
         state,
@@ -46,15 +50,16 @@ def test_exact_values_are_qutips_and_sampled_ones_scatter_by_their_errors(string
         connected([(0, 3), (1, 2)]),
         qutip.expect(hamiltonian, rho),
     ]
-    exact = meter.exact(state.table(), weights)
+    exact = expectations.exact(state.table(), weights)
     assert np.allclose(exact[:11], expected, atol=1e-5)
     velocity = qutip.expect(spin_operators(4), qutip.liouvillian(hamiltonian, jumps)(rho))
     assert np.allclose(exact[11:].reshape(-1, 3).sum(0), velocity, atol=1e-5)
 
-    runs = [meter.sampled(state, 600, torch.Generator().manual_seed(k), weights) for k in range(60)]
+    random = torch.Generator().manual_seed(SEED)
+    runs = [expectations.sampled(state, 600, random, weights) for _ in range(250)]
     scores = np.array([(values - exact)[:11] / (errors[:11] + 1e-6) for values, errors in runs])
-    assert np.abs(scores.mean(0)).max() < 0.5
-    assert 0.8 < scores.std() < 1.2
+    below(np.abs(scores.mean(0)).max(), 0.5, "bias")
+    below(abs(scores.std() - 1), 0.2, "scatter")
 
 
 def test_the_metric_keeps_digits_and_does_not_hide_a_nan():
@@ -66,9 +71,9 @@ def test_the_metric_keeps_digits_and_does_not_hide_a_nan():
 
 
 def test_an_unphysical_pair_and_a_drift_each_raise_the_error_estimate():
-    pairs, trust = np.eye(4), Trust()  # XX = YY = ZZ = 1 has the eigenvalue -1/2.
-    trust.advance(0.0, np.zeros(3), pairs.ravel(), 0.0)
-    assert trust.negativity == pytest.approx(0.5)
-    assert trust.error() >= 0.5
-    trust.advance(0.0, np.array([0, -0.1, 0]), np.eye(16)[0], 0.0)
-    assert trust.error() == pytest.approx(0.1)
+    pairs, symptoms = np.eye(4), Symptoms()  # XX = YY = ZZ = 1 has the eigenvalue -1/2.
+    symptoms.add_step(0.0, np.zeros(3), pairs.ravel(), 0.0)
+    assert symptoms.negativity == pytest.approx(0.5)
+    assert symptoms.error() >= 0.5
+    symptoms.add_step(0.0, np.array([0, -0.1, 0]), np.eye(16)[0], 0.0)
+    assert symptoms.error() == pytest.approx(0.1)

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 import qutip
 import torch
-from support import dense_generator, embed, plane, problem_of, qutip_model, random_system, ring
+from support.dense import dense_generator, problem_of
+from support.oracle import embed, qutip_model
+from support.systems import plane, random_system, ring
 
 from lightning_oqs import System, to_qutip
 from lightning_oqs.physics.povm import Povm

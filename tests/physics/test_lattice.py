@@ -1,5 +1,5 @@
 import pytest
-from support import bonds
+from support.oracle import bonds
 
 from lightning_oqs import Lattice
 

@@ -1,6 +1,7 @@
 import pytest
 import torch
-from support import all_outcomes, dense_generator, plane, problem_of, ring
+from support.dense import all_outcomes, dense_generator, problem_of
+from support.systems import plane, ring
 
 from lightning_oqs.networks.distribution import outcome_index
 

@@ -29,7 +29,7 @@ def columns(result, name, count):
 
 
 def test_a_closed_system_follows_schrodingers_equation():
-    result, pairs = example("closed_system"), itertools.combinations(range(5), 2)
+    result, pairs = example("closed_system", accuracy=1.5), itertools.combinations(range(5), 2)
     hamiltonian = sum(0.5 / (j - i) ** 3 * embed("ZZ", [i, j], 5) for i, j in pairs)
     hamiltonian += sum(0.7 * embed("X", [k], 5) for k in range(5))
     up = qutip.basis([2] * 5, [0] * 5)
@@ -39,7 +39,7 @@ def test_a_closed_system_follows_schrodingers_equation():
 
 
 def test_a_thermal_start_cools_as_in_qutip():
-    result = example("thermal_bath")
+    result = example("thermal_bath", accuracy=0.3)
     terms = [{"op": op, "strength": s} for op, s in (("Z", 1.0), ("+-", 0.4), ("-+", 0.4))]
     baths = [{"op": "-", "rate": 1.0}, {"op": "+", "rate": np.exp(-2)}]
     system = {"lattice": {"shape": [4]}, "hamiltonian": terms, "jumps": baths, "initial": "+z"}
@@ -50,7 +50,7 @@ def test_a_thermal_start_cools_as_in_qutip():
 
 
 def test_transport_follows_the_covariance_matrix_of_free_fermions():
-    result = example("fermion_transport", accuracy=2)
+    result = example("fermion_transport", accuracy=4)
     gain, loss = np.diag([1, 0, 0, 0, 0]), np.diag([0, 0, 0, 0, 1])
     drift = -1j * (np.eye(5, k=1) + np.eye(5, k=-1)) - (gain + loss) / 2
 

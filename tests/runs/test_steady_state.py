@@ -44,7 +44,9 @@ def test_the_default_finds_qutips_steady_state_and_not_its_transpose():
 
 def test_the_sampled_path_converges_by_itself():
     system = ring(3, hamiltonian=ISING)
-    result = steady(system, accuracy=0.25, solver={"path": "sampled", "measurement_samples": 50_000})
+    result = steady(
+        system, accuracy=0.25, solver={"path": "sampled", "measurement_samples": 50_000}
+    )
     assert_finds(result, system, 0.008)
     assert result.summary["converged"]
     assert result.summary["observables"]["sz"]["statistical_error"] > 0
@@ -61,7 +63,7 @@ def test_the_sampled_path_converges_by_itself():
 )
 def test_each_method_finds_it(method, stages, tolerance):
     system = plane(2, 2, hamiltonian=ISING)
-    settings = {"network": {"width": 24, "strings": 2}, "solver": {"samples": 2000}}
+    settings = {"network": {"width": 24, "strings": 2}, "solver": {"samples": 3000}}
     result = steady(system, steady={"method": method, "iterations": 200}, **settings)
     assert_finds(result, system, tolerance)
     if stages == 1:
@@ -71,12 +73,12 @@ def test_each_method_finds_it(method, stages, tolerance):
 
 @pytest.mark.parametrize("povm", ["cube", "tetrahedral"])
 def test_a_pure_steady_state_comes_out_right(povm):
-    result = steady(ring(hamiltonian=ISING[:1]), solver={"povm": povm})
+    result = steady(ring(hamiltonian=ISING[:1]), accuracy=0.3, solver={"povm": povm})
     below(abs(result.final["sz"].value + 1), 0.004)
 
 
 def test_of_many_steady_states_it_finds_the_one_that_the_start_leads_to():
     hopping = [{"op": "XX", "strength": 0.5}, {"op": "YY", "strength": 0.5}]
     system = ring(hamiltonian=hopping, jumps=[{"op": "Z", "rate": 0.5}], initial=["+z", "+z", "-z"])
-    result = steady(system, observables=[{"name": "z", "op": "Z", "each": True}])
+    result = steady(system, accuracy=0.1, observables=[{"name": "z", "op": "Z", "each": True}])
     below(max(abs(result.final[f"z_{k}"].value - 1 / 3) for k in range(3)), 0.005)

@@ -11,20 +11,18 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import (
-    CHEAP_SAMPLED,
+from support.oracle import miss, qutip_model
+from support.running import (
     ROOT,
     finish,
     fit,
     flags,
     launch,
-    miss,
-    qutip_model,
-    ring,
     rows,
     wait_for_rows,
     write_config,
 )
+from support.systems import CHEAP_SAMPLED, ring
 
 from lightning_oqs import Result
 

@@ -8,11 +8,19 @@ import struct
 from pathlib import Path
 
 import pytest
-from support import CHEAP, finish, fit, launch, rows, write_config
+from support.running import (
+    environment,
+    finish,
+    fit,
+    launch,
+    rows,
+    write_config,
+)
+from support.systems import CHEAP
 from wandb.proto.wandb_internal_pb2 import Record
 
-from lightning_oqs.cli.main import main
 from lightning_oqs.cli.dashboard import workspace
+from lightning_oqs.cli.main import main
 
 SHORT = {"time": {"end": 0.1, "step": 0.05}, **CHEAP}
 RUN = ["fit", "--config", "case.yaml", "--trainer.default_root_dir", "run"]

@@ -5,14 +5,20 @@ import pytest
 import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
-from support import CHEAP, CHEAP_SAMPLED, QUIET, dense_generator, problem_of, ring, rows, solve
+from support.dense import dense_generator, problem_of
+from support.running import (
+    QUIET,
+    rows,
+    solve,
+)
+from support.systems import CHEAP, CHEAP_SAMPLED, ring
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from lightning_oqs import Config, FreezePrevious, InputError, Result, State, TimeStep
-from lightning_oqs.solvers.soap import Soap
 from lightning_oqs.solvers.base import Networks, Step
 from lightning_oqs.solvers.l1 import L1Solver
 from lightning_oqs.solvers.sampled import SampledSolver, corrector
+from lightning_oqs.solvers.soap import Soap
 
 PAPER = {"solver": {"method": "paper", "samples": 64, "iterations": 5}}
 SHORT = {"time": {"end": 0.15, "step": 0.05}}

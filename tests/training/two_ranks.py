@@ -4,7 +4,8 @@ import copy
 import os
 
 import torch
-from support import problem_of, random_system, ring
+from support.dense import problem_of
+from support.systems import random_system, ring
 
 from lightning_oqs import ranks
 from lightning_oqs.solvers.base import Networks, Step

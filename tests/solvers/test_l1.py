@@ -4,17 +4,29 @@ import copy
 
 import pytest
 import torch
-from support import all_outcomes, dense_generator, problem_of, random_system
+from support.dense import all_outcomes, dense_generator, problem_of
+from support.systems import random_system
 
 from lightning_oqs.solvers.base import Networks, Step
-from lightning_oqs.solvers.l1 import L1Solver
+from lightning_oqs.solvers.l1 import (
+    FixedPointSolver,
+    InterpolatedSolver,
+    PaperSolver,
+    VariationalSolver,
+)
 
 STEP, MIXING = 0.05, 0.3
+SOLVERS = {
+    "evolution": PaperSolver,
+    "variational": VariationalSolver,
+    "interpolated": InterpolatedSolver,
+    "fixed_point": FixedPointSolver,
+}
 
 
 @pytest.mark.parametrize("path", ["table", "sampled"])
 @pytest.mark.parametrize("kind", ["paper", "lattice"])
-@pytest.mark.parametrize("stage", ["evolution", "variational", "interpolated", "fixed_point"])
+@pytest.mark.parametrize("stage", SOLVERS)
 def test_the_gradient_is_the_supplements(stage, kind, path):
     settings = {
         "network": {"kind": kind},
@@ -23,15 +35,15 @@ def test_the_gradient_is_the_supplements(stage, kind, path):
     frozen = problem_of(random_system(1), scramble=0.03, **settings).state.requires_grad_(False)
     problem = problem_of(random_system(1), scramble=0.03, **settings)
     state, parameters = problem.state, list(problem.state.parameters())
-    solver = L1Solver(
+    solver = SOLVERS[stage](
         problem, Networks(state, frozen, copy.deepcopy(frozen)), torch.optim.Adam(parameters)
     )
     length = STEP if stage in ("evolution", "interpolated") else 0.0
-    solver.begin(Step(stage, 0.0, length, progress=(0.0, MIXING)), torch.Generator())
+    solver.begin(Step(0.0, length, span=(0.0, MIXING)), torch.Generator())
 
     # Every outcome once, weighted by its probability, stands for infinitely many samples.
     p, matrix = state.table(), dense_generator(problem)
-    costs = torch.cat([solver.cost(*terms) for terms in solver._terms(all_outcomes(3))])
+    costs = solver.cost(*solver.terms(solver.batch_of(all_outcomes(3))))
     found = torch.autograd.grad((p.detach() * costs).sum(), parameters)
 
     backward, forward = (torch.eye(64) + sign * STEP / 2 * matrix for sign in (-1, 1))

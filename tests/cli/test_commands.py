@@ -5,11 +5,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from support import CHEAP, CHEAP_SAMPLED, fit, flags, ring, rows, write_config
+from support.margins import SEED, below
+from support.running import (
+    fit,
+    flags,
+    rows,
+    write_config,
+)
+from support.systems import CHEAP, CHEAP_SAMPLED, ring
 
 from lightning_oqs import Config, Result
-from lightning_oqs.cli.check import small_copy
 from lightning_oqs.cli.main import main
+from lightning_oqs.cli.small_copy import small_copy
 
 SHORT = {"time": {"end": 0.1, "step": 0.04}, **CHEAP}
 
@@ -49,9 +56,16 @@ def test_print_config_shows_every_key_and_runs_nothing(capsys):
     assert not Path("checkpoints").exists()
 
 
+@pytest.mark.statistical
 def test_a_sweep_starts_each_point_from_its_neighbour_and_resumes():
     system = ring(1, hamiltonian=[{"op": "X", "strength": 0.0}])
-    config = write_config(system=system, task="steady_state", network={"width": 16})
+    config = write_config(
+        system=system,
+        task="steady_state",
+        network={"width": 16},
+        accuracy=0.3,
+        seed_everything=SEED,
+    )
     sweep = flags(config, "run", "--key", "system.hamiltonian[0].strength", command="sweep")
     assert main([*sweep, "--values", "0.25,0.5", "--trainer.max_epochs", "3"]) == 3
     assert main([*sweep, "--values", "0.25,0.5"]) == 0
@@ -60,7 +74,7 @@ def test_a_sweep_starts_each_point_from_its_neighbour_and_resumes():
     assert rows("run/value=0.25") == first
     assert rows("run/value=0.5")[0]["sz"] == first[-1]["sz"]
     found = [float(row["sz"]) for row in table("run/sweep.csv")]
-    assert found == pytest.approx(-1 / (1 + 8 * np.array([0.25, 0.5, 0.75]) ** 2), abs=0.004)
+    below(np.abs(found + 1 / (1 + 8 * np.array([0.25, 0.5, 0.75]) ** 2)).max(), 0.004)
     assert Path("run/sweep.png").exists()
     assert main([*sweep, "--values", "1", "--key", "system.hamiltonian[1].strength"]) == 2
 

@@ -1,11 +1,17 @@
 import numpy as np
 import pytest
 import qutip
-from support import CHEAP, QUIET, miss, qutip_model, random_system, ring
+from support.margins import SEED, above, below
+from support.oracle import miss, qutip_model
+from support.running import (
+    QUIET,
+)
+from support.systems import CHEAP, random_system, ring
 
 import lightning_oqs as oqs
 
 
+@pytest.mark.statistical
 def test_a_model_made_of_qobjs_is_reported_at_uneven_times():
     start, coupling = qutip.rand_dm([2] * 3, seed=1), qutip.tensor(qutip.sigmax(), qutip.sigmay())
     system = oqs.System(
@@ -15,7 +21,7 @@ def test_a_model_made_of_qobjs_is_reported_at_uneven_times():
         initial=start,
     )
     times = [0, 0.013, 0.2, 0.21, 0.7]
-    result = oqs.evolve(system, np.array(times), trainer=QUIET)
+    result = oqs.evolve(system, np.array(times), seed=SEED, trainer=QUIET)
 
     def on(operator, *sites):
         return qutip.expand_operator(operator, [2] * 3, list(sites))
@@ -25,7 +31,9 @@ def test_a_model_made_of_qobjs_is_reported_at_uneven_times():
     )
     jump = qutip.QobjEvo([on(qutip.destroy(2), 2), lambda t: np.sqrt(1.6 * t)])
     assert result.times.tolist() == times
-    assert miss(result, hamiltonian, [jump], start) < 0.004
+    below(miss(result, hamiltonian, [jump], start), 0.004)
+    above(miss(result, -hamiltonian, [jump], start), 0.004, "flipped")
+    above(miss(result, hamiltonian, [], start), 0.004, "without the jump")
     model = oqs.to_qutip(system)
     assert miss(result, model.H, model.c_ops, model.rho0) < 0.004
     assert result.state().to_qobj().dims == start.dims

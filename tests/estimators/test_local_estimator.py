@@ -1,21 +1,23 @@
 import pytest
 import torch
-from support import all_outcomes, dense_generator, plane, problem_of, random_system, ring
+from support.dense import all_outcomes, dense_generator, problem_of
+from support.systems import plane, random_system, ring
 
-from lightning_oqs.estimators import flow as flows
-from lightning_oqs.estimators.local_estimator import SharedLocalEstimator, LocalEstimator
+from lightning_oqs.estimators import local_estimator
+from lightning_oqs.estimators.local_estimator import LocalEstimator, SharedLocalEstimator
+from lightning_oqs.networks.chunks import ChunkSizes
 from lightning_oqs.physics.table import TableOperator
 
 PULSE = {"op": "XZ", "strength": 1, "envelope": {"shape": "sine", "omega": 2}}
 
 
-def rates(flow, state, samples):
-    flow.load(0.3, 1.0)
-    return flow(state, samples)
+def rates(estimator, state, samples):
+    estimator.load(0.3, 1.0)
+    return estimator(state, samples)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_plain_flow_and_the_table_equal_the_dense_matrix(seed):
+def test_the_plain_estimator_and_the_table_equal_the_dense_matrix(seed):
     problem = problem_of(random_system(seed, 4), scramble=0.05, network={"layers": 2})
     table, generator = problem.state.table().detach(), problem.generator
     expected = dense_generator(problem) @ table
@@ -43,14 +45,14 @@ def test_the_plain_flow_and_the_table_equal_the_dense_matrix(seed):
         ),
     ],
 )
-def test_the_fast_flow_equals_the_plain_one(system, network, groups, monkeypatch):
-    monkeypatch.setattr(flows, "_CHUNK_FLOATS", 1)
+def test_the_shared_estimator_equals_the_plain_one(system, network, groups, monkeypatch):
+    monkeypatch.setattr(local_estimator, "chunk_sizes", lambda device: ChunkSizes(2**17, 1))
     problem = problem_of(system, scramble=0.05, network={"width": 16, **network})
     state = problem.state
-    samples = state.sample(30, torch.Generator().manual_seed(0))
+    samples = state.sample(60, torch.Generator().manual_seed(0))
     fast = rates(SharedLocalEstimator(problem.generator, state, split=True), state, samples)
     plain = rates(LocalEstimator(problem.generator), state, samples)
-    assert fast.shape == (30, groups)
+    assert fast.shape == (60, groups)
     assert torch.allclose(fast.sum(1), plain[:, 0], atol=2e-3, rtol=1e-4)
 
 
@@ -64,12 +66,17 @@ def test_on_an_open_chain_each_token_gets_the_rate_of_its_own_conditional():
         for k in range(5)
     ]
     fast = rates(
-        SharedLocalEstimator(problem.generator, problem.state, split=True), problem.state, all_outcomes(4)
+        SharedLocalEstimator(problem.generator, problem.state, split=True),
+        problem.state,
+        all_outcomes(4),
     )
     assert torch.allclose(fast, torch.stack(marginal_rates, 1).diff(dim=1), atol=1e-3)
 
 
 def test_the_work_per_sample_grows_linearly_with_the_length():
     problems = [problem_of(ring(size), network={"width": 16}) for size in (20, 40, 60)]
-    work = [len(SharedLocalEstimator(p.generator, p.state, split=True).neighbours.tokens) for p in problems]
+    work = [
+        len(SharedLocalEstimator(p.generator, p.state, split=True).neighbours.tokens)
+        for p in problems
+    ]
     assert work[2] - work[1] == work[1] - work[0]

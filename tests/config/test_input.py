@@ -2,7 +2,9 @@ import codecs
 from pathlib import Path
 
 import pytest
-from support import fit
+from support.running import (
+    fit,
+)
 
 from lightning_oqs.cli.parser import Cli
 
@@ -23,7 +25,7 @@ time: {end: 2.0}
 
 def read(data, *more):
     Path("case.yaml").write_bytes(data)
-    return Cli(["--config", "case.yaml", *more], "test", lambda parser: None).settings
+    return Cli(["--config", "case.yaml", *more], "test").settings
 
 
 @pytest.mark.parametrize(

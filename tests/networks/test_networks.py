@@ -2,26 +2,34 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from support import all_outcomes, plane, problem_of, qutip_model, ring
+from support.dense import all_outcomes, problem_of
+from support.margins import SEED, above, below
+from support.oracle import qutip_model
+from support.systems import plane, ring
 
 from lightning_oqs import InputError
-from lightning_oqs.networks.kernel import bridge
-from lightning_oqs.networks.distribution import outcome_index
 from lightning_oqs.estimators.local_estimator import local_estimator_for
+from lightning_oqs.networks.distribution import outcome_index
+from lightning_oqs.networks.kernel import bridge
 
 NETWORKS = [{"kind": kind, "layers": layers} for kind in ("lattice", "paper") for layers in (1, 2)]
 STRINGS = [{"strings": count} for count in (1, 2, 4, 8)]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("network", NETWORKS + STRINGS, ids=str)
 def test_probabilities_are_normalised_and_samples_follow_them(network):
     state = problem_of(plane(2, 2), scramble=0.06, network=network).state.requires_grad_(False)
     table = state.table().double()
     assert table.sum() == pytest.approx(1, abs=1e-5)
     assert torch.allclose(state.log_prob(all_outcomes(4)).exp().double(), table, rtol=1e-4)
-    samples = state.sample(30_000, torch.Generator().manual_seed(0))
+    samples = state.sample(100_000, torch.Generator().manual_seed(SEED))
     counts = torch.bincount(outcome_index(samples), minlength=256).numpy()
-    assert stats.chisquare(counts, 30_000 * (table / table.sum()).numpy()).pvalue > 1e-3
+    expected = 100_000 * (table / table.sum()).numpy()
+    # χ² per outcome is 1 ± 0.09, and far more if the outcomes of one spin are mixed up.
+    below(abs(stats.chisquare(counts, expected).statistic / 255 - 1), 0.7)
+    swapped = expected.reshape(-1, 4)[:, [1, 0, 2, 3]].ravel()
+    above(stats.chisquare(counts, swapped).statistic / 255 - 1, 0.7, "swapped", margin=1)
 
 
 def test_eight_strings_have_the_symmetry_of_the_square():
@@ -72,7 +80,10 @@ def test_the_kernel_equals_its_torch_twin(system, width, threads, build, monkeyp
     request.addfinalizer(lambda: torch.set_num_threads(1))
     torch.set_num_threads(threads)
     problem = problem_of(system, scramble=0.1, network={"width": width})
-    network, plan = problem.state.network, local_estimator_for(problem.generator, problem.state).neighbours
+    network, plan = (
+        problem.state.network,
+        local_estimator_for(problem.generator, problem.state).neighbours,
+    )
     samples = torch.randint(4, (53, network.size), dtype=torch.uint8)
     weights = torch.randn(53, network.size, 4)
 

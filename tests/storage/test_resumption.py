@@ -1,4 +1,3 @@
-import json
 import os
 import re
 import resource
@@ -9,37 +8,31 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import qutip
 import torch
-from support import (
-    CHEAP,
-    CHEAP_SAMPLED,
-    ROOT,
+from support.running import (
     finish,
     fit,
     flags,
-    job_of,
     launch,
-    miss,
-    qutip_model,
-    ring,
     rows,
+    run_of,
+    same_files,
     solve,
     wait_for_rows,
     write_config,
 )
+from support.systems import CHEAP, CHEAP_PAPER, CHEAP_SAMPLED, ring
 
-from lightning_oqs import InputError, Observable, Result, State
-from lightning_oqs.errors import LimitReached
+from lightning_oqs import InputError, Observable
 from lightning_oqs.cli.main import main
-from lightning_oqs.training import folder
+from lightning_oqs.errors import LimitReached
+from lightning_oqs.storage import folder, journal
 
 TIME = {"end": 0.3, "step": 0.05}
-PAPER = {"solver": {"method": "paper", "samples": 32, "iterations": 3}}
 RUNS = {
     "table": {"time": {"end": 0.5}, **CHEAP},
     "sampled": {"time": {"end": 0.5}, **CHEAP_SAMPLED},
-    "paper": {"time": TIME, **PAPER},
+    "paper": {"time": TIME, **CHEAP_PAPER},
     "stages": {
         "task": "steady_state",
         "steady": {"method": "variational_evolution", "iterations": 30, "max_steps": 5},
@@ -50,13 +43,6 @@ RUNS = {
 
 class Killed(BaseException):
     pass
-
-
-def same_files(first, second):
-    return all(
-        Path(first, n).read_bytes() == Path(second, n).read_bytes()
-        for n in ("observables.csv", "result.json")
-    )
 
 
 @pytest.mark.parametrize("kind", RUNS)
@@ -97,7 +83,7 @@ def test_a_real_process_stops_on_a_signal_and_resumes_digit_for_digit(number):
 
 
 def test_the_time_limit_stops_with_status_3_and_starts_afresh_on_resumption(capsys):
-    config = write_config(time=TIME, **PAPER)
+    config = write_config(time=TIME, **CHEAP_PAPER)
     assert fit(config, "run", "--trainer.max_time", "00:00:00:00") == 3
     assert "--ckpt_path last" in capsys.readouterr().err
     assert fit(config, "run", "--trainer.max_time", "00:01:00:00", "--ckpt_path", "last") == 0
@@ -151,10 +137,10 @@ def test_another_python_function_is_other_physics():
 
 def test_two_runs_cannot_share_a_folder():
     first = folder.RunFolder("run")
-    first.claim()
+    first.lock.acquire()
     with pytest.raises(InputError, match="another run"):
         solve(ring(), resume="last", time=TIME)
-    first.release()
+    first.lock.release()
 
 
 @pytest.mark.parametrize(
@@ -211,14 +197,14 @@ def test_a_checkpoint_cannot_run_or_import_anything(capsys):
 
 
 def test_files_stay_bounded_and_a_long_table_still_resumes(monkeypatch):
-    monkeypatch.setattr(folder, "_TAIL_BYTES", 500)
+    monkeypatch.setattr(journal, "_TAIL_BYTES", 500)
     settings = {
         "time": {"end": 0.4, "step": 0.01},
         "network": {"width": 8},
         "solver": {"iterations": 1},
     }
     with pytest.raises(LimitReached):
-        job_of(ring(2), trainer={"max_epochs": 12}, **settings).run()
+        run_of(ring(2), trainer={"max_epochs": 12}, **settings).fit()
     early = folder.RunFolder("run").steps()[-1].stat().st_size
     solve(ring(2), resume="last", **settings)
     solve(ring(2), folder="whole", **settings)
@@ -226,32 +212,3 @@ def test_files_stay_bounded_and_a_long_table_still_resumes(monkeypatch):
     assert [path.stat().st_size for path in Path("run/checkpoints").iterdir()] == pytest.approx(
         [early] * 2, abs=128
     )
-
-
-def test_a_kept_state_measures_as_it_did_and_starts_a_quench():
-    result = solve(ring(), time={"end": 0.3, "outputs": [0.3], "keep": [0.17]})
-    state, row = result.state(0.17), result.times.tolist().index(0.17)
-    assert state.measure()["sx"].value == result.values["sx"][row]
-    other = ring(hamiltonian=[{"op": "Z", "strength": 2, "sites": [1]}])
-    start = {"checkpoint": "run/checkpoints/time-0.17.ckpt"}
-    quench = solve(
-        {**other, "initial": start}, folder="quench", time={"end": 0.3, "outputs": [0.3]}
-    )
-    hamiltonian, jumps, rho = qutip_model(ring())
-    rho = qutip.mesolve(hamiltonian, rho, [0, 0.17], jumps).final_state
-    assert miss(quench, *qutip_model(other)[:2], rho) < 0.004
-
-
-@pytest.mark.parametrize(
-    "stored", sorted((ROOT / "tests/data").glob("format-*")), ids=lambda path: path.name
-)
-def test_a_stored_run_of_each_format_opens_and_goes_on(stored):
-    shutil.copytree(stored, "run")
-    expected = json.loads(Path("run/result.json").read_text())["observables"]
-    for name, estimate in State.load("run").measure().items():
-        stored_value, error = expected[name]["value"], expected[name]["statistical_error"]
-        assert estimate.value == pytest.approx(stored_value, abs=4 * error)
-    assert Result.load("run").final["sz"].value == expected["sz"]["value"]
-    assert fit("run/config.yaml", "run", "--ckpt_path", "last", "--time.end", "0.3") == 0
-    assert rows()[: len(rows(stored))] == rows(stored)
-    assert miss(Result.load("run"), *qutip_model(ring())) < 0.02

@@ -1,0 +1,121 @@
+"""What every solver must do, and the parts of the default one."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from pytorch_lightning import Callback
+from support.dense import all_outcomes, dense_generator, problem_of
+from support.margins import below
+from support.running import (
+    solve,
+)
+from support.systems import plane, ring
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from lightning_oqs.estimators.local_estimator import local_estimator_for
+from lightning_oqs.solvers.base import Networks, Step
+from lightning_oqs.solvers.gradients import chunks_of, sum_over_chunks
+from lightning_oqs.solvers.l1 import PaperSolver
+from lightning_oqs.solvers.sampled import SampledSolver, corrector
+from lightning_oqs.solvers.soap import Soap
+
+
+class Tables(Callback):
+    def __init__(self):
+        self.tables = []
+
+    def on_train_epoch_end(self, trainer, module):
+        self.tables.append(module.state.table().detach())
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(
+    ("solver", "tolerance"),
+    [
+        ({}, 1e-3),
+        ({"path": "sampled"}, 0.3),
+        ({"method": "paper", "samples": 10_000}, 0.1),
+        ({"method": "support.plugins.Euler"}, 0.3),
+    ],
+    ids=["table", "sampled", "paper", "outside"],
+)
+def test_every_solver_reports_the_papers_cost(solver, tolerance):
+    watch = Tables()
+    settings = {"iterations": 6, "povm": "cube", "measurement_samples": 100, **solver}
+    time = {"end": 0.4, "step": 0.05}
+    result = solve(ring(), time=time, trainer={"callbacks": [watch]}, solver=settings)
+    half, tables = 0.025 * dense_generator(problem_of(ring())), torch.stack(watch.tables).T
+    before, after = tables[:, :-1], tables[:, 1:]
+    exact = (after - half @ after - before - half @ before).abs().sum(0)
+    below(abs((result.loss[1:] / exact.numpy()).mean() - 1), tolerance)
+
+
+@pytest.mark.parametrize("ratio", [0.5, 1.0, 2.0])
+def test_the_corrector_is_exact_for_cubics(ratio):
+    y = np.polynomial.Polynomial([1, 0.3, -0.7, 0.2])
+    bend = (y(-ratio) - 1 + ratio * y.deriv()(0)) / ratio**2
+    assert corrector(y.deriv()(0), bend, y.deriv()(1), ratio) == pytest.approx(y(1))
+
+
+def test_a_loss_in_chunks_has_the_value_and_the_gradient_of_the_whole():
+    state = problem_of(ring(), scramble=0.1).state
+    batch = {"samples": all_outcomes(3), "weight": torch.randn(64)}
+
+    def loss(chunk):
+        return (chunk["weight"] * state.log_prob(chunk["samples"])).sum()
+
+    chunks = chunks_of(batch, 20)
+    assert [len(chunk["weight"]) for chunk in chunks] == [16] * 4
+    whole, parts = loss(batch), sum_over_chunks(loss, chunks, state)
+    assert parts.item() == pytest.approx(whole.item(), rel=1e-4)
+    gradients = (torch.autograd.grad(value, state.parameters()) for value in (whole, parts))
+    torch.testing.assert_close(*gradients, rtol=1e-3, atol=1e-4)
+
+
+class OneDevice(TorchDispatchMode):
+    """Fails on tensors of two devices, and counts what a GPU would have to launch, at most."""
+
+    calls = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        tensors = [a for a in torch.utils._pytree.tree_leaves((args, kwargs)) if torch.is_tensor(a)]
+        assert len({tensor.device for tensor in tensors if tensor.ndim}) <= 1, function
+        self.calls += 1
+        return function(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("kind", [SampledSolver, PaperSolver])
+@pytest.mark.parametrize(
+    "lattice", [{"shape": [3]}, {"shape": [2, 2]}, {"shape": [28], "periodic": True}]
+)
+def test_the_hot_loop_has_no_stray_cpu_tensor_and_reads_no_value(kind, lattice):
+    """Tensors on the meta device have no data, so `.item()` or `if tensor` would raise."""
+    settings = {"path": "sampled", "samples": 16, "iterations": 2}
+    problem = problem_of(ring(lattice=lattice), network={"width": 16}, solver=settings)
+    networks = Networks(*(copy.deepcopy(problem.state).requires_grad_(k == 0) for k in range(3)))
+    solver = kind(problem, networks, None)
+    assert solver.estimator.groups  # It is built from the wiring, while that has values.
+    for name, value in vars(solver).items():
+        if isinstance(value, torch.Tensor | torch.nn.Module):
+            setattr(solver, name, value.to("meta"))
+    solver.optimizer = Soap(solver.state.parameters(), 0.1)
+    solver.begin(Step(0.0, 0.1, previous=0.1), None)
+    with OneDevice():
+        for batch in solver.batches():
+            (loss := solver.loss(batch)).backward()
+            solver.optimizer.step()
+    assert loss.is_meta
+
+
+def test_an_accelerator_gets_a_whole_pool_in_one_chunk():
+    problem = problem_of(plane(4, 4))
+    estimator = local_estimator_for(problem.generator, problem.state).to("meta")
+    estimator.load(0.0, 0.1)
+    state, calls = problem.state.to("meta"), []
+    for count in (48, 1152):
+        with OneDevice() as mode:
+            estimator(state, torch.empty(count, 16, dtype=torch.uint8, device="meta"))
+        calls.append(mode.calls)
+    assert calls[1] == calls[0]

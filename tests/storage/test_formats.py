@@ -1,0 +1,91 @@
+"""Runs that earlier releases have stored."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from support.margins import SEED
+from support.oracle import assert_follows
+from support.running import (
+    ROOT,
+    fit,
+    rows,
+)
+from support.systems import ring
+
+from lightning_oqs import InputError, Result, State, TimeStep
+from lightning_oqs.storage.migrations import FORMAT_VERSION
+
+DATA = ROOT / "tests/data"
+DYNAMICS = [DATA / f"format-{version}" for version in range(1, FORMAT_VERSION + 1)]
+EACH_FORMAT = pytest.mark.parametrize("stored", DYNAMICS, ids=lambda path: path.name)
+
+
+def change_checkpoint(change, folder="run"):
+    (path,) = Path(folder).glob("checkpoints/*.ckpt")
+    checkpoint = torch.load(path, weights_only=True)
+    change(checkpoint)
+    torch.save(checkpoint, path)
+    return path
+
+
+@pytest.mark.statistical
+@EACH_FORMAT
+def test_a_stored_run_opens_and_goes_on(stored):
+    shutil.copytree(stored, "run")
+    change_checkpoint(lambda checkpoint: checkpoint["oqs"].update(seed=SEED))
+    expected = json.loads(Path("run/result.json").read_text())["observables"]
+    for name, estimate in State.load("run").measure().items():
+        stored_value, error = expected[name]["value"], expected[name]["statistical_error"]
+        assert estimate.value == pytest.approx(stored_value, abs=4 * error)
+    assert Result.load("run").final["sz"].value == expected["sz"]["value"]
+    assert fit("run/config.yaml", "run", "--ckpt_path", "last", "--time.end", "0.3") == 0
+    assert rows()[: len(rows(stored))] == rows(stored)
+    assert_follows(Result.load("run"), ring(), 0.02)
+
+
+@EACH_FORMAT
+def test_resuming_a_finished_run_changes_none_of_its_results(stored):
+    shutil.copytree(stored, "run")
+    assert fit("run/config.yaml", "run", "--ckpt_path", "last") == 0
+    for path in [stored / "observables.csv", *stored.glob("checkpoints/*")]:
+        assert path.read_bytes() == Path("run", path.relative_to(stored)).read_bytes()
+    assert Result.load("run").final == Result.load(stored).final
+
+
+def test_all_of_a_search_in_format_1_survives_its_migration():
+    """That release stopped this run in its second stage, which gave it a history to average."""
+    stored = DATA / "format-1-steady"
+    shutil.copytree(stored, "run")
+    (path,) = Path("run").glob("checkpoints/*.ckpt")
+    old, module = torch.load(path, weights_only=True), TimeStep.load_from_checkpoint(path)
+    before, progress = old["oqs"]["progress"], module.progress
+    assert (progress.stage, progress.rows_in_stage, progress.updates) == (2, 3, 20 + 3 * 6)
+    assert vars(progress.history) == before["series"]
+    assert vars(progress.symptoms) == before["trust"]
+    controls = {"time": progress.time, "effort": progress.effort, "retries": progress.retries}
+    assert controls | vars(progress.step_size) == before["clock"]
+    for key, weight in old["state_dict"].items():
+        assert torch.equal(module.state_dict()[key.replace("strings", "orders")], weight)
+    moments = module.configure_optimizers().state_dict()["state"]
+    torch.testing.assert_close(moments, old["optimizer_states"][0]["state"], atol=0, rtol=0)
+    assert fit("run/config.yaml", "run", "--ckpt_path", "last") == 0
+    assert rows()[:6] == rows(stored)
+    assert Result.load("run").final["sz"] == pytest.approx(Result.load(stored).final["sz"])
+
+
+def test_the_middle_of_a_step_in_format_1_opens_but_does_not_go_on(capsys):
+    shutil.copytree(DYNAMICS[0], "old")
+    path = change_checkpoint(lambda saved: saved["oqs"].update(between_steps=False), "old")
+    assert State.load(path).time == 0.2
+    assert fit("old/config.yaml", "run", "--ckpt_path", str(path)) == 2
+    assert "whole step" in capsys.readouterr().err
+
+
+def test_a_later_format_asks_for_an_upgrade():
+    shutil.copytree(DYNAMICS[-1], "run")
+    change_checkpoint(lambda saved: saved["oqs"].update(format_version=FORMAT_VERSION + 1))
+    with pytest.raises(InputError, match="upgrade"):
+        State.load("run")

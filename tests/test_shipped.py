@@ -1,0 +1,63 @@
+"""The shipped configs and the examples in the docs."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from support.running import ROOT
+
+from lightning_oqs import Result
+from lightning_oqs.cli.main import main
+
+OVERLAYS = {"recipe.yaml", "multi_gpu.yaml"}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "configs").rglob("*.yaml")), ids=lambda p: p.stem)
+def test_every_config_is_valid(path):
+    base = ["--config", str(ROOT / "configs/cases/ring10.yaml")] if path.name in OVERLAYS else []
+    assert main(["check", "--dry", *base, "--config", str(path)]) == 0
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
+)
+def test_the_python_examples_run(page):
+    scope = {}
+    exec("\n".join(blocks(page, "python")), scope)
+    assert any(isinstance(value, Result) for value in scope.values())
+
+
+@pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "yaml")], ids=len)
+def test_the_yaml_examples_are_valid(text):
+    Path("case.yaml").write_text(text, encoding="utf-8")
+    assert (
+        main(
+            [
+                "check",
+                "--dry",
+                "--config",
+                str(ROOT / "configs/cases/ring10.yaml"),
+                "--config",
+                "case.yaml",
+            ]
+        )
+        == 0
+    )
+
+
+def test_the_commands_in_the_docs_parse(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    scripts = "".join(text for page in PAGES for text in blocks(page, "sh")).replace("\\\n", " ")
+    commands = re.findall(
+        r"^lightning-oqs ((?:fit|check|sweep|ensemble) .*)", scripts, re.MULTILINE
+    )
+    assert commands
+    for command in commands:
+        with pytest.raises(SystemExit, match="0"):
+            main([*shlex.split(command, comments=True), "--print_config"])
