@@ -1,7 +1,7 @@
 """Fits the error estimate on 30 random small systems and checks it on 42 others, against QuTiP.
 
 `python benchmarks/calibration.py`. Small systems are easy, so most runs are given a weak network:
-the estimate must be tried where the answer is wrong. The constants go in `estimators/trust.py`.
+the estimate must be tried where the answer is wrong. The constants are in `error_model.py`.
 """
 
 import csv
@@ -14,10 +14,11 @@ import torch
 from common import SPINS, STORE, print_header, print_row, remembered, save
 
 import lightning_oqs as oqs
-from lightning_oqs.estimators import trust
-from lightning_oqs.results.plots import panels
+from lightning_oqs.estimators import error_model
+from lightning_oqs.estimators.error_model import CALIBRATION
 from lightning_oqs.physics.generator import Generator
 from lightning_oqs.physics.povm import Povm
+from lightning_oqs.results.plots import panels
 
 SEEDS = {"calibration": range(30), "check": range(60, 90), "nearly closed": range(1100, 1112)}
 RIGHT, WRONG = 0.01, 0.05
@@ -95,7 +96,7 @@ def measure(seed):
 
 
 def residual(run, memory):
-    total, totals, weight = 0.0, [], trust.misfit_weight(run["accuracy"])
+    total, totals, weight = 0.0, [], error_model.misfit_weight(run["accuracy"])
     for length, misfit in zip(np.diff([0, *run["time"]]), run["misfit"], strict=True):
         total = total * np.exp(-memory * run["decay_rate"] * length) + weight * misfit
         totals.append(total)
@@ -106,10 +107,12 @@ def estimate(run):
     """The shipped estimate, replayed on the stored symptoms."""
     physics = run["size"], run["frequency"], run["decay_rate"]
     rows = zip(
-        run["time"], residual(run, trust.MEMORY), run["drift"], run["negativity"], strict=True
+        run["time"], residual(run, CALIBRATION.fading), run["drift"], run["negativity"], strict=True
     )
     return max(
-        trust.Trust(total, (drift,), negativity).error(trust.echo_factor(time, *physics))
+        error_model.Symptoms(total, (drift,), negativity).error(
+            error_model.revival_factor(time, *physics)
+        )
         for time, total, drift, negativity in rows
     )
 
@@ -139,7 +142,7 @@ if __name__ == "__main__":
     figure, (axes,) = panels(1)
     for (name, group), marker in zip(sets.items(), "os^", strict=True):
         errors, estimates = np.array([(max(run["error"]), estimate(run)) for run in group]).T
-        wrong, right, warned = errors > WRONG, errors < RIGHT, estimates > trust.WARNING_LEVEL
+        wrong, right, warned = errors > WRONG, errors < RIGHT, estimates > CALIBRATION.warning_level
         counts = (
             wrong,
             wrong & ~warned,
@@ -151,7 +154,9 @@ if __name__ == "__main__":
         print_row(name, *(int(count.sum()) for count in counts))
         axes.loglog(estimates, errors, marker, markersize=4, label=name)
     axes.axline((0.01, 0.01), (0.1, 0.1), color="k", linewidth=0.7)
-    axes.axvline(trust.WARNING_LEVEL, color="firebrick", linewidth=0.7, label="warns to the right")
+    axes.axvline(
+        CALIBRATION.warning_level, color="firebrick", linewidth=0.7, label="warns to the right"
+    )
     axes.set(xlabel="largest estimated error", ylabel="largest true error")
     axes.legend()
     save(figure, "calibration")

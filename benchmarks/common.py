@@ -16,8 +16,8 @@ import numpy as np
 import qutip
 
 import lightning_oqs as oqs
-from lightning_oqs.results.exchange import operator_to_qobj
 from lightning_oqs.config.reader import read_file
+from lightning_oqs.results.exchange import operator_to_qobj
 
 ROOT = Path(__file__).parents[1]
 STORE = ROOT / "checkpoints/benchmarks"

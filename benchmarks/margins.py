@@ -51,7 +51,9 @@ def least_margins():
         by_test = {}
         for line in path.read_text().splitlines():
             test, name, found, wanted = json.loads(line)
-            by_test.setdefault((test, path.stem.rpartition("-")[0]), []).append((name, found, wanted))
+            by_test.setdefault((test, path.stem.rpartition("-")[0]), []).append(
+                (name, found, wanted)
+            )
         newest |= by_test
     least = {}
     for (test, _), checks in newest.items():

@@ -23,8 +23,8 @@ from common import (
 from matplotlib.figure import Figure
 
 import lightning_oqs as oqs
-from lightning_oqs.run import Run
 from lightning_oqs.config.reader import read_file
+from lightning_oqs.run import Run
 
 JY = {0.4: "steady_square3_jy04", 1.2: "steady_square3_jy12", 1.8: "steady_square3_jy18"}
 G = {
@@ -89,8 +89,7 @@ def run(name):
             config["system"]["lattice"]["shape"] = shape
         folder = STORE / f"paper-{name}"
         trainer = {"default_root_dir": folder, "logger": False, "enable_progress_bar": False}
-        job = Run(oqs.Config(**config), seed, "last" if folder.exists() else None, trainer)
-        job.run()
+        Run(oqs.Config(**config), seed, "last" if folder.exists() else None, trainer).fit()
         return (folder / "checkpoints").stat().st_mtime - (folder / "config.yaml").stat().st_mtime
 
     return remembered(f"paper-{name}", measure)

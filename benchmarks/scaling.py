@@ -12,8 +12,8 @@ from common import STORE, case_file, fit, print_header, print_row, remembered, s
 from pytorch_lightning import Callback
 
 from lightning_oqs import Config, System, evolve
-from lightning_oqs.networks.kernel import bridge
 from lightning_oqs.estimators.local_estimator import local_estimator_for
+from lightning_oqs.networks.kernel import bridge
 from lightning_oqs.problem import Problem
 
 
@@ -30,13 +30,16 @@ def kernel():
     """Lp/p on the 4 x 4 lattice, all told, counting only the feed-forward products as work."""
     problem = Problem(Config(system=system_of("square4_jy18"), time={"end": 1}), seed=0)
     state, network = problem.state, problem.state.network
-    flow, samples = local_estimator_for(problem.generator, state), state.sample(960, torch.Generator())
-    flow.load(0.0, 1.0)
-    work = 2 * network.mixers.numel() * len(flow.neighbours.tokens) * len(samples)
+    estimator, samples = (
+        local_estimator_for(problem.generator, state),
+        state.sample(960, torch.Generator()),
+    )
+    estimator.load(0.0, 1.0)
+    work = 2 * network.mixers.numel() * len(estimator.neighbours.tokens) * len(samples)
     matrix = torch.randn(2048, 2048)
-    seconds = best_seconds(lambda: flow(state, samples))
+    seconds = best_seconds(lambda: estimator(state, samples))
     library, bridge.library = bridge.library, None
-    twin = best_seconds(lambda: flow(state, samples[:96]), 2) * 10
+    twin = best_seconds(lambda: estimator(state, samples[:96]), 2) * 10
     bridge.library = library
     return {
         "gflops": work / seconds / 1e9,

@@ -13,12 +13,14 @@ if __name__ == "__main__":
     figure, (axes,) = panels(1)
     for label, result in {
         **{k: fit_case(c)["result"] for k, c in small.items()},
-        "6 × 6": large,
+        "6 × 6 (no reference)": large,
     }.items():
         error = np.hypot(result.errors["sz"], result.network_error)
         draw_curve(axes, result.times, result.values["sz"], error, label)
-    for case, label in zip(small.values(), ("references", None), strict=True):
-        axes.plot(REFERENCES[case]["time"], REFERENCES[case]["sz"], "kx", markersize=4, label=label)
+    labels = ("3 × 3, exact (QuTiP)", "4 × 4, quantum trajectories")
+    for k, (case, label) in enumerate(zip(small.values(), labels, strict=True)):
+        reference = REFERENCES[case]
+        axes.plot(reference["time"], reference["sz"], "x", color=f"C{k}", label=label)
     axes.set(xlabel="time", ylabel="sz")
     axes.legend()
     save(figure, "showcase")

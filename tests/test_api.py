@@ -1,3 +1,5 @@
+import importlib.metadata
+
 import numpy as np
 import pytest
 import qutip
@@ -50,6 +52,27 @@ def test_the_export_is_the_model_that_a_qutip_user_would_build(seed):
     assert model.rho0 == rho
 
 
+def test_settings_classes_and_mappings_mean_the_same():
+    system = oqs.System(**ring())
+    as_classes = {
+        "time": oqs.TimeSettings(step=0.05),
+        "network": oqs.NetworkSettings(width=16),
+        "solver": oqs.SolverSettings(iterations=8),
+    }
+    first = oqs.evolve(system, 0.1, trainer=QUIET, **as_classes)
+    second = oqs.evolve(system, 0.1, trainer=QUIET, time={"step": 0.05}, task="dynamics", **CHEAP)
+    assert first.times.tolist() == [0, 0.05, 0.1]
+    assert first.final == second.final
+    assert isinstance(first.final["sz"], oqs.Estimate)
+    with pytest.warns(UserWarning, match="steady state"):
+        result = oqs.steady_state(system, steady=oqs.SteadySettings(max_steps=2), **as_classes)
+    assert result.times.tolist() == [0, 0.05, 0.1]
+
+
+def test_the_version_is_the_installed_one():
+    assert oqs.__version__ == importlib.metadata.version("lightning-oqs")
+
+
 def test_a_doubt_becomes_a_python_warning():
     with pytest.warns(UserWarning, match="not converged|holds the steady state"):
         oqs.steady_state(oqs.System(**ring()), steady={"max_steps": 1}, trainer=QUIET, **CHEAP)
@@ -60,6 +83,7 @@ def test_a_doubt_becomes_a_python_warning():
     [
         (lambda system: oqs.evolve(system, [0.2, 0.1]), "times"),
         (lambda system: oqs.evolve(system, 1.0, acuracy=2), "did you mean `accuracy`"),
+        (lambda system: oqs.evolve(system, 1.0, time=oqs.TimeSettings(end=2)), "time.end"),
         (lambda system: oqs.evolve(system, 1.0, resume=True), "folder"),
         (lambda system: oqs.Term(op=qutip.destroy(4), strength=1), "not on spins"),
         (lambda system: oqs.Term(op="X", strength=np.cos), "envelope"),

@@ -2,7 +2,9 @@
 
 import re
 import shlex
+import sys
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 from support.running import ROOT
@@ -27,9 +29,10 @@ def test_every_config_is_valid(path):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
 )
-def test_the_python_examples_run(page):
-    scope = {}
-    exec("\n".join(blocks(page, "python")), scope)
+def test_the_python_examples_run(page, monkeypatch):
+    script = ModuleType("example")
+    monkeypatch.setitem(sys.modules, "example", script)
+    exec("\n".join(blocks(page, "python")), scope := vars(script))
     assert any(isinstance(value, Result) for value in scope.values())
 
 

@@ -71,7 +71,7 @@ class SolverSettings(Spec):
         method: `regression`, the `paper`'s L1 cost with Adam, or `module.Class` for your own.
         povm: `cube`, `blurred`, `tetrahedral` or `pauli4`. By default it suits the initial state.
         path: `table` sums over all outcomes, `sampled` does not. By default the size decides.
-        samples: Samples per batch, over all ranks.
+        samples: Samples drawn at once, over all ranks: for `regression`, a step's whole pool.
         iterations: Optimiser updates per step. By default they follow the measured misfit.
         learning_rate: The optimiser's peak rate.
         measurement_samples: Samples behind each row of observables, over all ranks.

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
+from pytorch_lightning.cli import LightningCLI
 from support.margins import SEED, below
 from support.running import (
     fit,
@@ -14,8 +15,17 @@ from support.running import (
 )
 from support.systems import CHEAP, CHEAP_SAMPLED, ring
 
-from lightning_oqs import Config, Result
+from lightning_oqs import (
+    Config,
+    Lattice,
+    NetworkSettings,
+    Result,
+    SolverSettings,
+    System,
+    TimeSettings,
+)
 from lightning_oqs.cli.main import main
+from lightning_oqs.cli.parser import Cli
 from lightning_oqs.cli.small_copy import small_copy
 
 SHORT = {"time": {"end": 0.1, "step": 0.04}, **CHEAP}
@@ -54,6 +64,40 @@ def test_print_config_shows_every_key_and_runs_nothing(capsys):
     assert printed["system"]["jumps"] == [{"op": "-", "rate": 1.0}]
     assert printed["solver"]["method"] == "regression"
     assert not Path("checkpoints").exists()
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [["--time.end", "-1"], ["--network.kind", "latice"], ["--trainer.precision", "64"]],
+    ids=lambda fault: fault[0],
+)
+def test_print_config_refuses_a_config_that_is_wrong(fault, capsys):
+    assert main(["fit", "--config", write_config(**SHORT), "--print_config", *fault]) == 2
+    printed = capsys.readouterr()
+    assert fault[0][2:] in printed.err
+    assert not printed.out
+
+
+def test_print_config_without_physics_gives_a_template(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", "--print_config"])
+    assert yaml.safe_load(capsys.readouterr().out)["accuracy"] == 1
+
+
+def test_help_describes_each_key_in_the_words_of_the_schema(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", "--help"])
+    shown = "".join(capsys.readouterr().out.split())
+    for section in (Config, System, Lattice, TimeSettings, NetworkSettings, SolverSettings):
+        for name, field in section.model_fields.items():
+            assert field.description, name
+            is_section = name in ("system", "lattice", "time", "network", "solver", "steady")
+            assert is_section or "".join(field.description.split()) in shown
+
+
+def test_no_private_method_of_lightnings_cli_is_overridden():
+    private = {name for name in vars(LightningCLI) if name.startswith("_") and name[1] != "_"}
+    assert not private & set(vars(Cli))
 
 
 @pytest.mark.statistical

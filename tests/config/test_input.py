@@ -123,6 +123,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}]\n" for 
         ("dynamics", "dynamics\nnetwork: {strings: 2}", "network.strings"),
         ("dynamics", "dynamics\ntrainer: {precision: 64}", "trainer.precision"),
         ("dynamics", "dynamics\ntrainer: {limit_train_batches: 5}", "trainer.limit_train_batches"),
+        ("dynamics", "dynamics\ntrainer: {accelerator: mps}", "trainer.accelerator: mps"),
         ("dynamics", "dynamics\ntrainer: {max_epoch: 1}", "max_epoch"),
         ("dynamics", "dynamics\ntrainer: {accelerator: abacus}", "abacus"),
         ("dynamics", "dynamics\ntrainer: {strategy: ddp_spawn}", "trainer.strategy: ddp_spawn"),

@@ -76,7 +76,7 @@ def test_the_kernel_was_built_for_this_processor():
     ("system", "width"), [(ring(17), 16), (plane(3, 4), 40), (ring(1, hamiltonian=[]), 72)]
 )
 def test_the_kernel_equals_its_torch_twin(system, width, threads, build, monkeypatch, request):
-    monkeypatch.setattr(native, "library", bridge.builds()[build])
+    monkeypatch.setattr(bridge, "library", bridge.builds()[build])
     request.addfinalizer(lambda: torch.set_num_threads(1))
     torch.set_num_threads(threads)
     problem = problem_of(system, scramble=0.1, network={"width": width})
@@ -93,7 +93,7 @@ def test_the_kernel_equals_its_torch_twin(system, width, threads, build, monkeyp
         return [conditionals, network.variants(samples, plan.tokens, plan.changes), *gradients]
 
     compiled = everything()
-    monkeypatch.setattr(native, "library", None)
+    monkeypatch.setattr(bridge, "library", None)
     for fast, plain in zip(compiled, everything(), strict=True):
         assert (fast - plain).abs().max() <= 1e-4 * plain.abs().max()
 

@@ -46,27 +46,36 @@ def test_in_fixed_bases_each_step_is_the_published_one(shape, monkeypatch):
     torch.testing.assert_close(weight, torch.stack(matrices).view(shape), atol=1e-6, rtol=0)
 
 
+def test_the_covariances_and_bases_are_the_published_ones():
+    random, betas = torch.Generator().manual_seed(0), (0.8, 0.98)
+    weight, other = torch.zeros(2, 4, 6, dtype=torch.float64)
+    ours = Soap([weight], 0.1, betas)
+    theirs = SOAP([other], lr=0.1, betas=betas, precondition_frequency=1)
+    scales = torch.logspace(0, -1.5, 4)[:, None] * torch.logspace(0, -2.5, 6)
+    for _ in range(800):
+        weight.grad = other.grad = (scales * torch.randn(4, 6, generator=random)).double()
+        ours.step()
+        theirs.step()
+    for axis, side in enumerate(("left", "right")):
+        torch.testing.assert_close(ours.state[weight][side], theirs.state[other]["GG"][axis])
+        overlaps = ours.state[weight][f"{side}_basis"].T @ theirs.state[other]["Q"][axis]
+        assert overlaps.flip(0).diagonal().abs().min() > 0.999
+
+
 @pytest.mark.statistical
-def test_on_badly_conditioned_regressions_it_matches_the_published_one_and_beats_adam():
-    def final_loss(kind, inputs, target):
+def test_soap_beats_adam_on_a_badly_conditioned_regression():
+    inputs = torch.randn(200, 8) * torch.logspace(0, -2, 8) @ torch.linalg.qr(torch.randn(8, 8))[0]
+    target, losses = inputs @ torch.randn(8, 8), []
+    for kind in (Soap, torch.optim.Adam):
         weight = torch.zeros(8, 8, requires_grad=True)
         optimizer = kind([weight], lr=0.1)
-        for k in range(100):
-            optimizer.param_groups[0]["lr"] = 0.1 * (1 - k / 100)
+        for k in range(200):
+            optimizer.param_groups[0]["lr"] = 0.1 * (1 - k / 200)
             optimizer.zero_grad()
             (loss := (inputs @ weight - target).square().mean()).backward()
             optimizer.step()
-        return loss.item()
-
-    losses = []
-    for _ in range(6):
-        turn = torch.linalg.qr(torch.randn(8, 8))[0]
-        inputs = torch.randn(200, 8) * torch.logspace(0, -2, 8) @ turn
-        target = inputs @ torch.randn(8, 8)
-        losses.append([final_loss(k, inputs, target) for k in (Soap, published, torch.optim.Adam)])
-    ours, theirs, adam = torch.tensor(losses).log().mean(0).exp().tolist()
-    below(ours, adam / 10, "Adam")
-    below(ours, 5 * theirs, "published")
+        losses.append(loss.item())
+    below(losses[0], losses[1] / 10)
 
 
 def test_a_change_of_the_bases_carries_the_momentum_along():

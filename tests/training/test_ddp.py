@@ -1,9 +1,9 @@
-"""Real gloo processes on this machine."""
+"""Real gloo processes on this machine, in torch's own DDP."""
 
+import json
 import os
 import runpy
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -11,14 +11,17 @@ from pathlib import Path
 
 import pytest
 import torch
-from support.oracle import miss, qutip_model
+from support.margins import SEED, below
+from support.oracle import assert_follows
 from support.running import (
-    ROOT,
+    environment,
     finish,
     fit,
     flags,
+    free_port,
     launch,
     rows,
+    same_files,
     wait_for_rows,
     write_config,
 )
@@ -30,17 +33,9 @@ DDP = ["--trainer.devices", "2", "--trainer.strategy", "ddp"]
 SCRIPT = Path(__file__).with_name("two_ranks.py")
 
 
-def torchrun(processes=2):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    return [
-        "-m",
-        "torch.distributed.run",
-        f"--nproc-per-node={processes}",
-        "--master-addr=127.0.0.1",
-        f"--master-port={port}",
-    ]
+def torchrun():
+    address = ["--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+    return ["-m", "torch.distributed.run", "--nproc-per-node=2", *address]
 
 
 def alive(pid):
@@ -48,44 +43,62 @@ def alive(pid):
     return stat.exists() and stat.read_text().split()[2] != "Z"
 
 
-def test_two_ranks_make_the_update_that_one_makes_on_the_joined_batch():
-    environment = {**os.environ, "PYTHONPATH": str(ROOT / "tests")}
-    subprocess.run([sys.executable, *torchrun(), SCRIPT], check=True, timeout=200, env=environment)
-    alone = runpy.run_path(str(SCRIPT))["updates"](0)
-    for one, first, second in zip(
-        alone, torch.load("rank0.pt"), torch.load("rank1.pt"), strict=True
-    ):
-        assert torch.equal(first["change"], second["change"])
-        assert first["report"] == second["report"]
-        assert (first["change"] - one["change"]).norm() < 2e-3 * one["change"].norm()
-        assert 2 * len(first["drawn"]) == len(one["drawn"])
-        assert not torch.equal(first["drawn"], second["drawn"])
+def test_two_ranks_get_the_gradients_that_one_gets_on_the_joined_batches(monkeypatch):
+    subprocess.run(
+        [sys.executable, *torchrun(), SCRIPT], check=True, timeout=200, env=environment()
+    )
+    script = runpy.run_path(str(SCRIPT))
+    script["share_fixed_samples"](monkeypatch.setattr)
+    found = script["gradients"](1), torch.load("rank0.pt"), torch.load("rank1.pt")
+    for one, first, second in zip(*found, strict=True):
+        assert torch.equal(first, second)
+        assert (first - one).norm() < 2e-3 * one.norm()
 
 
-def test_three_ranks_get_one_mean_whether_or_not_they_share_a_machine():
-    script = SCRIPT.with_name("local_sums.py")
-    subprocess.run([sys.executable, *torchrun(3), script], check=True, timeout=200)
-    arrays = runpy.run_path(str(script))["arrays"]
-    means = [sum(parts) / 3 for parts in zip(*map(arrays, range(3)), strict=True)]
-    for rank in range(3):
-        (first, local), (second, gloo) = torch.load(f"rank{rank}.pt")
-        assert (first, second) == (True, False)
-        assert all(map(torch.equal, local, means))
-        torch.testing.assert_close(gloo, means)
+def test_ranks_draw_their_own_samples_and_stay_equal_though_they_round_differently():
+    config = write_config(time={"end": 0.1, "step": 0.05}, **CHEAP_SAMPLED)
+    watch = ["--trainer.callbacks", "support.callbacks.SaveReplica"]
+    output = finish(launch(flags(config, "run", *DDP, *watch), env=environment()))
+    first, second = torch.load("rank0.pt"), torch.load("rank1.pt")
+    assert first["wrapper"] == "DistributedDataParallel"
+    assert "with 2 ranks" in output
+    assert len(first["samples"][0]) == 96 / 2
+    assert not any(map(torch.equal, first["samples"], second["samples"]))
+    for kind in ("gradients", "weights"):
+        assert torch.equal(torch.stack(first[kind]), torch.stack(second[kind]))
+
+
+def test_a_run_on_two_ranks_stops_early_and_resumes_digit_for_digit():
+    config = write_config(time={"end": 0.2, "step": 0.05}, **CHEAP_SAMPLED)
+    stop = {"class_path": "EarlyStopping", "init_args": {"monitor": "time", "patience": 2}}
+    finish(launch(flags(config, "run", *DDP, "--trainer.callbacks", json.dumps(stop))), 3)
+    assert len(rows()) == 3
+    finish(launch(flags(config, "run", *DDP, "--ckpt_path", "last")))
+    finish(launch(flags(config, "whole", *DDP)))
+    assert same_files("run", "whole")
+
+
+@pytest.mark.statistical
+def test_two_ranks_follow_qutip_and_pool_their_measurements():
+    system, time = ring(initial="+x"), {"end": 0.2, "step": 0.05}
+    solver = {"path": "sampled", "samples": 1500, "iterations": 40, "measurement_samples": 100_000}
+    config = write_config(system=system, time=time, solver=solver, seed_everything=SEED)
+    finish(launch(flags(config, "run", *DDP)))
+    result = Result.load("run")
+    assert_follows(result, system, 0.01)
+    alone = result.state().measure(samples=100_000)["sx"].error
+    below(abs(result.errors["sx"][-1] / alone - 1), 0.2, "pooled")
 
 
 def test_a_run_passes_from_two_ranks_to_one_and_back():
-    solver = {"path": "sampled", "samples": 600, "iterations": 40, "measurement_samples": 20_000}
-    config = write_config(time={"end": 0.1, "step": 0.05}, solver=solver)
+    config = write_config(time={"end": 0.1, "step": 0.05}, **CHEAP_SAMPLED)
     finish(launch(["fit", "--config", config, "--trainer.logger", "false", *DDP]))
     (folder,) = map(str, Path("checkpoints").iterdir())
     assert fit(config, folder, "--ckpt_path", "last", "--time.end", "0.15") == 0
     finish(launch(flags(config, folder, "--ckpt_path", "last", "--time.end", "0.2"), torchrun()))
     result = Result.load(folder)
     assert result.times.tolist() == [0, 0.05, 0.1, 0.15, 0.2]
-    assert miss(result, *qutip_model(ring())) < 0.01
-    errors = result.errors["sx"]
-    assert errors[2] < errors[3] < errors[4] < 1.4 * errors[3]
+    assert (result.values["sz"][1:] < result.values["sz"][:-1]).all()
 
 
 def test_the_stages_of_a_steady_state_run_on_two_ranks():

@@ -1,50 +1,71 @@
-"""One update of each solver on a fixed batch, which the ranks of `torchrun` split between them."""
+"""Steps of each solver in Lightning's DDP, on fixed samples that the ranks split between them."""
 
-import copy
 import os
 
 import torch
-from support.dense import problem_of
+from pytorch_lightning import Callback, Trainer
+from support.running import QUIET
 from support.systems import random_system, ring
 
-from lightning_oqs import ranks
-from lightning_oqs.solvers.base import Networks, Step
-from lightning_oqs.solvers.l1 import L1Solver
-from lightning_oqs.solvers.sampled import SampledSolver
-from lightning_oqs.solvers.table import TableSolver
+from lightning_oqs import Config, TimeStep, ranks
+from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.solvers.table import TableProduct
 
+STEP = {"time": {"end": 0.1, "step": 0.1}}
+SEARCH = {"task": "steady_state", "steady": {"method": "variational", "iterations": 2}}
 CASES = [
-    (SampledSolver, "evolution", "sampled"),
-    (TableSolver, "evolution", "table"),
-    (L1Solver, "evolution", "sampled"),
-    (L1Solver, "variational", "table"),
+    (STEP, {"path": "sampled"}),
+    (STEP, {"path": "table"}),
+    (STEP, {"path": "sampled", "method": "paper"}),
+    (SEARCH, {"path": "table"}),
 ]
 
 
-def updates(rank):
+class Plain(TimeStep):
+    """SOAP would hide the size of a gradient, and magnify rounding."""
+
+    def adopt(self, problem, method, progress):
+        super().adopt(problem, method, progress)
+        self._optimizer = torch.optim.SGD(self.state.parameters())
+
+
+class Gradients(Callback):
+    def __init__(self):
+        self.found = []
+
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        self.found.append(torch.cat([w.grad.flatten() for w in module.state.parameters()]))
+
+
+def share_fixed_samples(patch):
+    for owner in (Distribution, TableProduct):
+
+        def sample(self, count, random, own=owner.sample):
+            joined = own(self, count * ranks.count(), torch.Generator().manual_seed(1))
+            return joined[int(os.environ.get("RANK", "0")) :: ranks.count()]
+
+        patch(owner, "sample", sample)
+    # Small chunks, so that the gradients which are summed outside DDP's hooks take part too.
+    patch(Distribution, "chunk", property(lambda self: 10))
+
+
+def gradients(devices):
     found = []
-    for kind, stage, path in CASES:
-        torch.manual_seed(0)
+    for k, (task, solver) in enumerate(CASES):
         system = ring(jumps=random_system(0)["jumps"], initial=["+x", "-y", "+z"])
-        problem = problem_of(
-            system, scramble=0.05, solver={"path": path, "samples": 48, "iterations": 2}
-        )
-        state, frozen = problem.state, copy.deepcopy(problem.state).requires_grad_(False)
-        solver = kind(problem, Networks(state, frozen, frozen), torch.optim.SGD(state.parameters()))
-        stream = ranks.random_stream(torch.device("cpu"), 0)
-        solver.begin(Step(stage, 0.0, 0.1 * (stage == "evolution")), stream)
-        own = solver.draw()
-        joined = state.sample(len(own) * ranks.count(), torch.Generator().manual_seed(1))
-        solver.update(joined[rank :: ranks.count()])
-        change = [
-            (a - b).detach().flatten()
-            for a, b in zip(state.parameters(), frozen.parameters(), strict=True)
-        ]
-        found.append({"change": torch.cat(change), "drawn": own, "report": tuple(solver.report())})
+        effort = {"samples": 48, "iterations": 2, "povm": "cube", **solver}
+        watch = Gradients()
+        Trainer(
+            **QUIET,
+            max_epochs=2,
+            devices=devices,
+            callbacks=[watch],
+            default_root_dir=f"{devices}-{k}",
+        ).fit(Plain(Config(system=system, solver=effort, **task)))
+        found.append(torch.stack(watch.found))
     return found
 
 
 if __name__ == "__main__":
-    torch.distributed.init_process_group("gloo")
-    torch.save(updates(int(os.environ["RANK"])), f"rank{os.environ['RANK']}.pt")
-    torch.distributed.destroy_process_group()
+    share_fixed_samples(setattr)
+    torch.save(gradients(2), f"rank{os.environ['RANK']}.pt")

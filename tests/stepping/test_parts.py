@@ -1,0 +1,193 @@
+"""The parts of step control, each on its own."""
+
+import math
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from support.dense import problem_of
+from support.systems import ring
+
+from lightning_oqs import Config, RunError, TimeSettings
+from lightning_oqs.estimators.measurements import Estimates, Reading
+from lightning_oqs.physics.generator import Generator
+from lightning_oqs.physics.povm import Povm
+from lightning_oqs.solvers.base import Report, Step
+from lightning_oqs.solvers.sampled import SampledSolver
+from lightning_oqs.solvers.table import TableSolver
+from lightning_oqs.stepping.audit import Audit
+from lightning_oqs.stepping.convergence import History
+from lightning_oqs.stepping.divergence import check_retries, has_diverged
+from lightning_oqs.stepping.effort import EffortRule
+from lightning_oqs.stepping.output_times import OutputTimes
+from lightning_oqs.stepping.progress import Doubts, Progress
+from lightning_oqs.stepping.schedule import Schedule
+from lightning_oqs.stepping.step_size import StepSizeController, StepSizeState
+from lightning_oqs.stepping.stepper import Stepper
+
+# The levels of this spin lie 10 apart, which is its one frequency.
+SPIN = ring(1, hamiltonian=[{"op": "X", "strength": 5}], jumps=[])
+EASY = Report(loss=0, misfit=0)
+
+
+def generator_of(system):
+    return Generator(Config(system=system, time={"end": 1}).system, Povm("cube"))
+
+
+def controller_of(solver=SampledSolver, system=SPIN, wish=0.0, previous=0.0, **settings):
+    config = Config(system=system, **{"time": {"end": 1e3, "outputs": [1e3]}, **settings})
+    return StepSizeController(config, generator_of(system), solver, StepSizeState(wish, previous))
+
+
+def test_output_times_are_the_users_and_the_edges_or_else_an_even_grid():
+    times = OutputTimes(TimeSettings(end=2, outputs=[0.5], keep=[0.7]), edges=[-1, 0.6, 9])
+    assert [times.after(t) for t in (0, 0.5, 0.6, 0.7, 2)] == [0.5, 0.6, 0.7, 2, math.inf]
+    assert (times.is_edge(0.6), times.is_edge(0.5)) == (True, False)
+    assert OutputTimes(TimeSettings(end=2), []).after(0.2) == 0.3
+    assert OutputTimes(TimeSettings(end=2, outputs=[1]), [1 + 1e-12]).after(1) == 2
+
+
+def test_steps_divide_the_way_to_the_next_output_time_evenly():
+    times = OutputTimes(TimeSettings(end=1, outputs=[1]), [])
+    assert [times.end_of_even_step(0, length) for length in (0.3, 0.49, 0.95)] == [0.25, 0.5, 1]
+    assert times.count_steps(0.3, span=1) == 4
+    assert times.end_of_fixed_step(0.2, 0.1) == 0.3
+    assert times.end_of_fixed_step(0.8, 0.3) == 1
+    assert OutputTimes(TimeSettings(), []).end_of_even_step(1, 0.5) == 1.5
+
+
+@pytest.mark.parametrize(
+    ("solver", "accuracy", "longest"),
+    [
+        (SampledSolver, 1, 0.1),
+        (SampledSolver, 16, 0.05),
+        (SampledSolver, 0.01, 0.14),
+        (TableSolver, 1, 1.2),
+    ],
+)
+def test_easy_steps_double_up_to_the_solvers_limit(solver, accuracy, longest):
+    controller, lengths = controller_of(solver, accuracy=accuracy), []
+    for _ in range(8):
+        lengths.append((step := controller.propose(sum(lengths))).length)
+        controller.accept(step, EASY, chord=0)
+    assert lengths == pytest.approx([min(0.05 * 2**k, longest) for k in range(8)], rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("report", "chord", "factor"),
+    [
+        (Report(0, 0, change=0.5), 0, 0.5),
+        (Report(0, 0.02, truncation=0.1), 0, 0.5),
+        (EASY, 0.016, 0.5),
+        (Report(0, 0, change=100), 0, 0.4),
+    ],
+)
+def test_each_symptom_shortens_the_next_step_by_its_own_power(report, chord, factor):
+    controller = controller_of()
+    controller.accept(Step(0, 0.1), report, chord)
+    assert controller.propose(0.1).length == pytest.approx(0.1 * factor, rel=1e-3)
+
+
+def test_a_rejected_step_is_halved_also_if_the_user_fixed_it_and_then_recovers():
+    controller = controller_of(time={"end": 10, "step": 0.4})
+    assert controller.is_unstable(controller.propose(0))
+    controller.reject(Step(0, 0.4))
+    step = controller.propose(0)
+    assert not controller.is_unstable(step)
+    controller.accept(step, Report(0, 0, change=100), chord=1)
+    assert (step.end, controller.propose(0.2).end) == (0.2, 0.6)
+
+
+def test_a_rare_outcome_shortens_the_first_step():
+    assert controller_of().propose(0, 1e-3).length == pytest.approx(0.05 * 0.016, rel=1e-3)
+
+
+def test_the_step_before_is_not_used_across_an_edge_or_if_much_shorter():
+    pulse = {"op": "X", "strength": 5, "envelope": {"shape": "square", "start": 1, "stop": 2}}
+    driven = controller_of(system=ring(1, hamiltonian=[pulse]), wish=0.05, previous=0.05)
+    assert (driven.propose(1).previous, driven.propose(1.5).previous) == (0, 0.05)
+    assert controller_of(wish=0.1, previous=0.01).propose(1).previous == 0
+
+
+def test_the_effort_follows_the_misfit_unless_a_steady_state_may_conserve_something():
+    decaying, dephasing = (generator_of(ring(jumps=[{"op": op, "rate": 1}])) for op in "-Z")
+    rule = EffortRule(decaying, steady=False)
+    assert [rule.after(misfit) for misfit in (0, 0.001, 0.004, 1)] == [0.4, 1, 2, 3]
+    assert EffortRule(decaying, steady=True).after(0.003) == 1
+    assert EffortRule(dephasing, steady=True).after(0) == 3
+
+
+def test_divergence_is_a_large_misfit_a_large_truncation_or_no_number():
+    reports = [Report(1, 0.4), Report(0, 0.6), Report(0, 0.1, truncation=0.4), Report(math.nan, 0)]
+    assert [has_diverged(report) for report in reports] == [False, True, True, True]
+    check_retries(6, Step(1, 2), EASY)
+    with pytest.raises(RunError, match="from time 1 diverged 7 times"):
+        check_retries(7, Step(1, 2), EASY)
+
+
+def test_the_schedule_passes_through_its_stages_and_stays_in_the_last():
+    progress, seen = Progress(), []
+
+    def stage(name, rows):
+        return SimpleNamespace(name=name, is_over=lambda: progress.rows_in_stage >= rows)
+
+    schedule = Schedule([stage("a", 1), stage("b", 2), stage("c", 1)], progress)
+    while not schedule.finished:
+        seen.append((schedule.stage.name, len(progress.history.times)))
+        progress.history.append(0, np.zeros(1), np.zeros(1))
+        schedule.count_row()
+    assert seen == [("a", 0), ("b", 0), ("b", 1), ("c", 0)]
+    assert (progress.rows, schedule.stage.name) == (4, "c")
+
+
+def test_a_search_is_cut_into_slices_that_hold_all_its_updates():
+    config = Config(
+        system=ring(), task="steady_state", steady={"method": "variational", "iterations": 25}
+    )
+    problem = SimpleNamespace(**vars(problem_of(ring())) | {"config": config})
+    stepper, spans = Stepper(problem, TableSolver, Progress()), []
+    stepper.schedule.count_row()
+    while not stepper.schedule.finished:
+        spans.append(stepper.schedule.stage.next_step().span)
+        stepper.schedule.count_row()
+    assert spans == [(0, 1 / 3), (1 / 3, 2 / 3), (2 / 3, 1)]
+
+
+def test_the_audit_finds_the_change_that_the_equations_do_not_explain():
+    progress = Progress(last_row={"sx": 0, "sy": 0, "sz": 0.5}, velocities=[[0, 0, -1]])
+    audit = Audit(generator_of(SPIN), np.zeros((2, 1, 3)), accuracy=1, progress=progress)
+    spins, words = np.array([0.002, 0, 0.5 - 0.011]), np.eye(16)[0]
+    reading = Reading(Estimates(spins, 0), Estimates(words, 0), np.array([[0, 0, -1.2]]))
+    audit.time_step(Step(0, 0.01), Report(0, 0.003), reading)
+    assert progress.symptoms.drift == pytest.approx((0.002, 0, 0))
+    assert progress.symptoms.residual == 0.003
+    assert audit.chord(Step(0, 0.01), reading) == pytest.approx(0.2 * 0.01 / 8)
+
+
+def test_doubts_keep_their_first_time_and_progress_survives_plain_types():
+    progress = Progress(time=1.5, step_size=StepSizeState(0.1, 0.2))
+    for time, error in enumerate([0.01, 0.05, 0.2, 0.02]):
+        progress.doubts.note_error(error, time)
+    assert progress.doubts == Doubts(since=1, worst_error=0.2)
+    restored = Progress.from_dict(progress.to_dict())
+    assert replace(restored, symptoms=progress.symptoms) == progress
+
+
+@pytest.mark.parametrize("noise", [0, 3e-4])
+@pytest.mark.parametrize(
+    "curve",
+    [
+        lambda t: np.exp(-t),
+        lambda t: np.exp(-2 * t) + 0.3 * np.exp(-t / 300),
+        lambda t: np.exp(-t / 10) * np.cos(3 * t),
+    ],
+    ids=["plain", "hidden_slow_mode", "ringing"],
+)
+def test_convergence_is_declared_only_near_the_limit(curve, noise):
+    history, random, time = History(), np.random.default_rng(0), 0.0
+    while not (history.times and history.converged(1.0, np.array([0.002]))):
+        time += max(0.2, time / 200)
+        history.append(time, np.array([curve(time) + noise * random.normal()]), np.array([noise]))
+        assert time < 1e4
+    assert abs(history.average(1.0)[0][0]) < 0.005

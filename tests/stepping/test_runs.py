@@ -1,0 +1,63 @@
+"""Step control in whole runs."""
+
+import numpy as np
+import pytest
+from support.oracle import SPINS
+from support.running import (
+    rows,
+    solve,
+)
+from support.systems import CHEAP, CHEAP_SAMPLED, ring
+
+from lightning_oqs import RunError
+
+
+@pytest.mark.parametrize("settings", [CHEAP, CHEAP_SAMPLED], ids=["table", "sampled"])
+def test_the_unit_of_time_does_not_matter(settings):
+    def scaled(factor):
+        terms = [{**term, "strength": factor * term["strength"]} for term in ring()["hamiltonian"]]
+        system = ring(hamiltonian=terms, jumps=[{"op": "-", "rate": factor}])
+        return solve(system, folder=str(factor), time={"end": 0.3 / factor}, **settings)
+
+    slow, fast = scaled(1), scaled(100)
+    assert np.allclose(slow.times, 100 * fast.times)
+    assert all(np.allclose(slow.values[name], fast.values[name], atol=2e-3) for name in SPINS)
+
+
+def test_steps_grow_to_the_spacing_of_the_rows_once_the_curve_is_flat():
+    result = solve(ring(2, jumps=[{"op": "-", "rate": 4}]), time={"end": 4}, **CHEAP)
+    lengths = np.diff(result.times)
+    assert lengths[0] < 0.1
+    assert np.allclose(lengths[-10:], 0.2)
+
+
+def test_jumps_of_rate_zero_are_no_jumps():
+    for folder, jumps in (("none", None), ("zero", [{"op": "-", "rate": 0}])):
+        solve(ring(jumps=jumps), folder=folder, time={"end": 0.2, "step": 0.1}, **CHEAP)
+    assert rows("none") == rows("zero")
+
+
+@pytest.mark.parametrize("settings", [CHEAP, CHEAP_SAMPLED], ids=["table", "sampled"])
+def test_a_system_with_no_terms_stays_put(settings):
+    result = solve(ring(hamiltonian=[], jumps=[]), time={"end": 5, "step": 2}, **settings)
+    assert result.times.tolist() == [0, 2, 4, 5]
+    assert np.allclose(result.values["sz"], 1, atol=0.02)
+
+
+def test_a_step_that_diverges_is_retried_shorter_and_reported():
+    result = solve(ring(), time={"end": 1.2, "step": 1.2}, **CHEAP_SAMPLED)
+    assert result.times[1] < 1.2
+    assert "time.step" in result.warnings[-1]
+
+
+def test_a_run_that_cannot_go_on_stops_at_its_last_good_step():
+    with pytest.raises(RunError, match="diverged"):
+        solve(ring(), time={"end": 1}, solver={"iterations": 5, "learning_rate": 1e4})
+    assert [row["time"] for row in rows()] == ["0.0"]
+
+
+@pytest.mark.parametrize("limit", [{"max_steps": 3}, {"method": "variational", "iterations": 3}])
+def test_a_search_that_is_cut_short_says_so(limit):
+    result = solve(ring(), task="steady_state", steady=limit, **CHEAP)
+    assert "not converged" in result.warnings[0]
+    assert not result.summary["converged"]

@@ -1,0 +1,216 @@
+"""Real W&B runs: offline ones read back from their files, and online ones against a stand-in."""
+
+import json
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import wandb
+from pytorch_lightning import Callback
+from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.loggers import WandbLogger
+from support.running import (
+    rows,
+    solve,
+    write_config,
+)
+from support.systems import CHEAP, ring
+from support.wandb_files import as_dict, logged, stored
+from support.wandb_server import KEY, Server
+
+from lightning_oqs.cli.dashboard import workspace
+from lightning_oqs.cli.main import main
+from lightning_oqs.training.private_api import has_wandb_login
+
+SHORT = {"time": {"end": 0.1, "step": 0.05}, **CHEAP}
+RUN = ["fit", "--config", "case.yaml", "--trainer.default_root_dir", "run"]
+LONGER = ["--ckpt_path", "last", "--time.end", "0.2"]
+
+
+@pytest.fixture(autouse=True)
+def _fresh_wandb(monkeypatch):
+    """W&B reads its environment once, and looks for logins and caches in the home folder."""
+    monkeypatch.setenv("HOME", str(Path.cwd()))
+    monkeypatch.delenv("NETRC", raising=False)
+    write_config(**SHORT)
+    yield
+    wandb.teardown()
+
+
+@pytest.fixture
+def server(monkeypatch):
+    server = Server()
+    for name, value in {"MODE": "online", "BASE_URL": server.url, "API_KEY": KEY}.items():
+        monkeypatch.setenv(f"WANDB_{name}", value)
+    yield server
+    wandb.teardown()
+    server.shutdown()
+    server.server_close()
+
+
+def curve(table, name):
+    return [(float(row["time"]), float(row[name])) for row in table]
+
+
+def sync(*arguments):
+    wandb.teardown()
+    subprocess.run([sys.executable, "-m", "wandb", "sync", *arguments], check=True, timeout=100)
+
+
+def test_a_run_and_its_resumption_are_stored_as_one_that_fills_the_dashboard():
+    assert main([*RUN, "--trainer.log_every_n_steps", "1"]) == 0
+    assert main([*RUN, *LONGER, "--exact", "true", "--trainer.log_every_n_steps", "1"]) == 0
+    assert len({run.run_id for run in stored("run")}) == 1
+    for name in ("sz", "sz_err", "loss"):
+        assert curve(logged(name), name) == curve(rows(), name)
+    assert [row["step"] for row in logged("sz")][1:] == [1, 2, 3, 4]
+    assert [row["iteration"] for row in logged("fit_loss")] == list(range(32))
+    assert [row["time"] for row in logged("sz_exact")] == [0, 0.05, 0.1, 0.15, 0.2]
+    settings = {k: v for config in stored("config") for k, v in as_dict(config.update).items()}
+    assert settings["system"]["initial"] == "+z"
+    summaries = [as_dict(summary.update) for summary in stored("summary")]
+    final = json.loads(Path("run/result.json").read_text())["observables"]
+    assert [one["result"] for one in summaries if "result" in one][-1]["observables"] == final
+    axes = {metric.name: metric.step_metric for metric in stored("metric")}
+    for section in workspace("team", "project", []).sections:
+        for panel in section.panels:
+            assert all(logged(name) and axes[name] == panel.x for name in panel.y)
+
+
+def test_online_a_limit_is_no_failure_and_a_resumption_goes_on_in_the_same_run(server):
+    assert main([*RUN, "--trainer.max_epochs", "2"]) == 3
+    assert main([*RUN, *LONGER]) == 0
+    (run_id,) = server.runs
+    assert curve(server.rows(run_id, "sz"), "sz") == curve(rows(), "sz")
+    assert server.exit_codes[run_id] == [0, 0]
+    assert not list(Path("run/wandb").glob("offline-*"))
+
+
+def test_a_run_that_fails_is_reported_as_failed(server):
+    assert main([*RUN, "--solver.learning_rate", "1e6"]) == 1
+    assert list(server.exit_codes.values()) == [[1]]
+
+
+def test_a_branch_is_a_run_of_its_own_also_when_it_is_resumed():
+    assert main(RUN) == 0
+    branch = [*RUN[:-1], "branch"]
+    assert main([*branch, "--ckpt_path", "run", "--time.end", "0.15"]) == 0
+    assert main([*branch, *LONGER]) == 0
+    (parent,), (own,) = ({run.run_id for run in stored("run", f)} for f in ("run", "branch"))
+    assert parent != own
+
+
+def test_the_environment_names_the_run_and_a_resumption_keeps_the_id(server, monkeypatch):
+    monkeypatch.setenv("WANDB_RUN_ID", "mine")
+    monkeypatch.setenv("WANDB_NAME", "my name")
+    assert main(RUN) == 0
+    assert server.runs["mine"]["displayName"] == "my name"
+    monkeypatch.delenv("WANDB_RUN_ID")
+    wandb.teardown()
+    assert main([*RUN, *LONGER]) == 0
+    assert list(server.runs) == ["mine"]
+
+
+def test_without_a_login_it_logs_offline_and_sync_joins_the_parts(server, monkeypatch, caplog):
+    monkeypatch.delenv("WANDB_API_KEY")
+    assert main(RUN) == 0
+    assert caplog.text.count("no W&B login") == 1
+    assert main([*RUN, *LONGER]) == 0
+    assert not server.runs
+    monkeypatch.setenv("WANDB_API_KEY", KEY)
+    sync(*shlex.split(caplog.text.split("`")[1])[2:])
+    (run_id,) = server.runs
+    found = server.rows(run_id, "sz")
+    assert curve(found, "sz") == curve(rows(), "sz")
+    assert [row["_step"] for row in found] == sorted({row["_step"] for row in found})
+
+
+@pytest.mark.parametrize(
+    ("name", "mode", "host", "url"),
+    [
+        (".netrc", 0o644, "127.0.0.1:1", "http://127.0.0.1:1"),
+        ("_netrc", 0o600, "127.0.0.1:1", "http://127.0.0.1:1"),
+        (".netrc", 0o600, "api.wandb.ai", wandb.Settings().base_url),
+    ],
+)
+def test_every_login_that_wandb_accepts_is_found(name, mode, host, url):
+    """This only reads files."""
+    assert not has_wandb_login(url)
+    Path(name).write_text(f"machine {host}\n  login user\n  password {KEY}\n")
+    Path(name).chmod(mode)
+    assert has_wandb_login(url)
+
+
+@pytest.mark.parametrize("fault", [{"status": 503}, {"refuses_runs": True}], ids=str)
+def test_a_server_that_takes_no_run_stops_nothing_and_ends_no_run_of_the_callers(
+    fault, server, monkeypatch, caplog
+):
+    monkeypatch.setenv("WANDB_INIT_TIMEOUT", "2")
+    own = wandb.init(mode="offline", dir="own")
+    vars(server).update(fault)
+    assert main(RUN) == 0
+    assert "logs offline" in caplog.text
+    assert len(logged("sz")) == len(rows()) == 3
+    own.log({"mine": 1})
+    own.finish()
+    assert logged("mine", "own")
+
+
+def test_after_an_outage_the_printed_command_sends_the_rest(server, monkeypatch, caplog):
+    class Outage(Callback):
+        def on_train_start(self, trainer, module):
+            server.status = 503
+
+    monkeypatch.setenv("WANDB_FINISH_TIMEOUT", "2")
+    solve(ring(), trainer={"logger": True, "callbacks": [Outage()]}, **SHORT)
+    wandb.teardown()
+    server.status = 200
+    (run_id,) = server.runs
+    assert not server.rows(run_id, "sz")
+    sync(*shlex.split(caplog.text.split("`")[1])[2:])
+    assert curve(server.rows(run_id, "sz"), "sz") == curve(rows(), "sz")
+
+
+def test_a_failure_inside_wandb_loses_no_result(monkeypatch, caplog):
+    monkeypatch.setattr("wandb.Run.log", lambda *args, **kwargs: 1 / 0)
+    assert main(RUN) == 0
+    assert caplog.text.count("W&B failed") == 1
+    assert len(rows()) == 3
+
+
+def test_a_users_logger_keeps_its_choices_and_uploads_its_models():
+    logger = WandbLogger(project="theirs", tags=["a"], prefix="p", log_model="all")
+    solve(ring(), trainer={"logger": logger, "callbacks": [ModelCheckpoint()]}, **SHORT)
+    assert {(run.project, *run.tags) for run in stored("run")} == {("theirs", "a")}
+    assert len(logged("p-sz")) == 3
+    assert [artifact.type for artifact in stored("artifact")] == ["model"] * 2
+
+
+def test_a_users_own_wandb_run_is_used_and_left_open():
+    own = wandb.init(dir="own")
+    solve(ring(), trainer={"logger": WandbLogger(experiment=own)}, **SHORT)
+    own.log({"afterwards": 1})
+    own.finish()
+    assert curve(logged("sz", "own"), "sz") == curve(rows(), "sz")
+    assert logged("afterwards", "own")
+    assert not Path("run/wandb").exists()
+
+
+def test_lightnings_own_checkpoints_stay_in_the_runs_folder():
+    assert main([*RUN, "--trainer.enable_checkpointing", "true"]) == 0
+    (path,) = Path().rglob("epoch=*.ckpt")
+    assert path.parts[0] == "run"
+
+
+def test_a_second_dashboard_replaces_the_first(server):
+    command = ["dashboard", "--entity", "team"]
+    assert main(command) == main([*command, "--observables", "energy"]) == 0
+    (view,) = server.views.values()
+    assert "energy" in view["spec"]
+
+
+def test_the_dashboard_asks_for_a_login(capsys):
+    assert main(["dashboard", "--entity", "team"]) == 2
+    assert "wandb login" in capsys.readouterr().err
