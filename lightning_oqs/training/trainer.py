@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -103,12 +102,10 @@ def quiet_lightning() -> Iterator[None]:
 
     packages = ("pytorch_lightning", "lightning_fabric")
     loggers = [logging.getLogger(f"{package}.utilities.rank_zero") for package in packages]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*LeafSpec")
-        try:
-            for logger in loggers:
-                logger.addFilter(is_news)
-            yield
-        finally:
-            for logger in loggers:
-                logger.removeFilter(is_news)
+    try:
+        for logger in loggers:
+            logger.addFilter(is_news)
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(is_news)

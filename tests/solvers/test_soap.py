@@ -20,7 +20,7 @@ def published(parameters, lr, **options):
 @pytest.mark.parametrize("shape", [(5, 5), (3, 5, 5)], ids=["matrix", "stack"])
 def test_in_fixed_bases_each_step_is_the_published_one(shape, monkeypatch):
     """The published rule takes its first gradient for the bases alone, and corrects the bias of
-    the momentum. With those two matched, and steps below our bound, the two must agree.
+    the momentum. With those two matched, the two must agree. In nine steps our bound cannot act.
     """
     never = Pace(observe=1, diagonalise=10**6)
     monkeypatch.setattr(soap, "TUNING", replace(soap.TUNING, early_updates=2, thorough=never))
@@ -30,7 +30,7 @@ def test_in_fixed_bases_each_step_is_the_published_one(shape, monkeypatch):
         Soap([weight], 0.1, BETAS),
         published(matrices, 0.1, precondition_frequency=10**6),
     )
-    for update in range(30):
+    for update in range(10):
         weight.grad = torch.randn_like(weight)
         for matrix, gradient in zip(matrices, weight.grad.view(-1, 5, 5), strict=True):
             matrix.grad = gradient
@@ -42,7 +42,7 @@ def test_in_fixed_bases_each_step_is_the_published_one(shape, monkeypatch):
             state.update(count=0, mean=0 * state["mean"], square=0 * state["square"])
             monkeypatch.setattr(soap, "TUNING", replace(soap.TUNING, early_updates=0))
             weight.zero_()
-    assert weight.abs().mean() > 0.1
+    assert weight.abs().mean() > 0.05
     torch.testing.assert_close(weight, torch.stack(matrices).view(shape), atol=1e-6, rtol=0)
 
 

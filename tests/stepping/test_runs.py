@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support.margins import below
 from support.oracle import SPINS
 from support.running import (
     rows,
@@ -10,6 +11,8 @@ from support.running import (
 from support.systems import CHEAP, CHEAP_SAMPLED, ring
 
 from lightning_oqs import RunError
+
+pytestmark = pytest.mark.statistical
 
 
 @pytest.mark.parametrize("settings", [CHEAP, CHEAP_SAMPLED], ids=["table", "sampled"])
@@ -21,7 +24,7 @@ def test_the_unit_of_time_does_not_matter(settings):
 
     slow, fast = scaled(1), scaled(100)
     assert np.allclose(slow.times, 100 * fast.times)
-    assert all(np.allclose(slow.values[name], fast.values[name], atol=2e-3) for name in SPINS)
+    below(max(np.abs(slow.values[name] - fast.values[name]).max() for name in SPINS), 2e-3)
 
 
 def test_steps_grow_to_the_spacing_of_the_rows_once_the_curve_is_flat():
@@ -41,7 +44,7 @@ def test_jumps_of_rate_zero_are_no_jumps():
 def test_a_system_with_no_terms_stays_put(settings):
     result = solve(ring(hamiltonian=[], jumps=[]), time={"end": 5, "step": 2}, **settings)
     assert result.times.tolist() == [0, 2, 4, 5]
-    assert np.allclose(result.values["sz"], 1, atol=0.02)
+    below(np.abs(result.values["sz"] - 1).max(), 0.02)
 
 
 def test_a_step_that_diverges_is_retried_shorter_and_reported():

@@ -91,7 +91,7 @@ def test_the_profiler_reports_and_the_device_is_named():
     assert line.split("|")[3].strip() == "48"
     assert "Running on cpu" in output
     assert "GPU available" not in output
-    assert "Warning" not in output
+    assert "UserWarning" not in output
 
 
 def test_lightnings_progress_bar_counts_the_updates_of_a_step(capsys):

@@ -26,6 +26,7 @@ _ADVICE_ON_LOADERS = (
     ".*many workers",
     ".*`IterableDataset` has `__len__`",
     "The number of training batches",
+    ".*LeafSpec",
 )
 
 
