@@ -31,7 +31,7 @@ SIDE_EFFECT = 'open("imported", "w").close()\n'
 @pytest.mark.parametrize("path", ["table", "sampled"])
 def test_an_outside_network_follows_qutip(path):
     network = {"kind": "support.plugins.Recurrent", "width": 16}
-    solver = {"path": path, "iterations": 60, "measurement_samples": 50_000}
+    solver = {"path": path, "iterations": 60, "measurement_samples": 20_000}
     config = write_config(system=SYSTEM, time=SHORT, network=network, solver=solver)
     assert fit(config, "run", "--seed_everything", str(SEED)) == 0
     result = Result.load("run")

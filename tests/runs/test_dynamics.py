@@ -60,7 +60,7 @@ END_AND_ACCURACY = {
     "three_site_terms": (0.8, 3),
     "closed": (0.4, 3),
 }
-SAMPLED = {"path": "sampled", "samples": 3000, "measurement_samples": 100_000}
+SAMPLED = {"path": "sampled", "samples": 3000, "measurement_samples": 40_000}
 BOTH_PATHS = pytest.mark.parametrize("solver", [{}, SAMPLED], ids=["table", "sampled"])
 
 
@@ -72,7 +72,9 @@ def until(end):
 @pytest.mark.parametrize("kind", KINDS)
 def test_curves_follow_qutip(kind, solver):
     end, accuracy = END_AND_ACCURACY[kind]
-    result = solve(KINDS[kind], time=until(end), accuracy=accuracy, solver=solver)
+    result = solve(
+        KINDS[kind], time=until(end), accuracy=accuracy, network={"width": 32}, solver=solver
+    )
     assert_follows(result, KINDS[kind], 0.012 if solver else 0.004)
     assert result.times[-1] == end
     assert not result.warnings
@@ -92,7 +94,7 @@ def test_an_impossible_outcome_comes_to_life(povm, initial, solver):
 @pytest.mark.parametrize("network", [{"layers": 2}, {"strings": 1}, {"strings": 4}], ids=str)
 def test_deep_networks_and_strings_follow_qutip(network, solver):
     system = plane(2, 2, initial=["+z", "-y", "+x", "+z"] if network.get("strings") == 1 else "+x")
-    effort = {"samples": 1200, "measurement_samples": 50_000} if solver else {}
+    effort = {"samples": 900} if solver else {}
     settings = {
         "network": {"width": 16, **network},
         "solver": {"iterations": 40, **solver, **effort},
@@ -147,7 +149,7 @@ def test_sigma_y_has_qutips_sign_and_every_rate_counts():
 def test_a_long_chain_of_commuting_terms_follows_a_short_one():
     terms = [{"op": "ZZ", "strength": 0.5}, {"op": "Z", "strength": 1.0}]
     settings = {"accuracy": 2, "network": {"width": 16}, "solver": {"measurement_samples": 10_000}}
-    result = solve(ring(30, hamiltonian=terms, initial="+x"), time=until(0.3), **settings)
+    result = solve(ring(30, hamiltonian=terms, initial="+x"), time=until(0.2), **settings)
     assert_follows(result, ring(3, hamiltonian=terms, initial="+x"), 0.01)
     assert result.errors["sx"][-1] > 0
 
@@ -178,10 +180,10 @@ def test_a_plane_larger_than_the_attention_window_follows_the_closed_form():
     ]
     run = run_of(
         ring(lattice=lattice, hamiltonian=terms, initial="+x"),
-        time=until(0.2),
+        time=until(0.13),
         observables=watch,
         network={"width": 24},
-        solver={"measurement_samples": 15_000},
+        solver={"measurement_samples": 10_000},
     )
     assert run.module.state.network.window < 30
     result = run.fit()

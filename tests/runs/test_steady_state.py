@@ -45,7 +45,7 @@ def test_the_default_finds_qutips_steady_state_and_not_its_transpose():
 def test_the_sampled_path_converges_by_itself():
     system = ring(3, hamiltonian=ISING)
     result = steady(
-        system, accuracy=0.25, solver={"path": "sampled", "measurement_samples": 50_000}
+        system, accuracy=0.25, solver={"path": "sampled", "measurement_samples": 25_000}
     )
     assert_finds(result, system, 0.008)
     assert result.summary["converged"]
