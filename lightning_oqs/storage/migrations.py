@@ -19,20 +19,15 @@ def _from_1_to_2(checkpoint: dict[str, Any]) -> None:
     weights = checkpoint["state_dict"]
     for copy in ("state", "frozen", "earlier"):
         weights[f"{copy}.orders"] = weights.pop(f"{copy}.strings")
-
-    def held_by_a_callback(key: str) -> Any:
-        """A user's subclass of a callback stored its state under its own name."""
-        return next((state for state in callbacks.values() if key in state), None)
-
     # A checkpoint with weights only has no callbacks, and so no record of observables.csv.
-    saved["journal"] = held_by_a_callback("checksum") or {"length": 0, "checksum": 0, "tail": ""}
+    saved["journal"] = callbacks.pop("RecordRun", {"length": 0, "checksum": 0, "tail": ""})
     saved["resumable"] = saved.pop("between_steps") and saved["journal"]["length"] > 0
     old = saved["progress"]
     clock = old["clock"]
     saved["progress"] = {
         **{key: old[key] for key in ("rows", "stage", "rows_in_stage", "last_row", "velocities")},
         **{key: clock[key] for key in ("time", "effort", "retries")},
-        "updates": (held_by_a_callback("iteration") or {"iteration": 0})["iteration"],
+        "updates": callbacks.pop("LogLoss", {}).get("iteration", 0),
         "step_under_way": False,
         "inherited_residual": old["inherited_residual"],
         "step_size": {"wish": clock["wish"], "previous": clock["previous"]},
@@ -44,8 +39,6 @@ def _from_1_to_2(checkpoint: dict[str, Any]) -> None:
         },
         "history": old["series"],
     }
-    for name in ("RecordRun", "LogLoss"):
-        callbacks.pop(name, None)
 
 
 _TO_THE_NEXT: dict[int, Callable[[dict[str, Any]], None]] = {1: _from_1_to_2}

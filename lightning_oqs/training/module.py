@@ -40,7 +40,7 @@ class SteppingModule(LightningModule):
         self.journal = Journal()
         self.loaded_from: Path | None = None
 
-    def adopt(self, problem: Problem, method: type[StepSolver], progress: Progress) -> None:
+    def _adopt(self, problem: Problem, method: type[StepSolver], progress: Progress) -> None:
         """Take up a run at `progress`, with `method` as the solver of its time steps."""
         self.problem, self.progress = problem, progress
         self.stepper = Stepper(problem, method, progress)

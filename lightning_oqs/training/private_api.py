@@ -58,11 +58,11 @@ def has_wandb_login(base_url: str) -> bool:
     return found is not None
 
 
-def free_wandb_run_id(run_id: str) -> None:
-    """After a failed `wandb.init` its background process keeps hold of the id."""
+def has_open_wandb_run() -> bool:
+    """`wandb.run` does not know the runs that were started with `reinit="create_new"`."""
     import wandb
 
-    wandb.setup().assert_service().inform_finish(run_id=run_id)
+    return wandb.setup().most_recent_active_run is not None
 
 
 def identify_view(workspace: Any, name: str, existing: Any | None) -> None:

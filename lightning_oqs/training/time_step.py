@@ -55,7 +55,7 @@ class TimeStep(SteppingModule):
             except InputError as error:
                 raise InputError(f"system.initial: {error}") from None
             progress.inherited_residual = start["oqs"]["progress"]["symptoms"]["residual"]
-        self.adopt(Problem(config, seed, start, self._method.povm), self._method, progress)
+        self._adopt(Problem(config, seed, start, self._method.povm), self._method, progress)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -125,7 +125,7 @@ class TimeStep(SteppingModule):
         self.seed, self._resumable = saved["seed"], saved["resumable"]
         self.journal = Journal(**saved["journal"])
         problem = Problem(self.config, self.seed, checkpoint)
-        self.adopt(problem, self._method, Progress.from_dict(saved["progress"]))
+        self._adopt(problem, self._method, Progress.from_dict(saved["progress"]))
         self.load_state_dict(checkpoint["state_dict"])
         for state in checkpoint.get("optimizer_states", []):
             self._optimizer.load_state_dict(state)

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import secrets
 import shlex
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -64,7 +65,7 @@ class SafeWandbLogger(WandbLogger):
     @rank_zero_experiment
     def experiment(self) -> Any:
         if self._run is None:
-            with self._surviving():
+            with self.surviving():
                 self._run = self._start()
                 private_api.attach_wandb_run(self, self._run)
         return self._run
@@ -75,22 +76,27 @@ class SafeWandbLogger(WandbLogger):
 
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        with self._surviving():
+        with self.surviving():
             super().log_metrics(metrics, step)
 
+    @rank_zero_only
+    def log_hyperparams(self, params: Any) -> None:
+        with self.surviving():
+            super().log_hyperparams(params)
+
     def after_save_checkpoint(self, checkpoint_callback: ModelCheckpoint) -> None:
-        with self._surviving():
+        with self.surviving():
             super().after_save_checkpoint(checkpoint_callback)
 
     def finalize(self, status: str) -> None:
-        with self._surviving():
+        with self.surviving():
             super().finalize(status)
 
     def close(self, failed: bool) -> None:
         """Lightning's `finalize` leaves the run open. One that the user brought stays so."""
         if self._run is None or not self._is_ours:
             return
-        with self._surviving():
+        with self.surviving():
             try:
                 self._run.finish(exit_code=int(failed))
             except TimeoutError:
@@ -118,14 +124,21 @@ class SafeWandbLogger(WandbLogger):
                     return run
             except wandb.Error:
                 reason = "W&B did not accept the run"
-                private_api.free_wandb_run_id(self.run_id)
+                # W&B's background process keeps hold of the id. Ending it would free that, but
+                # would also end any run of the caller's.
+                if private_api.has_open_wandb_run():
+                    options["id"] += f"-{secrets.token_hex(2)}"
+                    reason += f" (this part gets the id {options['id']})"
+                else:
+                    wandb.teardown()
             parts = Path(options["dir"]) / "wandb"
             log.warning("%s, so it logs offline; `wandb sync %s` uploads it later.", reason, parts)
             options["mode"] = "offline"
         return wandb.init(**options)
 
     @contextlib.contextmanager
-    def _surviving(self) -> Iterator[None]:
+    def surviving(self) -> Iterator[None]:
+        """Turn any failure into one warning, and log nothing from then on."""
         try:
             yield
         except Exception as error:

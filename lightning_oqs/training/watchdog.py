@@ -53,10 +53,14 @@ class Watchdog:
     def __init__(self) -> None:
         self.status = 1
         self._thread: threading.Thread | None = None
-        self._over = threading.Event()
+        self._over, self._exiting = threading.Event(), threading.Event()
+        self._fits = 0
 
     def start(self, meeting: Meeting) -> None:
         if self._thread is None:
+            # A script may catch an error that all ranks raised, and go on to another fit.
+            atexit.unregister(self._exiting.set)
+            self._fits += 1
             self._meeting, self._over = meeting, threading.Event()
             self._thread = threading.Thread(target=self._watch, daemon=True)
             self._thread.start()
@@ -72,9 +76,8 @@ class Watchdog:
         if self._thread is None:
             return
         self.stop()
-        exiting = threading.Event()
-        atexit.register(exiting.set)  # This runs before Lightning's own handler, which can hang.
-        threading.Thread(target=self._end_after, args=[exiting], daemon=True).start()
+        atexit.register(self._exiting.set)  # This runs before Lightning's handler, which can hang.
+        threading.Thread(target=self._end_a_slow_exit, daemon=True).start()
         messenger = threading.Thread(target=self._announce, daemon=True)
         messenger.start()
         messenger.join(GRACE + 5)
@@ -122,10 +125,10 @@ class Watchdog:
         )
         # torchrun keeps its store when it starts the ranks again.
         attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
-        return distributed.PrefixStore(f"lightning-oqs/{attempt}", store)
+        return distributed.PrefixStore(f"lightning-oqs/{attempt}/{self._fits}", store)
 
-    def _end_after(self, exiting: threading.Event) -> None:
-        exiting.wait()
+    def _end_a_slow_exit(self) -> None:
+        self._exiting.wait()
         time.sleep(SILENCE)
         os._exit(self.status)
 

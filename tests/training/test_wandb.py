@@ -22,6 +22,7 @@ from support.wandb_server import KEY, Server
 
 from lightning_oqs.cli.dashboard import workspace
 from lightning_oqs.cli.main import main
+from lightning_oqs.storage.folder import RunFolder
 from lightning_oqs.training.private_api import has_wandb_login
 
 SHORT = {"time": {"end": 0.1, "step": 0.05}, **CHEAP}
@@ -65,7 +66,7 @@ def test_a_run_and_its_resumption_are_stored_as_one_that_fills_the_dashboard():
     assert len({run.run_id for run in stored("run")}) == 1
     for name in ("sz", "sz_err", "loss"):
         assert curve(logged(name), name) == curve(rows(), name)
-    assert [row["step"] for row in logged("sz")][1:] == [1, 2, 3, 4]
+    assert [row["step"] for row in logged("sz")] == [0, 1, 2, 3, 4]
     assert [row["iteration"] for row in logged("fit_loss")] == list(range(32))
     assert [row["time"] for row in logged("sz_exact")] == [0, 0.05, 0.1, 0.15, 0.2]
     settings = {k: v for config in stored("config") for k, v in as_dict(config.update).items()}
@@ -144,15 +145,20 @@ def test_every_login_that_wandb_accepts_is_found(name, mode, host, url):
 
 
 @pytest.mark.parametrize("fault", [{"status": 503}, {"refuses_runs": True}], ids=str)
-def test_a_server_that_takes_no_run_stops_nothing_and_ends_no_run_of_the_callers(
-    fault, server, monkeypatch, caplog
-):
+def test_a_server_that_takes_no_run_stops_nothing(fault, server, monkeypatch, caplog):
     monkeypatch.setenv("WANDB_INIT_TIMEOUT", "2")
-    own = wandb.init(mode="offline", dir="own")
     vars(server).update(fault)
     assert main(RUN) == 0
     assert "logs offline" in caplog.text
     assert len(logged("sz")) == len(rows()) == 3
+    assert {run.run_id for run in stored("run")} == {RunFolder("run").run_id()}
+
+
+def test_a_refused_run_ends_no_run_of_the_callers(server):
+    own = wandb.init(mode="offline", dir="own", reinit="create_new")
+    server.refuses_runs = True
+    assert main(RUN) == 0
+    assert len(logged("sz")) == 3
     own.log({"mine": 1})
     own.finish()
     assert logged("mine", "own")
@@ -173,8 +179,9 @@ def test_after_an_outage_the_printed_command_sends_the_rest(server, monkeypatch,
     assert curve(server.rows(run_id, "sz"), "sz") == curve(rows(), "sz")
 
 
-def test_a_failure_inside_wandb_loses_no_result(monkeypatch, caplog):
-    monkeypatch.setattr("wandb.Run.log", lambda *args, **kwargs: 1 / 0)
+@pytest.mark.parametrize("call", ["init", "Run.log", "Run.define_metric", "Run.finish"])
+def test_a_failure_inside_wandb_loses_no_result(call, monkeypatch, caplog):
+    monkeypatch.setattr(f"wandb.{call}", lambda *args, **kwargs: 1 / 0)
     assert main(RUN) == 0
     assert caplog.text.count("W&B failed") == 1
     assert len(rows()) == 3

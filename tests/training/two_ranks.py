@@ -1,18 +1,21 @@
 """Steps of each solver in Lightning's DDP, on fixed samples that the ranks split between them."""
 
+import contextlib
 import os
 
 import torch
 from pytorch_lightning import Callback, Trainer
-from support.running import QUIET
+from support.running import QUIET, solve
 from support.systems import random_system, ring
 
-from lightning_oqs import Config, TimeStep, ranks
+from lightning_oqs import Config, RunError, TimeStep, ranks
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.solvers.table import TableProduct
+from lightning_oqs.training import watchdog
 
 STEP = {"time": {"end": 0.1, "step": 0.1}}
 SEARCH = {"task": "steady_state", "steady": {"method": "variational", "iterations": 2}}
+HOPELESS = {"iterations": 2, "learning_rate": 1e6}
 CASES = [
     (STEP, {"path": "sampled"}),
     (STEP, {"path": "table"}),
@@ -24,8 +27,8 @@ CASES = [
 class Plain(TimeStep):
     """SOAP would hide the size of a gradient, and magnify rounding."""
 
-    def adopt(self, problem, method, progress):
-        super().adopt(problem, method, progress)
+    def _adopt(self, problem, method, progress):
+        super()._adopt(problem, method, progress)
         self._optimizer = torch.optim.SGD(self.state.parameters())
 
 
@@ -67,5 +70,8 @@ def gradients(devices):
 
 
 if __name__ == "__main__":
+    watchdog.GRACE = 2  # The error below must not be held against the fits after it.
+    with contextlib.suppress(RunError):
+        solve(ring(), trainer={"devices": 2}, time={"end": 1}, solver=HOPELESS)
     share_fixed_samples(setattr)
     torch.save(gradients(2), f"rank{os.environ['RANK']}.pt")

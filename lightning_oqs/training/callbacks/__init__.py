@@ -17,8 +17,8 @@ _LEADING: tuple[type[Callback], ...] = (
     KeepReplicasEqual,
     FreezePrevious,
     RecordRun,
-    LogObservables,
     LogLoss,
+    LogObservables,
 )
 
 

@@ -1,7 +1,8 @@
 """Logs each step through `self.log`, for the trainer's loggers and for callbacks that monitor."""
 
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.physics.observables import SPINS
 from lightning_oqs.results.summary import summarise
 from lightning_oqs.training.module import stepping
+from lightning_oqs.training.wandb_logger import SafeWandbLogger
 
 _IN_PROGRESS_BAR = ("time", *SPINS, "loss")
 _LOSSES = ("loss", "misfit")
@@ -35,13 +37,13 @@ class LogObservables(Callback):
             return
         _log_step(pl_module, {key: row[key] for key in ("time", *self._names)})
         # `self.log` would take a value of this name for the loggers' own count of updates.
-        for run in _wandb_runs(trainer):
-            run.log({"step": row["step"]}, commit=False)
+        _in_wandb(trainer, lambda run: run.log({"step": row["step"]}, commit=False))
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = stepping(pl_module)
-        for run in _wandb_runs(trainer) if module.finished else ():
-            run.summary.update({"result": summarise(module.config, module.stepper)})
+        if module.finished:
+            summary = {"result": summarise(module.config, module.stepper)}
+            _in_wandb(trainer, lambda run: run.summary.update(summary))
 
 
 class LogLoss(Callback):
@@ -87,7 +89,7 @@ class LogLoss(Callback):
             _log_step(module, {key: row[key] for key in _LOSSES})
             self._stop_waiting()
         else:
-            send(trainer, {key: row[key] for key in ("time", *_LOSSES)})
+            send(trainer, {key: row[key] for key in ("time", "step", *_LOSSES)})
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._stop_waiting()
@@ -97,11 +99,9 @@ class LogLoss(Callback):
             self._waiting.pop().strict = True
 
 
-def plot_against(trainer: Trainer, axis: str, names: Iterable[str]) -> None:
+def plot_against(trainer: Trainer, axis: str, names: Collection[str]) -> None:
     """Tell W&B the x axis of some metrics. It matches exact names only."""
-    for run in _wandb_runs(trainer):
-        for name in names:
-            run.define_metric(name, step_metric=axis)
+    _in_wandb(trainer, lambda run: [run.define_metric(name, step_metric=axis) for name in names])
 
 
 def send(trainer: Trainer, metrics: dict[str, float]) -> None:
@@ -122,9 +122,13 @@ def _log_step(module: LightningModule, metrics: Mapping[str, float]) -> None:
         )
 
 
-def _wandb_runs(trainer: Trainer) -> list[Any]:
-    loggers = trainer.loggers if trainer.is_global_zero else []
-    return [logger.experiment for logger in loggers if isinstance(logger, WandbLogger)]
+def _in_wandb(trainer: Trainer, action: Callable[[Any], object]) -> None:
+    """Do with each W&B run what Lightning's loggers have no method for."""
+    for logger in trainer.loggers if trainer.is_global_zero else ():
+        if isinstance(logger, WandbLogger):
+            guard = logger.surviving if isinstance(logger, SafeWandbLogger) else nullcontext
+            with guard():
+                action(logger.experiment)
 
 
 def _axis(config: Config) -> str:
