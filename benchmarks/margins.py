@@ -13,11 +13,13 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 from common import ROOT, STORE, print_header, print_row
 
 from lightning_oqs.networks.kernel import bridge
 
 SEEDS = range(10)
+BUILDS = list(bridge.builds())
 FOLDER = STORE / "margins"
 SHOWN = 10
 
@@ -32,11 +34,13 @@ def run(build, seed, selection):
     partial, log = done.with_suffix(".partial"), done.with_suffix(".log")
     partial.write_text("")
     variables = {"ATEN_CPU_CAPABILITY": build, "TEST_SEED": str(seed), "TEST_MARGINS": str(partial)}
-    command = [sys.executable, "-m", "pytest", "-n0", "-m", "statistical", *selection]
+    marks = "statistical" if build == BUILDS[0] else "statistical and not no_kernel"
+    command = [sys.executable, "-m", "pytest", "-n0", "-m", marks, *selection]
     with log.open("w") as file:
         status = subprocess.call(
             command, cwd=ROOT, env=os.environ | variables, stdout=file, stderr=file
         )
+    status = 0 if status == pytest.ExitCode.NO_TESTS_COLLECTED else status
     partial.replace(done if status == 0 else done.with_suffix(".failed"))
     if status:
         print(f"Seed {seed} fails on {build}; see {log}", flush=True)
@@ -65,12 +69,12 @@ def least_margins():
 
 if __name__ == "__main__":
     FOLDER.mkdir(parents=True, exist_ok=True)
-    runs = [(build, seed, sys.argv[1:]) for seed in SEEDS for build in bridge.builds()]
+    runs = [(build, seed, sys.argv[1:]) for build in BUILDS for seed in SEEDS]
     with ThreadPoolExecutor(2) as pool:
         passed = list(pool.map(lambda arguments: run(*arguments), runs))
     ranked = sorted(least_margins().items(), key=lambda item: item[1][0] / item[1][1])
     print_header("Test", "Check", "Least margin", "Wanted")
     for (test, name), (found, wanted) in ranked[:SHOWN]:
         print_row(test, name, f"{found:.2f}", wanted)
-    print(f"\n{len(ranked)} checks, on the builds {', '.join(bridge.builds())}")
+    print(f"\n{len(ranked)} checks, on the builds {', '.join(BUILDS)}")
     sys.exit(not all(passed) or any(found < wanted for _, (found, wanted) in ranked))

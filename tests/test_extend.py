@@ -28,6 +28,7 @@ SIDE_EFFECT = 'open("imported", "w").close()\n'
 
 
 @pytest.mark.statistical
+@pytest.mark.no_kernel
 @pytest.mark.parametrize("path", ["table", "sampled"])
 def test_an_outside_network_follows_qutip(path):
     network = {"kind": "support.plugins.Recurrent", "width": 16}

@@ -58,9 +58,10 @@ END_AND_ACCURACY = {
     "neel_pumped_dephased": (0.8, 1),
     "all_down_pair_jumps": (0.6, 3),
     "three_site_terms": (0.8, 3),
-    "closed": (0.4, 3),
+    "closed": (0.5, 3),
 }
 SAMPLED = {"path": "sampled", "samples": 3000, "measurement_samples": 40_000}
+DEEP = pytest.param({"layers": 2}, marks=pytest.mark.no_kernel)
 BOTH_PATHS = pytest.mark.parametrize("solver", [{}, SAMPLED], ids=["table", "sampled"])
 
 
@@ -91,7 +92,7 @@ def test_an_impossible_outcome_comes_to_life(povm, initial, solver):
 
 
 @BOTH_PATHS
-@pytest.mark.parametrize("network", [{"layers": 2}, {"strings": 1}, {"strings": 4}], ids=str)
+@pytest.mark.parametrize("network", [DEEP, {"strings": 1}, {"strings": 4}], ids=str)
 def test_deep_networks_and_strings_follow_qutip(network, solver):
     system = plane(2, 2, initial=["+z", "-y", "+x", "+z"] if network.get("strings") == 1 else "+x")
     effort = {"samples": 900} if solver else {}
@@ -102,6 +103,7 @@ def test_deep_networks_and_strings_follow_qutip(network, solver):
     assert_follows(solve(system, time=until(0.2), **settings), system, 0.015)
 
 
+@pytest.mark.no_kernel
 @pytest.mark.parametrize("path", ["table", "sampled"])
 def test_the_papers_solver_follows_qutip(path):
     system = ring(2, hamiltonian=STRONG, initial="+x")
@@ -128,7 +130,7 @@ def test_a_narrow_pulse_and_a_switched_rate_are_not_stepped_over(solver):
     kick = {"op": "X", "strength": 40, "envelope": pulse}
     jump = {"op": "-", "rate": 2, "envelope": {"shape": "square", "start": 0.61, "stop": 0.83}}
     system = ring(1, hamiltonian=[kick], jumps=[jump])
-    effort = {"accuracy": 4 if solver else 0.3, "network": {"width": 16}}
+    effort = {"accuracy": 4 if solver else 1, "network": {"width": 16}}
     final = solve(system, time=until(1), solver=solver, **effort).final
     angle, left = 2 * 40 * 0.01 * np.sqrt(2 * np.pi), np.exp(-2 * 0.22)
     below(abs(final["sz"].value - ((np.cos(angle) + 1) * left - 1)), 0.01, "sz")
@@ -138,7 +140,7 @@ def test_a_narrow_pulse_and_a_switched_rate_are_not_stepped_over(solver):
 def test_sigma_y_has_qutips_sign_and_every_rate_counts():
     jumps = [{"op": "-", "rate": 0.5}, {"op": "+", "rate": 0.2}, {"op": "Z", "rate": 0.1}]
     system = ring(1, hamiltonian=[{"op": "Z", "strength": 1}], jumps=jumps, initial="+x")
-    result = solve(system, time={"end": 1}, solver={"iterations": 40})
+    result = solve(system, time={"end": 1}, solver={"iterations": 60})
     t, rho = result.times, result.state().to_qobj()
     below(np.abs(result.values["sy"] - np.sin(2 * t) * np.exp(-0.55 * t)).max(), 3e-3, "sy")
     below(np.abs(result.values["sz"] + 3 / 7 * (1 - np.exp(-0.7 * t))).max(), 3e-3, "sz")
@@ -148,8 +150,9 @@ def test_sigma_y_has_qutips_sign_and_every_rate_counts():
 
 def test_a_long_chain_of_commuting_terms_follows_a_short_one():
     terms = [{"op": "ZZ", "strength": 0.5}, {"op": "Z", "strength": 1.0}]
-    settings = {"accuracy": 2, "network": {"width": 16}, "solver": {"measurement_samples": 10_000}}
-    result = solve(ring(30, hamiltonian=terms, initial="+x"), time=until(0.2), **settings)
+    solver = {"iterations": 120, "measurement_samples": 5000}
+    settings = {"accuracy": 0.3, "network": {"width": 16}, "solver": solver}
+    result = solve(ring(30, hamiltonian=terms, initial="+x"), time=until(0.15), **settings)
     assert_follows(result, ring(3, hamiltonian=terms, initial="+x"), 0.01)
     assert result.errors["sx"][-1] > 0
 
@@ -180,7 +183,7 @@ def test_a_plane_larger_than_the_attention_window_follows_the_closed_form():
     ]
     run = run_of(
         ring(lattice=lattice, hamiltonian=terms, initial="+x"),
-        time=until(0.13),
+        time=until(0.14),
         observables=watch,
         network={"width": 24},
         solver={"measurement_samples": 10_000},

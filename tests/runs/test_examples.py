@@ -39,7 +39,7 @@ def test_a_closed_system_follows_schrodingers_equation():
 
 
 def test_a_thermal_start_cools_as_in_qutip():
-    result = example("thermal_bath", accuracy=0.3)
+    result = example("thermal_bath")
     terms = [{"op": op, "strength": s} for op, s in (("Z", 1.0), ("+-", 0.4), ("-+", 0.4))]
     baths = [{"op": "-", "rate": 1.0}, {"op": "+", "rate": np.exp(-2)}]
     system = {"lattice": {"shape": [4]}, "hamiltonian": terms, "jumps": baths, "initial": "+z"}
@@ -50,7 +50,7 @@ def test_a_thermal_start_cools_as_in_qutip():
 
 
 def test_transport_follows_the_covariance_matrix_of_free_fermions():
-    result = example("fermion_transport", accuracy=4)
+    result = example("fermion_transport", accuracy=3)
     gain, loss = np.diag([1, 0, 0, 0, 0]), np.diag([0, 0, 0, 0, 1])
     drift = -1j * (np.eye(5, k=1) + np.eye(5, k=-1)) - (gain + loss) / 2
 
