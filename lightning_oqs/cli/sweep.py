@@ -12,6 +12,7 @@ from lightning_oqs.config.reader import read_file
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.physics.observables import SPINS
+from lightning_oqs.results.result import Result
 from lightning_oqs.schema import read_spec, to_real
 from lightning_oqs.storage.folder import RunFolder
 
@@ -41,24 +42,25 @@ def sweep(args: list[str]) -> None:
         elif point["task"] == "steady_state" and neighbour:
             point["system"]["initial"] = {"checkpoint": str(neighbour.resolve())}
         log.info("%s = %g", key, value)
-        result, neighbour = (
-            fit_or_resume(cli, read_spec(Config, point), cli.seed, folder.path),
-            folder.path,
-        )
-        row: dict[str, Any] = {key: value}
-        for name, estimate in result.final.items():
-            row |= {name: estimate.value, f"{name}_err": estimate.error}
-        for name, curve in result.summary.get("exact", {}).get("values", {}).items():
-            row[f"{name}_exact"] = curve[-1]
-        rows.append(row | {"warnings": " ".join(result.warnings)})
+        result = fit_or_resume(cli, read_spec(Config, point), cli.seed, folder.path)
+        neighbour = folder.path
+        rows.append({key: value, **_columns(result)})
         write_table(root / "sweep.csv", rows)
-        plot_table(
-            root / "sweep.png", key, list(result.final), sorted(rows, key=lambda row: row[key])
-        )
+        ascending = sorted(rows, key=lambda row: row[key])
+        plot_table(root / "sweep.png", key, list(result.final), ascending)
     for row in rows:
         shown = "  ".join(f"{name} = {row[name]:+.4f} ± {row[f'{name}_err']:.4f}" for name in SPINS)
         print(f"{row[key]:>10g}  {shown}  {row['warnings']}".rstrip())
     print(f"Results are in {root}")
+
+
+def _columns(result: Result) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    for name, estimate in result.final.items():
+        columns |= {name: estimate.value, f"{name}_err": estimate.error}
+    for name, curve in result.summary.get("exact", {}).get("values", {}).items():
+        columns[f"{name}_exact"] = curve[-1]
+    return columns | {"warnings": " ".join(result.warnings)}
 
 
 def _read_values(text: Any) -> list[float]:
@@ -78,16 +80,17 @@ def _read_values(text: Any) -> list[float]:
 
 
 def _replaced(config: dict[str, Any], key: str, value: float) -> dict[str, Any]:
-    *path, last = [int(part) if part.isdigit() else part for part in re.findall(r"\w+", key)] or [
-        ""
-    ]
+    parts = [int(part) if part.isdigit() else part for part in re.findall(r"\w+", key)]
     section: Any = config
     try:
-        for part in path:
+        for part in parts[:-1]:
             section = section[part]
-        section[last] = value if isinstance(section[last], int | float | None) else section[None]
+        is_number = isinstance(section[parts[-1]], int | float | None)
     except (LookupError, TypeError):
+        is_number = False
+    if not is_number:
         raise InputError(
             f"--key: {key} is no number in the config; write 'system.hamiltonian[1].strength'"
-        ) from None
+        )
+    section[parts[-1]] = value
     return config

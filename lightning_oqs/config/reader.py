@@ -11,6 +11,7 @@ from ruamel.yaml.constructor import SafeConstructor
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
 from ruamel.yaml.nodes import MappingNode, ScalarNode
 from ruamel.yaml.resolver import VersionedResolver
+from ruamel.yaml.scanner import Scanner
 
 from lightning_oqs.errors import InputError
 
@@ -33,6 +34,17 @@ class _Resolver(VersionedResolver):
     processing_version = (1, 2)
 
 
+class _Scanner(Scanner):
+    def scan_plain(self) -> Any:
+        """YAML 1.2 allows `{sites:[0]}`, where the library would take the colon into the key."""
+        token, reader = super().scan_plain(), self.reader
+        if self.flow_level and token.value[1:].endswith(":") and reader.peek() in ",[]{}":
+            token.value = token.value[:-1].rstrip()
+            reader.pointer, reader.index = reader.pointer - 1, reader.index - 1
+            reader.column -= 1
+        return token
+
+
 class _Constructor(SafeConstructor):
     def flatten_mapping(self, node: MappingNode) -> None:
         """The library lets a repeated key pass in a mapping that has a merge key."""
@@ -53,14 +65,19 @@ class _Constructor(SafeConstructor):
         """Only decimal digits make an integer, so that `2026_01` can name a folder."""
         return int(node.value) if re.fullmatch(r"[-+]?\d{1,100}", node.value) else node.value
 
+    def construct_real(self, node: ScalarNode) -> float | str:
+        return node.value if "_" in node.value else self.construct_yaml_float(node)
 
+
+_Constructor.add_constructor("tag:yaml.org,2002:float", _Constructor.construct_real)
+_Constructor.add_constructor("tag:yaml.org,2002:value", _Constructor.construct_yaml_str)
 _Constructor.add_constructor("tag:yaml.org,2002:int", _Constructor.construct_integer)
 _Constructor.add_constructor("tag:yaml.org,2002:timestamp", _Constructor.construct_yaml_str)
 
 
 def _yaml() -> YAML:
     yaml = YAML(typ="safe", pure=True)
-    yaml.Resolver, yaml.Constructor = _Resolver, _Constructor
+    yaml.Scanner, yaml.Resolver, yaml.Constructor = _Scanner, _Resolver, _Constructor
     return yaml
 
 
