@@ -5,8 +5,11 @@
 #ifdef __AVX512F__
 #define VECTOR 16
 #define ROWS 8
-#else
+#elif defined __AVX2__
 #define VECTOR 8
+#define ROWS 4
+#else /* A vector wider than the registers would be kept in memory. */
+#define VECTOR 4
 #define ROWS 4
 #endif
 #define LANES (3 * VECTOR)
