@@ -73,6 +73,8 @@ def until(end):
 @pytest.mark.parametrize("kind", KINDS)
 def test_curves_follow_qutip(kind, solver):
     end, accuracy = END_AND_ACCURACY[kind]
+    if solver and not KINDS[kind]["jumps"]:
+        solver = {**solver, "samples": 12_000}  # A pure state develops rare outcomes.
     result = solve(
         KINDS[kind], time=until(end), accuracy=accuracy, network={"width": 32}, solver=solver
     )
