@@ -11,7 +11,7 @@ from common import ROOT, STORE, case_file, error_of, fit, fit_case, print_header
 
 from lightning_oqs import Result
 
-CASES = ("square4_jy18", "ring40")
+CASES = ("square4_jy18", "ring40", "square3_jy18")
 
 
 def checkout(commit):
