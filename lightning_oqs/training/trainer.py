@@ -47,7 +47,7 @@ def build_trainer(
     if arguments.get("log_every_n_steps") is None and not arguments.get("barebones"):
         arguments["log_every_n_steps"] = _UPDATES_PER_LOG
     # As a key of a config `max_steps` counts time steps, where Lightning would count updates.
-    if (limit := arguments.get("max_steps", -1)) >= 0:
+    if isinstance(limit := arguments.get("max_steps"), int) and limit >= 0:
         callbacks.append(StopAfterSteps(limit))
         epochs = arguments["max_epochs"]
         arguments |= {"max_steps": -1, "max_epochs": -1 if epochs is None else epochs}
