@@ -4,6 +4,7 @@ import json
 import struct
 from pathlib import Path
 
+import wandb
 from wandb.proto.wandb_internal_pb2 import Record
 
 
@@ -27,6 +28,7 @@ def as_dict(items):
 
 def stored(kind, folder="run"):
     """The records of one kind, from all offline parts of a run."""
+    wandb.teardown()  # W&B's background process may still be writing after `finish`.
     paths = sorted(Path(folder, "wandb").glob("offline-*/*.wandb"))
     return [getattr(r, kind) for path in paths for r in records(path) if r.HasField(kind)]
 

@@ -158,9 +158,9 @@ def test_a_refused_run_ends_no_run_of_the_callers(server):
     own = wandb.init(mode="offline", dir="own", reinit="create_new")
     server.refuses_runs = True
     assert main(RUN) == 0
-    assert len(logged("sz")) == 3
     own.log({"mine": 1})
     own.finish()
+    assert len(logged("sz")) == 3
     assert logged("mine", "own")
 
 
