@@ -16,10 +16,10 @@ from lightning_oqs.config.settings import (
 )
 from lightning_oqs.errors import InputError
 from lightning_oqs.physics.observables import Observable
-from lightning_oqs.physics.system import System
+from lightning_oqs.physics.system import System, bind_args
 from lightning_oqs.results.result import Result, at_times
 from lightning_oqs.run import Run
-from lightning_oqs.schema import brief, read_spec, to_list
+from lightning_oqs.schema import ROUND_OFF, brief, read_spec, to_list, to_real
 from lightning_oqs.training.watchdog import watching_slurm_tasks
 
 Keys = Mapping[str, Any]
@@ -28,10 +28,14 @@ Keys = Mapping[str, Any]
 def evolve(
     system: System,
     times: float | Sequence[float] | np.ndarray,
-    observables: Sequence[Observable] = (),
+    observables: Observable | Sequence[Observable] = (),
     *,
-    keep: Sequence[float] = (),
+    keep: float | Sequence[float] = (),
+    args: Keys | None = None,
     accuracy: float = 1.0,
+    tolerance: float | None = None,
+    max_accuracy: float | None = None,
+    companion: bool = True,
     exact: bool = False,
     time: TimeSettings | Keys | None = None,
     network: NetworkSettings | Keys | None = None,
@@ -42,16 +46,20 @@ def evolve(
     trainer: Keys | None = None,
     **other: Never,
 ) -> Result:
-    """Solve the Lindblad equation from time 0.
+    """Solve the Lindblad equation from time 0, or from the first of `times` if that is negative.
 
     Args:
         system: The physics.
         times: The end time, for a row at every step; or the times to report, in any spacing.
         observables: What to measure besides sx, sy and sz.
         keep: Times whose states `Result.state` can load.
+        args: For envelopes written as in QuTiP, `f(t, args)` or `f(t, omega)`.
         accuracy: Trades time for error. More is slower and closer.
+        tolerance: The error to reach in every observable, by runs of ever higher `accuracy`.
+        max_accuracy: The budget of `tolerance`, 16 by default.
+        companion: Measure the errors by a cheap second run.
         exact: Also solve the system with QuTiP, and compare.
-        time: For a fixed step, as in `TimeSettings(step=0.01)`.
+        time: For another start or a fixed step, as in `TimeSettings(start=1, step=0.01)`.
         network: The ansatz. Like the other settings, this may also be a mapping of its keys.
         solver: How a step is solved.
         seed: Fixes all random numbers.
@@ -60,27 +68,34 @@ def evolve(
         trainer: Arguments of Lightning's `Trainer`. `{"logger": True}` turns W&B on.
         other: A misspelt keyword is answered with the nearest right one.
     """
-    listed = isinstance(to_list(times), list)
-    outputs = list(to_list(times)) if listed else []
-    if listed and not (outputs and (np.diff(outputs) > 0).all()):
-        raise InputError(f"times: {outputs} must be one or more rising times")
-    span = {"end": outputs[-1] if listed else times, "outputs": outputs, "keep": keep}
-    given = time.model_dump(exclude_defaults=True) if isinstance(time, TimeSettings) else time or {}
+    times = to_list(times)
+    outputs = _read_times(times) if isinstance(times, list) else []
+    span = {"end": outputs[-1] if outputs else times, "outputs": outputs, "keep": keep}
+    given = time.model_dump(exclude_unset=True) if isinstance(time, TimeSettings) else time or {}
     if not isinstance(given, Mapping):
         raise InputError(f"time: {brief(time)} must be a mapping, as in {{'step': 0.01}}")
-    if clash := span.keys() & given:
+    if clash := [key for key in span if given.get(key) not in (None, [])]:
         raise InputError(f"time.{min(clash)}: pass it as the argument `times` or `keep`")
-    sections = {"time": {**span, **given}, "network": network, "solver": solver}
-    config = _config("dynamics", system, observables, accuracy, exact, sections, other)
-    result = _solve(config, seed, folder, resume, trainer)
-    return at_times(result, np.array(outputs)) if listed else result
+    if args is not None:
+        if not isinstance(args, Mapping):
+            raise InputError(f"args: {brief(args)} must be a mapping, as in {{'omega': 2}}")
+        system = bind_args(read_spec(System, system), args)
+    start = {"start": min([0.0, *outputs])}
+    keys: dict[str, Any] = {"observables": observables, "accuracy": accuracy, "exact": exact}
+    keys |= {"tolerance": tolerance, "max_accuracy": max_accuracy, "companion": companion}
+    keys |= {"time": {**start, **given, **span}, "network": network, "solver": solver}
+    result = _solve(_config("dynamics", system, keys, other), seed, folder, resume, trainer)
+    return at_times(result, np.array(outputs)) if outputs else result
 
 
 def steady_state(
     system: System,
-    observables: Sequence[Observable] = (),
+    observables: Observable | Sequence[Observable] = (),
     *,
     accuracy: float = 1.0,
+    tolerance: float | None = None,
+    max_accuracy: float | None = None,
+    companion: bool = True,
     exact: bool = False,
     steady: SteadySettings | Keys | None = None,
     time: TimeSettings | Keys | None = None,
@@ -96,24 +111,33 @@ def steady_state(
 
     `steady` chooses the method and when it ends. The other arguments are those of `evolve`.
     """
-    sections = {"steady": steady, "time": time, "network": network, "solver": solver}
-    config = _config("steady_state", system, observables, accuracy, exact, sections, other)
-    return _solve(config, seed, folder, resume, trainer)
+    keys: dict[str, Any] = {"observables": observables, "accuracy": accuracy, "exact": exact}
+    keys |= {"tolerance": tolerance, "max_accuracy": max_accuracy, "companion": companion}
+    keys |= {"steady": steady, "time": time, "network": network, "solver": solver}
+    return _solve(_config("steady_state", system, keys, other), seed, folder, resume, trainer)
+
+
+def _read_times(times: list[Any]) -> list[float]:
+    """A time may be repeated, as where two grids are joined."""
+    try:
+        outputs = [to_real(time) for time in times]
+    except ValueError as error:
+        raise InputError(f"times: {error}") from None
+    if not outputs:
+        raise InputError("times: [] is empty; give one or more rising times")
+    for k in np.flatnonzero(np.diff(outputs) < -ROUND_OFF * np.abs(outputs).max())[:1]:
+        raise InputError(
+            f"times[{k + 1}]: {outputs[k + 1]:g} comes after {outputs[k]:g}; give rising times"
+        )
+    return outputs
 
 
 def _config(
-    task: Literal["dynamics", "steady_state"],
-    system: System,
-    observables: Sequence[Observable],
-    accuracy: float,
-    exact: bool,
-    sections: Keys,
-    other: Keys,
+    task: Literal["dynamics", "steady_state"], system: System, keys: Keys, other: Keys
 ) -> Config:
     """`other` passes through the schema, so that the keys of a whole config can be unpacked."""
-    keys = {"system": system, "observables": observables, "accuracy": accuracy, "exact": exact}
-    given = {key: section for key, section in sections.items() if section is not None}
-    return read_spec(Config, {**keys, **given, **other, "task": task})
+    given = {key: value for key, value in keys.items() if value is not None}
+    return read_spec(Config, {"system": system, **given, **other, "task": task})
 
 
 def _solve(

@@ -1,5 +1,6 @@
 """A config made ready to solve: the POVM, the generator, the network and its symmetries."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,15 @@ from lightning_oqs.networks.base import Architecture
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.layout import lattice_layout
 from lightning_oqs.networks.registry import network_class, restore_distribution
+from lightning_oqs.physics.drives import Drive, Weights, rates_by_site
 from lightning_oqs.physics.generator import Generator, Support
 from lightning_oqs.physics.lattice import Lattice, graph_distances
 from lightning_oqs.physics.povm import Povm, default_povm
+from lightning_oqs.physics.survey import Survey
 from lightning_oqs.physics.symmetry import Symmetries, SymmetryTest
+
+# A field this many times all that mixes a spin turns it by a quarter turn while it is still pure.
+_FREE_FIELD = 2.0
 
 
 class Problem:
@@ -22,6 +28,7 @@ class Problem:
 
     Attributes:
         start: The initial state: a table of probabilities for each of its factors.
+        survey: What the envelopes do during the run.
         state: The distribution in training.
     """
 
@@ -31,11 +38,20 @@ class Problem:
         seed: int,
         checkpoint: dict[str, Any] | None = None,
         preferred_povm: str | None = None,
+        survey: Survey | None = None,
+        narrow: bool = False,
     ) -> None:
-        """Start from the config's initial state, or from the one in `checkpoint`."""
+        """Start from the config's initial state, or from the one in `checkpoint`.
+
+        A companion passes its run's `survey`, and asks for a `narrow` window.
+        """
         self.config, system = config, config.system
+        drives = system.drives()
+        self.survey = survey or survey_of(config, drives)
+        self.factors = system.factors(config.time.start)
         if checkpoint is None:
-            self.architecture = _choose_architecture(config, preferred_povm)
+            povm = config.solver.povm or preferred_povm or self._default_povm(drives)
+            self.architecture = _choose_architecture(config, povm)
         else:
             self.architecture = _inherit_architecture(config, checkpoint["oqs"])
         snakes = self.architecture.strings
@@ -52,7 +68,7 @@ class Problem:
                 "start that look the same along each snake, and these do not; use 0 or 1"
             )
         if checkpoint is None:
-            self.state = self._new_distribution(seed, paths)
+            self.state = self._new_distribution(seed, paths, narrow)
         else:
             self.symmetries.found &= checkpoint["oqs"]["symmetries"].numpy()
             self.state = restore_distribution(checkpoint)
@@ -71,19 +87,35 @@ class Problem:
     def starts_entangled(self) -> bool:
         return any(len(support) > 1 for support in self.start)
 
+    def stored(self) -> dict[str, Any]:
+        """As much of a checkpoint as this class needs to start from its state."""
+        described = {
+            "architecture": asdict(self.architecture),
+            "symmetries": torch.tensor(self.symmetries.found),
+            "config": {"system": {"lattice": self.config.system.lattice.model_dump()}},
+        }
+        return {"oqs": described, "state_dict": self.state.state_dict(prefix="state.")}
+
+    def _default_povm(self, drives: list[Drive]) -> str:
+        fields, mixing = self.survey.peaks @ np.array(
+            rates_by_site(drives, self.config.system.size)
+        )
+        turns_freely = not self.config.on_table and bool((fields > _FREE_FIELD * mixing).any())
+        return default_povm(self.factors, turns_freely).name
+
     def _initial_tables(self) -> dict[Support, np.ndarray]:
         tables = {}
-        for factor in self.config.system.factors():
+        for factor in self.factors:
             positions = np.argsort(self.order)[list(factor.sites)]
             table = self.povm.probabilities(factor.rho).transpose(np.argsort(positions))
             tables[tuple(sorted(positions.tolist()))] = np.ascontiguousarray(table)
         return tables
 
-    def _new_distribution(self, seed: int, paths: list[np.ndarray]) -> Distribution:
+    def _new_distribution(self, seed: int, paths: list[np.ndarray], narrow: bool) -> Distribution:
         size = self.generator.size
         hops = graph_distances(size, [*self.generator.supports, *self.start])
         offsets = self.config.system.lattice.offsets()[np.ix_(self.order, self.order)]
-        layout = lattice_layout(hops, offsets, self.symmetries.uniform)
+        layout = lattice_layout(hops, offsets, self.symmetries.uniform, narrow)
         kind = network_class(self.architecture.kind, may_import=False)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
@@ -93,14 +125,20 @@ class Problem:
         return Distribution(network, torch.tensor(np.array(paths)))
 
 
-def _choose_architecture(config: Config, preferred_povm: str | None) -> Architecture:
+def survey_of(config: Config, drives: list[Drive]) -> Survey:
+    time = config.time
+    end = time.start if time.end is None else time.end
+    return Survey(Weights(drives), time.start, end, [*time.outputs, *time.keep])
+
+
+def _choose_architecture(config: Config, povm: str) -> Architecture:
     kind = network_class(config.network_kind, may_import=True)
     return Architecture(
         kind=config.network_kind,
         layers=config.network.layers,
         width=config.network.width or kind.default_width(config.system.size, config.accuracy),
         strings=config.network.strings,
-        povm=config.solver.povm or preferred_povm or default_povm(config.system.factors()).name,
+        povm=povm,
     )
 
 

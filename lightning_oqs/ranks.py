@@ -1,8 +1,11 @@
-"""Sharing samples and statistics between the processes of a DDP run. DDP shares the gradients."""
+"""Sharing samples and statistics between the processes of a DDP run."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor, distributed
+from torch.nn.utils import parameters_to_vector
 
 
 def count() -> int:
@@ -22,6 +25,26 @@ def mean(values: Tensor) -> Tensor:
     values = values.clone()
     distributed.all_reduce(values)
     return values / count()
+
+
+def average(tensors: Sequence[Tensor]) -> None:
+    """Replace each by its mean over all ranks, in one exchange."""
+    if count() > 1:
+        _write_back(mean(torch.cat([tensor.flatten() for tensor in tensors])), tensors)
+
+
+@torch.no_grad()
+def copy_first(tensors: Sequence[Tensor]) -> None:
+    """Replace each by the first rank's, in one exchange."""
+    if count() > 1:
+        joined = parameters_to_vector(tensors)
+        distributed.broadcast(joined, src=0)
+        _write_back(joined, tensors)
+
+
+def _write_back(joined: Tensor, tensors: Sequence[Tensor]) -> None:
+    for tensor, part in zip(tensors, joined.split([t.numel() for t in tensors]), strict=True):
+        tensor.copy_(part.view_as(tensor))
 
 
 def random_stream(device: torch.device, *key: int) -> torch.Generator:

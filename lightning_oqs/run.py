@@ -16,9 +16,12 @@ from lightning_oqs.networks.kernel import bridge
 from lightning_oqs.results.comparison import compare_with_qutip
 from lightning_oqs.results.plots import save_png
 from lightning_oqs.results.result import Result
+from lightning_oqs.results.summary import needs_more_accuracy
+from lightning_oqs.schema import to_seed
 from lightning_oqs.storage.checkpoints import read_checkpoint
 from lightning_oqs.storage.files import write_json
 from lightning_oqs.storage.folder import RunFolder, find_checkpoint, new_folder
+from lightning_oqs.training.callbacks.limits import StopAboveTolerance
 from lightning_oqs.training.callbacks.loggers import plot_against, send
 from lightning_oqs.training.callbacks.record import RecordRun
 from lightning_oqs.training.callbacks.signals import StopOnSignal
@@ -55,42 +58,74 @@ class Run:
             )
         # Other ranks make up another name, and never use it.
         self.folder = RunFolder(Path(root).expanduser() if root else new_folder())
-        self._checkpoint = self._find(resume)
-        saved = read_checkpoint(self._checkpoint) if self._checkpoint else None
-        self.module = module = TimeStep(config, seed, saved)
-        if module.seed != seed and seed and _is_first_rank():
-            log.warning("This run keeps the seed that it began with, %d.", module.seed)
-        callbacks = [
-            RecordRun(self.folder, config_text(module.seed) if config_text else None),
-            StopOnSignal(folder_is_named=bool(root)),
-        ]
-        run_id = self.folder.run_id()
-        self.trainer = build_trainer(trainer_arguments, self.folder, run_id, callbacks)
-        self._wandb = [one for one in self.trainer.loggers if isinstance(one, SafeWandbLogger)]
-        module.run_id = self._wandb[0].run_id if self._wandb else run_id
+        self._seed, self._config_text = to_seed(seed, "seed"), config_text
+        self._trainer_arguments = trainer_arguments
+        self._prepare(config, self._find(resume))
 
     def fit(self) -> Result | None:
         """Fit, and write all results. Ranks other than the first return None."""
-        module, failed = self.module, True
         try:
             if _is_first_rank():
                 self.folder.lock.acquire()
+            result = self._attempt()
+            while needs_more_accuracy(self.module.config, self.module.stepper):
+                self._raise_accuracy()
+                result = self._attempt()
+        finally:
+            self.folder.lock.release()
+        if not self.module.finished and self.trainer.is_global_zero:
+            raise LimitReached(
+                f"a limit or a callback of the trainer stopped the run at time "
+                f"{self.module.progress.time:g}"
+            )
+        return result
+
+    def _prepare(self, config: Config, checkpoint: Path | None) -> None:
+        self._checkpoint, saved = checkpoint, read_checkpoint(checkpoint) if checkpoint else None
+        if config.tolerance is not None:
+            config = _at_accuracy_reached(config, list(self.folder.shelved()), saved)
+        self.module = module = TimeStep(config, self._seed, saved)
+        if module.seed != self._seed and self._seed and _is_first_rank():
+            log.warning("This run keeps the seed that it began with, %d.", module.seed)
+        self._seed, arguments = module.seed, self._trainer_arguments
+        callbacks = [
+            RecordRun(self.folder, self._config_text(module.seed) if self._config_text else None),
+            StopOnSignal(folder_is_named=bool(arguments.get("default_root_dir"))),
+            *([StopAboveTolerance()] if config.next_accuracy else []),
+        ]
+        run_id = self.folder.run_id()
+        self.trainer = build_trainer(arguments, self.folder, run_id, callbacks)
+        self._wandb = [one for one in self.trainer.loggers if isinstance(one, SafeWandbLogger)]
+        module.run_id = self._wandb[0].run_id if self._wandb else run_id
+
+    def _attempt(self) -> Result | None:
+        """One fit, at one accuracy."""
+        module, failed = self.module, True
+        try:
+            if _is_first_rank():
                 self.folder.refuse_overwriting(module.config, module.seed, module.journal)
                 self._announce_hardware()
             with quiet_lightning():
                 self.trainer.fit(module, ckpt_path=self._checkpoint)
-            result = self._conclude() if module.finished and self.trainer.is_global_zero else None
+            is_last = module.finished and not needs_more_accuracy(module.config, module.stepper)
+            result = self._conclude() if is_last and self.trainer.is_global_zero else None
             failed = False
         finally:
             for logger in self._wandb:
                 logger.close(failed)
-            self.folder.lock.release()
-        if not module.finished and self.trainer.is_global_zero:
-            raise LimitReached(
-                f"a limit or a callback of the trainer stopped the run at time "
-                f"{module.progress.time:g}"
-            )
         return result
+
+    def _raise_accuracy(self) -> None:
+        """Errors add up over time, so the better run starts from the beginning."""
+        config = self.module.config
+        if self.trainer.is_global_zero:
+            log.info(
+                "At accuracy %g an error passed the tolerance by time %g. Starting again at %g.",
+                *(config.accuracy, self.module.progress.time, config.next_accuracy),
+            )
+            self.folder.shelve(config.accuracy)
+        self.trainer.strategy.barrier()
+        self._prepare(config.model_copy(update={"accuracy": config.next_accuracy}), None)
 
     def _find(self, resume: str | Path | None) -> Path | None:
         requeued = self.folder.requeue_checkpoint.exists() and SLURMEnvironment.detect()
@@ -120,7 +155,7 @@ class Run:
         result, config = Result.load(self.folder.path), self.module.config
         if config.exact:
             log.info("Solving with QuTiP for comparison.")
-            exact = compare_with_qutip(config, result)
+            exact = compare_with_qutip(self.module.problem, result)
             write_json(self.folder.result, result.summary | {"exact": exact})
             result = Result.load(self.folder.path)
             curves = {f"{name}_exact": curve for name, curve in exact["values"].items()}
@@ -131,6 +166,17 @@ class Run:
                 logger.save()
         save_png(result.plot(), self.folder.plot)
         return result
+
+
+def _at_accuracy_reached(
+    config: Config, shelved: list[float], saved: dict[str, Any] | None
+) -> Config:
+    """A resumed search for `tolerance` goes on at the accuracy that it has come to."""
+    stored = saved["oqs"]["config"] if saved else {}
+    reached = [stored["accuracy"]] if stored.get("tolerance") else []
+    for accuracy in shelved:
+        reached.append(config.model_copy(update={"accuracy": accuracy}).next_accuracy or accuracy)
+    return config.model_copy(update={"accuracy": max([config.accuracy, *reached])})
 
 
 def _is_first_rank() -> bool:

@@ -2,9 +2,8 @@
 
 import cmath
 import difflib
-import numbers
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, KeysView, ValuesView
 from typing import Annotated, Any, TypeVar
 
 import docstring_parser
@@ -12,10 +11,13 @@ import numpy as np
 import pydantic
 from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator
 
+from lightning_oqs.arithmetic import calculate
 from lightning_oqs.errors import InputError
 
 # Products of two such numbers, and their inverses, stay finite in double precision.
 LARGEST_NUMBER = 1e100
+# What a diagonalisation or a sum of phases leaves of a zero, beside numbers of order one.
+ROUND_OFF = 1e-12
 
 
 class Spec(pydantic.BaseModel):
@@ -48,26 +50,34 @@ def suggest(key: object, known: Iterable[str]) -> str:
 
 
 def to_complex(value: Any) -> complex:
-    """Read a finite number, also one typed as `1 + 2i` or with a typographic minus."""
+    """Read a finite number, also one typed as `1 + 2i`, `2*pi` or with a typographic minus."""
+    scalar = value.item() if getattr(value, "ndim", None) == 0 else value
     try:
-        if isinstance(value, str):
-            text = re.sub(r"\s*([+-])\s*", r"\1", value.strip().replace("\N{MINUS SIGN}", "-"))
-            number = complex(re.sub(r"\s*\*?\s*[iI]$", "j", text))
-        elif isinstance(value, numbers.Number) and not isinstance(value, bool):
-            number = complex(value)  # type: ignore[call-overload]
-        else:
+        if isinstance(scalar, str):
+            number = _read_text(scalar.replace("\N{MINUS SIGN}", "-"))
+        elif isinstance(scalar, bool) or hasattr(scalar, "shape"):
             raise ValueError
-    except (ValueError, OverflowError):
-        fix = "pass a function of time as `envelope`" if callable(value) else "write 0.5 or 1e-3"
+        else:
+            number = complex(scalar)
+    except (ValueError, OverflowError, TypeError):
+        fix = "write 0.5, 1e-3 or 2*pi*1.5"
+        fix = "pass a function of time as `envelope`" if callable(value) else fix
         raise ValueError(f"{brief(value)} is not a number; {fix}") from None
-    if not cmath.isfinite(number) or abs(number) > LARGEST_NUMBER:
+    if not cmath.isfinite(number) or max(abs(number.real), abs(number.imag)) > LARGEST_NUMBER:
         raise ValueError(f"{value!r} is not finite; give a number below {LARGEST_NUMBER:g}")
     return number
 
 
+def _read_text(text: str) -> complex:
+    try:
+        return complex(re.sub(r"\s*\*?\s*[iI]$", "j", re.sub(r"\s*([+-])\s*", r"\1", text.strip())))
+    except ValueError:
+        return calculate(text)
+
+
 def to_real(value: Any) -> float:
     number = to_complex(value)
-    if number.imag:
+    if abs(number.imag) > ROUND_OFF * abs(number.real):
         raise ValueError(f"{value!r} is complex; give a real number")
     return number.real
 
@@ -78,22 +88,46 @@ def to_integer(value: Any) -> int:
     return int(to_real(value))
 
 
+def to_seed(value: Any, key: str) -> int:
+    """None stands for the default, 0."""
+    try:
+        if 0 <= (seed := to_integer(value or 0)) < 2**32:
+            return seed
+    except ValueError:
+        pass
+    raise InputError(f"{key}: {brief(value)} is out of range; use a whole number, 0 to {2**32 - 1}")
+
+
 def to_list(value: Any) -> Any:
-    """Let arrays, tuples and ranges stand wherever a list may."""
-    if isinstance(value, np.ndarray):
+    """Let arrays, tensors, tuples, ranges and generators stand wherever a list may."""
+    if hasattr(value, "tolist"):
         return value.tolist()
-    return list(value) if isinstance(value, tuple | range) else value
+    is_listable = isinstance(value, tuple | range | Iterator | KeysView | ValuesView)
+    return list(value) if is_listable else value
+
+
+def as_many(value: Any) -> list[Any]:
+    """A list also from nothing, or from a single item."""
+    value = to_list(value)
+    return value if isinstance(value, list) else [] if value is None else [value]
 
 
 def to_matrix(value: Any) -> np.ndarray:
-    """Read a QuTiP `Qobj`, an array or nested lists as a complex array."""
+    """Read a QuTiP `Qobj`, a dense or sparse array, or nested lists as a complex array."""
     if hasattr(value, "full"):
+        if value.type in ("super", "operator-ket", "operator-bra"):
+            raise ValueError(
+                f"this Qobj is of type `{value.type}`; give the plain operator or state, such as "
+                "`a` in place of `lindblad_dissipator(a)`"
+            )
         if any(size not in (1, 2) for size in np.ravel(value.dims[0])):
             raise ValueError(f"a Qobj with dims {value.dims} is not on spins; each must be 2")
         value = value.full()
+    value = value.toarray() if hasattr(value, "toarray") else value
     if isinstance(value, np.ndarray) and value.dtype.kind in "iufc" and np.isfinite(value).all():
-        return value.astype(complex)
-    rows = [to_list(row) for row in to_list(value)] if isinstance(to_list(value), list) else []
+        return np.array(value, dtype=complex)
+    listed = to_list(value)
+    rows = [to_list(row) for row in listed] if isinstance(listed, list) else []
     if rows and not any(isinstance(row, list) for row in rows):
         return np.array([to_complex(entry) for entry in rows])
     if not rows or any(not isinstance(row, list) or len(row) != len(rows) for row in rows):
@@ -103,7 +137,7 @@ def to_matrix(value: Any) -> np.ndarray:
 
 def plain(value: Any) -> Any:
     """Numbers and containers as YAML and checkpoints can hold them, and as they read back."""
-    value = value.item() if isinstance(value, np.generic) else to_list(value)
+    value = to_list(value)
     if isinstance(value, dict):
         return {key: plain(entry) for key, entry in value.items()}
     if isinstance(value, list):
@@ -146,7 +180,7 @@ Integer = Annotated[int, BeforeValidator(to_integer)]
 Count = Annotated[Integer, Field(ge=1)]
 Flag = Annotated[bool, PlainValidator(_to_flag)]
 Flags = Annotated[bool | list[bool], one_or_many(_to_flag), AsPlain]
-Many = Annotated[list[T], BeforeValidator(lambda value: [] if value is None else to_list(value))]
+Many = Annotated[list[T], BeforeValidator(as_many)]
 
 
 def read_spec(kind: type[S], data: Any) -> S:

@@ -43,8 +43,10 @@ def describe(module: TimeStep) -> str:
     config, problem = module.config, module.problem
     system, lattice = config.system, config.system.lattice
     edges = ", ".join("periodic" if closed else "open" for closed in lattice.closed)
-    end = config.time.end
-    goal = f"dynamics to time {end:g}" if end else f"steady state by {config.steady.method}"
+    start, end = config.time.start, config.time.end
+    goal = f"steady state by {config.steady.method}"
+    if end is not None:
+        goal = f"dynamics from time {start:g} to {end:g}" if start else f"dynamics to time {end:g}"
     weights = sum(parameter.numel() for parameter in module.state.parameters())
     lines = [
         f"The config is valid: {system.size} spins, shape {lattice.shape} ({edges}), "
@@ -64,7 +66,7 @@ def _describe_term(term: Term | Jump, number: str, lattice: Lattice) -> str:
     words = " + ".join(word if c == 1 else f"({plain(c)}) {word}" for word, c in term.op.items())
     parts = [words, f"{number} {brief(plain(getattr(term, number)))}"]
     parts += [f"over distance^{term.power:g}"] if term.power is not None else []
-    parts += [f"times {term.model_dump()['envelope']}"] if term.envelope else []
+    parts += [f"times {term.model_dump()['envelope']}"] if term.envelope is not None else []
     return ", ".join([*parts, f"{len(term.operators(lattice, ''))} placements"])
 
 
@@ -82,12 +84,15 @@ def _quiet(folder: Path, **arguments: Any) -> dict[str, Any]:
 
 def _estimate(config: Config, seed: int, folder: Path) -> str:
     """Time the first real steps."""
-    watch, trial = _Stopwatch(), config.model_copy(update={"exact": False})
+    watch, trial = _Stopwatch(), config.model_copy(update={"exact": False, "tolerance": None})
     run = Run(trial, seed, None, _quiet(folder, max_epochs=1 + _TRIAL_STEPS, callbacks=[watch]))
     with contextlib.suppress(LimitReached):
         run.fit()
     schedule, seconds = run.module.stepper.schedule, float(np.diff(watch.ends)[-2:].mean())
-    span = config.time.end or _RELAXATION_TIMES / run.module.problem.generator.decay_rate(0.0)
+    if config.time.end is None:
+        span = _RELAXATION_TIMES / run.module.problem.generator.decay_rate(0.0)
+    else:
+        span = config.time.end - config.time.start
     steps = max(len(watch.ends) - 1, schedule.count_steps(span))
     return (
         f"Cost: {seconds:.2g} s per step on {run.trainer.strategy.root_device}, "

@@ -28,7 +28,11 @@ def workspace(entity: str, project: str, observables: list[str]) -> Any:
     names = [*SPINS, *observables]
     sections = {
         "Observables": [lines([name, f"{name}_exact"]) for name in names],
-        "Errors": [lines(["network_error"]), lines([f"{name}_err" for name in names])],
+        "Errors": [
+            lines([f"errors/{name}" for name in names]),
+            lines(["network_error"]),
+            lines([f"{name}_err" for name in names]),
+        ],
         "Loss": [lines(["loss"], log=True), lines(["fit_loss"], "iteration", log=True)],
         "Throughput": [lines(["samples_per_second"]), lines(["seconds_per_step"])],
     }

@@ -14,7 +14,7 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from lightning_oqs.config import reader
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
-from lightning_oqs.schema import Spec, brief, read_spec, suggest
+from lightning_oqs.schema import Spec, brief, read_spec, suggest, to_seed
 from lightning_oqs.training.callbacks.trainer_check import check_options
 from lightning_oqs.training.time_step import TimeStep
 from lightning_oqs.training.trainer import trainer_defaults
@@ -143,7 +143,11 @@ class Cli(LightningCLI):
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         # argparse takes `-y` in `--system.initial -y` for a flag.
-        joined = re.sub(r"(--system\.initial|--values)\0(?=-[^-])", r"\1=", "\0".join(args))
+        joined = re.sub(
+            r"(--system\.initial|--values|--time\.(?:start|end))\0(?=-[^-])",
+            r"\1=",
+            "\0".join(args),
+        )
         words = joined.split("\0") if args else []
         if any(word.startswith("--print_config") for word in words):
             _check_before_printing(parser, words)
@@ -171,8 +175,8 @@ class Cli(LightningCLI):
 
 
 def _validated(flags: Namespace) -> Config:
-    if not 0 <= (seed := flags.seed_everything) < 2**32:
-        raise InputError(f"seed_everything: {seed} is out of range; use 0 to {2**32 - 1}")
+    if not isinstance(flags.seed_everything, bool):
+        flags.seed_everything = to_seed(flags.seed_everything, "seed_everything")
     check_options(vars(flags.trainer))
     nested: dict[str, Any] = {}
     for dotted, key in _KEYS.items():

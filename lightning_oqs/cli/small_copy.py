@@ -12,7 +12,8 @@ _SMALL_SHAPES = {1: [6], 2: [2, 3]}
 
 def small_copy(config: Config) -> Config:
     """The same terms on a lattice that QuTiP solves in seconds, on the same path as `config`."""
-    data: dict[str, Any] = config.model_dump() | {"exact": True}
+    data: dict[str, Any] = config.model_dump(exclude={"tolerance", "max_accuracy"})
+    data["exact"] = True
     system = data["system"]
     if config.system.size > _SMALL_SPINS:
         shape, terms = system["lattice"]["shape"], [*system["hamiltonian"], *system["jumps"]]

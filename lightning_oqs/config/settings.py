@@ -5,16 +5,32 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
+from lightning_oqs.physics.drives import Weights
 from lightning_oqs.physics.observables import Observable, named_quantities
 from lightning_oqs.physics.system import System
 from lightning_oqs.physics.table import MAX_TABLE_SPINS
-from lightning_oqs.schema import Count, Flag, Integer, Lowered, Many, Positive, Real, Spec, brief
+from lightning_oqs.schema import (
+    ROUND_OFF,
+    Count,
+    Flag,
+    Integer,
+    Lowered,
+    Many,
+    Positive,
+    Real,
+    Spec,
+    brief,
+)
 
 # The columns of observables.csv that follow the observables.
 DIAGNOSTICS = ("loss", "network_error", "misfit", "drift", "negativity", "step", "stage")
-Times = Annotated[Many[Annotated[Real, Field(ge=0)]], AfterValidator(lambda t: sorted(set(t)))]
+Times = Annotated[Many[Real], AfterValidator(lambda t: sorted(set(t)))]
+
+Accuracy = Annotated[Real, Field(ge=0.01, le=1000)]
 
 _ENVELOPE_PROBES = 1001
+_MAX_ACCURACY = 16.0
+_ACCURACY_FACTOR = 4
 
 
 def _read_class_name(value: Any) -> str:
@@ -35,16 +51,22 @@ class TimeSettings(Spec):
     """The span of a run.
 
     Attributes:
+        start: The time of the initial state. It may be negative.
         end: The last time of a dynamics run.
         step: A fixed time step, the paper's 2τ. By default it adapts.
         outputs: Times at which a step must end.
         keep: Times whose checkpoints are kept.
     """
 
-    end: Positive | None = None
+    start: Real = 0.0
+    end: Real | None = None
     step: Positive | None = None
     outputs: Times = []
     keep: Times = []
+
+    def round_off(self, time: float) -> float:
+        """Another time this near to `time` is the same one."""
+        return ROUND_OFF * max(abs(time), abs(self.start))
 
 
 class NetworkSettings(Spec):
@@ -116,6 +138,9 @@ class Config(Spec):
         time: The span of a dynamics run, and its steps.
         observables: What to measure besides sx, sy and sz.
         accuracy: Trades time for error. More is slower and closer.
+        tolerance: The error to reach in every observable, by runs of ever higher `accuracy`.
+        max_accuracy: The budget of `tolerance`: no run goes beyond this `accuracy`.
+        companion: Measure the errors by a cheap second run.
         exact: Also solve the system with QuTiP, and compare.
         network: The ansatz.
         solver: How a step is solved.
@@ -126,7 +151,10 @@ class Config(Spec):
     task: Annotated[Literal["dynamics", "steady_state"], Lowered] = "dynamics"
     time: TimeSettings = TimeSettings()
     observables: Many[Observable] = []
-    accuracy: Annotated[Real, Field(ge=0.01, le=1000)] = 1.0
+    accuracy: Accuracy = 1.0
+    tolerance: Positive | None = None
+    max_accuracy: Accuracy = _MAX_ACCURACY
+    companion: Flag = True
     exact: Flag = False
     network: NetworkSettings = NetworkSettings()
     solver: SolverSettings = SolverSettings()
@@ -136,6 +164,13 @@ class Config(Spec):
     def on_table(self) -> bool:
         """Whether sums run over all outcomes."""
         return self.solver.path != "sampled" and self.system.size <= MAX_TABLE_SPINS
+
+    @property
+    def next_accuracy(self) -> float | None:
+        """That of the next run if this one misses `tolerance`. None if there will be none."""
+        if self.tolerance is None or self.accuracy >= self.max_accuracy:
+            return None
+        return min(_ACCURACY_FACTOR * self.accuracy, self.max_accuracy)
 
     @property
     def network_kind(self) -> str:
@@ -148,7 +183,12 @@ class Config(Spec):
             self._check_dynamics()
         else:
             self._check_steady()
+        try:
+            self.system.factors(self.time.start)
+        except ValueError as error:
+            raise ValueError(f".system.{str(error).removeprefix('system').lstrip('.')}") from None
         self._check_network()
+        self._check_tolerance()
         for key, asked in (
             ("solver.path: table", self.solver.path == "table"),
             ("exact: true", self.exact),
@@ -160,17 +200,24 @@ class Config(Spec):
         return self
 
     def _check_dynamics(self) -> None:
-        end = self.time.end
+        start, end = self.time.start, self.time.end
         if end is None:
             raise ValueError(".time.end: dynamics needs it; add `time: {end: 2.0}`")
+        if end <= start + 1000 * self.time.round_off(end):
+            raise ValueError(
+                f".time.end: {end:g} must be greater than time.start, {start:g}; raise it"
+            )
         for key in ("outputs", "keep"):
-            if (latest := max(getattr(self.time, key), default=0)) > end * (1 + 1e-12):
-                raise ValueError(f".time.{key}: {latest:g} is after time.end, {end:g}; remove it")
+            for time in getattr(self.time, key):
+                if time > end + self.time.round_off(end):
+                    raise ValueError(f".time.{key}: {time:g} is after time.end, {end:g}; remove it")
+                if time < start - self.time.round_off(start):
+                    raise ValueError(
+                        f".time.{key}: {time:g} is before time.start, {start:g}; remove it"
+                    )
         if self.steady != SteadySettings():
             raise ValueError(".steady: these keys need `task: steady_state`; remove them")
-        for drive in self.system.drives():
-            for time in np.linspace(0, end, _ENVELOPE_PROBES if drive.envelope else 0):
-                drive.weight(float(time))
+        Weights(self.system.drives()).envelopes(np.linspace(start, end, _ENVELOPE_PROBES))
 
     def _check_steady(self) -> None:
         drives = self.system.drives()
@@ -184,11 +231,21 @@ class Config(Spec):
                 raise ValueError(
                     f".system.{drive.key}.envelope: a steady state has constant terms; remove it"
                 )
-        for key in ("end", "outputs", "keep"):
-            if value := getattr(self.time, key):
+        for key in ("start", "end", "outputs", "keep"):
+            if (value := getattr(self.time, key)) != getattr(TimeSettings(), key):
                 raise ValueError(
                     f".time.{key}: {value} is for dynamics; remove it for a steady state"
                 )
+
+    def _check_tolerance(self) -> None:
+        if self.tolerance is None and self.max_accuracy != _MAX_ACCURACY:
+            raise ValueError(
+                f".max_accuracy: {self.max_accuracy:g} is the budget of `tolerance`; add that key"
+            )
+        if self.tolerance is not None and not self.companion:
+            raise ValueError(
+                ".companion: false leaves `tolerance` no errors to go by; remove one of the two"
+            )
 
     def _check_network(self) -> None:
         strings, shape, width = self.network.strings, self.system.lattice.shape, self.network.width

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import Metric
 
+from lightning_oqs.estimators.correlations import Correlations
 from lightning_oqs.networks.chunks import chunk_sizes
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.sparse import SparseSum, attach
@@ -43,21 +44,17 @@ class Expectations(nn.Module):
     """Measures a fixed list of quantities on a state."""
 
     factors: Tensor
-    left: Tensor
-    right: Tensor
     pauli_values: Tensor
-    product_weights: Tensor
 
     def __init__(self, quantities: Sequence[Quantity], povm: Povm, state: Distribution) -> None:
         super().__init__()
         self.count, size = len(quantities), state.size
         strings = {s for q in quantities for part in q.parts.values() for s in part}
-        strings |= {s for q in quantities for _, *pair in q.products for s in pair}
         numbers = {string: number for number, string in enumerate(sorted(strings))}
         # Each Pauli string as the network reads it in each of its orders.
         places = state.order[state.orders].argsort(1).tolist()
         self._words = [[sorted((at[site], w) for site, w in s) for s in numbers] for at in places]
-        longest = max(1, *map(len, numbers))
+        longest = max([1, *map(len, numbers)])
         # Rows 4k + w hold σ_w of the drawn outcome at k, and rows 4(n + k) + w its conditional
         # mean. The last spin of a word takes the mean: the same expectation with less variance.
         factors = [
@@ -75,12 +72,9 @@ class Expectations(nn.Module):
         self._linear = SparseSum([[number for number, _, _ in row] for row in terms])
         self._coefficients = np.array([c for row in terms for _, c, _ in row])
         self._drives = np.array([-1 if d is None else d for row in terms for _, _, d in row])
-        products = [product for q in quantities for product in q.products]
-        counter = iter(range(len(products)))
-        self._products = SparseSum([[next(counter) for _ in q.products] for q in quantities])
-        attach(self, factors=factors, left=[numbers[a] for _, a, _ in products])
-        attach(self, right=[numbers[b] for _, _, b in products])
-        attach(self, torch.float64, product_weights=[c for c, _, _ in products])
+        self._correlated = [k for k, q in enumerate(quantities) if q.pairs]
+        self._correlations = Correlations([q.pairs for q in quantities if q.pairs], places)
+        attach(self, factors=factors)
         attach(self, torch.float32, pauli_values=povm.pauli_values)
 
     @torch.no_grad()
@@ -91,7 +85,10 @@ class Expectations(nn.Module):
         for _ in range(size):
             means = (means.view(4, -1).T @ self.pauli_values.double()).flatten()
         index = [sum(w << 2 * (size - 1 - k) for k, w in word) for word in self._words[0]]
-        return self._combine(means[index, None], weights)[:, 0].cpu().numpy()
+        values = self._combine(means[index, None], weights)[:, 0]
+        if self._correlated:
+            values[self._correlated] = self._correlations.exact(means)
+        return values.cpu().numpy()
 
     @torch.no_grad()
     def sampled(
@@ -113,24 +110,33 @@ class Expectations(nn.Module):
             means = state.network.conditionals(drawn).permute(1, 2, 0)
             onehot = drawn.T[:, None] == torch.arange(4, device=metric.device)[:, None]
             rows = (self.pauli_values.T @ torch.cat([onehot.float(), means])).flatten(0, 1)
-            words = sum(_product(rows, factors) for factors in self.factors) / len(self.factors)
-            metric.update(self._combine(torch.as_tensor(words).double(), weights))
+            words = sum(_words(rows, factors) for factors in self.factors) / len(self.factors)
+            found = self._combine(torch.as_tensor(words).double(), weights)
+            if self._correlated:
+                found[self._correlated] = self._correlations(rows).double()
+            metric.update(found)
         values, errors = metric.compute()
         return values.cpu().numpy(), errors.cpu().numpy()
 
     def _combine(self, words: Tensor, weights: np.ndarray) -> Tensor:
         coefficients = self._coefficients * np.append(weights, 1.0)[self._drives]
-        values = self._linear(words, torch.as_tensor(coefficients).to(words))
-        if len(self.left):
-            # ⟨A⟩⟨B⟩ to first order around the batch's means, which carries its error along.
-            a, b = words[self.left], words[self.right]
-            mean_a, mean_b = a.mean(1, keepdim=True), b.mean(1, keepdim=True)
-            values -= self._products(a * mean_b + mean_a * (b - mean_b), self.product_weights)
-        return values
+        return self._linear(words, torch.as_tensor(coefficients).to(words))
 
 
-def _product(rows: Tensor, factors: Tensor) -> Tensor:
+def _words(rows: Tensor, factors: Tensor) -> Tensor:
+    """`[words, batch]`: the products of rows, less noise whose mean is known to be zero.
+
+    That noise is each drawn spin's distance from its conditional mean, times the others' means.
+    """
+    drawn, conditional = rows.chunk(2)
+    surprises = torch.cat([drawn - conditional, torch.zeros_like(drawn)])
+    means = conditional.mean(1).repeat(2)[factors]
+    ones = torch.ones_like(means[:, :1])
+    before = torch.cat([ones, means[:, :-1]], 1).cumprod(1)
+    after = torch.cat([means[:, 1:], ones], 1).flip(1).cumprod(1).flip(1)
     product = rows.index_select(0, factors[:, 0])
     for column in factors.T[1:]:
         product *= rows.index_select(0, column)
-    return product
+    return product - nn.functional.embedding_bag(
+        factors, surprises, mode="sum", per_sample_weights=before * after
+    )

@@ -57,6 +57,7 @@ class Measurements:
 
     Attributes:
         names: The observables' columns.
+        families: For each of them, the observable in the config that it belongs to.
         scales: For each watched quantity, the sum of its Pauli coefficients. Tolerances and errors
             of a sum over the whole system, such as the energy, grow with it.
     """
@@ -64,19 +65,27 @@ class Measurements:
     def __init__(self, problem: Problem) -> None:
         config, self._problem = problem.config, problem
         named = named_quantities(config.system, config.observables)
-        self.names = list(named)
+        self.names, self._quantities = list(named), list(named.values())
+        self.families = [quantity.family for quantity in self._quantities]
         watched = [*named.values(), *bond_words(config.system.lattice)]
         velocities = spin_velocities(problem.generator, problem.povm, problem.order.tolist())
         self.velocity_sizes = velocity_sizes(velocities, config.system.size)
         self._expectations = Expectations([*watched, *velocities], problem.povm, problem.state)
         self._boundaries = [len(named), len(watched)]
-        wanted = round(_OUTCOMES_PER_ROW * config.accuracy / config.system.size)
-        self._samples = config.solver.measurement_samples or max(_LEAST_SAMPLES, wanted)
-        sizes = [sum(abs(c) for part in q.parts.values() for c in part.values()) for q in watched]
-        self.scales = np.maximum(sizes, 1e-300)
+        usual = max(_OUTCOMES_PER_ROW / config.system.size, _LEAST_SAMPLES)
+        default = max(_LEAST_SAMPLES, round(usual * config.accuracy))
+        self._samples = config.solver.measurement_samples or default
+        self.scales = np.maximum([quantity.scale for quantity in watched], 1e-300)
+
+    def limits(self, time: float) -> np.ndarray:
+        """`[2, observables]`: the least and the largest value that any state could have."""
+        weights = self._problem.generator.weights(time)
+        return np.array([quantity.limits(weights) for quantity in self._quantities]).T
 
     @torch.no_grad()
-    def read(self, time: float, random: torch.Generator, table: torch.Tensor | None) -> Reading:
+    def read(
+        self, time: float, random: torch.Generator | None, table: torch.Tensor | None
+    ) -> Reading:
         """`table` is that of the state, if the caller has it."""
         state, weights = self._problem.state, self._problem.generator.weights(time)
         expectations = self._expectations.to(state.device)
@@ -86,6 +95,7 @@ class Measurements:
             values = ranks.mean(torch.as_tensor(values, device=state.device)).cpu().numpy()
             errors = np.zeros_like(values)
         else:
+            assert random is not None
             count = ranks.share(self._samples)
             values, errors = expectations.sampled(state, count, random, weights, across_ranks=True)
         observables, words, velocities = map(

@@ -34,7 +34,9 @@ class Layout(NamedTuple):
     kind: Tensor
 
 
-def lattice_layout(hops: np.ndarray, offsets: np.ndarray, uniform: bool) -> Layout:
+def lattice_layout(
+    hops: np.ndarray, offsets: np.ndarray, uniform: bool, narrow: bool = False
+) -> Layout:
     """Wire tokens to their surroundings.
 
     Args:
@@ -42,6 +44,7 @@ def lattice_layout(hops: np.ndarray, offsets: np.ndarray, uniform: bool) -> Layo
         offsets: `[n, n, axes]`, the lattice vector between them.
         uniform: Whether the state is unchanged by translations. Tokens that see the same offsets
             then have the same conditional distribution, and share all their weights.
+        narrow: Leave out the outermost shell, unless the window would hold every spin.
     """
     size = len(hops)
     radii = [
@@ -49,7 +52,10 @@ def lattice_layout(hops: np.ndarray, offsets: np.ndarray, uniform: bool) -> Layo
         for radius in range(2, WINDOW.most_couplings + 1)
         if (hops <= radius).sum(1).max() - 1 <= WINDOW.most_spins
     ]
-    visible = np.tril((hops <= max(radii, default=1)) | (size <= WINDOW.sees_all_up_to), -1)
+    radius = max(radii, default=1)
+    if narrow and radius > 1 and (np.isfinite(hops) & (hops > radius)).any():
+        radius -= 1
+    visible = np.tril((hops <= radius) | (size <= WINDOW.sees_all_up_to), -1)
     seen = np.full((size, max(1, visible.sum(1).max())), size)
     slots = np.zeros_like(seen)
     numbers: dict[tuple[int, ...], int] = {}

@@ -1,15 +1,27 @@
 """Functions of time that multiply a strength or a rate."""
 
-import math
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, model_validator
 
 from lightning_oqs.errors import InputError
-from lightning_oqs.schema import Lowered, Many, Positive, Real, Spec, read_spec, to_real
+from lightning_oqs.schema import (
+    LARGEST_NUMBER,
+    Lowered,
+    Many,
+    Positive,
+    Real,
+    Spec,
+    brief,
+    read_spec,
+    to_complex,
+)
 
+# A point of a table is an edge if the line before it misses the next by this part of the swing.
+_SHARP_KINK = 0.05
 _KEYS = {
     "gaussian": ({"center", "width"}, set()),
     "sine": ({"omega"}, {"phase", "offset"}),
@@ -49,50 +61,99 @@ class Pulse(Spec):
         return self
 
     def __call__(self, time: float) -> float:
+        return float(self.on_arrays()(np.array(time)))
+
+    def on_arrays(self) -> Callable[[np.ndarray], np.ndarray]:
         match self.shape:
             case "gaussian":
-                return math.exp(-0.5 * min(abs(time - self.center) / self.width, 100) ** 2)
+                return lambda t: np.exp(-(((t - self.center) / self.width).clip(-99, 99) ** 2) / 2)
             case "sine":
-                return self.offset + math.sin(self.omega * time + self.phase)
+                return lambda t: self.offset + np.sin(self.omega * t + self.phase)
             case "ramp":
-                return min(max((time - self.start) / (self.stop - self.start), 0.0), 1.0)
+                return lambda t: ((t - self.start) / (self.stop - self.start)).clip(0, 1)
             case "square":
-                return float(self.start <= time < self.stop)
+                return lambda t: 1.0 * ((self.start <= t) & (t < self.stop))
             case "table":
-                return float(np.interp(time, self.times, self.values))
+                times, values = np.array(self.times), np.array(self.values)
+                return lambda t: np.interp(t, times, values)
 
-    def landmarks(self) -> list[float]:
-        """Times that no step may jump over: kinks, edges and the reach of a narrow peak."""
+    def edges(self) -> list[float]:
+        """Times at which a step should end: jumps, sharp kinks and the reach of a narrow peak."""
         if self.shape == "gaussian":
             return [self.center - 4 * self.width, self.center, self.center + 4 * self.width]
-        return [self.start, self.stop] if self.shape in ("ramp", "square") else self.times
+        if self.shape != "table":
+            return [self.start, self.stop] if self.shape in ("ramp", "square") else []
+        gaps = np.diff(self.times)
+        kinks = np.abs(np.diff(np.diff(self.values) / gaps)) * np.maximum(gaps[1:], gaps[:-1])
+        sharp = np.array(self.times[1:-1])[kinks > _SHARP_KINK * np.ptp(self.values)]
+        return [self.times[0], *sharp.tolist(), self.times[-1]]
 
 
-Envelope = Callable[[float], float]
+Envelope = Callable[..., Any]
 
 
 def _read(value: Any) -> Envelope | None:
-    return value if value is None or callable(value) else read_spec(Pulse, value)
+    if value is None or callable(value):
+        return value
+    if not isinstance(value, Mapping):
+        raise ValueError(
+            f"{brief(value)} is no function of time; give one in Python, or a shape such as "
+            "{shape: table, times: [0, 1], values: [0, 2]}"
+        )
+    return read_spec(Pulse, value)
 
 
 def _write(envelope: Envelope | None) -> Any:
     if isinstance(envelope, Pulse):
         return envelope.model_dump(exclude_unset=True)
-    return envelope and "a Python function"
+    return None if envelope is None else "a Python function"
 
 
 OptionalEnvelope = Annotated[Any, PlainValidator(_read), PlainSerializer(_write)]
 
 
-def evaluate(envelope: Envelope | None, time: float, key: str, is_rate: bool) -> float:
-    """The envelope's value, which must be real, finite and, for a rate, not negative."""
-    if envelope is None:
-        return 1.0
-    raw = envelope(time)
+def same_envelope(first: Envelope | None, second: Envelope | None) -> bool:
+    return first is second or (type(first) is type(second) and bool(np.all(first == second)))
+
+
+def with_args(function: Envelope, args: Mapping[str, Any]) -> Envelope:
+    """A function of time alone, from QuTiP's `f(t, args)` or `f(t, omega, ...)`."""
     try:
-        value = to_real(np.asarray(raw).item())
-    except ValueError as error:
-        raise InputError(f"{key}.envelope at time {time:g}: {error}") from None
-    if is_rate and value < -1e-12:
-        raise InputError(f"{key}.envelope is {value:g} at time {time:g}; keep a rate at or above 0")
-    return value
+        _, *others = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return function
+    takes_any = any(other.kind is other.VAR_KEYWORD for other in others)
+    names = [other.name for other in others if other.kind is not other.VAR_POSITIONAL]
+    keywords = {name: value for name, value in args.items() if takes_any or name in names}
+    second = others[0] if others and others[0].kind <= others[0].POSITIONAL_OR_KEYWORD else None
+    if second and not keywords and (second.default is second.empty or second.name == "args"):
+        whole = dict(args) if args or second.default is second.empty else second.default
+        return lambda time: function(time, whole)
+    return (lambda time: function(time, **keywords)) if keywords else function
+
+
+def sampler(envelope: Envelope | None, key: str) -> Callable[[np.ndarray], np.ndarray]:
+    """Gives the envelope's values at an array of times, or says what is wrong with one of them."""
+    if isinstance(envelope, Pulse):
+        return envelope.on_arrays()
+    assert envelope is not None
+    function = with_args(envelope, {})
+
+    def value_at(time: float) -> complex:
+        try:
+            value = function(time)
+        except Exception as error:
+            raise InputError(
+                f"{key} at time {time:g} raised {type(error).__name__}: {error}; it must take any "
+                "time of the run, and gets parameters from `evolve(..., args={...})`"
+            ) from error
+        if isinstance(value, float | int | complex) and abs(value) <= LARGEST_NUMBER:
+            return value
+        try:
+            return to_complex(np.asarray(value).item() * 1)
+        except (ValueError, TypeError):
+            raise InputError(
+                f"{key} at time {time:g}: {brief(value)} is not a finite number; return one"
+            ) from None
+
+    return lambda times: np.array([value_at(time) for time in times.tolist()], dtype=complex)

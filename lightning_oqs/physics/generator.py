@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from lightning_oqs.physics import pauli
+from lightning_oqs.physics.drives import Drive, Weights, rates_by_site
 from lightning_oqs.physics.pauli import PauliSum
 from lightning_oqs.physics.povm import Povm
-from lightning_oqs.physics.system import Drive, System
+from lightning_oqs.physics.system import System
 
 Support = tuple[int, ...]
 
@@ -19,6 +20,7 @@ class Generator:
     Spins are numbered by their position in `order`, the sequence in which the network reads them.
 
     Attributes:
+        weights: Gives the weight of each drive at a time.
         parts: For each drive, its blocks by support. A block on k spins is `[4^k, 4^k]`.
         supports: Every support that has a block, each sorted.
     """
@@ -26,17 +28,15 @@ class Generator:
     def __init__(self, system: System, povm: Povm, order: Sequence[int] | None = None) -> None:
         self.size = system.size
         self.drives = system.drives()
-        self.driven = any(drive.envelope is not None for drive in self.drives)
+        self.weights = Weights(self.drives)
+        self.driven = bool(self.weights.varying)
+        self._fields = rates_by_site(self.drives, self.size)[0]
         self._povm = povm
         self._order = list(range(self.size) if order is None else order)
         self._known: dict[tuple[bool, bytes], np.ndarray] = {}
         self._scales = np.zeros((len(self.drives), self.size))
         self.parts = [self._blocks(d, s) for d, s in zip(self.drives, self._scales, strict=True)]
         self.supports = sorted({support for part in self.parts for support in part})
-
-    def weights(self, time: float) -> np.ndarray:
-        """The value of each drive's envelope."""
-        return np.array([drive.weight(time) for drive in self.drives])
 
     def blocks(self, weights: np.ndarray) -> dict[Support, np.ndarray]:
         """The blocks of L for these weights of the drives, in the order of `supports`."""
@@ -49,6 +49,10 @@ class Generator:
     def frequencies(self, weights: np.ndarray) -> np.ndarray:
         """For each spin, a bound on the frequencies and rates of the terms that touch it."""
         return np.abs(weights) @ self._scales
+
+    def fastest_field(self, weights: np.ndarray) -> float:
+        """A bound on the frequency at which any spin turns in its own field."""
+        return float((np.abs(weights) @ self._fields).max())
 
     def fastest_frequency(self, time: float) -> float:
         return float(self.frequencies(self.weights(time)).max())

@@ -21,6 +21,7 @@ _ALIASES = {"up": "+z", "down": "-z", "x": "+x", "y": "+y", "z": "+z"}
 _CHOICES = "+x -x +y -y +z -z up down mixed singlet triplet, or {bloch | ket | rho: ...}"
 # Typed amplitudes such as 0.7071 are meant to be normalised; anything further off is a mistake.
 _TOLERANCE = 1e-3
+_LEAST_EIGENVALUE = -3e-3  # What a solver, this one too, may leave of a zero.
 
 
 class Factor(NamedTuple):
@@ -38,6 +39,7 @@ def _read_entry(value: Any) -> Any:
     elif hasattr(value, "full"):
         if max(value.shape) > 2**MAX_BLOCK_SITES:
             raise ValueError(f"this state spans over {MAX_BLOCK_SITES} spins; list its factors")
+        value = value.dag() if value.isbra else value
         entry = {"ket": to_matrix(value).ravel()} if value.isket else {"rho": to_matrix(value)}
     elif isinstance(value, dict) and len(value) == 1 and set(value) <= {"bloch", "ket", "rho"}:
         entry = {key: to_matrix(numbers) for key, numbers in value.items()}
@@ -50,6 +52,11 @@ def _read_entry(value: Any) -> Any:
 
 
 def _read(value: Any) -> Any:
+    is_array = hasattr(value, "toarray") or (
+        isinstance(value, np.ndarray) and value.dtype.kind in "iufc" and value.ndim in (1, 2)
+    )
+    if is_array:
+        value = {"rho" if value.shape[1:] == value.shape[:1] else "ket": value}
     value = to_list(value)
     if isinstance(value, dict) and set(value) == {"checkpoint"}:
         return {"checkpoint": str(value["checkpoint"])}
@@ -77,15 +84,20 @@ def _density_matrix(entry: Any) -> np.ndarray:
         if array.shape != (3,) or array.imag.any() or np.linalg.norm(array) > 1 + _TOLERANCE:
             raise ValueError(f"bloch {brief(array.real.tolist())} must be 3 reals of length ≤ 1")
         array = (PAULI[0] + np.tensordot(array / max(1.0, np.linalg.norm(array)), PAULI[1:], 1)) / 2
+    array = array[:, 0] if kind == "ket" and array.shape[1:] == (1,) else array
     sizes = [2**k for k in range(1, MAX_BLOCK_SITES + 1)]
     if len(array) not in sizes or array.shape != (len(array),) * (1 if kind == "ket" else 2):
         raise ValueError(f"a {kind} of shape {array.shape} does not fit 1 to {len(sizes)} spins")
     rho = np.outer(array, array.conj()) if kind == "ket" else array
     if abs(np.trace(rho) - 1) > _TOLERANCE:
         raise ValueError(f"this {kind} has trace {np.trace(rho).real:g}; normalise it to 1")
-    if np.abs(rho - rho.conj().T).max() > 1e-6 or np.linalg.eigvalsh(rho)[0] < -1e-6:
-        raise ValueError("this rho is not physical; it must be Hermitian with eigenvalues ≥ 0")
-    return rho / np.trace(rho)
+    skew, least = np.abs(rho - rho.conj().T).max(), np.linalg.eigvalsh(rho)[0]
+    if skew > _TOLERANCE or least < _LEAST_EIGENVALUE:
+        found = "is not Hermitian" if skew > _TOLERANCE else f"has the eigenvalue {least:.2g}"
+        raise ValueError(
+            f"this rho is not physical: it {found}; it must be Hermitian with eigenvalues ≥ 0"
+        )
+    return (rho + rho.conj().T) / (2 * np.trace(rho).real)
 
 
 def product_factors(initial: Any, size: int) -> list[Factor]:
@@ -110,7 +122,7 @@ def thermal_factors(hamiltonian: PauliSum, temperature: float, size: int) -> lis
     clusters = sorted({tuple(np.flatnonzero(row).tolist()) for row in coupled})
     if max(map(len, clusters)) > MAX_BLOCK_SITES:
         raise ValueError(
-            f".initial: a temperature needs at most {MAX_BLOCK_SITES} spins coupled at time 0, "
+            f".initial: a temperature needs at most {MAX_BLOCK_SITES} spins coupled at the start, "
             f"not {max(map(len, clusters))}; give mixed states as {{bloch: [x, y, z]}}"
         )
     return [Factor(sites, _gibbs(hamiltonian, sites, temperature)) for sites in clusters]

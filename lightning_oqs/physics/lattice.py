@@ -3,15 +3,28 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 from scipy.sparse import coo_array, csgraph
 
-from lightning_oqs.schema import Count, Flags, Integer, Many, Spec
+from lightning_oqs.schema import Count, Flags, Integer, Many, Spec, as_many, to_list
 
 MAX_SPINS = 1024
+
+
+def read_placements(value: Any, length: int) -> Any:
+    """Lists of `length` sites each. Single sites, and a single list, need no further brackets."""
+    if value is None:
+        return None
+    entries = [to_list(entry) for entry in as_many(value)]
+    if len(entries) == length and not any(isinstance(entry, list) for entry in entries):
+        return [entries]
+    return [entry if isinstance(entry, list) else [entry] for entry in entries]
+
+
+Bonds = Annotated[list[list[Integer]] | None, BeforeValidator(lambda v: read_placements(v, 2))]
 
 
 class Lattice(Spec):
@@ -25,7 +38,7 @@ class Lattice(Spec):
 
     shape: Annotated[Many[Count], Field(min_length=1, max_length=3)]
     periodic: Flags = False
-    bonds: list[Many[Integer]] | None = None
+    bonds: Bonds = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -10,7 +10,7 @@ from pydantic import Field, PlainValidator, model_validator
 from lightning_oqs.physics import pauli
 from lightning_oqs.physics.generator import Generator
 from lightning_oqs.physics.lattice import Lattice
-from lightning_oqs.physics.pauli import Operator, PauliString, PauliSum
+from lightning_oqs.physics.pauli import Operator, PauliSum
 from lightning_oqs.physics.povm import Povm
 from lightning_oqs.physics.system import System
 from lightning_oqs.physics.terms import Sites, placements
@@ -19,11 +19,42 @@ from lightning_oqs.schema import Flag, Spec
 SPINS = ("sx", "sy", "sz")
 
 
+class Pairs(NamedTuple):
+    """The mean of ⟨A_i B_j⟩ - ⟨A_i⟩⟨B_j⟩ over the rows (i, j) of `sites`. A and B count from 1."""
+
+    letters: tuple[int, int]
+    sites: np.ndarray
+
+
 class Quantity(NamedTuple):
-    """Σ_d weight_d(t) ⟨parts[d]⟩ - Σ c ⟨A⟩⟨B⟩, where d numbers a drive and None has weight 1."""
+    """Σ_d weight_d(t) ⟨parts[d]⟩, where d numbers a drive and None has weight 1; or a correlation.
+
+    Attributes:
+        family: Quantities of one family are alike, and have errors of a like size.
+        spectrum: Its least and largest value, where these are known.
+    """
 
     parts: dict[int | None, PauliSum]
-    products: tuple[tuple[float, PauliString, PauliString], ...] = ()
+    pairs: Pairs | None = None
+    family: str = ""
+    spectrum: tuple[float, float] | None = None
+
+    @property
+    def scale(self) -> float:
+        """The sum of its Pauli coefficients."""
+        sizes = (abs(c) for part in self.parts.values() for c in part.values())
+        return 1.0 if self.pairs else sum(sizes)
+
+    def limits(self, weights: np.ndarray) -> tuple[float, float]:
+        """No state has a value outside these."""
+        if self.spectrum:
+            return self.spectrum
+        centre = radius = 0.0
+        for drive, part in self.parts.items():
+            weight = 1.0 if drive is None else weights[drive]
+            centre += weight * part.get((), 0).real
+            radius += abs(weight) * sum(abs(c) for string, c in part.items() if string)
+        return centre - radius, centre + radius
 
 
 def _read_pair(value: object) -> str | None:
@@ -73,20 +104,26 @@ class Observable(Spec):
                 f"{key}.op: {' + '.join(self.op)} is not Hermitian; measure its real and imaginary "
                 'parts, as in {"+-": 0.5, "-+": 0.5}'
             )
+        spectrum = None
+        if len(where[0]) <= pauli.MAX_TERM_SITES:
+            levels = np.linalg.eigvalsh(pauli.matrix_of(operators[0], where[0]))
+            spectrum = float(levels[0]), float(levels[-1])
         if self.each:
-            return {f"{self.name}_{k}": Quantity({None: op}) for k, op in enumerate(operators)}
-        return {self.name: _mean(self.op, where)}
+            return {
+                f"{self.name}_{k}": Quantity({None: operator}, spectrum=spectrum)
+                for k, operator in enumerate(operators)
+            }
+        return {self.name: _mean(self.op, where)._replace(spectrum=spectrum)}
 
     def _correlations(self, lattice: Lattice, key: str) -> dict[str, Quantity]:
-        hops, word = lattice.hops(), str(self.correlation)
-        first, second = map(pauli.LETTERS.index, word)
-        quantities = {}
-        for distance in range(1, int(hops[np.isfinite(hops)].max()) + 1):
-            pairs = np.argwhere(hops == distance).tolist()
-            products = tuple((1 / len(pairs), ((i, first),), ((j, second),)) for i, j in pairs)
-            quantities[f"{self.name}_{distance}"] = Quantity(
-                _mean({word: 1}, pairs).parts, products
+        hops = lattice.hops()
+        first, second = map(pauli.LETTERS.index, str(self.correlation))
+        quantities = {
+            f"{self.name}_{distance}": Quantity(
+                {}, Pairs((first, second), np.argwhere(hops == distance)), spectrum=(-1.0, 1.0)
             )
+            for distance in range(1, int(hops[np.isfinite(hops)].max()) + 1)
+        }
         if not quantities:
             raise ValueError(f"{key}.correlation: this lattice has no bonds; remove it")
         return quantities
@@ -101,12 +138,14 @@ def named_quantities(
 ) -> dict[str, Quantity]:
     """sx, sy, sz and the user's observables, by column name."""
     sites = [(site,) for site in range(system.size)]
-    named = {name: _mean({name[1].upper(): 1}, sites) for name in SPINS}
+    named = {
+        name: _mean({name[1].upper(): 1}, sites)._replace(spectrum=(-1.0, 1.0)) for name in SPINS
+    }
     for k, observable in enumerate(observables):
         for name, quantity in observable.quantities(system, f".observables[{k}]").items():
             if name in named or name in reserved or name.endswith("_err"):
                 raise ValueError(f".observables[{k}].name: `{name}` is taken; choose another")
-            named[name] = quantity
+            named[name] = quantity._replace(family=observable.name)
     return named
 
 

@@ -43,7 +43,10 @@ def read_operator(value: Any) -> dict[str, complex]:
         if len(words) < len(value) or len({len(word) for word in words}) != 1:
             raise ValueError(f"{brief(value)} needs distinct words of one length; pad with I")
         return words
-    if not isinstance(value, list | tuple | np.ndarray) and not hasattr(value, "full"):
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(callable(part) and not hasattr(part, "full") for part in parts):
+        raise ValueError("this operator depends on time; give its function apart, as `envelope`")
+    if not isinstance(value, list | tuple) and not getattr(value, "shape", None):
         return {read_word(value): 1 + 0j}
     if max(getattr(value, "shape", None) or [len(value)]) > 2**MAX_TERM_SITES:
         raise ValueError(f"this matrix acts on over {MAX_TERM_SITES} sites, the limit; split it")

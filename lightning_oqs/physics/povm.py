@@ -57,7 +57,11 @@ class Povm:
         return float(min(least, default=0.25))
 
 
-def default_povm(factors: list[Factor]) -> Povm:
-    """The sharpest POVM in which sampling sees every outcome of the initial state."""
+def default_povm(factors: list[Factor], turns_freely: bool = False) -> Povm:
+    """The sharpest POVM in which sampling sees every outcome of the initial state.
+
+    A spin that `turns_freely` stays pure while it passes through the directions that make one
+    outcome rare. Once sampling loses that outcome, the step cannot bring it back.
+    """
     cube = Povm("cube")
-    return cube if cube.rarest_outcome(factors) >= RARE else Povm("blurred")
+    return cube if cube.rarest_outcome(factors) >= RARE and not turns_freely else Povm("blurred")

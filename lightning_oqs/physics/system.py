@@ -1,28 +1,18 @@
 """An open spin system, as a user writes it down."""
 
-from typing import NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 from pydantic import model_validator
 
 from lightning_oqs.physics import pauli
-from lightning_oqs.physics.envelopes import Envelope, evaluate
+from lightning_oqs.physics.drives import Drive, Weights
+from lightning_oqs.physics.envelopes import Pulse, same_envelope, with_args
 from lightning_oqs.physics.initial import Factor, Initial, product_factors, thermal_factors
 from lightning_oqs.physics.lattice import Lattice
 from lightning_oqs.physics.pauli import PauliSum
 from lightning_oqs.physics.terms import Jump, Term
 from lightning_oqs.schema import Many, Spec
-
-
-class Drive(NamedTuple):
-    """The terms that share an envelope. Each jump holds the square root of its rate."""
-
-    key: str
-    envelope: Envelope | None
-    hamiltonian: PauliSum
-    jumps: list[PauliSum]
-
-    def weight(self, time: float) -> float:
-        return evaluate(self.envelope, time, f"system.{self.key}", is_rate=bool(self.jumps))
 
 
 class System(Spec):
@@ -44,8 +34,10 @@ class System(Spec):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.drives()
-        self.factors()
+        # A thermal state under a drive depends on the time of the start, which a `Config` knows.
+        driven = any(drive.envelope is not None for drive in self.drives())
+        if not (driven and self._is_thermal):
+            self.factors()
         return self
 
     @property
@@ -64,34 +56,59 @@ class System(Spec):
             for k, jump in enumerate(self.jumps)
         ]
 
-    def factors(self) -> list[Factor]:
-        """The initial state as a product. Empty when it comes from a checkpoint."""
+    def factors(self, time: float = 0.0) -> list[Factor]:
+        """The state at the start, `time`, as a product. Empty when it comes from a checkpoint."""
         if self.checkpoint is not None:
             return []
-        if isinstance(self.initial, dict) and "temperature" in self.initial:
+        if self._is_thermal:
+            drives = self._hamiltonian_drives()
             hamiltonian = pauli.add(
-                {string: drive.weight(0.0) * c for string, c in drive.hamiltonian.items()}
-                for drive in self._hamiltonian_drives()
+                {string: weight * c for string, c in drive.hamiltonian.items()}
+                for weight, drive in zip(Weights(drives)(time), drives, strict=True)
             )
             return thermal_factors(hamiltonian, self.initial["temperature"], self.size)
         return product_factors(self.initial, self.size)
 
+    @property
+    def _is_thermal(self) -> bool:
+        return isinstance(self.initial, dict) and "temperature" in self.initial
+
     def _hamiltonian_drives(self) -> list[Drive]:
-        envelopes = [term.envelope for term in self.hamiltonian]
+        groups: dict[int, dict[int, PauliSum]] = {}
+        for k, term in enumerate(self.hamiltonian):
+            same = (j for j in groups if same_envelope(self.hamiltonian[j].envelope, term.envelope))
+            operator = pauli.add(term.operators(self.lattice, f".hamiltonian[{k}]"))
+            groups.setdefault(next(same, k), {})[k] = operator
         drives = []
-        for first in sorted({envelopes.index(envelope) for envelope in envelopes}):
-            terms = {
-                k: pauli.add(term.operators(self.lattice, f".hamiltonian[{k}]"))
-                for k, term in enumerate(self.hamiltonian)
-                if term.envelope == envelopes[first]
-            }
+        for first, terms in groups.items():
+            key, envelope = f"hamiltonian[{first}]", self.hamiltonian[first].envelope
             total = pauli.add(terms.values())
-            if not pauli.is_hermitian(total):
+            real: PauliSum = {string: c.real for string, c in total.items() if c.real}
+            if pauli.is_hermitian(total):
+                drives.append(Drive(key, envelope, real, []))
+            elif envelope is None or isinstance(envelope, Pulse):
                 k = next((k for k, term in terms.items() if not pauli.is_hermitian(term)), first)
                 raise ValueError(
                     f".hamiltonian[{k}]: {' + '.join(self.hamiltonian[k].op)} leaves H not "
-                    "Hermitian; make its strength real, or add the conjugate term"
+                    "Hermitian; make its strength real, or add the conjugate term with the same "
+                    "envelope"
                 )
-            real: PauliSum = {string: c.real for string, c in total.items() if c.real}
-            drives.append(Drive(f"hamiltonian[{first}]", envelopes[first], real, []))
+            else:
+                skew: PauliSum = {string: c.imag for string, c in total.items() if c.imag}
+                drives.append(Drive(key, envelope, real, [], skew))
+                drives.append(Drive(key, envelope, {s: -c for s, c in skew.items()}, [], {}, True))
         return drives
+
+
+def bind_args(system: System, args: Mapping[str, Any]) -> System:
+    """The system with QuTiP's `args` given to each envelope that is a Python function."""
+    bound: dict[int, Any] = {}
+
+    def of_term(term: Term | Jump) -> Term | Jump:
+        if term.envelope is None or isinstance(term.envelope, Pulse):
+            return term
+        envelope = bound.setdefault(id(term.envelope), with_args(term.envelope, args))
+        return term.model_copy(update={"envelope": envelope})
+
+    keys = ("hamiltonian", "jumps")
+    return system.model_copy(update={key: list(map(of_term, getattr(system, key))) for key in keys})

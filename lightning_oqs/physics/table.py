@@ -67,6 +67,13 @@ def propagate(generator: Generator, table: Tensor, start: float, step: float) ->
     return table
 
 
+def product_table(factors: dict[Support, np.ndarray]) -> Tensor:
+    """`[4ⁿ]`: the product of tables that have an axis for each position in their support."""
+    operands = [part for support, table in factors.items() for part in (table, list(support))]
+    table = np.einsum(*operands, list(range(sum(map(len, factors)))))
+    return torch.tensor(table.ravel(), dtype=torch.float32)
+
+
 def _add_adjacent(result: Tensor, block: Tensor, table: Tensor, before: int) -> None:
     """A block on adjacent positions needs no copy of the table."""
     shape = before, len(block), -1

@@ -4,12 +4,13 @@ import itertools
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator
+from pydantic import BeforeValidator, PlainValidator, ValidationInfo
 
 from lightning_oqs.physics.envelopes import OptionalEnvelope
-from lightning_oqs.physics.lattice import Lattice
+from lightning_oqs.physics.lattice import Lattice, read_placements
 from lightning_oqs.physics.pauli import MAX_TERM_SITES, Operator, PauliSum, place
 from lightning_oqs.schema import (
+    ROUND_OFF,
     AsPlain,
     Integer,
     Real,
@@ -17,23 +18,28 @@ from lightning_oqs.schema import (
     one_or_many,
     to_complex,
     to_list,
-    to_real,
 )
 
 MAX_PLACEMENTS = 20_000
 
 
-def _read_sites(value: Any) -> Any:
+def _read_sites(value: Any, info: ValidationInfo) -> Any:
+    length = len(next(iter(info.data.get("op") or "I")))
+    return read_placements(value, length)
+
+
+def _read_rates(value: Any) -> float | list[float]:
+    """What round-off has left of a zero counts as 0."""
     value = to_list(value)
-    if not isinstance(value, list):
-        return value
-    return [to_list(entry) if isinstance(to_list(entry), list) else [entry] for entry in value]
-
-
-def _read_rate(value: Any) -> float:
-    if to_real(value) < 0:
-        raise ValueError(f"{value!r} is negative; a rate is 0 or more")
-    return to_real(value)
+    rates = [to_complex(rate) for rate in (value if isinstance(value, list) else [value])]
+    slack = ROUND_OFF * max([1, *map(abs, rates)])
+    for rate in rates:
+        if abs(rate.imag) > slack:
+            raise ValueError(f"{rate:g} is complex; give a real number")
+        if rate.real < -slack:
+            raise ValueError(f"{rate.real:g} is negative; a rate is 0 or more")
+    reals = [max(rate.real, 0.0) for rate in rates]
+    return reals if isinstance(value, list) else reals[0]
 
 
 Sites = Annotated[list[list[Integer]] | None, BeforeValidator(_read_sites)]
@@ -112,7 +118,7 @@ class Term(_Placed):
 class Jump(_Placed):
     """One jump operator Γ = op for each placement, with rate · envelope(t). See `Term`."""
 
-    rate: Annotated[Any, one_or_many(_read_rate), AsPlain]
+    rate: Annotated[Any, PlainValidator(_read_rates), AsPlain]
 
     def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
         """√rate · Γ for each placement where that is not zero."""

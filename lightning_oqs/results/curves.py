@@ -1,6 +1,6 @@
 """The numbers that a run reports, apart from the folder that they came from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ class Curves:
     network_error: np.ndarray
     loss: np.ndarray
     summary: dict[str, Any]
+    total_errors: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
 
     @property
     def warnings(self) -> list[str]:

@@ -45,22 +45,24 @@ def draw_curve(axes: Any, x: np.ndarray, y: np.ndarray, error: np.ndarray, label
 
 
 def plot_result(result: Curves) -> "Figure":
-    """Panels for the spin, for each other observable, and for the loss."""
+    """Panels for the spin, for each other observable, for the errors of a map, and for the loss."""
     families: dict[str, list[str]] = defaultdict(list)
     for name in result.values:
         families["site average" if name in SPINS else re.sub(r"_\d+$", "", name)].append(name)
-    figure, axes = panels(len(families) + 1)
+    maps = sum(len(names) >= _LEAST_FOR_A_MAP for names in families.values())
+    figure, axes = panels(len(families) + maps + 1)
     by_step = bool((np.diff(result.times) <= 0).any())
     x = np.arange(len(result.times)) if by_step else result.times
-    exact = result.summary.get("exact", {})
-    for panel, (title, names) in zip(axes, families.items(), strict=False):
-        panel.set_ylabel(title)
+    exact, free = result.summary.get("exact", {}), iter(axes)
+    for title, names in families.items():
+        panel = next(free)
         if len(names) >= _LEAST_FOR_A_MAP:
-            _draw_map(figure, panel, x, result, names)
+            _draw_map(panel, x, result.values, names, title)
+            _draw_map(next(free), x, result.total_errors, names, f"error of {title}", signed=False)
             continue
+        panel.set_ylabel(title)
         for name in names:
-            error = np.hypot(result.errors[name], result.network_error * (name in SPINS))
-            draw_curve(panel, x, result.values[name], error, name)
+            draw_curve(panel, x, result.values[name], result.total_errors[name], name)
         for name in names if exact else ():
             where = x[[0, -1]] if by_step else exact["times"]
             panel.plot(
@@ -73,7 +75,7 @@ def plot_result(result: Curves) -> "Figure":
         panel.legend(ncols=4, fontsize="small")
     for values, label in (
         (result.loss, "L1 loss"),
-        (result.network_error, "estimated network error"),
+        (np.max(list(result.total_errors.values()), axis=0), "largest estimated error"),
     ):
         axes[-1].plot(x[1:], values[1:], ".-", markersize=4, linewidth=1, label=label)
     axes[-1].set(
@@ -86,14 +88,20 @@ def plot_result(result: Curves) -> "Figure":
     return figure
 
 
-def _draw_map(figure: "Figure", axes: Any, x: np.ndarray, result: Curves, names: list[str]) -> None:
+def _draw_map(
+    axes: Any,
+    x: np.ndarray,
+    columns: dict[str, np.ndarray],
+    names: list[str],
+    label: str,
+    signed: bool = True,
+) -> None:
     """A space-time picture of `name_0`, `name_1`, ..."""
-    values = np.array([result.values[name] for name in names])
+    values = np.array([columns[name] for name in names])
     places = int("0" + re.sub(r"^.*_(\d+)$|^.*$", r"\1", names[0])) + np.arange(len(names))
     limit = np.abs(values).max() or 1.0
-    mesh = axes.pcolormesh(
-        x, places, values, shading="nearest", cmap="RdBu_r", vmin=-limit, vmax=limit
-    )
-    figure.colorbar(mesh, ax=axes, label=axes.get_ylabel())
+    colours = {"cmap": "RdBu_r", "vmin": -limit} if signed else {"cmap": "Oranges", "vmin": 0}
+    mesh = axes.pcolormesh(x, places, values, shading="nearest", vmax=limit, **colours)
+    axes.figure.colorbar(mesh, ax=axes, label=label)
     axes.set(ylabel="distance" if places[0] else "site or placement", xlim=(x[0], x[-1]))
     axes.yaxis.get_major_locator().set_params(integer=True)

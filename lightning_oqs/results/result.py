@@ -1,6 +1,5 @@
 """What a finished run found."""
 
-import csv
 import json
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,11 +12,14 @@ from lightning_oqs.results.curves import Curves
 from lightning_oqs.results.plots import plot_result
 from lightning_oqs.results.state import Estimate, State
 from lightning_oqs.storage.folder import RunFolder
+from lightning_oqs.storage.journal import read_rows
+from lightning_oqs.storage.migrations import errors_of_old_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LINES_SHOWN = 12
+_FIRST_FORMAT_WITH_ERRORS = 3
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,11 +29,12 @@ class Result(Curves):
     Attributes:
         times: The time of each row.
         values: For each observable, its value in each row.
-        errors: Their standard errors of sampling.
+        total_errors: Their whole estimated errors, of sampling and of the network.
+        errors: Their standard errors of sampling alone.
         network_error: The estimate of the network's own error in sx, sy and sz, in each row.
         loss: The paper's L1 cost in each row.
         summary: result.json.
-        folder: Where the run lies.
+        folder: Where the run lies, as an absolute path.
     """
 
     folder: Path
@@ -42,22 +45,28 @@ class Result(Curves):
         if not (files.result.is_file() and files.observables.is_file()):
             raise InputError(f"{folder} holds no finished run; continue it with `--ckpt_path last`")
         summary = json.loads(files.result.read_text())
-        with files.observables.open(newline="") as file:
-            rows = list(csv.DictReader(file))
+        rows, final = read_rows(files.observables), summary["observables"]
+        if summary.get("format_version", 1) >= _FIRST_FORMAT_WITH_ERRORS:
+            if not files.errors.is_file():
+                raise InputError(f"{files.errors} is missing; `--ckpt_path last` writes it again")
+            error_rows = read_rows(files.errors)
+        else:
+            unit = rows[-1]["network_error"]
+            scales = {n: o["network_error"] / unit if unit else 1.0 for n, o in final.items()}
+            error_rows = errors_of_old_rows(rows, scales)
 
-        def column(name: str) -> np.ndarray:
-            return np.array([float(row[name]) for row in rows])
+        def column(name: str, table: list[dict[str, float]] = rows) -> np.ndarray:
+            return np.array([row[name] for row in table])
 
-        values = {name: column(name) for name in summary["observables"]}
-        errors = {name: column(f"{name}_err") for name in values}
         return cls(
             column("time"),
-            values,
-            errors,
+            {name: column(name) for name in final},
+            {name: column(f"{name}_err") for name in final},
             column("network_error"),
             column("loss"),
             summary,
-            files.path,
+            files.path.absolute(),
+            total_errors={name: column(name, error_rows) for name in final},
         )
 
     @property
@@ -67,7 +76,9 @@ class Result(Curves):
 
     def state(self, time: float | None = None) -> State:
         """The last state, or the one at a time that was listed in `keep`."""
-        path = self.folder if time is None else RunFolder(self.folder).kept_checkpoint(time)
+        if time is None:
+            return State.load(self.folder)
+        path = RunFolder(self.folder).kept_checkpoint(time)
         if not path.exists():
             raise InputError(
                 f"time: the state at {time} was not kept; list it in `keep` before the run"
@@ -87,6 +98,8 @@ class Result(Curves):
         lines += [f"  {name} = {estimate}" for name, estimate in self.final.items()][:_LINES_SHOWN]
         if len(self.values) > _LINES_SHOWN:
             lines.append(f"  and {len(self.values) - _LINES_SHOWN} more")
+        if not summary.get("companion", True):
+            lines.append("The companion was off, so these errors are only lower bounds.")
         if "exact" in summary:
             lines.append(f"Largest difference from QuTiP: {summary['exact']['largest_error']:.4f}")
         lines += [f"Warning: {warning}" for warning in self.warnings]
@@ -97,11 +110,11 @@ def at_times(result: Result, times: np.ndarray) -> Result:
     """Only the rows at `times`, at each of which a step has ended."""
     rows = np.searchsorted((result.times[1:] + result.times[:-1]) / 2, times)
     for wanted, found in zip(times, result.times[rows], strict=True):
-        if abs(wanted - found) > 1e-9 * result.times[-1]:
+        if abs(wanted - found) > 1e-9 * np.abs(result.times).max():
             raise InputError(
                 f"times: the resumed run was already past {wanted:g}; `Result.load` has its rows"
             )
     arrays = {name: getattr(result, name)[rows] for name in ("times", "network_error", "loss")}
-    for name in ("values", "errors"):
+    for name in ("values", "errors", "total_errors"):
         arrays[name] = {key: column[rows] for key, column in getattr(result, name).items()}
     return replace(result, **arrays)

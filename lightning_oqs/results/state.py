@@ -1,6 +1,6 @@
 """A stored state, to be measured after its run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,11 +11,12 @@ from lightning_oqs import ranks
 from lightning_oqs.errors import InputError
 from lightning_oqs.estimators.expectations import Expectations
 from lightning_oqs.networks.registry import restore_distribution
+from lightning_oqs.physics.drives import Weights
 from lightning_oqs.physics.observables import Observable, named_quantities
 from lightning_oqs.physics.povm import Povm
 from lightning_oqs.physics.system import System
 from lightning_oqs.physics.table import MAX_TABLE_SPINS
-from lightning_oqs.schema import read_spec, to_matrix
+from lightning_oqs.schema import as_many, read_spec, to_matrix, to_seed
 from lightning_oqs.storage.checkpoints import read_checkpoint
 from lightning_oqs.storage.folder import find_checkpoint
 from lightning_oqs.storage.migrations import migrate
@@ -78,15 +79,16 @@ class State:
         if samples is not None and samples < _LEAST_SAMPLES:
             raise InputError(f"samples: {samples} gives no error bar; use {_LEAST_SAMPLES} or more")
         try:
-            named = named_quantities(self._system, [read_spec(Observable, o) for o in observables])
+            listed = as_many(observables)
+            named = named_quantities(self._system, [read_spec(Observable, o) for o in listed])
         except ValueError as error:
             raise InputError(str(error).lstrip(".")) from None
         expectations = Expectations(list(named.values()), self._povm, self._state)
-        weights = np.array([drive.weight(self.time) for drive in self._system.drives()])
+        weights = Weights(self._system.drives())(self.time)
         if samples is None and self._state.size <= MAX_TABLE_SPINS:
             values, errors = expectations.exact(self._state.table(), weights), np.zeros(len(named))
         else:
-            random = ranks.random_stream(torch.device("cpu"), seed)
+            random = ranks.random_stream(torch.device("cpu"), to_seed(seed, "seed"))
             values, errors = expectations.sampled(
                 self._state, samples or _DEFAULT_SAMPLES, random, weights
             )
@@ -132,11 +134,11 @@ def _system_at_that_time(saved: dict[str, Any]) -> System:
     values = iter(saved["envelopes"])
     for key in ("hamiltonian", "jumps"):
         system[key] = [
-            dict(
-                term, envelope={"shape": "table", "times": [0, 1], "values": next(values)[-1:] * 2}
-            )
-            if term["envelope"]
-            else term
+            dict(term, envelope=_held_at(complex(*next(values)[-1]))) if term["envelope"] else term
             for term in system[key]
         ]
     return System(**system)
+
+
+def _held_at(value: complex) -> Callable[[float], complex]:
+    return lambda time: value

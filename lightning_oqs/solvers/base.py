@@ -53,7 +53,8 @@ class Step:
     @property
     def inside(self) -> tuple[float, float]:
         """The two ends, each on this step's side of any edge of a pulse."""
-        return self.start + 1e-9 * self.length, self.end - 1e-9 * self.length
+        margin = min(max(1e-9 * self.length, 1e-13 * abs(self.end)), self.length / 4)
+        return self.start + margin, self.end - margin
 
 
 class Report(NamedTuple):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lightning_oqs.estimators.error_model import Symptoms, misfit_weight, revival_factor
+from lightning_oqs.estimators.error_model import Symptoms
 from lightning_oqs.estimators.measurements import Reading
 from lightning_oqs.physics.generator import Generator
 from lightning_oqs.physics.observables import SPINS
@@ -29,16 +29,15 @@ class Audit:
     """Updates `progress.symptoms`. It must see a step before that step is entered as the last."""
 
     def __init__(
-        self, generator: Generator, velocity_sizes: np.ndarray, accuracy: float, progress: Progress
+        self, generator: Generator, velocity_sizes: np.ndarray, progress: Progress
     ) -> None:
         self._generator, self._velocity_sizes = generator, velocity_sizes
-        self._misfit_weight, self._progress = misfit_weight(accuracy), progress
+        self._progress = progress
 
-    def start(self, report: Report, reading: Reading) -> None:
-        symptoms = self._progress.symptoms = Symptoms(self._progress.inherited_residual)
-        symptoms.add_step(report.misfit, np.zeros(len(SPINS)), reading.bond_words.values)
+    def start(self, reading: Reading) -> None:
+        self._progress.symptoms.add_step(np.zeros(len(SPINS)), reading.bond_words.values)
 
-    def time_step(self, step: Step, report: Report, reading: Reading) -> None:
+    def time_step(self, step: Step, reading: Reading) -> None:
         """Compare the change of sx, sy and sz with what their equations of motion demand."""
         end = step.inside[1]
         before, after = self._velocities(step, reading)
@@ -51,29 +50,23 @@ class Audit:
         # What the jumps do not damp relaxes through what they do, as in the Zeno effect.
         jumps = self._generator.decay_rate(end) * step.length
         relaxation = np.minimum(damping + mixing**2 / (jumps + 1e-300), jumps)
-        misfit, words = report.misfit * self._misfit_weight, reading.bond_words.values
-        self._progress.symptoms.add_step(misfit, drift, words, jumps, relaxation)
+        self._progress.symptoms.add_step(drift, reading.bond_words.values, jumps, relaxation)
 
-    def search_step(self, step: Step, report: Report, reading: Reading) -> None:
-        """A search forgets its earlier steps. All that counts is that a steady state is at rest."""
-        decay = self._generator.decay_rate(step.end)
+    def search_step(self, step: Step, report: Report, reading: Reading, slowest: float) -> None:
+        """A search forgets its earlier steps. All that counts is that a steady state is at rest.
+
+        What still moves may go on for the `slowest` time. All of the cost may lie in that mode.
+        """
         velocity = self._generator.weights(step.end) @ reading.velocities
-        misfit = report.misfit / (decay * step.length if step.length else 1)
         symptoms = self._progress.symptoms = Symptoms()
-        symptoms.add_step(misfit, velocity / decay, reading.bond_words.values)
-        if not step.length:
-            # A slow mode can be far from relaxed at a small cost, so all of the cost counts.
-            symptoms.floor = report.loss / decay
+        symptoms.add_step(velocity * slowest, reading.bond_words.values)
+        cost = report.misfit / step.length if step.length else report.loss
+        symptoms.floor = min(cost * slowest, 1.0)
 
     def chord(self, step: Step, reading: Reading) -> float:
         """How far sx, sy or sz strays from a straight line in the step, if it is a parabola."""
         before, after = self._velocities(step, reading)
         return float(np.abs(after - before).max()) * step.length / 8
-
-    def revival(self, step: Step) -> float:
-        generator, time = self._generator, step.inside[1]
-        rates = generator.fastest_frequency(time), generator.decay_rate(time)
-        return revival_factor(step.end, generator.size, *rates)
 
     def _velocities(self, step: Step, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
         """d(sx, sy, sz)/dt at the two ends of the step."""

@@ -1,8 +1,11 @@
 """Decides when an evolution has reached its steady state, and averages what remains."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
+
+from lightning_oqs.estimators.measurements import Estimates
 
 
 @dataclass(frozen=True)
@@ -12,6 +15,7 @@ class Criteria:
     # A window is this part of the run, and at least this many relaxation times.
     windows_in_run: int = 5
     least_relaxation_times: float = 1.5
+    least_slowest_times: float = 1.5
     least_rows: int = 3
     noise_sigmas: float = 3.0
     noise_floor: float = 1e-3  # of the tolerance
@@ -32,15 +36,33 @@ class History:
     values: list[list[float]] = field(default_factory=list)
     errors: list[list[float]] = field(default_factory=list)
 
-    def append(self, time: float, values: np.ndarray, errors: np.ndarray) -> None:
+    @property
+    def duration(self) -> float:
+        return self.times[-1] - self.times[0] if self.times else 0.0
+
+    def append(
+        self, time: float, values: np.ndarray, errors: np.ndarray, last: int | None = None
+    ) -> None:
+        """With `last`, only that many of the latest rows are kept."""
         self.times.append(time)
         self.values.append(values.tolist())
         self.errors.append(errors.tolist())
+        if last is not None:
+            del self.times[:-last], self.values[:-last], self.errors[:-last]
         if len(self.times) > _MOST_ROWS:
             # Dropping the row closest to its predecessor thins the history evenly.
             crowded = 1 + int(np.argmin(np.diff(self.times)[:-1]))
             for column in (self.times, self.values, self.errors):
                 del column[crowded]
+
+    def interpolate(self, time: float) -> Estimates:
+        """By the polynomial through all rows."""
+        weights = [
+            math.prod((time - other) / (own - other) for other in self.times if other != own)
+            for own in self.times
+        ]
+        variances = np.square(weights) @ np.square(self.errors)
+        return Estimates(weights @ np.array(self.values), np.sqrt(variances))
 
     def converged(self, relaxation_time: float, tolerance: np.ndarray) -> bool:
         """Whether the means over the last three windows of time have settled.

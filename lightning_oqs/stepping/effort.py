@@ -18,6 +18,9 @@ class Efforts:
     # may be travelled with less care.
     usual_misfit: float = 0.001
     usual_misfit_when_steady: float = 0.003
+    # A sampled fit lags behind a spin that turns in its field, always in the same direction. Beyond
+    # this angle without a jump, the lags of all the steps must share the usual misfit.
+    usual_angle: float = 6.0
 
 
 EFFORTS = Efforts()
@@ -26,8 +29,10 @@ EFFORTS = Efforts()
 class EffortRule:
     """The effort grows as the square root of the last step's misfit."""
 
-    def __init__(self, generator: Generator, steady: bool) -> None:
-        self._usual = EFFORTS.usual_misfit_when_steady if steady else EFFORTS.usual_misfit
+    def __init__(self, generator: Generator, steady: bool, angle: float = 0.0) -> None:
+        """`angle` is how far a spin turns in its own field before the jumps or the end come."""
+        usual = EFFORTS.usual_misfit_when_steady if steady else EFFORTS.usual_misfit
+        self._usual = usual / max(1.0, angle / EFFORTS.usual_angle)
         # Without decay or pumping a quantity may be conserved, and then every error in it stays.
         jumps = [jump for drive in generator.drives for jump in drive.jumps]
         decays = any(len(support_of(jump)) == 1 and not is_hermitian(jump) for jump in jumps)

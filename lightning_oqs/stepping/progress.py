@@ -3,37 +3,15 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from lightning_oqs.estimators.error_model import CALIBRATION, Symptoms
+from lightning_oqs.estimators.error_model import Symptoms
 from lightning_oqs.schema import plain
 from lightning_oqs.stepping.convergence import History
+from lightning_oqs.stepping.doubts import Doubts
 from lightning_oqs.stepping.effort import EFFORTS
 from lightning_oqs.stepping.step_size import StepSizeState
 
 # A line of observables.csv, by column.
 Row = dict[str, Any]
-
-
-@dataclass
-class Doubts:
-    """What the warnings at the end of a run are made from.
-
-    Attributes:
-        since: The start of the first step whose estimated error passed the warning level.
-        overstepped_at: The first time at which the user's `time.step` was too long.
-    """
-
-    since: float | None = None
-    worst_error: float = 0.0
-    overstepped_at: float | None = None
-
-    def note_error(self, error: float, time: float) -> None:
-        self.worst_error = max(self.worst_error, error)
-        if error > CALIBRATION.warning_level and self.since is None:
-            self.since = time
-
-    def note_long_step(self, time: float) -> None:
-        if self.overstepped_at is None:
-            self.overstepped_at = time
 
 
 @dataclass
@@ -47,7 +25,8 @@ class Progress:
         retries: The failed attempts at the next step.
         step_under_way: Whether the network has been frozen for the next step already.
         velocities: Those of the last reading.
-        inherited_residual: The accumulated misfit of a stored state that this run started from.
+        gaps: For each observable, its pooled gap to the companion.
+        network_errors: For each observable, the network's part of its error in the last row.
     """
 
     time: float = 0.0
@@ -60,7 +39,8 @@ class Progress:
     effort: float = EFFORTS.first_step
     last_row: Row = field(default_factory=dict)
     velocities: list[list[float]] = field(default_factory=list)
-    inherited_residual: float = 0.0
+    gaps: list[float] = field(default_factory=list)
+    network_errors: list[float] = field(default_factory=list)
     step_size: StepSizeState = field(default_factory=StepSizeState)
     symptoms: Symptoms = field(default_factory=Symptoms)
     doubts: Doubts = field(default_factory=Doubts)

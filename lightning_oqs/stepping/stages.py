@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from lightning_oqs.solvers.base import Report, Step, StepSolver
 from lightning_oqs.solvers.l1 import FixedPointSolver, InterpolatedSolver, VariationalSolver
 from lightning_oqs.solvers.table import InitialFit
 from lightning_oqs.stepping.audit import Audit
+from lightning_oqs.stepping.convergence import CRITERIA
 from lightning_oqs.stepping.divergence import has_diverged
 from lightning_oqs.stepping.effort import EFFORTS, EffortRule
 from lightning_oqs.stepping.progress import Progress
@@ -20,6 +22,8 @@ from lightning_oqs.stepping.step_size import StepSizeController
 _UPDATES_PER_ROW = 10
 # A search has converged if sx, sy and sz would move by less than this many tolerances.
 _RESTING_DRIFT = 5
+# A slow mode dies out in this many times the steps that it needs to show itself.
+_STEPS_TO_SETTLE = 8
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class Context:
         method: The solver of the time steps.
         rarest_outcome: That of the initial state.
         decay_rate: How often jumps act on the average spin, in a search for a steady state.
+        slowest_time: Gives that of the slowest process, which only such a search needs.
         scales: Those of `Measurements`.
     """
 
@@ -41,14 +46,20 @@ class Context:
     audit: Audit
     rarest_outcome: float
     decay_rate: float
+    slowest_time: Callable[[], float]
     scales: np.ndarray
 
 
 class Stage(ABC):
-    """A part of a run in which all steps are of one kind."""
+    """A part of a run in which all steps are of one kind.
+
+    Attributes:
+        follows_time: Whether its states are those of the equation, so that a companion can follow.
+    """
 
     name: str
     solver: type[StepSolver]
+    follows_time = True
 
     def __init__(self, context: Context) -> None:
         self._context, self._config, self._progress = context, context.config, context.progress
@@ -57,8 +68,8 @@ class Stage(ABC):
     def next_step(self) -> Step: ...
 
     @abstractmethod
-    def accept(self, step: Step, report: Report, reading: Reading) -> float:
-        """Learn from a step, and return the estimated error of the network after it."""
+    def accept(self, step: Step, report: Report, reading: Reading) -> None:
+        """Learn from a step."""
 
     @abstractmethod
     def is_over(self) -> bool: ...
@@ -89,9 +100,8 @@ class Start(Stage):
     def next_step(self) -> Step:
         return Step(self._progress.time, self._progress.time, effort=EFFORTS.entangled_start)
 
-    def accept(self, step: Step, report: Report, reading: Reading) -> float:
-        self._context.audit.start(report, reading)
-        return self._progress.symptoms.error()
+    def accept(self, step: Step, report: Report, reading: Reading) -> None:
+        self._context.audit.start(reading)
 
     def is_over(self) -> bool:
         return self._progress.rows_in_stage > 0
@@ -112,13 +122,12 @@ class Evolution(Stage):
     def next_step(self) -> Step:
         return replace(self._time_step(), effort=self._progress.effort)
 
-    def accept(self, step: Step, report: Report, reading: Reading) -> float:
-        self._context.audit.time_step(step, report, reading)
+    def accept(self, step: Step, report: Report, reading: Reading) -> None:
+        self._context.audit.time_step(step, reading)
         self._adapt(step, report, self._context.audit.chord(step, reading))
-        return self._progress.symptoms.error()
 
     def count_steps(self, span: float) -> int:
-        return self._context.controller.count_steps(self._progress.time, span)
+        return self._context.controller.count_steps(span)
 
     def rejects(self, report: Report) -> bool:
         return has_diverged(report)
@@ -127,67 +136,88 @@ class Evolution(Stage):
 class Dynamics(Evolution):
     """Evolution up to `time.end`."""
 
-    def accept(self, step: Step, report: Report, reading: Reading) -> float:
-        super().accept(step, report, reading)
-        return self._progress.symptoms.error(self._context.audit.revival(step))
-
     def is_over(self) -> bool:
-        assert self._config.time.end is not None
-        return self._progress.time >= self._config.time.end * (1 - 1e-12)
+        time = self._config.time
+        assert time.end is not None
+        return self._progress.time >= time.end - time.round_off(time.end)
 
 
 class SteadyStage(Stage):
-    """A stage that can end the search for a steady state.
-
-    Attributes:
-        remedy: What to do if it has not converged.
-    """
-
-    remedy: str
+    """A stage that can end the search for a steady state."""
 
     @abstractmethod
     def has_converged(self) -> bool: ...
 
     @abstractmethod
+    def obstacle(self) -> str:
+        """Why it has not converged, and what to do."""
+
+    @abstractmethod
     def average(self) -> Estimates:
         """The watched quantities, averaged over the stage's last rows."""
 
+    def unrelaxed(self) -> float:
+        """The part of its range by which an observable may still move unseen."""
+        return 0.0
+
 
 class Relaxation(Evolution, SteadyStage):
-    """Evolution until nothing moves any more."""
+    """Evolution until nothing moves any more, and the slowest process has had its time."""
 
-    remedy = "resume with a larger `steady.max_steps`"
-
-    def accept(self, step: Step, report: Report, reading: Reading) -> float:
+    def accept(self, step: Step, report: Report, reading: Reading) -> None:
         self._progress.history.append(step.end, *reading.watched)
-        return super().accept(step, report, reading)
+        super().accept(step, report, reading)
 
     def is_over(self) -> bool:
-        return self.has_converged() or self._progress.rows_in_stage >= self._config.steady.max_steps
+        """It does not wait for a slow process that `steady.max_steps` could never reach."""
+        left = self._config.steady.max_steps - self._progress.rows_in_stage
+        return left <= 0 or (self._is_still() and not 0 < self._steps_to_wait() <= left)
 
     def has_converged(self) -> bool:
+        return self._is_still() and not self._steps_to_wait()
+
+    def obstacle(self) -> str:
+        if not (steps := self._steps_to_wait()):
+            return "the observables still move; resume with a larger `steady.max_steps`"
+        total = self._progress.rows_in_stage + _STEPS_TO_SETTLE * steps
+        return (
+            f"the slowest process takes a time of about {self._context.slowest_time():.2g}, and "
+            f"the run has lasted {self._progress.history.duration:.2g}, so any observable may be "
+            f"far off; resume with `steady.max_steps: {total}`"
+        )
+
+    def average(self) -> Estimates:
+        return Estimates(*self._progress.history.average(1 / self._context.decay_rate))
+
+    def unrelaxed(self) -> float:
+        left = math.exp(-self._progress.history.duration / self._context.slowest_time())
+        return left if self._steps_to_wait() else 0.0
+
+    def _is_still(self) -> bool:
         history, context = self._progress.history, self._context
         tolerance = self._config.steady.tolerance * context.scales
         return bool(history.times) and history.converged(1 / context.decay_rate, tolerance)
 
-    def average(self) -> Estimates:
-        return Estimates(*self._progress.history.average(1 / self._context.decay_rate))
+    def _steps_to_wait(self) -> int:
+        """Until the slowest process could have shown itself."""
+        needed = CRITERIA.least_slowest_times * self._context.slowest_time()
+        missing = max(0.0, needed - self._progress.history.duration)
+        return math.ceil(missing / (self._progress.step_size.previous or needed))
 
 
 class Variational(SteadyStage):
     """`steady.iterations` updates on Eq. 5, in slices that each get a row and a checkpoint."""
 
     name, solver = "variational", VariationalSolver
-    remedy = "raise `steady.iterations`, or use `steady.method: evolution`"
+    follows_time = False
 
     def next_step(self) -> Step:
         done, total = self._progress.rows_in_stage, self._rows()
         return Step(self._progress.time, self._end(), span=(done / total, (done + 1) / total))
 
-    def accept(self, step: Step, report: Report, reading: Reading) -> float:
-        self._context.audit.search_step(step, report, reading)
+    def accept(self, step: Step, report: Report, reading: Reading) -> None:
+        self._context.audit.search_step(step, report, reading, self._context.slowest_time())
         self._progress.history.append(self._progress.rows_in_stage + 1, *reading.watched)
-        return self._progress.symptoms.error()
 
     def is_over(self) -> bool:
         return self._progress.rows_in_stage >= self._rows()
@@ -198,6 +228,12 @@ class Variational(SteadyStage):
     def has_converged(self) -> bool:
         resting = _RESTING_DRIFT * self._config.steady.tolerance
         return self._progress.symptoms.largest_drift <= resting
+
+    def obstacle(self) -> str:
+        return (
+            f"sx, sy or sz may still move by {min(self._progress.symptoms.largest_drift, 2):.2g}; "
+            "raise `steady.iterations`, or use `steady.method: evolution`"
+        )
 
     def average(self) -> Estimates:
         return Estimates(*self._progress.history.average(relaxation_time=1.0))  # in rows
@@ -220,9 +256,9 @@ class Interpolated(Variational):
 
     name, solver = "interpolated", InterpolatedSolver
 
-    def accept(self, step: Step, report: Report, reading: Reading) -> float:
+    def accept(self, step: Step, report: Report, reading: Reading) -> None:
         self._adapt(step, report, chord=0.0)
-        return super().accept(step, report, reading)
+        super().accept(step, report, reading)
 
     def _end(self) -> float:
         return self._time_step().end

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from lightning_oqs.config.settings import Config
-from lightning_oqs.physics.envelopes import Pulse
 from lightning_oqs.physics.generator import Generator
 from lightning_oqs.physics.povm import RARE
+from lightning_oqs.physics.survey import Survey
 from lightning_oqs.solvers.base import Report, Step, StepSolver
-from lightning_oqs.stepping.output_times import OutputTimes
+from lightning_oqs.stepping.output_times import STRETCH, OutputTimes
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,9 @@ class Limits:
 
     first_phase: float = 0.5
     first_phase_per_probability: float = 16.0  # where an outcome starts out rare
+    # Without a step before it, an explicit rule loses a twelfth of this angle cubed, of a spin that
+    # turns in its own field.
+    first_angle: float = 0.25
     least_phase: float = 0.05  # Below this, what looks like truncation is the noise of the fit.
     # No `accuracy` takes an explicit rule beyond this multiple of its limit, where it is stable.
     most_stretch: float = 1.4
@@ -34,7 +37,11 @@ class Limits:
     # The phase that is lost by taking an envelope as linear. The table's rule is of higher order.
     envelope: float = 0.01
     envelope_on_table: float = 0.05
-    envelope_probes: int = 65
+    # However weak a drive is, a step may not hold this part of its swing as a bump, unless the
+    # whole run could not gather the phase above from such bumps.
+    envelope_bump: float = 0.25
+    envelope_probes: int = 33
+    least_part_of_run: float = 1e-9
     envelope_shrinking: float = 0.8
 
 
@@ -43,22 +50,34 @@ LIMITS = Limits()
 
 @dataclass
 class StepSizeState:
-    """The length wished for the next step, and that of the last. Both are 0 at the start."""
+    """What the controller remembers.
+
+    Attributes:
+        wish: The length wished for the next step, and 0 at the start.
+        previous: The length of the last step.
+        goal: The end of a step of the user's that an envelope has cut into pieces.
+    """
 
     wish: float = 0.0
     previous: float = 0.0
+    goal: float | None = None
 
 
 class StepSizeController:
     """Proposes steps, and learns from how each went."""
 
     def __init__(
-        self, config: Config, generator: Generator, solver: type[StepSolver], state: StepSizeState
+        self,
+        config: Config,
+        generator: Generator,
+        survey: Survey,
+        solver: type[StepSolver],
+        state: StepSizeState,
     ) -> None:
+        self._survey, self._settings = survey, config.time
         self._generator, self._state, self._fixed = generator, state, config.time.step
         self._exact, self._dynamics = solver.exact_in_time, config.task == "dynamics"
-        pulses = [d.envelope for d in generator.drives if isinstance(d.envelope, Pulse)]
-        self._times = OutputTimes(config.time, (t for pulse in pulses for t in pulse.landmarks()))
+        self.times = OutputTimes(config.time, survey.edges)
         # Steps shrink by this factor, and each limit by the power in which it depends on the step.
         self._care = config.accuracy**0.25
         self._stable_phase = LIMITS.most_stretch * solver.step_limit
@@ -67,16 +86,17 @@ class StepSizeController:
 
     def propose(self, start: float, rarest_outcome: float = RARE) -> Step:
         """The next step. An outcome that starts out rare changes fast, and needs a short one."""
-        wish = self._state.wish or math.inf
         if self._fixed:
-            end = self._times.end_of_fixed_step(start, min(self._fixed, wish))
+            # The table's rule for envelopes holds only up to its limit. Other rules warn.
+            phase = self._longest_phase if self._exact and self._generator.driven else math.inf
+            end = self._resolving(start, math.inf, phase, limit=self._goal(start))
         else:
-            phase = self._longest_phase if self._state.wish else self._first_phase(rarest_outcome)
-            length = self._resolving(start, min(wish, self._times.after(start) - start), phase)
-            end = self._times.end_of_even_step(start, length)
-        previous = self._state.previous
-        usable = previous > LIMITS.least_previous * (end - start) and not self._times.is_edge(start)
-        return Step(start, end, previous if usable else 0.0)
+            wish = self._state.wish or math.inf
+            end = self._resolving(start, wish, self._longest_phase)
+            if not self._state.wish or not (self._exact or self._previous(start, end)):
+                angle = math.inf if self._exact else LIMITS.first_angle / self._care
+                end = self._resolving(start, wish, self._first_phase(rarest_outcome), angle)
+        return Step(start, end, self._previous(start, end))
 
     def accept(self, step: Step, report: Report, chord: float) -> None:
         """`chord` is how far sx, sy or sz strayed from a straight line in the step."""
@@ -92,10 +112,14 @@ class StepSizeController:
         least = min(max(LIMITS.most_shrinking, to_least_phase), LIMITS.most_growth)
         longest = max(LIMITS.most_growth * step.length, self._state.wish)
         wanted = math.inf if self._fixed else max(least, min(factors)) * step.length
+        goal = self._goal(step.start) if self._fixed else step.end
+        self._state.goal = goal if goal > step.end else None
         self._state.wish, self._state.previous = min(longest, wanted), step.length
+        if self._state.goal is not None:
+            self._state.wish = max(self._state.wish, goal - step.start)
 
     def reject(self, step: Step) -> None:
-        self._state.wish = step.length / 2
+        self._state.wish, self._state.goal = step.length / 2, None
 
     def phase(self, step: Step) -> float:
         """The step's length times the fastest frequency at its end."""
@@ -105,11 +129,24 @@ class StepSizeController:
         """Whether a step of the user's choosing far outruns the rule that integrates it."""
         return not self._exact and self._dynamics and self.phase(step) > 2 * self._stable_phase
 
-    def count_steps(self, now: float, span: float) -> int:
+    def count_steps(self, span: float) -> int:
         """How many steps a run of `span` takes, if they stay as long as the next one may be."""
-        wish = min(self._state.wish or span, span)
-        length = self._fixed or self._resolving(now, wish, self._longest_phase)
-        return self._times.count_steps(length, span)
+        wish = self._fixed or min(self._state.wish or span, span)
+        fastest = self._generator.frequencies(self._survey.peaks).max() + 1e-300
+        length = wish if self._fixed else min(wish, self._longest_phase / fastest)
+        return self.times.count_steps(length, span)
+
+    def _goal(self, start: float) -> float:
+        """The end of the user's step that is under way."""
+        assert self._fixed
+        if self._state.goal is not None:
+            return min(self._state.goal, self.times.after(start))
+        return self.times.end_of_fixed_step(start, min(self._fixed, self._state.wish or math.inf))
+
+    def _previous(self, start: float, end: float) -> float:
+        previous = self._state.previous
+        usable = previous > LIMITS.least_previous * (end - start) and not self.times.is_edge(start)
+        return previous if usable else 0.0
 
     def _first_phase(self, rarest_outcome: float) -> float:
         phase = min(LIMITS.first_phase, self._stable_phase)
@@ -117,19 +154,48 @@ class StepSizeController:
             return phase
         return phase * LIMITS.first_phase_per_probability * rarest_outcome
 
-    def _resolving(self, start: float, length: float, phase: float) -> float:
-        """Shorten a step until it resolves the couplings and the envelopes."""
-        generator = self._generator
-        if not generator.driven:
-            return min(length, phase / (generator.fastest_frequency(start) + 1e-300))
-        allowed = LIMITS.envelope_on_table if self._exact else LIMITS.envelope
-        parts = np.linspace(1e-9, 1 - 1e-9, LIMITS.envelope_probes)
+    def _resolving(
+        self,
+        start: float,
+        length: float,
+        phase: float,
+        angle: float = math.inf,
+        limit: float = math.inf,
+    ) -> float:
+        """The end of a step of up to `length` that resolves the couplings and the envelopes."""
+        if not self._generator.driven:
+            longest = self._longest(self._survey.peaks, phase, angle)
+            return self.times.end_of_even_step(start, min(length, longest), limit)
+        assert self._settings.end is not None
+        span = self._settings.end - self._settings.start
         while True:
-            weights = np.array([generator.weights(start + part * length) for part in parts])
-            line = weights[0] + parts[:, None] * (weights[-1] - weights[0])
-            fastest, lost = (
-                generator.frequencies(np.abs(w).max(0)).max() for w in (weights, weights - line)
-            )
-            if fastest * length <= phase and lost * length <= allowed:
-                return length
-            length *= LIMITS.envelope_shrinking
+            step = Step(start, self.times.end_of_even_step(start, length, limit))
+            if step.length < LIMITS.least_part_of_run * span:
+                return step.end
+            largest, is_straight = self._envelopes_in(step, span)
+            if is_straight and step.length <= (1 + STRETCH) * self._longest(largest, phase, angle):
+                return step.end
+            length = LIMITS.envelope_shrinking * min(length, step.length)
+
+    def _longest(self, weights: np.ndarray, phase: float, angle: float) -> float:
+        fastest = float(self._generator.frequencies(weights).max())
+        field = self._generator.fastest_field(weights)
+        return min(phase / (fastest + 1e-300), angle / (field + 1e-300))
+
+    def _envelopes_in(self, step: Step, span: float) -> tuple[np.ndarray, bool]:
+        """Each drive's largest weight in a step, and whether straight lines would do for all."""
+        generator, probes = self._generator, np.linspace(*step.inside, LIMITS.envelope_probes)
+        probed = generator.weights.envelopes(probes)
+        times, values = self._survey.between(*step.inside)
+        parts = (np.r_[probes, times] - probes[0]) / (probes[-1] - probes[0])
+        values = np.r_[probed, values]
+        bends = values - probed[0] - parts[:, None] * (probed[-1] - probed[0])
+
+        def frequency(envelopes: np.ndarray) -> float:
+            weights = generator.weights.of(envelopes, constant=0.0)
+            return float(generator.frequencies(np.abs(weights).max(0)).max())
+
+        allowed = (LIMITS.envelope_on_table if self._exact else LIMITS.envelope) / self._care**3
+        is_bump = np.abs(bends).max(0) > LIMITS.envelope_bump * self._survey.trusted_swings
+        lost = max(frequency(bends) * step.length, frequency(bends * is_bump) * span)
+        return np.abs(generator.weights.of(values)).max(0), lost <= allowed

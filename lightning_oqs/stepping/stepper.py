@@ -1,13 +1,20 @@
 """Joins the parts of step control: it concludes each attempt, and makes its row of results."""
 
+import math
+from functools import cache
+
 import torch
 
 from lightning_oqs.estimators.measurements import Measurements, Reading
+from lightning_oqs.physics.observables import SPINS
+from lightning_oqs.physics.relaxation import slowest_time
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.base import Report, Step, StepSolver
 from lightning_oqs.stepping.audit import Audit
+from lightning_oqs.stepping.companion import Companion
 from lightning_oqs.stepping.divergence import check_retries
 from lightning_oqs.stepping.effort import EffortRule
+from lightning_oqs.stepping.error_bars import ErrorBars
 from lightning_oqs.stepping.progress import Progress, Row
 from lightning_oqs.stepping.schedule import Schedule, stages_for
 from lightning_oqs.stepping.stages import Context
@@ -18,23 +25,34 @@ _LEAST_PROBABILITY = 5e-4
 
 
 class Stepper:
-    """`schedule.stage` names the next step and its solver; `conclude` takes them when done."""
+    """`schedule.stage` names the next step and its solver; `conclude` takes them when done.
+
+    Attributes:
+        companion: Set this to have the errors measured, and call its `prepare` before each step.
+        reading: What was measured after the last step.
+        errors: The line of errors.csv for the last step.
+    """
 
     def __init__(self, problem: Problem, method: type[StepSolver], progress: Progress) -> None:
         config, generator = problem.config, problem.generator
         self._problem, self.progress = problem, progress
+        self.companion: Companion | None = None
         self.measurements = Measurements(problem)
-        self._controller = StepSizeController(config, generator, method, progress.step_size)
-        rarest = problem.povm.rarest_outcome(config.system.factors())
+        self._error_bars = ErrorBars(self.measurements, generator, progress)
+        self.controller = StepSizeController(
+            config, generator, problem.survey, method, progress.step_size
+        )
+        angle = 0.0 if method.exact_in_time else _free_angle(problem)
         context = Context(
             config=config,
             progress=progress,
             method=method,
-            controller=self._controller,
-            effort=EffortRule(generator, steady=config.task == "steady_state"),
-            audit=Audit(generator, self.measurements.velocity_sizes, config.accuracy, progress),
-            rarest_outcome=max(rarest, _LEAST_PROBABILITY),
-            decay_rate=generator.decay_rate(0.0),
+            controller=self.controller,
+            effort=EffortRule(generator, config.task == "steady_state", angle),
+            audit=Audit(generator, self.measurements.velocity_sizes, progress),
+            rarest_outcome=max(problem.povm.rarest_outcome(problem.factors), _LEAST_PROBABILITY),
+            decay_rate=generator.decay_rate(config.time.start),
+            slowest_time=cache(lambda: slowest_time(generator, problem.povm)),
             scales=self.measurements.scales,
         )
         self.schedule = Schedule(stages_for(context), progress)
@@ -58,33 +76,45 @@ class Stepper:
         step, report = solver.step, solver.report()
         progress.updates += solver.updates
         rejected = stage.rejects(report)
-        if self._problem.config.time.step and (rejected or self._controller.is_unstable(step)):
+        if self._problem.config.time.step and (rejected or self.controller.is_unstable(step)):
             progress.doubts.note_long_step(step.start)
         if rejected:
             progress.retries += 1
             check_retries(progress.retries, step, report)
-            self._controller.reject(step)
+            self.controller.reject(step)
             return None
-        reading = self.measurements.read(step.end, solver.random, solver.table)
-        error = stage.accept(step, report, reading)
-        progress.doubts.note_error(error, step.start)
-        progress.last_row = self._row(step, report, reading, error)
+        self.reading = reading = self.measurements.read(step.end, solver.random, solver.table)
+        stage.accept(step, report, reading)
+        if self.companion is not None and not stage.follows_time:
+            self.companion.restore(None)
+        companion = self.companion if stage.follows_time else None
+        errors = self._error_bars.update(step, reading.observables, companion)
+        self.errors: Row = {"time": step.end, **errors}
+        progress.last_row = self._row(step, report, reading)
         progress.velocities = reading.velocities.tolist()
         progress.time, progress.retries, progress.step_under_way = step.end, 0, False
         self.schedule.count_row()
         return progress.last_row
 
-    def _row(self, step: Step, report: Report, reading: Reading, error: float) -> Row:
+    def _row(self, step: Step, report: Report, reading: Reading) -> Row:
         names, (values, errors) = self.measurements.names, reading.observables
         return {
             "time": step.end,
             **dict(zip(names, values.tolist(), strict=True)),
             **{f"{name}_err": e for name, e in zip(names, errors.tolist(), strict=True)},
             "loss": report.loss,
-            "network_error": error,
+            "network_error": max(self.progress.network_errors[: len(SPINS)]),
             "misfit": report.misfit,
             "drift": self.progress.symptoms.largest_drift,
             "negativity": self.progress.symptoms.negativity,
             "step": self.progress.rows,
             "stage": self.progress.stage,
         }
+
+
+def _free_angle(problem: Problem) -> float:
+    """How far a spin may turn in its own field before the jumps or the end come."""
+    time, generator = problem.config.time, problem.generator
+    span = math.inf if time.end is None else time.end - time.start
+    lifetime = 1 / (generator.decay_rate(time.start) + 1e-300)
+    return generator.fastest_field(problem.survey.peaks) * min(span, lifetime)

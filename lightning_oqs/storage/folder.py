@@ -30,6 +30,7 @@ class RunFolder:
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
         self.observables = self.path / "observables.csv"
+        self.errors = self.path / "errors.csv"
         self.result = self.path / "result.json"
         self.plot = self.path / "observables.png"
         self.config = self.path / "config.yaml"
@@ -60,6 +61,18 @@ class RunFolder:
         for path in self.steps()[:-_CHECKPOINTS_KEPT]:
             path.unlink()
 
+    def shelve(self, accuracy: float) -> None:
+        """Make room for a run of higher accuracy. It is done once the checkpoints have moved."""
+        shelf = self.path / "attempts" / f"accuracy={accuracy!r}"
+        for path in (self.observables, self.errors):
+            write_atomically(shelf / path.name, path.read_bytes())
+        self.checkpoints.rename(RunFolder(shelf).checkpoints)
+
+    def shelved(self) -> dict[float, "RunFolder"]:
+        """The runs that missed their `tolerance`, by their accuracy."""
+        shelves = [path.parent for path in self.path.glob("attempts/accuracy=*/checkpoints")]
+        return {float(shelf.name.partition("=")[2]): RunFolder(shelf) for shelf in shelves}
+
     def last_good(self, quiet: bool = False) -> Path | None:
         """The newest checkpoint that opens, or None if there has never been one."""
         steps = self.steps()
@@ -86,8 +99,12 @@ class RunFolder:
     def refuse_overwriting(self, config: Config, seed: int, journal: Journal) -> None:
         """Allow only a start in a folder without results, or a resumption from its last step."""
         # A run killed before its first checkpoint has written at most the header and one row.
-        rows = self.observables.exists() and self.observables.read_bytes().count(b"\n") > 2
-        if not (rows or self.steps() or self.result.exists()):
+        text = self.observables.read_bytes() if self.observables.exists() else b""
+        is_shelved = any(
+            text == shelf.observables.read_bytes() for shelf in self.shelved().values()
+        )
+        has_results = (text.count(b"\n") > 2 or self.result.exists()) and not is_shelved
+        if not (has_results or self.steps()):
             return
         last = self._last_record()
         stored = last and (last["config"]["system"], last["seed"], Journal(**last["journal"]))

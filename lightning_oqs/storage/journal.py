@@ -1,5 +1,6 @@
-"""observables.csv, which only ever grows by one row."""
+"""observables.csv and errors.csv, which only ever grow by one row."""
 
+import csv
 import os
 import zlib
 from dataclasses import dataclass
@@ -51,6 +52,11 @@ def append_row(path: Path, row: dict[str, Any]) -> None:
             os.fsync(file.fileno())
     except OSError as error:
         raise write_failure(path, error) from None
+
+
+def read_rows(path: Path) -> list[dict[str, float]]:
+    with path.open(newline="") as file:
+        return [{key: float(text) for key, text in row.items()} for row in csv.DictReader(file)]
 
 
 def _text(row: dict[str, Any], with_header: bool) -> str:

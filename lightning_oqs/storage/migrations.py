@@ -1,9 +1,10 @@
-"""Brings the checkpoints of every released format up to today's."""
+"""Brings the checkpoints and results of every released format up to today's."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def migrate(checkpoint: dict[str, Any]) -> None:
@@ -12,6 +13,17 @@ def migrate(checkpoint: dict[str, Any]) -> None:
     while saved["format_version"] < FORMAT_VERSION:
         _TO_THE_NEXT[saved["format_version"]](checkpoint)
         saved["format_version"] += 1
+
+
+def errors_of_old_rows(
+    rows: list[dict[str, float]], scales: dict[str, float]
+) -> list[dict[str, float]]:
+    """errors.csv for formats 1 and 2, which scaled one `network_error` to every observable."""
+    return [
+        {"time": row["time"]}
+        | {n: math.hypot(row[f"{n}_err"], row["network_error"] * s) for n, s in scales.items()}
+        for row in rows
+    ]
 
 
 def _from_1_to_2(checkpoint: dict[str, Any]) -> None:
@@ -41,4 +53,18 @@ def _from_1_to_2(checkpoint: dict[str, Any]) -> None:
     }
 
 
-_TO_THE_NEXT: dict[int, Callable[[dict[str, Any]], None]] = {1: _from_1_to_2}
+def _from_2_to_3(checkpoint: dict[str, Any]) -> None:
+    """The companion starts when the run goes on, and errors.csv is then made from the old rows."""
+    saved = checkpoint["oqs"]
+    saved["companion"], saved["error_journal"] = None, {"length": 0, "checksum": 0, "tail": ""}
+    saved["config"]["time"]["start"] = 0.0
+    saved["envelopes"] = [[[value, 0.0] for value in values] for values in saved["envelopes"]]
+    progress = saved["progress"]
+    del progress["inherited_residual"], progress["symptoms"]["residual"]
+    progress["gaps"], progress["network_errors"], progress["step_size"]["goal"] = [], [], None
+    doubts = progress["doubts"]
+    doubts["worst_errors"] = dict.fromkeys(("sx", "sy", "sz"), doubts.pop("worst_error"))
+    doubts["unphysical"] = {}
+
+
+_TO_THE_NEXT: dict[int, Callable[[dict[str, Any]], None]] = {1: _from_1_to_2, 2: _from_2_to_3}

@@ -7,17 +7,24 @@ import numpy as np
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
-from lightning_oqs.physics.system import System
+from lightning_oqs.physics.envelopes import sampler
 from lightning_oqs.schema import brief
 
 _ENVELOPE_PROBES = 17  # Part of the checkpoint format.
+_FIXED_SETTINGS = (
+    ("time", "start"),
+    ("solver", "method"),
+    ("steady", "method"),
+    ("steady", "iterations"),
+)
 
 
-def envelope_samples(system: System, until: float) -> list[list[float]]:
-    """Values by which to recognise Python functions, which a checkpoint cannot hold."""
-    terms = [*system.hamiltonian, *system.jumps]
-    times = np.linspace(0, until, _ENVELOPE_PROBES).tolist()
-    return [[float(np.real(term.envelope(t))) for t in times] for term in terms if term.envelope]
+def envelope_samples(config: Config, until: float) -> list[list[list[float]]]:
+    """Real and imaginary parts by which to recognise functions, which a checkpoint cannot hold."""
+    terms = [*config.system.hamiltonian, *config.system.jumps]
+    times = np.linspace(config.time.start, until, _ENVELOPE_PROBES)
+    samples = (sampler(t.envelope, "system")(times) for t in terms if t.envelope is not None)
+    return [np.c_[values.real, values.imag].tolist() for values in samples]
 
 
 def check_same_run(config: Config, saved: dict[str, Any]) -> None:
@@ -28,15 +35,15 @@ def check_same_run(config: Config, saved: dict[str, Any]) -> None:
         for key in ("system", "task", "observables")
         for fault in _differences(key, old[key], new[key])
     ]
-    for section, key in (("solver", "method"), ("steady", "method"), ("steady", "iterations")):
+    for section, key in _FIXED_SETTINGS:
         faults += _differences(f"{section}.{key}", old[section][key], new[section][key])
     time = saved["progress"]["time"]
-    if not faults and not np.allclose(envelope_samples(config.system, time), saved["envelopes"]):
+    if not faults and not np.allclose(envelope_samples(config, time), saved["envelopes"]):
         faults.append("system: an envelope has other values than in the checkpoint")
     if faults:
         fix = "To change these, start a new run with `initial: {checkpoint: PATH}`."
         raise InputError("\n".join([*faults[:10], fix]))
-    if config.time.end is not None and config.time.end < time * (1 - 1e-12):
+    if config.time.end is not None and config.time.end < time - config.time.round_off(time):
         raise InputError(
             f"time.end: {config.time.end:g} is before the checkpoint's time, {time:g}; raise it"
         )

@@ -13,6 +13,8 @@ from lightning_oqs import ranks
 from lightning_oqs.config.settings import Config
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.base import Batch, Networks, StepSolver
+from lightning_oqs.stepping.companion import TableCompanion
+from lightning_oqs.stepping.network_companion import NetworkCompanion
 from lightning_oqs.stepping.progress import Progress, Row
 from lightning_oqs.stepping.stepper import Stepper
 from lightning_oqs.storage.journal import Journal
@@ -29,6 +31,7 @@ class SteppingModule(LightningModule):
         earlier: Its copy at the start of the step before.
         row: The results of the step that has just ended; None while one is under way.
         journal: The rows so far.
+        error_journal: The same of errors.csv.
         run_id: Names the run in W&B. It belongs to the run's folder.
         loaded_from: The file that `load_from_checkpoint` read.
     """
@@ -37,13 +40,16 @@ class SteppingModule(LightningModule):
         super().__init__()
         self.config, self.seed, self.run_id = config, seed, ""
         self.row: Row | None = None
-        self.journal = Journal()
+        self.journal = self.error_journal = Journal()
         self.loaded_from: Path | None = None
 
     def _adopt(self, problem: Problem, method: type[StepSolver], progress: Progress) -> None:
         """Take up a run at `progress`, with `method` as the solver of its time steps."""
         self.problem, self.progress = problem, progress
         self.stepper = Stepper(problem, method, progress)
+        if self.config.companion:
+            kind = TableCompanion if self.config.on_table else NetworkCompanion
+            self.stepper.companion = kind(problem, self.stepper.measurements, progress, self.seed)
         self.state = problem.state
         # Without gradients the copies stay out of DDP, yet follow the module into checkpoints.
         self.frozen = copy.deepcopy(self.state).requires_grad_(False)
@@ -64,6 +70,8 @@ class SteppingModule(LightningModule):
         # Each step has its own number of updates, which Lightning learns from the loader's length.
         self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
         self._solvers = {}  # They hold tensors on the device of an earlier fit.
+        if (companion := self.stepper.companion) is not None:
+            companion.restore(companion.saved)
 
     def train_dataloader(self) -> DataLoader[Batch]:
         stage = self.stepper.schedule.stage
@@ -88,6 +96,8 @@ class SteppingModule(LightningModule):
         # The table's target is exact also from an outcome of probability zero.
         if self.stepper.lift_impossible_outcomes() and not self.config.on_table:
             self.frozen.load_state_dict(self.state.state_dict())
+        if self.stepper.companion is not None and self.stepper.schedule.stage.follows_time:
+            self.stepper.companion.prepare()
         random = ranks.random_stream(self.device, self.seed, progress.rows, progress.retries)
         self.solver.begin(self._step, random)
         if not self.solver.updates:
@@ -122,6 +132,7 @@ class SteppingModule(LightningModule):
             self._optimizer.state.clear()
         else:
             self.journal = self.journal.extended(self.row)
+            self.error_journal = self.error_journal.extended(self.stepper.errors)
             self.trainer.should_stop |= self.finished
 
 

@@ -12,7 +12,7 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.registry import network_class
 from lightning_oqs.problem import Problem
-from lightning_oqs.schema import read_spec
+from lightning_oqs.schema import read_spec, to_seed
 from lightning_oqs.solvers.registry import solver_class
 from lightning_oqs.stepping.progress import Progress
 from lightning_oqs.storage.checkpoints import read_checkpoint
@@ -42,20 +42,21 @@ class TimeStep(SteppingModule):
     def __init__(
         self, config: Config, seed: int = 0, checkpoint: dict[str, Any] | None = None
     ) -> None:
-        super().__init__(config, seed)
+        super().__init__(config, to_seed(seed, "seed"))
         self._method = solver_class(config.solver.method, on_table=config.on_table, may_import=True)
         self._resumable = True
         if checkpoint is not None:
             self.on_load_checkpoint(checkpoint)
             return
-        start, progress = None, Progress()
+        start, progress = None, Progress(time=config.time.start)
         if config.system.checkpoint is not None:
             try:
                 start = read_checkpoint(find_checkpoint(config.system.checkpoint))
             except InputError as error:
                 raise InputError(f"system.initial: {error}") from None
-            progress.inherited_residual = start["oqs"]["progress"]["symptoms"]["residual"]
-        self._adopt(Problem(config, seed, start, self._method.povm), self._method, progress)
+        self._adopt(Problem(config, self.seed, start, self._method.povm), self._method, progress)
+        if start is not None:
+            self._inherit_errors(start["oqs"])
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -105,14 +106,16 @@ class TimeStep(SteppingModule):
         checkpoint.get("callbacks", {}).pop("Timer", None)
         if self.progress.step_under_way:
             self._rewind(checkpoint)
+        companion = self.stepper.companion
         checkpoint["oqs"] = {
+            **self.problem.stored()["oqs"],
             "format_version": FORMAT_VERSION,
             "config": self._plain_config,
-            "envelopes": envelope_samples(self.config.system, self.progress.time),
-            "architecture": asdict(self.problem.architecture),
-            "symmetries": torch.tensor(self.problem.symmetries.found),
+            "envelopes": envelope_samples(self.config, self.progress.time),
             "progress": self.progress.to_dict(),
             "journal": asdict(self.journal),
+            "error_journal": asdict(self.error_journal),
+            "companion": companion and companion.saved,
             "resumable": True,
             "seed": self.seed,
             "run_id": self.run_id,
@@ -124,11 +127,24 @@ class TimeStep(SteppingModule):
         check_same_run(self.config, saved)
         self.seed, self._resumable = saved["seed"], saved["resumable"]
         self.journal = Journal(**saved["journal"])
+        self.error_journal = Journal(**saved["error_journal"])
         problem = Problem(self.config, self.seed, checkpoint)
         self._adopt(problem, self._method, Progress.from_dict(saved["progress"]))
+        if self.stepper.companion is not None:
+            self.stepper.companion.restore(saved["companion"])
         self.load_state_dict(checkpoint["state_dict"])
         for state in checkpoint.get("optimizer_states", []):
             self._optimizer.load_state_dict(state)
+
+    def _inherit_errors(self, saved: dict[str, Any]) -> None:
+        """A stored state brings its companion, if that stands at its time, or else its error."""
+        companion, stored, old = self.stepper.companion, saved["companion"], saved["progress"]
+        at_rest = saved["config"]["task"] == "steady_state"
+        fits = stored and (at_rest or stored["time"] == old["time"])
+        if fits and companion is not None and companion.restore(stored):
+            self.progress.symptoms.floor = old["symptoms"]["floor"]
+        else:
+            self.progress.symptoms.floor = old["last_row"].get("network_error", 0.0)
 
     def _rewind(self, checkpoint: dict[str, Any]) -> None:
         """Make a checkpoint from the middle of a step hold the step's start."""

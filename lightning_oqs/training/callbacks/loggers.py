@@ -28,21 +28,24 @@ class LogObservables(Callback):
         module = stepping(pl_module)
         names = module.stepper.measurements.names
         self._names = [*names, *(f"{name}_err" for name in names), "network_error"]
-        plot_against(trainer, _axis(module.config), self._names)
+        self._errors = {f"errors/{name}": name for name in names}
+        plot_against(trainer, _axis(module.config), [*self._names, *self._errors])
         for logger in trainer.loggers:
             logger.log_hyperparams({**module.config.model_dump(), "seed": module.seed})
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if (row := stepping(pl_module).row) is None:
+        module = stepping(pl_module)
+        if (row := module.row) is None:
             return
-        _log_step(pl_module, {key: row[key] for key in ("time", *self._names)})
+        _log_step(module, {key: row[key] for key in ("time", *self._names)})
+        _log_step(module, {key: module.stepper.errors[name] for key, name in self._errors.items()})
         # `self.log` would take a value of this name for the loggers' own count of updates.
         _in_wandb(trainer, lambda run: run.log({"step": row["step"]}, commit=False))
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = stepping(pl_module)
         if module.finished:
-            summary = {"result": summarise(module.config, module.stepper)}
+            summary = {"result": summarise(module.problem, module.stepper)}
             _in_wandb(trainer, lambda run: run.summary.update(summary))
 
 

@@ -8,10 +8,10 @@ from pytorch_lightning.callbacks import ProgressBar
 from tqdm.auto import tqdm
 
 from lightning_oqs.physics.observables import SPINS
-from lightning_oqs.training.module import stepping
+from lightning_oqs.training.module import SteppingModule, stepping
 
-_TO_AN_END = "{desc}: t = {n:.4g}/{total:.4g} |{bar}| {elapsed}, {remaining} left{postfix}"
-_OPEN_ENDED = "{desc}: t = {n:.4g} | {elapsed}{postfix}"
+_TO_AN_END = "{desc} |{bar}| {elapsed}, {remaining} left{postfix}"
+_OPEN_ENDED = "{desc} | {elapsed}{postfix}"
 
 
 class PhysicalTimeBar(ProgressBar):
@@ -28,12 +28,12 @@ class PhysicalTimeBar(ProgressBar):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = stepping(pl_module)
-        end = module.config.time.end
+        has_end = module.config.time.end is not None
         self._bar = tqdm(
-            total=end,
-            initial=module.progress.time,
-            desc=module.device.type,
-            bar_format=_TO_AN_END if end else _OPEN_ENDED,
+            total=1.0 if has_end else None,
+            initial=_part_done(module),
+            desc=_describe(module),
+            bar_format=_TO_AN_END if has_end else _OPEN_ENDED,
             disable=not self._enabled,
             miniters=0,
             mininterval=0.1 if sys.stderr.isatty() else 10,
@@ -43,9 +43,11 @@ class PhysicalTimeBar(ProgressBar):
         module = stepping(pl_module)
         if (row := module.row) is not None:
             shown = [f"{name} {row[name]:+.3f}" for name in SPINS] + [f"loss {row['loss']:.2g}"]
-            stage = [] if module.config.time.end else [f"{module.stage_name} step {row['step']}"]
+            is_steady = module.config.time.end is None
+            stage = [f"{module.stage_name} step {row['step']}"] if is_steady else []
+            self._bar.set_description_str(_describe(module), refresh=False)
             self._bar.set_postfix_str(", ".join(stage + shown), refresh=False)
-            self._bar.update(0.0 if self._bar.disable else row["time"] - self._bar.n)
+            self._bar.update(0.0 if self._bar.disable else _part_done(module) - self._bar.n)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._bar is not None:
@@ -55,3 +57,18 @@ class PhysicalTimeBar(ProgressBar):
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
         self.on_train_end(trainer, pl_module)
+
+
+def _describe(module: SteppingModule) -> str:
+    end = module.config.time.end
+    return f"{module.device.type}: t = {module.progress.time:.4g}" + (
+        "" if end is None else f"/{end:.4g}"
+    )
+
+
+def _part_done(module: SteppingModule) -> float:
+    """A part of one, because tqdm fails on totals whose round-off exceeds a half."""
+    time = module.config.time
+    return (
+        0.0 if time.end is None else (module.progress.time - time.start) / (time.end - time.start)
+    )

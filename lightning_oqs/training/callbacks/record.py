@@ -1,6 +1,5 @@
 """Writes a run's table, checkpoints and result. Only the first rank writes."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +12,13 @@ from lightning_oqs.results.summary import summarise
 from lightning_oqs.storage.checkpoints import read_checkpoint, write_checkpoint
 from lightning_oqs.storage.files import write_atomically, write_json
 from lightning_oqs.storage.folder import RunFolder
-from lightning_oqs.storage.journal import append_row
-from lightning_oqs.storage.migrations import FORMAT_VERSION
+from lightning_oqs.storage.journal import append_row, read_rows
+from lightning_oqs.storage.migrations import FORMAT_VERSION, errors_of_old_rows
 from lightning_oqs.training.module import SteppingModule, stepping
 
 
 class RecordRun(Callback):
-    """Holds the run's folder, and writes its config, observables.csv and result.json."""
+    """Holds the run's folder, and writes its config, its two tables and result.json."""
 
     def __init__(self, folder: RunFolder | None = None, config_text: str | None = None) -> None:
         """`folder` is one that the caller has locked, and will release."""
@@ -40,7 +39,16 @@ class RecordRun(Callback):
         # A branch takes its older rows from the run that the checkpoint belongs to.
         origin = trainer.ckpt_path or module.loaded_from
         parents = Path(origin).resolve().parents if origin else ()
-        module.journal.restore(folder.observables, [RunFolder(p).observables for p in parents])
+        sources = [RunFolder(parent) for parent in parents]
+        module.journal.restore(folder.observables, [source.observables for source in sources])
+        if module.progress.rows and not module.error_journal.length:
+            measurements = module.stepper.measurements
+            scales = dict(zip(measurements.names, measurements.scales.tolist(), strict=False))
+            folder.errors.unlink(missing_ok=True)
+            for row in errors_of_old_rows(read_rows(folder.observables), scales):
+                module.error_journal = module.error_journal.extended(row)
+                append_row(folder.errors, row)
+        module.error_journal.restore(folder.errors, [source.errors for source in sources])
         if not module.finished:
             folder.result.unlink(missing_ok=True)
         folder.requeue_checkpoint.unlink(missing_ok=True)
@@ -48,14 +56,15 @@ class RecordRun(Callback):
         folder.write_config(self._config_text or reader.dump(plain))
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        row = stepping(pl_module).row
-        if row is not None and self._folder is not None and trainer.is_global_zero:
-            append_row(self._folder.observables, row)
+        module = stepping(pl_module)
+        if module.row is not None and self._folder is not None and trainer.is_global_zero:
+            append_row(self._folder.errors, module.stepper.errors)
+            append_row(self._folder.observables, module.row)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = stepping(pl_module)
         if module.finished and self._folder is not None and trainer.is_global_zero:
-            summary = summarise(module.config, module.stepper)
+            summary = summarise(module.problem, module.stepper)
             write_json(self._folder.result, {**summary, "format_version": FORMAT_VERSION})
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -96,7 +105,7 @@ class SaveSteps(Checkpoint):
 
     def _keep_if_asked(self, trainer: Trainer, module: SteppingModule) -> None:
         for time in module.config.time.keep if trainer.is_global_zero else ():
-            if math.isclose(time, module.progress.time, rel_tol=1e-11):
+            if abs(time - module.progress.time) <= 10 * module.config.time.round_off(time):
                 data = self._path(module).read_bytes()
                 write_atomically(self._folder.kept_checkpoint(time), data)
 

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
-from torch import distributed
 from torch.nn.parallel import DistributedDataParallel
-from torch.nn.utils import parameters_to_vector
 
+from lightning_oqs import ranks
 from lightning_oqs.training import private_api
 from lightning_oqs.training.module import stepping
 from lightning_oqs.training.watchdog import WATCHDOG, Meeting
@@ -27,13 +25,8 @@ class KeepReplicasEqual(Callback):
         if isinstance(wrapper, DistributedDataParallel) and fixed:
             wrapper.broadcast_buffers = False
 
-    @torch.no_grad()
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        weights = list(stepping(pl_module).state.parameters())
-        joined = parameters_to_vector(weights)
-        distributed.broadcast(joined, src=0)
-        for weight, part in zip(weights, joined.split([w.numel() for w in weights]), strict=True):
-            weight.copy_(part.view_as(weight))
+        ranks.copy_first(list(stepping(pl_module).state.parameters()))
 
 
 class WatchRanks(Callback):

@@ -1,0 +1,107 @@
+"""A small system solved on QuTiP's matrices."""
+
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.sparse.linalg import gcrotmk
+
+from lightning_oqs.errors import RunError
+from lightning_oqs.physics.drives import Weights
+from lightning_oqs.physics.observables import Pairs, Quantity
+from lightning_oqs.physics.system import System
+from lightning_oqs.results.exchange import model_of, operator_to_qobj
+from lightning_oqs.solvers.base import Step
+
+if TYPE_CHECKING:
+    from qutip import Qobj
+
+_OPTIONS = {"rtol": 1e-7, "atol": 1e-10, "nsteps": 10**7, "matrix_form": True}
+_STEPS_PER_ROW = 8
+_STEADY_WITHIN = 1e-6
+_KRYLOV_NUMBERS = 2**25  # Half a gigabyte in each of the three sets of vectors.
+_KRYLOV_VECTORS = 100
+_MOST_RESTARTS = 300
+
+
+def exact_evolution(
+    system: System, times: Sequence[float], quantities: dict[str, Quantity]
+) -> tuple[dict[str, list[float]], "Qobj"]:
+    """The quantities at `times`, the first of them the start, and the last state.
+
+    `times` must resolve the envelopes, as the rows of a run do.
+    """
+    import qutip
+
+    measure, unit = _Measure(system, quantities), times[-1] - times[0]
+    window = Step(times[0], times[0])
+    # An adaptive solver looks beyond its goal, where an envelope may jump or be undefined.
+    model = model_of(system, times[0], unit, lambda t: float(np.clip(t * unit, *window.inside)))
+    solver, rho = qutip.MESolver(model.H, model.c_ops, options=_OPTIONS), model.rho0
+    solver.start(rho, times[0] / unit)
+    rows, driven = [measure(rho, times[0])], bool(Weights(system.drives()).varying)
+    for window in itertools.starmap(Step, itertools.pairwise(times)):
+        if driven:
+            solver.options = _OPTIONS | {"max_step": window.length / unit / _STEPS_PER_ROW}
+            solver.start(rho, window.start / unit)
+        rho = solver.step(window.end / unit)
+        rows.append(measure(rho, window.end))
+    return {name: [row[name] for row in rows] for name in quantities}, rho
+
+
+def exact_steady_state(
+    system: System, quantities: dict[str, Quantity], slowest_time: float
+) -> tuple[dict[str, float], "Qobj"]:
+    """The part of the initial state in the null space of L, which may hold many steady states.
+
+    A Krylov method adds only vectors from the range of L, and so keeps every conserved quantity.
+    With L in units of the slowest rate, the residual is about the distance that remains.
+    """
+    import qutip
+
+    model = model_of(system, 0.0, slowest_time)
+    generator = qutip.liouvillian(model.H, model.c_ops).to("csr").data.as_scipy()
+    start = model.rho0.full().ravel("F")
+    vectors = min(_KRYLOV_VECTORS, _KRYLOV_NUMBERS // len(start))
+    limit = max(_STEADY_WITHIN / len(start) ** 0.25, 1e-14 * abs(generator).max())
+    change, failed = gcrotmk(
+        generator, -(generator @ start), rtol=0, atol=limit, m=vectors, maxiter=_MOST_RESTARTS
+    )
+    if failed:
+        raise RunError(
+            "exact: the search for the null space did not converge; the run's own results are "
+            "written, and resuming without `exact` ends it"
+        )
+    matrix = (start + change).reshape(model.rho0.shape, order="F")
+    rho = qutip.Qobj((matrix + matrix.conj().T) / 2, dims=model.rho0.dims)
+    return _Measure(system, quantities)(rho, 0.0), rho
+
+
+class _Measure:
+    def __init__(self, system: System, quantities: dict[str, Quantity]) -> None:
+        self._weights, self._quantities = Weights(system.drives()), quantities
+        strings = {s for q in quantities.values() for part in q.parts.values() for s in part}
+        for pairs in (q.pairs for q in quantities.values() if q.pairs):
+            strings |= {string for triple in _strings_of(pairs) for string in triple}
+        self._operators = {s: operator_to_qobj({s: 1}, system.size) for s in strings}
+
+    def __call__(self, rho: "Qobj", time: float) -> dict[str, float]:
+        import qutip
+
+        weights = {None: 1.0} | dict(enumerate(self._weights(time)))
+        means = {s: np.real(qutip.expect(op, rho)) for s, op in self._operators.items()}
+        values = {}
+        for name, (parts, pairs, *_) in self._quantities.items():
+            terms = [weights[d] * c.real * means[s] for d in parts for s, c in parts[d].items()]
+            if pairs:
+                connected = [means[ab] - means[a] * means[b] for a, b, ab in _strings_of(pairs)]
+                terms.append(np.mean(connected))
+            values[name] = float(sum(terms))
+        return values
+
+
+def _strings_of(pairs: Pairs) -> list[tuple[tuple[tuple[int, int], ...], ...]]:
+    """A, B and AB for each pair."""
+    ends = (list(zip(sites, pairs.letters, strict=True)) for sites in pairs.sites.tolist())
+    return [((a,), (b,), tuple(sorted((a, b)))) for a, b in ends]

@@ -1,0 +1,36 @@
+"""What the warnings at the end of a run are made from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from lightning_oqs.estimators.error_model import WARNING_LEVEL
+
+
+@dataclass
+class Doubts:
+    """A checkpoint holds this in plain types, so a change here needs a migration.
+
+    Attributes:
+        since: The start of the first step in which an error passed the warning level.
+        worst_errors: For each observable, its largest error so far.
+        unphysical: For each observable that has left its range, the first such time and value.
+        overstepped_at: The first time at which the user's `time.step` was too long.
+    """
+
+    since: float | None = None
+    worst_errors: dict[str, float] = field(default_factory=dict)
+    unphysical: dict[str, list[float]] = field(default_factory=dict)
+    overstepped_at: float | None = None
+
+    def note_errors(self, errors: Mapping[str, float], time: float) -> None:
+        for name, error in errors.items():
+            self.worst_errors[name] = max(self.worst_errors.get(name, 0.0), error)
+        if self.since is None and max(errors.values()) > WARNING_LEVEL:
+            self.since = time
+
+    def note_unphysical(self, name: str, time: float, value: float) -> None:
+        self.unphysical.setdefault(name, [time, value])
+
+    def note_long_step(self, time: float) -> None:
+        if self.overstepped_at is None:
+            self.overstepped_at = time
