@@ -1,162 +1,114 @@
-"""Fits the error estimate on 30 random small systems and checks it on 42 others, against QuTiP.
+"""The error bars beside the true errors, on the sampled path with default settings.
 
-`python benchmarks/calibration.py`. Small systems are easy, so most runs are given a weak network:
-the estimate must be tried where the answer is wrong. The constants are in `error_model.py`.
+`python benchmarks/calibration.py [SET ...]`, where a set is `tuning`, `check` or `cases`. The
+pooling, the share of the gap and the warning level were chosen on `tuning` and `cases`.
 """
 
-import csv
-import multiprocessing
-import shutil
-import warnings
+import json
+import re
+import sys
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 
+import exact_large
 import numpy as np
-import torch
-from common import SPINS, STORE, print_header, print_row, remembered, save
+from calibration_systems import FAMILIES
+from common import ROOT, STORE, case_file, fit, print_header, print_row, remembered, save
 
 import lightning_oqs as oqs
-from lightning_oqs.estimators import error_model
-from lightning_oqs.estimators.error_model import CALIBRATION
-from lightning_oqs.physics.generator import Generator
-from lightning_oqs.physics.povm import Povm
+from lightning_oqs.config import reader
 from lightning_oqs.results.plots import panels
 
-SEEDS = {"calibration": range(30), "check": range(60, 90), "nearly closed": range(1100, 1112)}
-RIGHT, WRONG = 0.01, 0.05
+CASES = ROOT / "benchmarks/cases"
+SETS = {
+    "tuning": [f"{name}-0" for name in FAMILIES if name not in ("torus", "driven_plane")],
+    "check": [f"{name}-{seed}" for seed in (1, 2) for name in FAMILIES],
+    "cases": [path.stem for path in sorted(CASES.glob("*.json"))],
+}
+RIGHT, WRONG, COVERED, MOST_CAUTION = 0.015, 0.05, 0.9, 4
+# For steady states, in which all rates are above 1.5.
+SETTLED = 12.0
 
 
-def nearly_closed_job(random):
-    """Strong couplings, weak decay and a long time, with default settings."""
-    size = int(random.choice([5, 6, 6, 7]))
-    words = [*random.choice(["XX", "YY", "ZZ"], 2, replace=False), random.choice(list("XZ"))]
-    system = oqs.System(
-        lattice={"shape": [size], "periodic": bool(random.random() < 0.7)},
-        hamiltonian=[{"op": str(word), "strength": random.uniform(0.7, 2)} for word in words],
-        jumps=[{"op": "-", "rate": 10 ** random.uniform(-2, -0.7)}],
-        initial=str(random.choice(["-y", "+z", "+x"])),
-    )
-    return system, round(random.uniform(1, 4), 1), {"accuracy": 1}
+def system_of(name):
+    family, seed = name.split("-")
+    return FAMILIES[family](np.random.default_rng([int(seed), *family.encode()]))
 
 
-def random_job(seed):
-    random = np.random.default_rng(seed)
-    if seed in SEEDS["nearly closed"]:
-        return nearly_closed_job(random)
-    shape = [[5], [6], [7], [2, 3], [6]][random.integers(5)]
-    words = [
-        *random.choice(["XX", "YY", "ZZ", "XY", "XZ"], 2, replace=False),
-        random.choice(list("XYZ")),
-    ]
-    jumps = [{"op": "-"}, {"op": "Z"}, {"op": "+", "sites": [0]}, {"op": "+-"}, {"op": "-"}]
-    labels = random.choice(["+x", "-y", "+z", "-z"], 2).tolist()
-    system = oqs.System(
-        lattice={"shape": shape, "periodic": bool(random.integers(2))},
-        hamiltonian=[
-            {"op": str(w), "strength": random.uniform(0.4, 1.4) * random.choice([-1, 1])}
-            for w in words
-        ],
-        jumps=[
-            {**jumps[k], "rate": 10 ** random.uniform(-1.8, 0)}
-            for k in random.choice(5, random.integers(1, 3))
-        ],
-        initial=(labels * 4)[: np.prod(shape)] if random.random() < 0.4 else labels[0],
-    )
-    settings = {
-        "accuracy": random.choice([0.03, 0.1, 0.3]),
-        "solver": {"path": "sampled" if seed % 2 else "table"},
-    }
-    return system, round(random.uniform(0.6, 3.0), 1), settings
+def config_file(name):
+    if name in SETS["cases"]:
+        return case_file(name)
+    STORE.mkdir(parents=True, exist_ok=True)
+    (path := STORE / f"{name}.yaml").write_text(reader.dump(system_of(name)[0]))
+    return path
 
 
-def measure(seed):
-    def run():
-        torch.set_num_threads(1)
-        warnings.simplefilter("ignore")
-        (system, end, settings), folder = random_job(seed), STORE / f"calibration-{seed}"
-        shutil.rmtree(folder, ignore_errors=True)
-        quiet = {"enable_progress_bar": False}
-        result = oqs.evolve(system, end, folder=folder, exact=True, trainer=quiet, **settings)
-        exact = result.summary["exact"]["values"]
-        rows = list(csv.DictReader((folder / "observables.csv").read_text().splitlines()))
-        return {
-            "error": np.abs([result.values[name] - exact[name] for name in SPINS]).max(0).tolist(),
-            **{
-                key: [float(row[key]) for row in rows]
-                for key in ("time", "misfit", "drift", "negativity")
-            },
-        }
+def reference(name):
+    """Columns at the 21 even times, or of the steady state, with their `uncertainty`."""
+    if name in SETS["cases"]:
+        return json.loads((CASES / f"{name}.json").read_text())
 
-    system, _, settings = random_job(seed)
-    generator = Generator(system, Povm("cube"))
-    return remembered(f"calibration-{seed}", run) | {
-        "accuracy": settings["accuracy"],
-        "size": system.size,
-        "frequency": generator.frequencies(generator.weights(0.0)).max(),
-        "decay_rate": generator.decay_rate(0.0),
-    }
+    def solve():
+        config, solver = system_of(name)
+        system, steady = oqs.System(**config["system"]), "time" not in config
+        times = np.array([SETTLED]) if steady else np.linspace(0, config["time"]["end"], 21)
+        found = exact_large.columns(system, *solver(system, times))
+        uncertainty = 1e-3 if solver is exact_large.dense else 1e-5  # as found on six spins
+        if solver is exact_large.chain:
+            rough = exact_large.columns(system, *solver(system, times, step=0.05, bond=28))
+            uncertainty = max(np.abs(found[key] - rough[key]).max() for key in found)
+        columns = {key: column[0] if steady else column.tolist() for key, column in found.items()}
+        return columns | {"uncertainty": uncertainty} | ({} if steady else {"time": times.tolist()})
+
+    return remembered(f"{name}-reference", solve)
 
 
-def residual(run, memory):
-    total, totals, weight = 0.0, [], error_model.misfit_weight(run["accuracy"])
-    for length, misfit in zip(np.diff([0, *run["time"]]), run["misfit"], strict=True):
-        total = total * np.exp(-memory * run["decay_rate"] * length) + weight * misfit
-        totals.append(total)
-    return np.array(totals)
+def compare(result, exact):
+    """By group of columns: all misses, and the errors claimed for them."""
+    groups = defaultdict(list)
+    for name in result.values.keys() & exact.keys():
+        if "time" in exact:
+            curves = result.values[name], result.total_errors[name]
+            value, error = (np.interp(exact["time"], result.times, curve) for curve in curves)
+        else:
+            value, error = np.array(result.final[name])[:, None]
+        group = "spin" if re.fullmatch("s[xyz]", name) else name.split("_")[0]
+        groups[group].append([np.abs(value - exact[name]), error])
+    return {group: np.concatenate(columns, 1) for group, columns in sorted(groups.items())}
 
 
-def estimate(run):
-    """The shipped estimate, replayed on the stored symptoms."""
-    physics = run["size"], run["frequency"], run["decay_rate"]
-    rows = zip(
-        run["time"], residual(run, CALIBRATION.fading), run["drift"], run["negativity"], strict=True
-    )
-    return max(
-        error_model.Symptoms(total, (drift,), negativity).error(
-            error_model.revival_factor(time, *physics)
-        )
-        for time, total, drift, negativity in rows
-    )
+def judge(groups, uncertainty, warned):
+    misses, errors = np.concatenate(list(groups.values()), 1)
+    covered = np.mean(misses <= 2 * errors + uncertainty)
+    ratios = {group: error.max() / max(miss.max(), 1e-9) for group, (miss, error) in groups.items()}
+    faults = [f"{g} × {r:.1f}" for g, r in ratios.items() if r > MOST_CAUTION]
+    faults = [fault for fault in faults if groups[fault.split()[0]][1].max() >= RIGHT]
+    faults += ["covered"] * int(covered < COVERED)
+    faults += ["no warning"] * int(misses.max() > WRONG and not warned)
+    faults += ["needless warning"] * int(misses.max() <= RIGHT and warned)
+    figures = f"{misses.max():.3f}", f"{errors.max():.3f}", f"{covered:.1%}"
+    return *figures, "yes" if warned else "no", ", ".join(faults)
+
+
+def measure(name):
+    fit(f"calibration-{name}", config_file(name), "--trainer.logger", "false", OMP_NUM_THREADS="1")
+    return oqs.Result.load(STORE / f"calibration-{name}"), reference(name)
 
 
 if __name__ == "__main__":
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        sets = {name: pool.map(measure, seeds, chunksize=1) for name, seeds in SEEDS.items()}
-
-    print_header("Memory", "Scale", "Power", "Scatter (factor)")
-    logs = np.log([max(run["error"]) for run in sets["calibration"]])
-    for memory in (0, 1, 2, 4):
-        x = np.log([residual(run, memory).max() for run in sets["calibration"]])
-        power, offset = np.polyfit(x, logs, 1)
-        print_row(
-            memory, *np.round([np.exp(offset), power, np.exp(np.std(logs - offset - power * x))], 3)
-        )
-
-    print_header(
-        "Set",
-        f"Over {WRONG}",
-        "Of these unwarned",
-        f"Under {RIGHT}",
-        "Of these warned",
-        "Error ≤ estimate",
-        "≤ 2 × estimate",
-    )
     figure, (axes,) = panels(1)
-    for (name, group), marker in zip(sets.items(), "os^", strict=True):
-        errors, estimates = np.array([(max(run["error"]), estimate(run)) for run in group]).T
-        wrong, right, warned = errors > WRONG, errors < RIGHT, estimates > CALIBRATION.warning_level
-        counts = (
-            wrong,
-            wrong & ~warned,
-            right,
-            right & warned,
-            errors <= estimates,
-            errors <= 2 * estimates,
-        )
-        print_row(name, *(int(count.sum()) for count in counts))
-        axes.loglog(estimates, errors, marker, markersize=4, label=name)
-    axes.axline((0.01, 0.01), (0.1, 0.1), color="k", linewidth=0.7)
-    axes.axvline(
-        CALIBRATION.warning_level, color="firebrick", linewidth=0.7, label="warns to the right"
-    )
-    axes.set(xlabel="largest estimated error", ylabel="largest true error")
+    for title, marker in zip(sys.argv[1:] or SETS, "os^", strict=False):
+        with ThreadPoolExecutor(2) as pool:
+            runs = dict(zip(SETS[title], pool.map(measure, SETS[title]), strict=True))
+        print_header(title, "Largest miss", "Largest error", "Covered", "Warns", "Faults")
+        points = []
+        for name, (result, exact) in runs.items():
+            groups = compare(result, exact)
+            print_row(name, *judge(groups, exact["uncertainty"], bool(result.warnings)))
+            points += [(error.max(), miss.max()) for miss, error in groups.values()]
+        axes.loglog(*np.array(points).T, marker, markersize=4, label=title)
+    for factor, style in ((1, "k-"), (2, "k:"), (1 / MOST_CAUTION, "k:")):
+        axes.plot([1e-3, 0.3], [1e-3 * factor, 0.3 * factor], style, linewidth=0.7)
+    axes.set(xlabel="largest claimed error in a group of columns", ylabel="largest true error")
     axes.legend()
     save(figure, "calibration")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from lightning_oqs.config.memory import needs_of_system, refuse_if_too_large
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.base import Architecture
@@ -54,6 +55,8 @@ class Problem:
             self.architecture = _choose_architecture(config, povm)
         else:
             self.architecture = _inherit_architecture(config, checkpoint["oqs"])
+        self.memory_needs = needs_of_system(config, drives, self.architecture.width)
+        refuse_if_too_large(self.memory_needs)
         snakes = self.architecture.strings
         paths = [system.lattice.string(k) for k in (range(1, snakes + 1) if snakes else [0])]
         self.order = paths[0]

@@ -24,6 +24,8 @@ _UPDATES_PER_ROW = 10
 _RESTING_DRIFT = 5
 # A slow mode dies out in this many times the steps that it needs to show itself.
 _STEPS_TO_SETTLE = 8
+# The fast modes get this many mean times between jumps, also if a slow one is out of reach.
+_JUMPS_TO_SETTLE = 8
 
 
 @dataclass(frozen=True)
@@ -171,10 +173,12 @@ class Relaxation(Evolution, SteadyStage):
     def is_over(self) -> bool:
         """It does not wait for a slow process that `steady.max_steps` could never reach."""
         left = self._config.steady.max_steps - self._progress.rows_in_stage
-        return left <= 0 or (self._is_still() and not 0 < self._steps_to_wait() <= left)
+        jumps = self._progress.history.duration * self._context.decay_rate
+        is_hopeless = jumps > _JUMPS_TO_SETTLE and self._steps_to_wait() > left
+        return left <= 0 or is_hopeless or self.has_converged()
 
     def has_converged(self) -> bool:
-        return self._is_still() and not self._steps_to_wait()
+        return not self._steps_to_wait() and self._is_still()
 
     def obstacle(self) -> str:
         if not (steps := self._steps_to_wait()):
@@ -199,10 +203,10 @@ class Relaxation(Evolution, SteadyStage):
         return bool(history.times) and history.converged(1 / context.decay_rate, tolerance)
 
     def _steps_to_wait(self) -> int:
-        """Until the slowest process could have shown itself."""
+        """The least number until the slowest process could have shown itself."""
         needed = CRITERIA.least_slowest_times * self._context.slowest_time()
         missing = max(0.0, needed - self._progress.history.duration)
-        return math.ceil(missing / (self._progress.step_size.previous or needed))
+        return self._context.controller.least_steps(missing)
 
 
 class Variational(SteadyStage):

@@ -131,10 +131,14 @@ class StepSizeController:
 
     def count_steps(self, span: float) -> int:
         """How many steps a run of `span` takes, if they stay as long as the next one may be."""
-        wish = self._fixed or min(self._state.wish or span, span)
-        fastest = self._generator.frequencies(self._survey.peaks).max() + 1e-300
-        length = wish if self._fixed else min(wish, self._longest_phase / fastest)
+        longest = self._longest(self._survey.peaks, self._longest_phase, math.inf)
+        length = self._fixed or min(self._state.wish or span, span, longest)
         return self.times.count_steps(length, span)
+
+    def least_steps(self, span: float) -> int:
+        """How many steps of the greatest length `span` takes."""
+        longest = self._longest(self._survey.peaks, self._longest_phase, math.inf)
+        return math.ceil(span / (self._fixed or longest))
 
     def _goal(self, start: float) -> float:
         """The end of the user's step that is under way."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from lightning_oqs import ranks
+from lightning_oqs.config.memory import need_of_samples, refuse_if_too_large
 from lightning_oqs.config.settings import Config
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.base import Batch, Networks, StepSolver
@@ -67,6 +68,10 @@ class SteppingModule(LightningModule):
         return self._optimizer
 
     def setup(self, stage: str) -> None:
+        samples = need_of_samples(self.config, self.trainer.world_size)
+        refuse_if_too_large(
+            [*self.problem.memory_needs, samples], self.trainer.strategy.root_device
+        )
         # Each step has its own number of updates, which Lightning learns from the loader's length.
         self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
         self._solvers = {}  # They hold tensors on the device of an earlier fit.

@@ -8,7 +8,7 @@ from support.oracle import embed, qutip_model, spin_operators
 from support.systems import plane
 
 from lightning_oqs import Observable
-from lightning_oqs.estimators.error_model import Symptoms
+from lightning_oqs.estimators.error_model import Symptoms, pooled_gaps
 from lightning_oqs.estimators.expectations import Expectations, MeanAndError
 from lightning_oqs.physics.observables import named_quantities, spin_velocities
 
@@ -70,10 +70,16 @@ def test_the_metric_keeps_digits_and_does_not_hide_a_nan():
     assert mean[1].isnan()
 
 
-def test_an_unphysical_pair_and_a_drift_each_raise_the_error_estimate():
+def test_an_unphysical_pair_and_a_drift_each_raise_the_least_errors():
     pairs, symptoms = np.eye(4), Symptoms()  # XX = YY = ZZ = 1 has the eigenvalue -1/2.
-    symptoms.add_step(0.0, np.zeros(3), pairs.ravel(), 0.0)
-    assert symptoms.negativity == pytest.approx(0.5)
-    assert symptoms.error() >= 0.5
-    symptoms.add_step(0.0, np.array([0, -0.1, 0]), np.eye(16)[0], 0.0)
-    assert symptoms.error() == pytest.approx(0.1)
+    symptoms.add_step(np.zeros(3), pairs.ravel())
+    assert symptoms.least_errors(np.ones(4)) == pytest.approx([0.5] * 4)
+    symptoms.add_step(np.array([0, -0.1, 0]), np.eye(16)[0])
+    assert symptoms.least_errors(np.ones(4)) == pytest.approx([0, 0.1, 0, 0])
+
+
+def test_a_gap_counts_for_its_family_and_for_later_but_not_within_the_noise():
+    gaps, families, none = np.array([0.4, 0, 0, 0, 0]), list("aaaab"), np.zeros(5)
+    assert pooled_gaps(gaps, none, families, none) == pytest.approx([0.4, 0.2, 0.2, 0.2, 0])
+    assert pooled_gaps(none, none, families, gaps) == pytest.approx(gaps)
+    assert not pooled_gaps(gaps, none + 0.4, families, none).any()

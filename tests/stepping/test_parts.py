@@ -13,21 +13,24 @@ from lightning_oqs import Config, RunError, TimeSettings
 from lightning_oqs.estimators.measurements import Estimates, Reading
 from lightning_oqs.physics.generator import Generator
 from lightning_oqs.physics.povm import Povm
+from lightning_oqs.problem import survey_of
 from lightning_oqs.solvers.base import Report, Step
 from lightning_oqs.solvers.sampled import SampledSolver
 from lightning_oqs.solvers.table import TableSolver
 from lightning_oqs.stepping.audit import Audit
 from lightning_oqs.stepping.convergence import History
 from lightning_oqs.stepping.divergence import check_retries, has_diverged
+from lightning_oqs.stepping.doubts import Doubts
 from lightning_oqs.stepping.effort import EffortRule
 from lightning_oqs.stepping.output_times import OutputTimes
-from lightning_oqs.stepping.progress import Doubts, Progress
+from lightning_oqs.stepping.progress import Progress
 from lightning_oqs.stepping.schedule import Schedule
 from lightning_oqs.stepping.step_size import StepSizeController, StepSizeState
 from lightning_oqs.stepping.stepper import Stepper
 
-# The levels of this spin lie 10 apart, which is its one frequency.
+# The levels of each lie 10 apart, which is its one frequency.
 SPIN = ring(1, hamiltonian=[{"op": "X", "strength": 5}], jumps=[])
+PAIR = ring(2, hamiltonian=[{"op": "XX", "strength": 5}], jumps=[])
 EASY = Report(loss=0, misfit=0)
 
 
@@ -35,9 +38,11 @@ def generator_of(system):
     return Generator(Config(system=system, time={"end": 1}).system, Povm("cube"))
 
 
-def controller_of(solver=SampledSolver, system=SPIN, wish=0.0, previous=0.0, **settings):
+def controller_of(solver=SampledSolver, system=PAIR, wish=0.0, previous=0.0, **settings):
     config = Config(system=system, **{"time": {"end": 1e3, "outputs": [1e3]}, **settings})
-    return StepSizeController(config, generator_of(system), solver, StepSizeState(wish, previous))
+    generator = generator_of(system)
+    survey = survey_of(config, generator.drives)
+    return StepSizeController(config, generator, survey, solver, StepSizeState(wish, previous))
 
 
 def test_output_times_are_the_users_and_the_edges_or_else_an_even_grid():
@@ -110,11 +115,19 @@ def test_the_step_before_is_not_used_across_an_edge_or_if_much_shorter():
     assert controller_of(wish=0.1, previous=0.01).propose(1).previous == 0
 
 
+def test_a_step_with_none_before_it_turns_a_spin_by_little():
+    assert controller_of(system=SPIN).propose(0).length == pytest.approx(0.025, rel=1e-3)
+    pulse = {"op": "X", "strength": 5, "envelope": {"shape": "square", "start": 1, "stop": 2}}
+    after_a_rest = controller_of(system=ring(1, hamiltonian=[pulse]), wish=1, previous=1)
+    assert after_a_rest.propose(1).length == pytest.approx(0.025, rel=0.1)
+
+
 def test_the_effort_follows_the_misfit_unless_a_steady_state_may_conserve_something():
     decaying, dephasing = (generator_of(ring(jumps=[{"op": op, "rate": 1}])) for op in "-Z")
     rule = EffortRule(decaying, steady=False)
     assert [rule.after(misfit) for misfit in (0, 0.001, 0.004, 1)] == [0.4, 1, 2, 3]
     assert EffortRule(decaying, steady=True).after(0.003) == 1
+    assert EffortRule(decaying, steady=False, angle=24).after(0.001) == 2
     assert EffortRule(dephasing, steady=True).after(0) == 3
 
 
@@ -156,20 +169,19 @@ def test_a_search_is_cut_into_slices_that_hold_all_its_updates():
 
 def test_the_audit_finds_the_change_that_the_equations_do_not_explain():
     progress = Progress(last_row={"sx": 0, "sy": 0, "sz": 0.5}, velocities=[[0, 0, -1]])
-    audit = Audit(generator_of(SPIN), np.zeros((2, 1, 3)), accuracy=1, progress=progress)
+    audit = Audit(generator_of(SPIN), np.zeros((2, 1, 3)), progress)
     spins, words = np.array([0.002, 0, 0.5 - 0.011]), np.eye(16)[0]
     reading = Reading(Estimates(spins, 0), Estimates(words, 0), np.array([[0, 0, -1.2]]))
-    audit.time_step(Step(0, 0.01), Report(0, 0.003), reading)
+    audit.time_step(Step(0, 0.01), reading)
     assert progress.symptoms.drift == pytest.approx((0.002, 0, 0))
-    assert progress.symptoms.residual == 0.003
     assert audit.chord(Step(0, 0.01), reading) == pytest.approx(0.2 * 0.01 / 8)
 
 
 def test_doubts_keep_their_first_time_and_progress_survives_plain_types():
     progress = Progress(time=1.5, step_size=StepSizeState(0.1, 0.2))
     for time, error in enumerate([0.01, 0.05, 0.2, 0.02]):
-        progress.doubts.note_error(error, time)
-    assert progress.doubts == Doubts(since=1, worst_error=0.2)
+        progress.doubts.note_errors({"sx": 0.0, "c_1": error}, time)
+    assert progress.doubts == Doubts(since=1, worst_errors={"sx": 0.0, "c_1": 0.2})
     restored = Progress.from_dict(progress.to_dict())
     assert replace(restored, symptoms=progress.symptoms) == progress
 

@@ -44,6 +44,10 @@ def test_a_stored_run_opens_and_goes_on(stored):
     assert fit("run/config.yaml", "run", "--ckpt_path", "last", "--time.end", "0.3") == 0
     assert rows()[: len(rows(stored))] == rows(stored)
     assert_follows(Result.load("run"), ring(), 0.02)
+    old, new = (Result.load(folder).total_errors["sz"] for folder in (stored, "run"))
+    assert old[-1] == pytest.approx(expected["sz"]["error"])
+    assert new[: len(old)] == pytest.approx(old)
+    assert len(new) == len(rows())
 
 
 @EACH_FORMAT
@@ -64,9 +68,11 @@ def test_all_of_a_search_in_format_1_survives_its_migration():
     before, progress = old["oqs"]["progress"], module.progress
     assert (progress.stage, progress.rows_in_stage, progress.updates) == (2, 3, 20 + 3 * 6)
     assert vars(progress.history) == before["series"]
+    del before["trust"]["residual"]  # Only the fitted estimate used it, whose result is kept.
     assert vars(progress.symptoms) == before["trust"]
+    assert progress.network_errors == pytest.approx([before["last_row"]["network_error"]] * 3)
     controls = {"time": progress.time, "effort": progress.effort, "retries": progress.retries}
-    assert controls | vars(progress.step_size) == before["clock"]
+    assert controls | vars(progress.step_size) == before["clock"] | {"goal": None}
     for key, weight in old["state_dict"].items():
         assert torch.equal(module.state_dict()[key.replace("strings", "orders")], weight)
     moments = module.configure_optimizers().state_dict()["state"]

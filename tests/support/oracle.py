@@ -69,6 +69,21 @@ def miss(result, hamiltonian, jumps, rho, **options):
     return np.abs([result.values[name] for name in SPINS] - np.array(exact.expect)).max()
 
 
+def true_errors(result, system):
+    """The miss in each row of sx, sy, sz, and of `z_k` and `xx_1` where the result has them."""
+    hamiltonian, jumps, rho = qutip_model(system)
+    states, size = qutip.mesolve(hamiltonian, rho, result.times, jumps).states, size_of(system)
+
+    def mean(word, *sites):
+        return qutip.expect(embed(word, sites, size), states)
+
+    exact = dict(zip(SPINS, qutip.expect(spin_operators(size), states), strict=True))
+    exact |= {f"z_{k}": mean("Z", k) for k in range(size)}
+    pairs = [mean("XX", i, j) - mean("X", i) * mean("X", j) for i, j in bonds(system["lattice"])]
+    exact["xx_1"] = np.mean(pairs, 0)
+    return {n: np.abs(result.values[n] - exact[n]) for n in exact if n in result.values}
+
+
 def mistakes(system):
     """The system with one thing wrong: a term or a jump dropped, or the sign of a term flipped."""
     for key in ("hamiltonian", "jumps"):

@@ -80,7 +80,7 @@ def wait_for_rows(process, count, folder="run"):
 def same_files(first, second):
     return all(
         Path(first, name).read_bytes() == Path(second, name).read_bytes()
-        for name in ("observables.csv", "result.json")
+        for name in ("observables.csv", "errors.csv", "result.json")
     )
 
 

@@ -101,6 +101,13 @@ def test_a_run_passes_from_two_ranks_to_one_and_back():
     assert (result.values["sz"][1:] < result.values["sz"][:-1]).all()
 
 
+def test_two_ranks_raise_the_accuracy_together():
+    settings = {"tolerance": 1e-4, "max_accuracy": 2, **CHEAP_SAMPLED}
+    finish(launch(flags(write_config(time={"end": 0.1, "step": 0.05}, **settings), "run", *DDP)))
+    assert Result.load("run").summary["accuracy"] == 2
+    assert len(rows("run/attempts/accuracy=1.0")) < len(rows()) == 3
+
+
 def test_the_stages_of_a_steady_state_run_on_two_ranks():
     steady = {"method": "variational_evolution", "iterations": 10, "max_steps": 2}
     config = write_config(

@@ -20,6 +20,7 @@ from support.systems import CHEAP, ring
 from support.wandb_files import as_dict, logged, stored
 from support.wandb_server import KEY, Server
 
+from lightning_oqs import Result
 from lightning_oqs.cli.dashboard import workspace
 from lightning_oqs.cli.main import main
 from lightning_oqs.storage.folder import RunFolder
@@ -66,6 +67,8 @@ def test_a_run_and_its_resumption_are_stored_as_one_that_fills_the_dashboard():
     assert len({run.run_id for run in stored("run")}) == 1
     for name in ("sz", "sz_err", "loss"):
         assert curve(logged(name), name) == curve(rows(), name)
+    errors = Result.load("run").total_errors["sz"]
+    assert [row["errors/sz"] for row in logged("errors/sz")] == errors.tolist()
     assert [row["step"] for row in logged("sz")] == [0, 1, 2, 3, 4]
     assert [row["iteration"] for row in logged("fit_loss")] == list(range(32))
     assert [row["time"] for row in logged("sz_exact")] == [0, 0.05, 0.1, 0.15, 0.2]

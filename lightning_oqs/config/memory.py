@@ -1,0 +1,108 @@
+"""Estimates the memory of a run before anything large is built, and refuses one that cannot fit."""
+
+import contextlib
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import psutil
+import torch
+
+from lightning_oqs.config.settings import Config
+from lightning_oqs.errors import InputError
+from lightning_oqs.networks.layout import WINDOW
+from lightning_oqs.physics.drives import Drive
+from lightning_oqs.physics.pauli import support_of
+
+
+@dataclass(frozen=True)
+class Bytes:
+    """Measured as peaks on a CPU, with long-range and with five-site terms."""
+
+    program: int = 500_000_000
+    block_entry: int = 32
+    largest_block_entry: int = 64  # while it is built in complex numbers
+    changed_token: int = 1300  # for each token that a move of the outcomes reaches
+    mask_entry: int = 9
+    sampled_token: int = 40
+    table_channel: int = 64  # of a network that runs in torch, on the last level of the table
+
+
+BYTES = Bytes()
+_MOST_SAMPLES = 4000  # The largest pool of the default solver at `accuracy: 1`.
+
+
+class Need(NamedTuple):
+    """A part of the memory, with the key that sets it and how to cut it."""
+
+    size: float
+    key: str
+    fix: str
+
+
+def needs_of_system(config: Config, drives: list[Drive], width: int) -> list[Need]:
+    """What each rank holds, however many samples it draws."""
+    size = config.system.size
+    supports = {tuple(dict(string)) for d in drives for string in d.hamiltonian if string}
+    supports |= {support_of(jump) for drive in drives for jump in drive.jumps}
+    spins = np.array([len(support) for support in supports], dtype=float)
+    entries = 16**spins
+    blocks = BYTES.block_entry * entries.sum() + BYTES.largest_block_entry * entries.max(initial=0)
+    needs = [Need(blocks, "system", "use terms on fewer sites each, or fewer of them")]
+    if not config.on_table:
+        # About half of a block's moves occur. Each reaches the later half of its spins' windows.
+        partners = max(Counter(site for sites in supports for site in sites).values(), default=0)
+        reach = np.minimum(spins * max(WINDOW.most_spins, partners) / 2, 2 * size / 3)
+        moves = 4**spins / 2 @ (BYTES.changed_token * reach + BYTES.mask_entry * size)
+        needs.append(Need(moves, "system", "use fewer spins, or list only the strong couplings"))
+    elif config.network_kind != "lattice" or config.network.layers > 1:
+        table = BYTES.table_channel * 4 ** (size - 1) * width * config.network.layers
+        needs.append(Need(table, "network", "lower its `width` or its `layers`"))
+    return needs
+
+
+def need_of_samples(config: Config, ranks: int) -> Need:
+    """Those that one rank holds at once."""
+    samples = (config.solver.samples or _MOST_SAMPLES * config.accuracy) / ranks
+    key = "solver.samples" if config.solver.samples else "accuracy"
+    size = BYTES.sampled_token * samples * config.system.size
+    return Need(size, key, "lower it, or share the samples among more devices")
+
+
+def refuse_if_too_large(needs: list[Need], device: torch.device | None = None) -> None:
+    """`device` is where they lie, if that is not the main memory."""
+    on_gpu = device is not None and device.type == "cuda"
+    limit = torch.cuda.get_device_properties(device).total_memory if on_gpu else main_memory()
+    total, largest = BYTES.program + sum(need.size for need in needs), max(needs)
+    if total > limit:
+        raise InputError(
+            f"{largest.key}: this run needs about {total / 1e9:.3g} GB of memory, and has "
+            f"{limit / 1e9:.3g} GB; {largest.fix}"
+        )
+
+
+def main_memory() -> float:
+    """The machine's, or less where a container, a scheduler or `ulimit` says so."""
+    limits, process = [psutil.virtual_memory().total], psutil.Process()
+    if hasattr(psutil, "RLIMIT_AS") and (addresses := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        usage = process.memory_info()
+        limits.append(addresses - (usage.vms - usage.rss))
+    for path in _control_group_files():
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(path.read_text()))
+    return min(limits)
+
+
+def _control_group_files() -> list[Path]:
+    """Where Linux may state a limit for this process's group, or for one above it."""
+    groups, files = Path("/proc/self/cgroup"), []
+    names = {"": ("", "memory.max"), "memory": ("memory", "memory.limit_in_bytes")}
+    for line in groups.read_text().splitlines() if groups.is_file() else ():
+        _, controller, group = line.split(":", 2)
+        if controller in names:
+            folder, name = names[controller]
+            own = Path(group.lstrip("/"))
+            files += [Path("/sys/fs/cgroup", folder, up, name) for up in (own, *own.parents)]
+    return files
