@@ -15,12 +15,16 @@ class Criteria:
     # A window is this part of the run, and at least this many relaxation times.
     windows_in_run: int = 5
     least_relaxation_times: float = 1.5
+    # By then the slowest process has made three quarters of its way, so that it shows as a drift.
     least_slowest_times: float = 1.5
     least_rows: int = 3
     noise_sigmas: float = 3.0
     noise_floor: float = 1e-3  # of the tolerance
     slowest_ratio: float = 0.995  # of one window's drift to that of the window before
     earlier_drift: float = 10.0  # times the tolerance
+    # Times the tolerance. The network's own bias moves a nearly conserved word for as long as it
+    # runs, and waiting for that would only make the state worse.
+    unasked_drift: float = 5.0
     oscillation_sigmas: float = 3.0
 
 
@@ -64,26 +68,29 @@ class History:
         variances = np.square(weights) @ np.square(self.errors)
         return Estimates(weights @ np.array(self.values), np.sqrt(variances))
 
-    def converged(self, relaxation_time: float, tolerance: np.ndarray) -> bool:
+    def converged(
+        self, relaxation_time: float, slowest_time: float, tolerance: np.ndarray, asked: int
+    ) -> bool:
         """Whether the means over the last three windows of time have settled.
 
         A slow mode moves little from window to window, but by the same amount each time. So the
-        drift is extrapolated geometrically, unless it is lost in the noise.
+        drift is extrapolated geometrically, unless it is lost in the noise. Only the first
+        `asked` quantities must do so. The others are watched for motion that these would not show.
         """
         span = self._span(relaxation_time)
         windows = [self._window(span, k) for k in (2, 1, 0)]
-        if (
-            self.times[-1] - self.times[0] < 3 * span
-            or min(map(len, windows)) < CRITERIA.least_rows
-        ):
+        if self.duration < 3 * span or min(map(len, windows)) < CRITERIA.least_rows:
             return False
         values = np.array(self.values)
         before, last = np.abs(np.diff([values[window].mean(0) for window in windows], axis=0))
         scatter = self._scatter(np.concatenate(windows[1:]))
         noise = CRITERIA.noise_sigmas * scatter * np.sqrt(2 / len(windows[2]))
         noise += CRITERIA.noise_floor * tolerance
+        noise[asked:] += CRITERIA.unasked_drift * tolerance[asked:]
         ratio = np.minimum(last / (before + 1e-30), CRITERIA.slowest_ratio)
-        decayed = (last / (1 - ratio) <= tolerance) & (before <= CRITERIA.earlier_drift * tolerance)
+        # A drift that fades more slowly than any known process may hide another, and counts whole.
+        ahead = np.where(ratio <= math.exp(-span / slowest_time), ratio, 1.0) / (1 - ratio)
+        decayed = (last * ahead <= tolerance) & (before <= CRITERIA.earlier_drift * tolerance)
         quiet = (last <= noise) & (before <= noise + tolerance)
         still = values[windows[2]].std(0) <= CRITERIA.oscillation_sigmas * scatter + tolerance
         return bool(((decayed | quiet) & still).all())
@@ -100,7 +107,7 @@ class History:
         return mean, np.sqrt(sampling / len(window) + fluctuation + np.square(drift))
 
     def _span(self, relaxation_time: float) -> float:
-        part_of_run = (self.times[-1] - self.times[0]) / CRITERIA.windows_in_run
+        part_of_run = self.duration / CRITERIA.windows_in_run
         return max(CRITERIA.least_relaxation_times * relaxation_time, part_of_run)
 
     def _window(self, span: float, back: int) -> np.ndarray:

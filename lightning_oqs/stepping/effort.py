@@ -18,8 +18,8 @@ class Efforts:
     # may be travelled with less care.
     usual_misfit: float = 0.001
     usual_misfit_when_steady: float = 0.003
-    # A sampled fit lags behind a spin that turns in its field, always in the same direction. Beyond
-    # this angle without a jump, the lags of all the steps must share the usual misfit.
+    # With the least effort a sampled fit lags behind a spin that turns in its field, and the lags
+    # add up. So beyond this angle without a jump, the least effort grows with the angle.
     usual_angle: float = 6.0
 
 
@@ -31,12 +31,12 @@ class EffortRule:
 
     def __init__(self, generator: Generator, steady: bool, angle: float = 0.0) -> None:
         """`angle` is how far a spin turns in its own field before the jumps or the end come."""
-        usual = EFFORTS.usual_misfit_when_steady if steady else EFFORTS.usual_misfit
-        self._usual = usual / max(1.0, angle / EFFORTS.usual_angle)
+        self._usual = EFFORTS.usual_misfit_when_steady if steady else EFFORTS.usual_misfit
         # Without decay or pumping a quantity may be conserved, and then every error in it stays.
         jumps = [jump for drive in generator.drives for jump in drive.jumps]
         decays = any(len(support_of(jump)) == 1 and not is_hermitian(jump) for jump in jumps)
-        self._least = EFFORTS.most if steady and not decays else EFFORTS.least
+        least = EFFORTS.least * max(1.0, angle / EFFORTS.usual_angle)
+        self._least = EFFORTS.most if steady and not decays else least
 
     def after(self, misfit: float) -> float:
         return min(max((misfit / self._usual) ** 0.5, self._least), EFFORTS.most)

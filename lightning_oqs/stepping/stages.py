@@ -200,7 +200,11 @@ class Relaxation(Evolution, SteadyStage):
     def _is_still(self) -> bool:
         history, context = self._progress.history, self._context
         tolerance = self._config.steady.tolerance * context.scales
-        return bool(history.times) and history.converged(1 / context.decay_rate, tolerance)
+        times, asked = (
+            (1 / context.decay_rate, context.slowest_time()),
+            len(self._progress.network_errors),
+        )
+        return history.converged(*times, tolerance, asked)
 
     def _steps_to_wait(self) -> int:
         """The least number until the slowest process could have shown itself."""

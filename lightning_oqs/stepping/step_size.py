@@ -199,7 +199,9 @@ class StepSizeController:
             weights = generator.weights.of(envelopes, constant=0.0)
             return float(generator.frequencies(np.abs(weights).max(0)).max())
 
-        allowed = (LIMITS.envelope_on_table if self._exact else LIMITS.envelope) / self._care**3
+        # Under a fixed step no other limit helps the table's rule.
+        is_lenient = self._exact and not self._fixed
+        allowed = (LIMITS.envelope_on_table if is_lenient else LIMITS.envelope) / self._care**3
         is_bump = np.abs(bends).max(0) > LIMITS.envelope_bump * self._survey.trusted_swings
         lost = max(frequency(bends) * step.length, frequency(bends * is_bump) * span)
         return np.abs(generator.weights.of(values)).max(0), lost <= allowed

@@ -117,7 +117,12 @@ def test_a_large_field_does_not_blow_up_the_sampled_path():
 def test_a_value_outside_its_range_warns_also_without_the_companion():
     """These outcomes are a distribution, but no state: all three components would be √3."""
     projector = {"name": "up", "op": {"I": 0.5, "Z": 0.5}}
-    run = run_of(ring(1), time={"end": 1e-3, "step": 1e-3}, observables=projector, companion=False)
+    run = run_of(
+        ring(1, hamiltonian=[]),
+        time={"end": 1e-3, "step": 1e-3},
+        observables=projector,
+        companion=False,
+    )
     network = run.module.state.network
     network.start_in(network.bias.new_tensor([[0.97, 0.01, 0.01, 0.01]]))
     result = run.fit()

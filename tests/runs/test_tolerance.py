@@ -54,8 +54,8 @@ def test_a_search_that_is_killed_between_two_accuracies_goes_on(monkeypatch):
 
 def test_a_steady_state_is_searched_again_only_once_it_has_converged():
     settings = {"task": "steady_state", "tolerance": 1e-7, "max_accuracy": 0.2, "accuracy": 0.1}
-    assert solve(ring(1), **settings).summary["accuracy"] == 0.2
-    assert not solve(ring(1), folder="cut", steady={"max_steps": 2}, **settings).summary[
+    assert solve(ring(2), **settings).summary["accuracy"] == 0.2
+    assert not solve(ring(2), folder="cut", steady={"max_steps": 2}, **settings).summary[
         "converged"
     ]
     assert not Path("cut/attempts").exists()

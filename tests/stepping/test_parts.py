@@ -127,7 +127,7 @@ def test_the_effort_follows_the_misfit_unless_a_steady_state_may_conserve_someth
     rule = EffortRule(decaying, steady=False)
     assert [rule.after(misfit) for misfit in (0, 0.001, 0.004, 1)] == [0.4, 1, 2, 3]
     assert EffortRule(decaying, steady=True).after(0.003) == 1
-    assert EffortRule(decaying, steady=False, angle=24).after(0.001) == 2
+    assert EffortRule(decaying, steady=False, angle=30).after(0) == 2
     assert EffortRule(dephasing, steady=True).after(0) == 3
 
 
@@ -197,9 +197,22 @@ def test_doubts_keep_their_first_time_and_progress_survives_plain_types():
     ids=["plain", "hidden_slow_mode", "ringing"],
 )
 def test_convergence_is_declared_only_near_the_limit(curve, noise):
+    """The rule is told only of a process that takes a time of 0.5."""
     history, random, time = History(), np.random.default_rng(0), 0.0
-    while not (history.times and history.converged(1.0, np.array([0.002]))):
+    while not (history.times and history.converged(1.0, 0.5, np.array([0.002]), 1)):
         time += max(0.2, time / 200)
         history.append(time, np.array([curve(time) + noise * random.normal()]), np.array([noise]))
         assert time < 1e4
     assert abs(history.average(1.0)[0][0]) < 0.005
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_convergence_is_declared_soon_though_an_unasked_word_creeps(seed):
+    """The curve is within 0.002 of its limit from time 13 on."""
+    history, random, time = History(), np.random.default_rng(seed), 0.0
+    while not (history.times and history.converged(0.8, 10.0, np.full(2, 0.002), asked=1)):
+        time += 0.1
+        values = np.array([0.6 * np.exp(-0.44 * time), 0.0015 * time])
+        history.append(time, values + 5e-4 * random.normal(size=2), np.full(2, 5e-4))
+        assert time < 1.5 * 13
+    assert abs(history.average(0.8)[0][0]) < 0.005
