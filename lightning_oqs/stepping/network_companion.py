@@ -1,7 +1,8 @@
-"""The companion of a sampled run: the same physics, with a quarter of the accuracy."""
+"""The companion of a sampled run: the same physics, solved more cheaply."""
 
 import copy
 import logging
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,9 +26,15 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Thrift:
-    """How the companion differs from the run."""
+    """How the companion differs from the run: so that each kind of error about doubles.
 
-    accuracy: float = 0.25
+    Chosen with `benchmarks/calibration.py`. With a quarter of the samples, single sites of a
+    disordered lattice were five times worse, and correlations in a chain only twice.
+    """
+
+    accuracy: float = 0.5
+    accuracy_of_steps: float = 0.25
+    width: float = 0.5
     least_samples: int = 16
     rows_to_interpolate: int = 4
 
@@ -64,7 +71,8 @@ class NetworkCompanion(Companion):
             self._optimizer.load_state_dict(copy.deepcopy(resumed["optimizer"]))
             progress, self._is_lost = Progress.from_dict(resumed["progress"]), resumed["is_lost"]
             self._rows = History(**copy.deepcopy(resumed["rows"]))
-        self._stepper = Stepper(own, SampledSolver, progress)
+        step_accuracy = THRIFT.accuracy_of_steps * self._problem.config.accuracy
+        self._stepper = Stepper(own, SampledSolver, progress, step_accuracy)
 
     def follow(self, step: Step) -> Estimates | None:
         progress = self._stepper.progress
@@ -151,7 +159,7 @@ def companion_config(problem: Problem, has_network: bool, has_own_start: bool) -
         solver["iterations"] = cut(config.solver.iterations, 0.5, 1)
         solver["povm"] = None if has_network else problem.povm.name
         if config.network_kind == "lattice" and not has_network:
-            heads = cut(problem.architecture.width // HEAD_WIDTH, 0.25, 1) or 1
+            heads = math.ceil(THRIFT.width * problem.architecture.width / HEAD_WIDTH)
             network = config.network.model_dump() | {"width": HEAD_WIDTH * heads}
     # Naming the end as its one output time frees it from the even grid of rows.
     outputs = [] if config.time.end is None else [config.time.end]

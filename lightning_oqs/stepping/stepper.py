@@ -33,14 +33,22 @@ class Stepper:
         errors: The line of errors.csv for the last step.
     """
 
-    def __init__(self, problem: Problem, method: type[StepSolver], progress: Progress) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        method: type[StepSolver],
+        progress: Progress,
+        step_accuracy: float | None = None,
+    ) -> None:
+        """`step_accuracy` takes the place of the config's in the length of the steps."""
         config, generator = problem.config, problem.generator
         self._problem, self.progress = problem, progress
         self.companion: Companion | None = None
         self.measurements = Measurements(problem)
         self._error_bars = ErrorBars(self.measurements, generator, progress)
+        of_steps = config.model_copy(update={"accuracy": step_accuracy or config.accuracy})
         self.controller = StepSizeController(
-            config, generator, problem.survey, method, progress.step_size
+            of_steps, generator, problem.survey, method, progress.step_size
         )
         angle = 0.0 if method.exact_in_time else _free_angle(problem)
         context = Context(
