@@ -1,6 +1,7 @@
 """This checkout beside an earlier one: `python benchmarks/against_release.py COMMIT [CASE ...]`.
 
 The two run each case at the same moment, on one thread each, so both meet the same machine.
+Ours has no companion.
 """
 
 import subprocess
@@ -40,7 +41,8 @@ if __name__ == "__main__":
     print_header("Case", "Error", f"Error of {commit}", "Time over its time")
     for case in cases or CASES:
         with ThreadPoolExecutor(2) as pool:
-            started = pool.submit(fit_case, case), pool.submit(fit_release, case, commit, source)
+            ours = pool.submit(fit_case, case, companion=False)
+            started = ours, pool.submit(fit_release, case, commit, source)
         new, old = (run.result() for run in started)
         errors = (f"{run['error']:.4f}" for run in (new, old))
         print_row(f"`{case}`", *errors, f"{new['seconds'] / old['seconds']:.2f}")

@@ -68,10 +68,11 @@ def fit(name, config, *flags, statuses=(0,), **environment):
     return remembered(name, measure)
 
 
-def fit_case(case, seed=0, accuracy=1):
+def fit_case(case, seed=0, accuracy=1, companion=True):
     """A case on one thread: its cost, its result and its error."""
     name = f"{case}-seed{seed}" + (f"-accuracy{accuracy}" if accuracy != 1 else "")
-    flags = ("--seed_everything", seed, "--accuracy", accuracy)
+    name += "" if companion else "-alone"
+    flags = ("--seed_everything", seed, "--accuracy", accuracy, "--companion", companion)
     cost = fit(name, case_file(case), *flags, OMP_NUM_THREADS="1")
     result = oqs.Result.load(STORE / name)
     return {**cost, "result": result, "error": error_of(case, result)}

@@ -1,6 +1,5 @@
 """The 6 x 6 Heisenberg lattice beside 3 x 3 and 4 x 4: `python benchmarks/showcase.py`."""
 
-import numpy as np
 from common import REFERENCES, ROOT, STORE, fit, fit_case, mesolve, save
 
 from lightning_oqs import Result
@@ -15,8 +14,7 @@ if __name__ == "__main__":
         **{k: fit_case(c)["result"] for k, c in small.items()},
         "6 × 6 (no reference)": large,
     }.items():
-        error = np.hypot(result.errors["sz"], result.network_error)
-        draw_curve(axes, result.times, result.values["sz"], error, label)
+        draw_curve(axes, result.times, result.values["sz"], result.total_errors["sz"], label)
     labels = ("3 × 3, exact (QuTiP)", "4 × 4, quantum trajectories")
     for k, (case, label) in enumerate(zip(small.values(), labels, strict=True)):
         reference = REFERENCES[case]

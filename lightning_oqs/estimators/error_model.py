@@ -8,7 +8,7 @@ import numpy as np
 from lightning_oqs.physics.pauli import PAULI
 
 # Between the largest miss that should pass unwarned, 0.015, and the least that must not, 0.05.
-WARNING_LEVEL = 0.035
+WARNING_LEVEL = 0.03
 # A gap counts for its own observable only as far as it stands out of the sampling noise.
 _NOISE_SIGMAS = 2.0
 

@@ -50,8 +50,8 @@ class NetworkCompanion(Companion):
     the trainer, its limits and its callbacks do not see them.
     """
 
-    # Its error is about twice the run's, so the gap is 1 to 2.2 times that: the first if the two
-    # errors point the same way, the second if they are independent.
+    # Its error is about twice the run's, so the gap is 1 to 2.2 times the run's error: the first
+    # if the two errors point the same way, the second if they are independent.
     share, is_exact = 0.6, False
 
     def _start(self, is_copy: bool) -> None:
