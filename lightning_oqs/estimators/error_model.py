@@ -7,14 +7,21 @@ import numpy as np
 
 from lightning_oqs.physics.pauli import PAULI
 
-# Between the largest miss that should pass unwarned, 0.015, and the least that must not, 0.05.
-WARNING_LEVEL = 0.03
-# A gap counts for its own observable only as far as it stands out of the sampling noise.
-_NOISE_SIGMAS = 2.0
+# Twice this error, the reach of an error bar, is the least miss that must not pass unwarned.
+WARNING_LEVEL = 0.025
+
+
+def lasting_gaps(gaps: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    """A running mean over about three rows. An error lasts, and the companion's noise does not."""
+    return (gaps + earlier) / 2
 
 
 def pooled_gaps(
-    gaps: np.ndarray, noise: np.ndarray, families: Sequence[str], earlier: np.ndarray
+    gaps: np.ndarray,
+    lasting: np.ndarray,
+    noise: np.ndarray,
+    families: Sequence[str],
+    earlier: np.ndarray,
 ) -> np.ndarray:
     """The likely size of each gap between two runs, without their sampling noise.
 
@@ -23,7 +30,7 @@ def pooled_gaps(
     """
     _, family = np.unique(families, return_inverse=True)
     shared = np.bincount(family, gaps**2 - noise**2) / np.bincount(family)
-    own = gaps**2 - (_NOISE_SIGMAS * noise) ** 2
+    own = lasting**2 - noise**2 / 3  # The running mean keeps a third of the noise's variance.
     return np.sqrt(np.max([own, shared[family], earlier**2], axis=0))
 
 

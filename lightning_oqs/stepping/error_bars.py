@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lightning_oqs.estimators.error_model import pooled_gaps
+from lightning_oqs.estimators.error_model import lasting_gaps, pooled_gaps
 from lightning_oqs.estimators.measurements import Estimates, Measurements
 from lightning_oqs.physics.generator import Generator
 from lightning_oqs.solvers.base import Step
@@ -16,7 +16,7 @@ _BEYOND_RANGE = 0.01
 
 
 class ErrorBars:
-    """Updates `gaps`, `network_errors` and `doubts` of a run's progress."""
+    """Updates the gaps, `network_errors` and `doubts` of a run's progress."""
 
     def __init__(
         self, measurements: Measurements, generator: Generator, progress: Progress
@@ -33,7 +33,7 @@ class ErrorBars:
         radii, beyond = (high - low) / 2, np.maximum(own.values - high, low - own.values)
         measured = np.zeros(len(names))
         if companion is not None:
-            measured = companion.share * self._gaps(step, own, companion.follow(step))
+            measured = companion.share * self._gaps(step, own, companion)
         least = [np.hypot(measured, progress.symptoms.floor * self._scales)]
         if companion is None or not companion.is_exact:
             least.append(progress.symptoms.least_errors(self._scales))
@@ -45,13 +45,17 @@ class ErrorBars:
             progress.doubts.note_unphysical(names[k], step.end, float(own.values[k]))
         return errors
 
-    def _gaps(self, step: Step, own: Estimates, other: Estimates | None) -> np.ndarray:
-        """Without the companion's values, nothing is known of them."""
-        if other is None:
+    def _gaps(self, step: Step, own: Estimates, companion: Companion) -> np.ndarray:
+        """Once the companion has broken down, nothing is known of them."""
+        if (other := companion.follow(step)) is None:
             return 2 * self._scales
+        progress, none = self._progress, np.zeros(len(own.values))
+        gaps, noise = own.values - other.values, np.hypot(own.errors, other.errors)
+        lasting = gaps
+        if not companion.is_exact:
+            lasting = lasting_gaps(gaps, np.array(progress.lasting_gaps or none))
         kept = math.exp(-self._generator.decay_rate(step.inside[1]) * step.length)
-        earlier = kept * np.array(self._progress.gaps or np.zeros(len(own.values)))
-        noise = np.hypot(own.errors, other.errors)
-        gaps = pooled_gaps(own.values - other.values, noise, self._measurements.families, earlier)
-        self._progress.gaps = gaps.tolist()
-        return gaps
+        earlier = kept * np.array(progress.gaps or none)
+        pooled = pooled_gaps(gaps, lasting, noise, self._measurements.families, earlier)
+        progress.gaps, progress.lasting_gaps = pooled.tolist(), lasting.tolist()
+        return pooled

@@ -52,7 +52,7 @@ class NetworkCompanion(Companion):
 
     # Its error is about twice the run's, so the gap is 1 to 2.2 times the run's error: the first
     # if the two errors point the same way, the second if they are independent.
-    share, is_exact = 0.6, False
+    share, is_exact = 0.65, False
 
     def _start(self, is_copy: bool) -> None:
         saved = self._problem.stored() if is_copy else self.saved

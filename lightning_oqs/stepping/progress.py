@@ -26,6 +26,7 @@ class Progress:
         step_under_way: Whether the network has been frozen for the next step already.
         velocities: Those of the last reading.
         gaps: For each observable, its pooled gap to the companion.
+        lasting_gaps: For each observable, the running mean of its own gap.
         network_errors: For each observable, the network's part of its error in the last row.
     """
 
@@ -40,6 +41,7 @@ class Progress:
     last_row: Row = field(default_factory=dict)
     velocities: list[list[float]] = field(default_factory=list)
     gaps: list[float] = field(default_factory=list)
+    lasting_gaps: list[float] = field(default_factory=list)
     network_errors: list[float] = field(default_factory=list)
     step_size: StepSizeState = field(default_factory=StepSizeState)
     symptoms: Symptoms = field(default_factory=Symptoms)

@@ -61,7 +61,8 @@ def _from_2_to_3(checkpoint: dict[str, Any]) -> None:
     saved["envelopes"] = [[[value, 0.0] for value in values] for values in saved["envelopes"]]
     progress = saved["progress"]
     del progress["inherited_residual"], progress["symptoms"]["residual"]
-    progress["gaps"], progress["network_errors"], progress["step_size"]["goal"] = [], [], None
+    progress |= {"gaps": [], "lasting_gaps": [], "network_errors": []}
+    progress["step_size"]["goal"] = None
     doubts = progress["doubts"]
     doubts["worst_errors"] = dict.fromkeys(("sx", "sy", "sz"), doubts.pop("worst_error"))
     doubts["unphysical"] = {}

@@ -80,6 +80,6 @@ def test_an_unphysical_pair_and_a_drift_each_raise_the_least_errors():
 
 def test_a_gap_counts_for_its_family_and_for_later_but_not_within_the_noise():
     gaps, families, none = np.array([0.4, 0, 0, 0, 0]), list("aaaab"), np.zeros(5)
-    assert pooled_gaps(gaps, none, families, none) == pytest.approx([0.4, 0.2, 0.2, 0.2, 0])
-    assert pooled_gaps(none, none, families, gaps) == pytest.approx(gaps)
-    assert not pooled_gaps(gaps, none + 0.4, families, none).any()
+    assert pooled_gaps(gaps, gaps, none, families, none) == pytest.approx([0.4, 0.2, 0.2, 0.2, 0])
+    assert pooled_gaps(none, none, none, families, gaps) == pytest.approx(gaps)
+    assert not pooled_gaps(gaps, gaps / 2, none + 0.4, families, none).any()

@@ -61,7 +61,7 @@ def test_on_the_table_the_error_is_known_and_a_weak_network_says_so():
     assert (misses <= errors + 1e-3).all()
     assert errors.max() == pytest.approx(misses.max(), abs=1e-3)
     worst = max(result.total_errors, key=lambda name: result.total_errors[name].max())
-    first = result.times[(errors.max(0) > 0.03).argmax() - 1]
+    first = result.times[(errors.max(0) > 0.025).argmax() - 1]
     assert result.warnings[0].startswith(f"From time {first:.3g}, {worst}")
     assert "`accuracy: 4` and without `network.width` and `solver.iter" in result.warnings[0]
 
