@@ -161,12 +161,15 @@ def companion_config(problem: Problem, has_network: bool, has_own_start: bool) -
         if config.network_kind == "lattice" and not has_network:
             heads = math.ceil(THRIFT.width * problem.architecture.width / HEAD_WIDTH)
             network = config.network.model_dump() | {"width": HEAD_WIDTH * heads}
+    # Under a fixed step, a run that is extended equals one that was long from the start. So there
+    # the companion ignores the end, unless it would then ask an envelope about a later time.
+    end = None if config.time.step and not problem.generator.driven else config.time.end
     # Naming the end as its one output time frees it from the even grid of rows.
-    outputs = [] if config.time.end is None else [config.time.end]
+    time = {"step": None, "end": end, "outputs": [] if end is None else [end]}
     start = {} if has_own_start else {"initial": {"checkpoint": "the run's"}}
     changes = {
         "system": config.system.model_copy(update=start),
-        "time": config.time.model_copy(update={"step": None, "outputs": outputs}),
+        "time": config.time.model_copy(update=time),
         "accuracy": thrift * config.accuracy,
         "network": NetworkSettings(**network),
         "solver": SolverSettings(**solver),

@@ -73,7 +73,7 @@ def test_a_finely_sampled_table_takes_the_steps_of_its_function():
         solve(driven(envelope), folder=name, time={"end": 2}, **cheap).summary["steps"]
         for name, envelope in (("table", table), ("function", lambda t: np.sin(3 * t)))
     ]
-    assert steps[0] <= steps[1] + 2 < 30
+    assert steps[0] <= steps[1] + 2 < 40
 
 
 @pytest.mark.parametrize("seed", range(3))

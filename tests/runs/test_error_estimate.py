@@ -147,7 +147,7 @@ def test_a_companion_that_breaks_down_leaves_the_run_alive_and_its_errors_unknow
 
 @pytest.mark.parametrize("companion", [True, False])
 def test_a_quench_keeps_the_error_of_the_state_that_it_starts_from(companion):
-    first = solve(ring(), time=SHORT, companion=companion, **CHEAP_SAMPLED)
+    first = solve(ring(), time={"end": 0.15, "outputs": 0.15}, companion=companion, **CHEAP_SAMPLED)
     settings = {"time": {"end": 0.01, "step": 0.01}, "solver": CHEAP_SAMPLED["solver"]}
     quench = run_of(ring(initial={"checkpoint": "run"}), folder="quench", **settings)
     assert (quench.module.stepper.companion.saved is not None) == companion

@@ -79,7 +79,10 @@ def test_all_of_a_search_in_format_1_survives_its_migration():
     torch.testing.assert_close(moments, old["optimizer_states"][0]["state"], atol=0, rtol=0)
     assert fit("run/config.yaml", "run", "--ckpt_path", "last") == 0
     assert rows()[:6] == rows(stored)
-    assert Result.load("run").final["sz"] == pytest.approx(Result.load(stored).final["sz"])
+    now, then = (Result.load(folder).summary["observables"]["sz"] for folder in ("run", stored))
+    # It had not converged, and its error now also covers the way that it had still to go.
+    assert now.pop("error") > then.pop("error")
+    assert now == pytest.approx(then)
 
 
 def test_the_middle_of_a_step_in_format_1_opens_but_does_not_go_on(capsys):
