@@ -200,11 +200,8 @@ class Relaxation(Evolution, SteadyStage):
     def _is_still(self) -> bool:
         history, context = self._progress.history, self._context
         tolerance = self._config.steady.tolerance * context.scales
-        times, asked = (
-            (1 / context.decay_rate, context.slowest_time()),
-            len(self._progress.network_errors),
-        )
-        return history.converged(*times, tolerance, asked)
+        asked = len(self._progress.network_errors)
+        return history.converged(1 / context.decay_rate, context.slowest_time(), tolerance, asked)
 
     def _steps_to_wait(self) -> int:
         """The least number until the slowest process could have shown itself."""

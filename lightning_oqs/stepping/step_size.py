@@ -96,6 +96,10 @@ class StepSizeController:
             if not self._state.wish or not (self._exact or self._previous(start, end)):
                 angle = math.inf if self._exact else LIMITS.first_angle / self._care
                 end = self._resolving(start, wish, self._first_phase(rarest_outcome), angle)
+                # A step that can still use the short one before it may be longer than that.
+                grown = min(wish, LIMITS.most_growth * self._state.previous)
+                if grown > end - start and not self.times.is_edge(start):
+                    end = self._resolving(start, grown, self._longest_phase)
         return Step(start, end, self._previous(start, end))
 
     def accept(self, step: Step, report: Report, chord: float) -> None:

@@ -120,6 +120,9 @@ def test_a_step_with_none_before_it_turns_a_spin_by_little():
     pulse = {"op": "X", "strength": 5, "envelope": {"shape": "square", "start": 1, "stop": 2}}
     after_a_rest = controller_of(system=ring(1, hamiltonian=[pulse]), wish=1, previous=1)
     assert after_a_rest.propose(1).length == pytest.approx(0.025, rel=0.1)
+    after_a_rest.accept(Step(1, 1.025), EASY, chord=0)
+    second = after_a_rest.propose(1.025)
+    assert (second.length, second.previous) == pytest.approx((0.05, 0.025), rel=0.1)
 
 
 def test_the_effort_follows_the_misfit_unless_a_steady_state_may_conserve_something():
