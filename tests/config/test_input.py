@@ -98,7 +98,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}]\n" for 
         ("rate: 1.0", "rate: 1, sites: [3]", "system.jumps[0].sites: [3] is out of range"),
         ("rate: 1.0", "rate: 1, sites: [-1]", "system.jumps[0].sites: [-1]"),
         ("0.001", "1, sites: [[1, 1]]", "system.hamiltonian[0].sites: [1, 1] names a site twice"),
-        ("0.001", "1, sites: [0, 1]", "system.hamiltonian[0].sites"),
+        ("0.001", "1, sites: [0, 1, 2]", "system.hamiltonian[0].sites"),
         ("XX", "XXX", "system.hamiltonian[0].sites"),
         ("XX", "XQ", "system.hamiltonian[0].op: 'XQ'"),
         ("XX", "X" * 30, "the limit is 6"),
