@@ -37,7 +37,7 @@ class ErrorBars:
         least = [np.hypot(measured, progress.symptoms.floor * self._scales)]
         if companion is None or not companion.is_exact:
             least.append(progress.symptoms.least_errors(self._scales))
-        network = np.maximum(np.minimum(np.max(least, axis=0), radii), beyond)
+        network = np.maximum(np.minimum(np.max(least, axis=0), high - low), beyond)
         progress.network_errors = network.tolist()
         errors = dict(zip(names, np.hypot(network, own.errors).tolist(), strict=True))
         progress.doubts.note_errors(errors, step.start)
