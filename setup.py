@@ -19,7 +19,7 @@ setup(
         Extension(
             f"lightning_oqs.networks.kernel._kernel_{name}",
             ["lightning_oqs/networks/kernel/_kernel.c"],
-            depends=["lightning_oqs/networks/kernel/_lanes.h"],
+            depends=[f"lightning_oqs/networks/kernel/_{name}.h" for name in ("lanes", "rounded")],
             define_macros=[("MODULE", f"_kernel_{name}")],
             extra_compile_args=[*FLAGS, *OPENMP, *vector_flags],
             extra_link_args=OPENMP,

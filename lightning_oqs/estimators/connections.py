@@ -22,6 +22,7 @@ class Connections(nn.Module):
 
     Attributes:
         moves: The distinct moves. The empty one, the diagonal of L, is not among them.
+        sources: For each move, the entries that add up to its coefficient, with their supports.
         masks: `[moves, n]`, what each move XORs onto a sample.
     """
 
@@ -53,6 +54,10 @@ class Connections(nn.Module):
                 entries.append((number, offset + code * len(used)))
             offset += len(used) ** 2
         self.moves = list(members)
+        self.sources = [
+            [(entry, generator.supports[entries[entry][0]]) for entry in own]
+            for own in members.values()
+        ]
         self._sum_entries = SparseSum(list(members.values()))
         self._codes = SparseSum(generator.supports)
         masks = np.zeros((len(members), generator.size))

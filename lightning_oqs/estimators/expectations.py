@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from lightning_oqs.estimators.correlations import Correlations
+from lightning_oqs.networks.base import draw
 from lightning_oqs.networks.chunks import chunk_sizes
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.sparse import SparseSum, attach
@@ -106,8 +107,9 @@ class Expectations(nn.Module):
         pieces = -(-count // chunk)
         for _ in range(pieces):
             shape = (-(-count // pieces), state.size)
-            drawn = state.network.sample(torch.rand(shape, generator=random, device=metric.device))
-            means = state.network.conditionals(drawn).permute(1, 2, 0)
+            uniforms = torch.rand(shape, generator=random, device=metric.device)
+            drawn, conditionals = draw(state.network, uniforms)
+            means = torch.stack([conditional.T for conditional in conditionals])
             onehot = drawn.T[:, None] == torch.arange(4, device=metric.device)[:, None]
             rows = (self.pauli_values.T @ torch.cat([onehot.float(), means])).flatten(0, 1)
             words = sum(_words(rows, factors) for factors in self.factors) / len(self.factors)

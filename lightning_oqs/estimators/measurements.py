@@ -20,6 +20,7 @@ from lightning_oqs.problem import Problem
 # error of at most 0.004.
 _OUTCOMES_PER_ROW = 200_000
 _LEAST_SAMPLES = 2000
+_MOST_EXTRA = 4  # times as many, for a column of single sites or of a few pairs
 
 
 class Estimates(NamedTuple):
@@ -72,8 +73,10 @@ class Measurements:
         self.velocity_sizes = velocity_sizes(velocities, config.system.size)
         self._expectations = Expectations([*watched, *velocities], problem.povm, problem.state)
         self._boundaries = [len(named), len(watched)]
-        usual = max(_OUTCOMES_PER_ROW / config.system.size, _LEAST_SAMPLES)
-        default = max(_LEAST_SAMPLES, round(usual * config.accuracy))
+        fewest = min(quantity.terms for quantity in self._quantities)
+        usual = max(_OUTCOMES_PER_ROW / max(fewest, config.system.size / _MOST_EXTRA), _LEAST_SAMPLES)
+        # Measuring is cheap, so a rough run saves less on it than on the rest.
+        default = max(_LEAST_SAMPLES, round(usual * max(config.accuracy, config.accuracy**0.5)))
         self._samples = config.solver.measurement_samples or default
         self.scales = np.maximum([quantity.scale for quantity in watched], 1e-300)
 

@@ -63,7 +63,12 @@ class Network(nn.Module):
         size: The number of spins.
         width: The config's `network.width`, or else `default_width`.
         layers: The config's `network.layers`.
+
+    Attributes:
+        may_round: Whether probabilities may be off by a part in a thousand, if that is faster.
     """
+
+    may_round = False
 
     def __init__(self, size: int, width: int, layers: int) -> None:
         super().__init__()
@@ -112,15 +117,9 @@ class Network(nn.Module):
         """`[batch, size]`: log p(a_k | earlier outcomes)."""
         return self.conditionals(samples).gather(2, samples[..., None].long())[..., 0].log()
 
-    @torch.no_grad()
     def sample(self, uniforms: Tensor) -> Tensor:
         """Exact samples, one for each row of `[batch, size]` uniform random numbers."""
-        samples = torch.zeros(uniforms.shape, dtype=torch.uint8, device=self.device)
-        cache: Cache = {}
-        for token in range(self.size):
-            conditional = self.conditionals(samples, token, cache)[:, 0]
-            samples[:, token] = choose(conditional, uniforms[:, token])
-        return samples
+        return draw(self, uniforms)[0]
 
     def table(self) -> Tensor:
         """`[4ⁿ]`: p of every outcome, from the tree of prefixes, which has only 4ⁿ/3 tokens."""
@@ -138,6 +137,18 @@ class Network(nn.Module):
                     for layer, (keys, values) in cache.items()
                 }
         return table
+
+
+@torch.no_grad()
+def draw(network: Network, uniforms: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """Exact samples, and the conditionals `[batch, 4]` that each token was drawn from."""
+    samples = torch.zeros(uniforms.shape, dtype=torch.uint8, device=network.device)
+    cache: Cache = {}
+    conditionals = []
+    for token in range(network.size):
+        conditionals.append(network.conditionals(samples, token, cache)[:, 0])
+        samples[:, token] = choose(conditionals[-1], uniforms[:, token])
+    return samples, conditionals
 
 
 def choose(probabilities: Tensor, uniforms: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,17 @@ from lightning_oqs.physics.povm import Povm
 from lightning_oqs.physics.system import System
 
 Support = tuple[int, ...]
+
+
+class Pace(NamedTuple):
+    """Factors on the frequencies of the three kinds of term."""
+
+    fields: float = 1.0
+    couplings: float = 1.0
+    jumps: float = 1.0
+
+
+EVEN_PACE = Pace()
 
 
 class Generator:
@@ -34,7 +46,7 @@ class Generator:
         self._povm = povm
         self._order = list(range(self.size) if order is None else order)
         self._known: dict[tuple[bool, bytes], np.ndarray] = {}
-        self._scales = np.zeros((len(self.drives), self.size))
+        self._scales = np.zeros((len(self.drives), self.size, len(EVEN_PACE)))
         self.parts = [self._blocks(d, s) for d, s in zip(self.drives, self._scales, strict=True)]
         self.supports = sorted({support for part in self.parts for support in part})
 
@@ -46,16 +58,16 @@ class Generator:
                 blocks[support] += weight * block
         return blocks
 
-    def frequencies(self, weights: np.ndarray) -> np.ndarray:
+    def frequencies(self, weights: np.ndarray, pace: Pace = EVEN_PACE) -> np.ndarray:
         """For each spin, a bound on the frequencies and rates of the terms that touch it."""
-        return np.abs(weights) @ self._scales
+        return np.abs(weights) @ (self._scales @ pace)
 
     def fastest_field(self, weights: np.ndarray) -> float:
         """A bound on the frequency at which any spin turns in its own field."""
         return float((np.abs(weights) @ self._fields).max())
 
-    def fastest_frequency(self, time: float) -> float:
-        return float(self.frequencies(self.weights(time)).max())
+    def fastest_frequency(self, time: float, pace: Pace = EVEN_PACE) -> float:
+        return float(self.frequencies(self.weights(time), pace).max())
 
     def decay_rate(self, time: float) -> float:
         """How often jumps act on the average spin."""
@@ -73,9 +85,9 @@ class Generator:
             support = tuple(sorted(position[site] for site in pauli.support_of(operator)))
             matrix = pauli.matrix_of(operator, [self._order[k] for k in support])
             if drive.jumps:
-                scales[list(support)] += 2 * sum(abs(c) ** 2 for c in operator.values())
+                scales[list(support), 2] += 2 * sum(abs(c) ** 2 for c in operator.values())
             else:
-                scales[list(support)] += np.ptp(np.linalg.eigvalsh(matrix))
+                scales[list(support), int(len(support) > 1)] += np.ptp(np.linalg.eigvalsh(matrix))
             key = (bool(drive.jumps), matrix.tobytes())
             if key not in self._known:
                 self._known[key] = self._in_frame(superoperator(matrix, bool(drive.jumps)))

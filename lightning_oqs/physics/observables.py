@@ -45,6 +45,11 @@ class Quantity(NamedTuple):
         sizes = (abs(c) for part in self.parts.values() for c in part.values())
         return 1.0 if self.pairs else sum(sizes)
 
+    @property
+    def terms(self) -> int:
+        """How many Pauli strings or pairs of spins it averages over."""
+        return len(self.pairs.sites) if self.pairs else sum(map(len, self.parts.values()))
+
     def limits(self, weights: np.ndarray) -> tuple[float, float]:
         """No state has a value outside these."""
         if self.spectrum:

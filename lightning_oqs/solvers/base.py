@@ -12,6 +12,7 @@ from lightning_oqs import ranks
 from lightning_oqs.estimators.costs import trapezoid_cost
 from lightning_oqs.estimators.local_estimator import LocalEstimator, local_estimator_for
 from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.physics.generator import EVEN_PACE, Pace
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.soap import Soap
 
@@ -94,8 +95,8 @@ class StepSolver:
     peak_rate: ClassVar[float] = 6e-3
     # Whether the target has no error from the length of the step.
     exact_in_time: ClassVar[bool] = False
-    # Whether Lp/p is wanted for each group of tokens, not only as a whole.
-    split_tokens: ClassVar[bool] = False
+    # How much each kind of term counts towards the frequency in `step_limit`.
+    pace: ClassVar[Pace] = EVEN_PACE
     # p of every outcome at the last `report`, if that had to compute it.
     table: Tensor | None = None
 
@@ -153,7 +154,7 @@ class StepSolver:
     def change(self, distribution: Distribution, samples: Tensor, time: float) -> Tensor:
         """`[batch]`, without a gradient: h (Lp)(a) / p(a), with L at `time` and this step's h."""
         self.estimator.load(time, self.step.length)
-        return self.estimator(distribution, samples).sum(1)
+        return self.estimator(distribution, samples)
 
     def decaying_rate(self, done: float) -> float:
         """The peak rate for the first half of a fit, and then a straight line to zero."""
@@ -161,5 +162,4 @@ class StepSolver:
 
     @cached_property
     def estimator(self) -> LocalEstimator:
-        estimator = local_estimator_for(self.problem.generator, self.state, self.split_tokens)
-        return estimator.to(self.state.device)
+        return local_estimator_for(self.problem.generator, self.state).to(self.state.device)

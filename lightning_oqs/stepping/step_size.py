@@ -27,7 +27,7 @@ class Limits:
     first_angle: float = 0.25
     least_phase: float = 0.05  # Below this, what looks like truncation is the noise of the fit.
     # No `accuracy` takes an explicit rule beyond this multiple of its limit, where it is stable.
-    most_stretch: float = 1.4
+    most_stretch: float = 1.25
     most_growth: float = 2.0  # With less, two steps between two rows could never become one.
     most_shrinking: float = 0.4
     least_previous: float = 0.4  # Extrapolating from a much shorter step would magnify its noise.
@@ -77,6 +77,7 @@ class StepSizeController:
         self._survey, self._settings = survey, config.time
         self._generator, self._state, self._fixed = generator, state, config.time.step
         self._exact, self._dynamics = solver.exact_in_time, config.task == "dynamics"
+        self._pace = solver.pace
         self.times = OutputTimes(config.time, survey.edges)
         # Steps shrink by this factor, and each limit by the power in which it depends on the step.
         self._care = config.accuracy**0.25
@@ -127,7 +128,7 @@ class StepSizeController:
 
     def phase(self, step: Step) -> float:
         """The step's length times the fastest frequency at its end."""
-        return step.length * self._generator.fastest_frequency(step.inside[1])
+        return step.length * self._generator.fastest_frequency(step.inside[1], self._pace)
 
     def is_unstable(self, step: Step) -> bool:
         """Whether a step of the user's choosing far outruns the rule that integrates it."""
@@ -186,7 +187,7 @@ class StepSizeController:
             length = LIMITS.envelope_shrinking * min(length, step.length)
 
     def _longest(self, weights: np.ndarray, phase: float, angle: float) -> float:
-        fastest = float(self._generator.frequencies(weights).max())
+        fastest = float(self._generator.frequencies(weights, self._pace).max())
         field = self._generator.fastest_field(weights)
         return min(phase / (fastest + 1e-300), angle / (field + 1e-300))
 

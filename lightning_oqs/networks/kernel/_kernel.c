@@ -14,6 +14,7 @@
 #endif
 
 #include "_lanes.h"
+#include "_rounded.h"
 
 /* The parameters of `LatticeTransformer`, or their gradients. */
 typedef struct {
@@ -21,33 +22,82 @@ typedef struct {
 } Weights;
 
 typedef struct {
-    int size, width, heads, blocks, kinds, window, keys;
+    int size, width, heads, blocks, kinds, window, keys, may_round;
     float sink, gain, softness;
     const int64_t *seen, *slots, *kind;
     Weights w;
 } Net;
 
 /* One thread's memory. Block b keeps its input and its hidden units side by side in `stream`.
- * A `row` of `table` holds a key's weight times its values, then the weight for each head. */
+ * A `row` of `table` holds a key's weight times its values, then the weight for each head.
+ * `rounded` is NULL, or holds for each block the matrices that `Mixer` names. */
 typedef struct {
     int row;
     float *table, *dtable, *rows, *onehot, *sums, *moved, *stream, *gates, *dstream, *dgates;
+    float *biases, *scratch, *pairs;
+    Rounded *rounded;
     float p[4][LANES], root[4][LANES];
     void *memory;
 } Work;
 
-static void prepare(const Net *net, Work *work) {
+/* A block's gate and value matrices as one, its output matrix, and their transposes. */
+typedef enum { IN, OUT, IN_BACK, OUT_BACK, MIXERS } Mixer;
+
+typedef struct {
+    int rows, inner, down, across;
+    const float *at;
+} Matrix;
+
+INLINE Matrix mixer(const Net *net, int block, Mixer which) {
+    int d = net->width, is_out = which == OUT || which == OUT_BACK, tall = is_out ? d : 2 * d;
+    const float *at = net->w.mixers + (size_t)(3 * block + 2 * is_out) * d * d;
+    return which < IN_BACK ? (Matrix){tall, d, d, 1, at} : (Matrix){d, tall, 1, d, at};
+}
+
+INLINE void round_mixer(const Net *net, Work *work, int block, Mixer which) {
+    Matrix a = mixer(net, block, which);
+    Rounded *to = work->rounded + MIXERS * block + which;
+    to->pairs = (int32_t *)work->pairs + (size_t)(MIXERS * block + which) * net->width * net->width;
+    round_matrix(a.rows, a.inner, a.at, a.down, a.across, to);
+}
+
+/* c = bias or start, plus one of a block's matrices times b. */
+INLINE void mix(const Net *net, Work *work, int block, Mixer which, const float *b,
+                const float *bias, const float *start, float *c) {
+    Matrix a = mixer(net, block, which);
+    if (!work->rounded) apply(a.rows, a.inner, a.at, a.down, a.across, b, bias, start, c);
+    else apply_rounded(a.rows, a.inner, work->rounded + MIXERS * block + which, b, bias, start, c,
+                       work->scratch);
+}
+
+/* Adds to the gradient of a matrix, from those of its results `a` and from its inputs b. */
+INLINE void learn(Work *work, int rows, int columns, const float *a, const float *b, float *c) {
+    if (work->rounded) correlate_rounded(rows, columns, a, b, c, work->scratch);
+    else correlate(rows, columns, a, b, c);
+}
+
+static void prepare(const Net *net, Work *work, int backwards) {
     int d = net->width, per_head = d / net->heads, row = work->row = (d + net->heads + 7) / 8 * 8;
     size_t span = d * LANES, table = (size_t)net->keys * row, seen = 4 * (size_t)net->window;
-    size_t sizes[] = {table, table, seen * row, seen * LANES, row * LANES, row * LANES,
-                      2 * span * net->blocks, 2 * span * net->blocks, 2 * span, 2 * span};
+    size_t matrices = net->may_round && CAN_ROUND ? MIXERS * net->blocks : 0;
+    size_t sizes[] = {table, backwards * table, seen * row, seen * LANES, row * LANES, row * LANES,
+                      2 * span * net->blocks, 2 * span * net->blocks, 2 * span, 2 * span,
+                      2 * d, span, matrices * d * d};
     float **fields[] = {&work->table, &work->dtable, &work->rows, &work->onehot, &work->sums,
-                        &work->moved, &work->stream, &work->gates, &work->dstream, &work->dgates};
-    size_t total = 16;
-    EACH(i, 10) total += sizes[i];
+                        &work->moved, &work->stream, &work->gates, &work->dstream, &work->dgates,
+                        &work->biases, &work->scratch, &work->pairs};
+    size_t total = 16 + matrices * sizeof(Rounded) / sizeof(float);
+    EACH(i, 13) total += sizes[i];
     if (!(work->memory = calloc(total, sizeof(float)))) abort();
     float *next = (float *)(((uintptr_t)work->memory + 63) & ~(uintptr_t)63);
-    EACH(i, 10) *fields[i] = next, next += sizes[i];
+    EACH(i, 13) *fields[i] = next, next += sizes[i];
+    work->rounded = matrices ? (Rounded *)next : NULL;
+    if (matrices) EACH(b, net->blocks) {
+        round_mixer(net, work, b, IN);
+        if (backwards) round_mixer(net, work, b, IN_BACK);
+        if (b + 1 < net->blocks) round_mixer(net, work, b, OUT);
+        if (b + 1 < net->blocks && backwards) round_mixer(net, work, b, OUT_BACK);
+    }
     EACH(key, net->keys) EACH(h, net->heads) {
         float weight = work->table[key * row + d + h] = expf(net->w.scores[key * net->heads + h]);
         for (int c = h * per_head; c < (h + 1) * per_head; c++)
@@ -90,23 +140,8 @@ static int attend(const Net *net, Work *work, const uint8_t *samples, int count,
         memset(onehot, 0, 4 * LANES * sizeof(float));
         EACH(l, count) onehot[(samples[l * net->size + seen[used]] & 3) * LANES + l] = 1;
     }
-    apply(row, 4 * used, work->rows, 1, row, work->onehot, NULL, work->sums);
+    apply(row, 4 * used, work->rows, 1, row, work->onehot, NULL, NULL, work->sums);
     return 4 * used;
-}
-
-/* A block's gates and values, [2][width][LANES], from its input x. */
-static void open_gates(const Net *net, int block, int token, const float *x, float *gates) {
-    int d = net->width;
-    EACH(part, 2) {
-        const float *bias = net->w.site + site_offset(net, 1 + 2 * block + part, token);
-        const float *mixer = net->w.mixers + (size_t)(3 * block + part) * d * d;
-        for (int m = 0; m < d; m += ROWS) {
-            vec sum[ROWS][3];
-            EACH(i, ROWS) EACH(v, 3) sum[i][v] = bias[m + i] - (vec){0};
-            accumulate(ROWS, 3, d, mixer + m * d, d, 1, x, sum);
-            EACH(i, ROWS) EACH(v, 3) AT(gates, part * d + m + i)[v] = sum[i][v];
-        }
-    }
 }
 
 /* From the last block to the four probabilities, in work->p. */
@@ -139,11 +174,13 @@ static void feed_forward(const Net *net, Work *work, const float *sums, int toke
             AT(x, c)[v] = AT(sums, c)[v] * scale + embedding[c];
     }
     EACH(b, net->blocks) {
-        open_gates(net, b, token, x, gates);
+        EACH(part, 2) memcpy(work->biases + part * d,
+                             net->w.site + site_offset(net, 1 + 2 * b + part, token), d * sizeof(float));
+        mix(net, work, b, IN, x, work->biases, NULL, gates);
         EACH(i, span) x[span + i] = gates[i] * opening(gates[i]) * gates[span + i];
         if (b + 1 == net->blocks) break;
         int ahead = keep ? 2 * span : 0;
-        apply(d, d, net->w.mixers + (size_t)(3 * b + 2) * d * d, d, 1, x + span, x, x + ahead);
+        mix(net, work, b, OUT, x + span, NULL, x, x + ahead);
         x += ahead, gates += ahead;
     }
     read_out(net, work, x, token);
@@ -171,13 +208,13 @@ static void backward_tile(const Net *net, Work *work, const uint8_t *samples, in
     }
     add_lanes(4, du, grad->bias + 4 * net->kind[token]);
     correlate(4, 2 * d, du, work->stream + 2 * (net->blocks - 1) * span, grad->readout);
-    apply(2 * d, 4, net->w.readout, 1, 2 * d, du, NULL, dx);
+    apply(2 * d, 4, net->w.readout, 1, 2 * d, du, NULL, NULL, dx);
     for (int b = net->blocks - 1; b >= 0; b--) {
         const float *x = work->stream + 2 * b * span, *restrict gates = work->gates + 2 * b * span;
         size_t at = 3 * (size_t)b * d * d;
         if (b + 1 < net->blocks) {
-            correlate(d, d, dx, x + span, grad->mixers + at + 2 * d * d);
-            apply(d, d, net->w.mixers + at + 2 * d * d, 1, d, dx, NULL, dx + span);
+            learn(work, d, d, dx, x + span, grad->mixers + at + 2 * d * d);
+            mix(net, work, b, OUT_BACK, dx, NULL, NULL, dx + span);
         }
         EACH(i, span) {
             float gate = gates[i], open = opening(gate), bend = fabsf(gate) < 3 ? gate : 0;
@@ -185,8 +222,8 @@ static void backward_tile(const Net *net, Work *work, const uint8_t *samples, in
             dgates[span + i] = dx[span + i] * gate * open;
         }
         EACH(i, 2) add_lanes(d, dgates + i * span, grad->site + site_offset(net, 1 + 2 * b + i, token));
-        correlate(2 * d, d, dgates, x, grad->mixers + at);
-        apply(d, 2 * d, net->w.mixers + at, 1, d, dgates, dx, dx);
+        learn(work, 2 * d, d, dgates, x, grad->mixers + at);
+        mix(net, work, b, IN_BACK, dgates, NULL, dx, dx);
     }
     add_lanes(d, dx, grad->site + site_offset(net, 0, token));
     float *dsums = work->moved; /* Its padding stays zero. */
@@ -221,7 +258,7 @@ static void variants_tile(const Net *net, Work *work, const uint8_t *samples, in
             float delta[4 * LANES];
             EACH(x, 4) EACH(v, 3) AT(delta, x)[v] =
                 AT(work->onehot, 4 * w + (x ^ shift))[v] - AT(work->onehot, 4 * w + x)[v];
-            apply(row, 4, work->rows + 4 * w * row, 1, row, delta, sums, work->moved);
+            apply(row, 4, work->rows + 4 * w * row, 1, row, delta, NULL, sums, work->moved);
             sums = work->moved;
         }
         feed_forward(net, work, sums, token, 0);
@@ -244,7 +281,7 @@ void oqs_forward(const Net *net, const uint8_t *samples, int64_t batch, int thre
 #pragma omp parallel num_threads(threads)
     {
         Work work;
-        prepare(net, &work);
+        prepare(net, &work, 0);
 #pragma omp for schedule(static)
         for (int64_t item = 0; item < TILES(batch) * tokens; item++) {
             int64_t at = item / tokens * LANES, k = item % tokens;
@@ -261,7 +298,7 @@ void oqs_backward(const Net *net, const uint8_t *samples, int64_t batch, int thr
 #pragma omp parallel num_threads(threads)
     {
         Work work;
-        prepare(net, &work);
+        prepare(net, &work, 1);
 #pragma omp for schedule(static)
         for (int64_t item = 0; item < TILES(batch) * tokens; item++) {
             int64_t at = item / tokens * LANES, k = item % tokens;
@@ -279,7 +316,7 @@ void oqs_variants(const Net *net, const uint8_t *samples, int64_t batch, int thr
 #pragma omp parallel num_threads(threads)
     {
         Work work;
-        prepare(net, &work);
+        prepare(net, &work, 0);
 #pragma omp for schedule(dynamic, 2)
         for (int64_t item = 0; item < TILES(batch) * net->size; item++) {
             int64_t at = item % TILES(batch) * LANES, token = net->size - 1 - item / TILES(batch);
@@ -290,7 +327,7 @@ void oqs_variants(const Net *net, const uint8_t *samples, int64_t batch, int thr
     }
 }
 
-/* An empty module, so that Python finds the file. native.py calls into it through ctypes. */
+/* An empty module, so that Python finds the file. bridge.py calls into it through ctypes. */
 #define JOIN(a, b) a##b
 #define ENTRY(name) JOIN(PyInit_, name)
 static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "kernel"};

@@ -27,13 +27,18 @@ INLINE void accumulate(const int rows, const int vecs, int inner, const float *a
         EACH(i, rows) EACH(v, vecs) sum[i][v] += a[i * down] * AT(b, k)[v];
 }
 
-/* c[m][lane] = start[m][lane] + sum over k of a[m * down + k * across] b[k][lane].
- * `rows` is a multiple of 8, and `start` may be c, or NULL for zero. */
+INLINE vec first_term(const float *bias, const float *start, int row, int v) {
+    if (bias) return bias[row] - (vec){0};
+    return start ? AT(start, row)[v] : (vec){0};
+}
+
+/* c[m][lane] = bias[m] or start[m][lane], plus the sum over k of a[m * down + k * across] b[k][lane].
+ * `rows` is a multiple of 8. `start` may be c, and both it and `bias` may be NULL. */
 INLINE void apply(int rows, int inner, const float *a, int down, int across, const float *b,
-                  const float *start, float *c) {
+                  const float *bias, const float *start, float *c) {
     for (int m = 0; m < rows; m += ROWS) {
         vec sum[ROWS][3];
-        EACH(i, ROWS) EACH(v, 3) sum[i][v] = start ? AT(start, m + i)[v] : (vec){0};
+        EACH(i, ROWS) EACH(v, 3) sum[i][v] = first_term(bias, start, m + i, v);
         accumulate(ROWS, 3, inner, a + m * down, down, across, b, sum);
         EACH(i, ROWS) EACH(v, 3) AT(c, m + i)[v] = sum[i][v];
     }

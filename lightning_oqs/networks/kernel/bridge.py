@@ -13,7 +13,7 @@ SOFTNESS = 0.1
 LANES = 48
 _WEIGHTS = ("scores", "values", "site", "mixers", "readout", "bias")
 _WIRING = ("seen", "slots", "kind")
-_SIZES = ("size", "width", "heads", "blocks", "kinds", "window", "keys")
+_SIZES = ("size", "width", "heads", "blocks", "kinds", "window", "keys", "may_round")
 
 
 class Weights(Protocol):
@@ -24,6 +24,7 @@ class Weights(Protocol):
     heads: int
     blocks: int
     window: int
+    may_round: bool
     sink: float
     gain: float
 
@@ -66,7 +67,8 @@ def _call(name: str, network: Weights, samples: Tensor, *rest: Any) -> None:
     samples = samples.contiguous()
     net = _Net(
         *(network.size, network.width, network.heads, network.blocks, network.bias.shape[0]),
-        *(network.window, network.scores.shape[0], network.sink, network.gain, SOFTNESS),
+        *(network.window, network.scores.shape[0], network.may_round),
+        *(network.sink, network.gain, SOFTNESS),
         *[array.data_ptr() for array in arrays],
     )
     arguments = (samples, ctypes.c_int64(samples.shape[0]), torch.get_num_threads(), *rest)

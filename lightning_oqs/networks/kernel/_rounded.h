@@ -1,0 +1,137 @@
+/* The products of _lanes.h with both factors rounded to 16-bit integers, which a processor with
+ * VNNI multiplies twice as fast. A product is then right to about 2e-4 of its size.
+ *
+ * Two neighbours along the summed axis share 32 bits, so a matrix of `inner` columns has
+ * `inner / 2` pairs in a row. */
+
+typedef struct {
+    int32_t *pairs;
+    float unit;
+} Rounded;
+
+/* Activations reach this, and the sizes in a row of weights add up to at most ROW_LIMIT. So no
+ * sum overflows 31 bits. */
+#define LIMIT 8191.0f
+#define ROW_LIMIT 250000.0f
+#define TINY 1e-30f
+
+/* to[m][k] = a[m * down + k * across], rounded. */
+static void round_matrix(int rows, int inner, const float *a, int down, int across, Rounded *to) {
+    typedef int16_t half __attribute__((may_alias));
+    float unit = TINY, poison = 0;
+    EACH(m, rows) {
+        float total = 0, largest = 0;
+#pragma omp simd reduction(+ : total) reduction(max : largest)
+        EACH(k, inner) {
+            float size = fabsf(a[m * down + k * across]);
+            total += size, largest = size > largest ? size : largest;
+        }
+        unit = fmaxf(unit, fmaxf(total / ROW_LIMIT, largest / INT16_MAX)), poison += 0 * total;
+    }
+    float scale = 1 / unit;
+    half *halves = (half *)to->pairs;
+    EACH(m, rows) EACH(k, inner) halves[m * inner + k] = rintf(a[m * down + k * across] * scale);
+    to->unit = unit + poison; /* A weight that is not finite must show in the result. */
+}
+
+#ifdef __AVX512F__
+#include <immintrin.h>
+#define VNNI __attribute__((target("avx512vnni")))
+#define CAN_ROUND __builtin_cpu_supports("avx512vnni")
+
+typedef int32_t ivec __attribute__((vector_size(64), may_alias));
+
+INLINE vec larger_size(vec a, vec b) { return _mm512_range_ps(a, b, 11); }
+
+/* Adding 1.5 * 2^23 leaves the nearest integer in the low bits of a float. */
+INLINE ivec pair_up(vec low, vec high, vec scale) {
+    ivec first = (ivec)(low * scale + 12582912.0f), second = (ivec)(high * scale + 12582912.0f);
+    return (first & 0xffff) | (ivec)_mm512_slli_epi32((__m512i)second, 16);
+}
+
+VNNI INLINE void accumulate_pairs(const int vecs, int count, const int32_t *a, const ivec *b,
+                                  ivec sum[ROWS][3]) {
+    EACH(i, ROWS) EACH(v, vecs) sum[i][v] = (ivec){0};
+    EACH(k, count) EACH(i, ROWS) {
+        ivec weight = a[i * count + k] - (ivec){0};
+        /* With the intrinsic, GCC copies every sum to another register and back. */
+        EACH(v, vecs) __asm__("vpdpwssd %2, %1, %0" : "+v"(sum[i][v]) : "v"(weight), "v"(b[3 * k + v]));
+    }
+}
+
+/* c[m][lane] = bias[m] or start[m][lane], plus the sum over k of a[m][k] b[k][lane].
+ * Each lane has its own scale, so that a sample's result does not depend on the others. */
+VNNI static void apply_rounded(int rows, int inner, const Rounded *a, const float *b,
+                               const float *bias, const float *start, float *c, void *scratch) {
+    ivec *pairs = scratch;
+    vec largest[2][3], scale[3], unit[3];
+    EACH(j, 2) EACH(v, 3) largest[j][v] = TINY - (vec){0};
+    EACH(k, inner / 2) EACH(j, 2) EACH(v, 3)
+        largest[j][v] = larger_size(largest[j][v], AT(b, 2 * k + j)[v]);
+    EACH(v, 3) {
+        vec size = larger_size(largest[0][v], largest[1][v]);
+        scale[v] = LIMIT / size, unit[v] = size * (a->unit / LIMIT);
+    }
+    EACH(k, inner / 2) EACH(v, 3)
+        pairs[3 * k + v] = pair_up(AT(b, 2 * k)[v], AT(b, 2 * k + 1)[v], scale[v]);
+    for (int m = 0; m < rows; m += ROWS) {
+        ivec sum[ROWS][3];
+        accumulate_pairs(3, inner / 2, a->pairs + m * (inner / 2), pairs, sum);
+#pragma GCC unroll 8
+        EACH(i, ROWS) EACH(v, 3) {
+            vec first = first_term(bias, start, m + i, v);
+            AT(c, m + i)[v] = first + __builtin_convertvector(sum[i][v], vec) * unit[v];
+        }
+    }
+}
+
+INLINE float largest_size(int rows, const float *a) {
+    vec largest[3] = {TINY - (vec){0}};
+    EACH(m, rows) EACH(v, 3) largest[v] = larger_size(largest[v], AT(a, m)[v]);
+    return _mm512_reduce_max_ps(larger_size(largest[0], larger_size(largest[1], largest[2])));
+}
+
+VNNI INLINE void correlate_pairs(int rows, const int vecs, int count, const int32_t *a,
+                                 const float *b, float scale, float unit, float *c, int columns) {
+    float turned[LANES * LANES] __attribute__((aligned(64)));
+    ivec pairs[LANES / 2 * 3];
+    EACH(v, vecs) EACH(w, 3)
+        turn(b + (v * LANES + w) * VECTOR, turned + (w * LANES + v) * VECTOR);
+    EACH(k, LANES / 2) EACH(v, vecs)
+        pairs[3 * k + v] = pair_up(AT(turned, 2 * k)[v], AT(turned, 2 * k + 1)[v], scale - (vec){0});
+    __mmask16 last = count < vecs * VECTOR ? 0xff : 0xffff;
+    for (int m = 0; m < rows; m += ROWS) {
+        ivec sum[ROWS][3];
+        accumulate_pairs(vecs, LANES / 2, a + m * (LANES / 2), pairs, sum);
+#pragma GCC unroll 8
+        EACH(i, ROWS) EACH(v, vecs) {
+            float *to = c + (m + i) * columns + v * VECTOR;
+            __mmask16 mask = v + 1 < vecs ? 0xffff : last;
+            vec part = __builtin_convertvector(sum[i][v], vec) * unit;
+            _mm512_mask_storeu_ps(to, mask, _mm512_maskz_loadu_ps(mask, to) + part);
+        }
+    }
+}
+
+/* As `correlate`, with `rows` a multiple of 8. */
+VNNI static void correlate_rounded(int rows, int columns, const float *a, const float *b, float *c,
+                                   void *scratch) {
+    const float limit = 6600; /* LANES times its square fits in 31 bits. */
+    float left = limit / largest_size(rows, a), right = limit / largest_size(columns, b);
+    EACH(i, 3 * rows) {
+        vec rounded = ((const vec *)a)[i] * left + 12582912.0f;
+        ((__m256i *)scratch)[i] = _mm512_cvtepi32_epi16((__m512i)rounded);
+    }
+    float unit = 1 / left / right;
+    for (int k = 0; k < columns; k += LANES, b += LANES * LANES) {
+        int count = columns - k;
+        if (count > 2 * VECTOR) correlate_pairs(rows, 3, count, scratch, b, right, unit, c + k, columns);
+        else if (count > VECTOR) correlate_pairs(rows, 2, count, scratch, b, right, unit, c + k, columns);
+        else correlate_pairs(rows, 1, count, scratch, b, right, unit, c + k, columns);
+    }
+}
+#else
+#define CAN_ROUND 0
+#define apply_rounded(...) abort()
+#define correlate_rounded(...) abort()
+#endif

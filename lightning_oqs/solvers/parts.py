@@ -1,0 +1,91 @@
+"""The parts of log p that the sampled step integrates: the whole of it, or each conditional."""
+
+import torch
+from torch import Tensor, nn
+
+from lightning_oqs.estimators.local_estimator import LocalEstimator, local_estimator_for
+from lightning_oqs.estimators.token_estimator import TokenEstimator, tokens_between
+from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.networks.neighbours import windows_of
+from lightning_oqs.problem import Problem
+from lightning_oqs.solvers.augmentation import SymmetryAugmentation
+
+# Each bond that passes a token adds noise to its target. A plane has about 4 such bonds for each
+# token, and a triangular lattice about 8.
+_MOST_PASSING = 10
+
+
+class Whole(nn.Module):
+    """One target for each sample, which then serves all its transforms under the symmetries.
+
+    The target has no noise beyond the network's own misfit.
+
+    Attributes:
+        power: The step integrates y = (P / P_frozen)^power, which stays near 1 at any size.
+        passing: The mean number of bonds that add noise to a target.
+    """
+
+    moves_sites, passing = True, 0.0
+
+    def __init__(self, problem: Problem, estimator: LocalEstimator) -> None:
+        super().__init__()
+        self.estimator, self.power = estimator, problem.generator.size**-0.5
+        self.transform = SymmetryAugmentation(problem.symmetries, self.moves_sites)
+
+    def logs(self, state: Distribution, samples: Tensor) -> Tensor:
+        """`[batch, ·, ·]`: log P of each part."""
+        return state.log_prob(samples)[:, None, None]
+
+    def rates(self, state: Distribution, samples: Tensor, to_add: bool = False) -> Tensor:
+        """How `logs` would change in the loaded step. Those `to_add` have Lp / p as `total`."""
+        return self.estimator(state, samples)[:, None, None]
+
+    def total(self, values: Tensor, samples: Tensor) -> Tensor:
+        """`[batch]`: the sum over the parts that make up log p of each sample."""
+        return values.flatten()
+
+    def weights(self, reference: Tensor) -> Tensor:
+        """Of each part in the loss."""
+        return torch.ones_like(reference)
+
+    def flipped(self, values: Tensor, flips: Tensor) -> Tensor:
+        """The values of the parts, for samples that have been transformed with these flips."""
+        return values
+
+
+class Tokens(Whole):
+    """A target for each outcome of each token. It is linear in the conditional, as L is."""
+
+    moves_sites = False
+    estimator: TokenEstimator
+
+    def __init__(self, problem: Problem, state: Distribution, passing: float) -> None:
+        super().__init__(problem, TokenEstimator(problem.generator, state))
+        self.power, self.passing = 1.0, passing
+
+    def logs(self, state: Distribution, samples: Tensor) -> Tensor:
+        return state.network.conditionals(samples).log()
+
+    def rates(self, state: Distribution, samples: Tensor, to_add: bool = False) -> Tensor:
+        return self.estimator.of_tokens(state, samples, unbiased=not to_add)
+
+    def total(self, values: Tensor, samples: Tensor) -> Tensor:
+        return values.gather(2, samples[..., None].long()).sum((1, 2))
+
+    def weights(self, reference: Tensor) -> Tensor:
+        return reference.exp()
+
+    def flipped(self, values: Tensor, flips: Tensor) -> Tensor:
+        outcomes = torch.arange(4, device=flips.device) ^ flips[:, None, None]
+        return values.gather(2, outcomes.expand_as(values))
+
+
+def parts_for(problem: Problem, state: Distribution) -> Whole:
+    """Tokens, unless their targets would be noisy and translations can multiply the samples."""
+    network, supports = state.network.fast_neighbours(), problem.generator.supports
+    if network is not None and not state.is_mixture and all(len(s) <= 2 for s in supports):
+        windows = windows_of(network.seen.tolist())
+        passing = sum(len(tokens_between(s, windows)) for s in supports) / state.size
+        if passing <= (1 if problem.symmetries.has_translation else _MOST_PASSING):
+            return Tokens(problem, state, passing)
+    return Whole(problem, local_estimator_for(problem.generator, state))
