@@ -1,18 +1,34 @@
 """This checkout beside an earlier one: `python benchmarks/against_release.py COMMIT [CASE ...]`.
 
-The two run each case at the same moment, on one thread each, so both meet the same machine.
-Ours has no companion.
+The runs go two at a time, on one thread each. Ours have no companion. `CASE:ACCURACY` sets our
+`accuracy`; the earlier release keeps its default.
 """
 
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from common import ROOT, STORE, case_file, error_of, fit, fit_case, print_header, print_row
+from common import (
+    ROOT,
+    STORE,
+    case_file,
+    error_of,
+    fit,
+    fit_case,
+    print_header,
+    print_row,
+    reference_of,
+)
 
 from lightning_oqs import Result
 
-CASES = ("square4_jy18", "ring40", "square3_jy18")
+CASES = (
+    *("disorder6x6", "xyz3x4_jy18", "xyz3x4_jy18:16", "square4_jy18:0.25", "chain32", "bosons6x6"),
+    *("square4_jy18", "ring40", "square6_ising", "steady_ising16_g10", "ring10", "square3_jy18"),
+)
+ONE_SEED_ABOVE = 300  # seconds
+# Release 0.1 does not stop on this case. These many steps take it to t = 8, where it is right.
+CUT_OFF = {"bosons6x6": ("--steady.max_steps", 87)}
 
 
 def checkout(commit):
@@ -31,18 +47,32 @@ def fit_release(case, commit, source):
     name = f"{case}-{commit}"
     # PYTHONSAFEPATH keeps the current folder, and so this checkout, off the import path.
     variables = {"PYTHONPATH": str(source), "PYTHONSAFEPATH": "1", "OMP_NUM_THREADS": "1"}
-    cost = fit(name, case_file(case), **variables)
+    cost = fit(name, case_file(case), *CUT_OFF.get(case, ()), **variables)
     return {**cost, "error": error_of(case, Result.load(STORE / name))}
 
 
+def fit_seeds(case, accuracy):
+    first = fit_case(case, 0, accuracy, companion=False)
+    seeds = (1, 2) if first["seconds"] < ONE_SEED_ABOVE else ()
+    return [first, *(fit_case(case, seed, accuracy, companion=False) for seed in seeds)]
+
+
 if __name__ == "__main__":
-    commit, *cases = sys.argv[1:]
+    commit, *asked = sys.argv[1:]
     source = checkout(commit)
-    print_header("Case", "Error", f"Error of {commit}", "Time over its time")
-    for case in cases or CASES:
-        with ThreadPoolExecutor(2) as pool:
-            ours = pool.submit(fit_case, case, companion=False)
-            started = ours, pool.submit(fit_release, case, commit, source)
-        new, old = (run.result() for run in started)
-        errors = (f"{run['error']:.4f}" for run in (new, old))
-        print_row(f"`{case}`", *errors, f"{new['seconds'] / old['seconds']:.2f}")
+    rows = [(*entry.split(":"), 1)[:2] for entry in asked or CASES]
+    with ThreadPoolExecutor(2) as pool:
+        old = {case: pool.submit(fit_release, case, commit, source) for case in dict(rows)}
+        new = [pool.submit(fit_seeds, case, float(accuracy)) for case, accuracy in rows]
+    titles = "Case", "`accuracy`", "Error", "Reference ±", f"Error of {commit}", "Time over its time"
+    print_header(*titles)
+    for (case, accuracy), runs in zip(rows, new, strict=True):
+        theirs = old[case].result()
+        print_row(
+            f"`{case}`",
+            accuracy,
+            ", ".join(f"{run['error']:.4f}" for run in runs.result()),
+            reference_of(case)["uncertainty"],
+            f"{theirs['error']:.4f}",
+            f"{max(run['seconds'] for run in runs.result()) / theirs['seconds']:.2f}",
+        )

@@ -13,13 +13,12 @@ from concurrent.futures import ThreadPoolExecutor
 import exact_large
 import numpy as np
 from calibration_systems import FAMILIES
-from common import ROOT, STORE, case_file, fit, print_header, print_row, remembered, save
+from common import CASES, STORE, case_file, fit, print_header, print_row, remembered, save
 
 import lightning_oqs as oqs
 from lightning_oqs.config import reader
 from lightning_oqs.results.plots import panels
 
-CASES = ROOT / "benchmarks/cases"
 SETS = {
     "tuning": [f"{name}-0" for name in FAMILIES if name not in ("torus", "driven_plane")],
     "check": [f"{name}-{seed}" for seed in (1, 2) for name in FAMILIES],

@@ -22,13 +22,14 @@ from lightning_oqs.results.exchange import operator_to_qobj
 ROOT = Path(__file__).parents[1]
 STORE = ROOT / "checkpoints/benchmarks"
 FIGURES = ROOT / "docs/figures"
+CASES = ROOT / "benchmarks/cases"
 REFERENCES = json.loads((ROOT / "benchmarks/references.json").read_text())
 SPINS = ("sx", "sy", "sz")
 OFFLINE = {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}
 
 
 def case_file(case):
-    return ROOT / "configs/cases" / f"{case}.yaml"
+    return ROOT / ("configs" if case == "showcase" else "configs/cases") / f"{case}.yaml"
 
 
 def system_of(case):
@@ -70,7 +71,7 @@ def fit(name, config, *flags, statuses=(0,), **environment):
 
 def fit_case(case, seed=0, accuracy=1, companion=True):
     """A case on one thread: its cost, its result and its error."""
-    name = f"{case}-seed{seed}" + (f"-accuracy{accuracy}" if accuracy != 1 else "")
+    name = f"{case}-seed{seed}" + (f"-accuracy{accuracy:g}" if accuracy != 1 else "")
     name += "" if companion else "-alone"
     flags = ("--seed_everything", seed, "--accuracy", accuracy, "--companion", companion)
     cost = fit(name, case_file(case), *flags, OMP_NUM_THREADS="1")
@@ -78,39 +79,45 @@ def fit_case(case, seed=0, accuracy=1, companion=True):
     return {**cost, "result": result, "error": error_of(case, result)}
 
 
-def error_of(case, result):
-    """The largest miss in sx, sy and sz, with the reference's uncertainty not taken off."""
-    if "time" in REFERENCES[case]:
-        return curve_error(case, result.times, [result.values[name] for name in SPINS])
-    return max(abs(result.final[name].value - REFERENCES[case][name]) for name in SPINS)
+def reference_of(case):
+    """Its columns, their `method` and `uncertainty`, and for dynamics their `time`."""
+    return REFERENCES.get(case) or json.loads((CASES / f"{case}.json").read_text())
+
+
+def error_of(case, result, names=None):
+    """The largest miss in `names` or in all columns. The reference's uncertainty stays in it."""
+    reference = reference_of(case)
+    names = names or result.values.keys() & reference.keys()
+    if "time" in reference:
+        return curve_error(case, result.times, {name: result.values[name] for name in names})
+    return max(abs(result.final[name].value - reference[name]) for name in names)
 
 
 def curve_error(case, times, curves):
-    """Over the reference's times, as far as `times` go."""
-    reference = REFERENCES[case]
-    found = [np.interp(reference["time"], times, curve) for curve in curves]
-    misses = np.abs(np.array(found) - [reference[name] for name in SPINS])
-    return float(misses[:, np.less(reference["time"], times[-1] + 1e-9)].max())
+    """Over the reference's times."""
+    reference = reference_of(case)
+    misses = [np.interp(reference["time"], times, curves[name]) - reference[name] for name in curves]
+    return float(np.abs(misses).max())
 
 
 def spin_operators(size):
     return [operator_to_qobj({((k, w),): 1 / size for k in range(size)}, size) for w in (1, 2, 3)]
 
 
-def mesolve(matrix_form=False):
-    """QuTiP on `ring10`. Its time in the default form is Q, the unit of all other times."""
+def mesolve():
+    """QuTiP on `ring10`. Its time is Q, the unit of all other times."""
 
     def measure():
         model, times = oqs.to_qutip(system_of("ring10")), REFERENCES["ring10"]["time"]
-        options = {"rtol": 1e-7, "atol": 1e-10, "matrix_form": matrix_form}
+        options = {"rtol": 1e-7, "atol": 1e-10}
         began = time.perf_counter()
         solved = qutip.mesolve(
             model.H, model.rho0, times, model.c_ops, e_ops=spin_operators(10), options=options
         )
-        seconds = time.perf_counter() - began
-        return {"seconds": seconds, "error": curve_error("ring10", times, np.real(solved.expect))}
+        seconds, curves = time.perf_counter() - began, zip(SPINS, solved.expect, strict=True)
+        return {"seconds": seconds, "error": curve_error("ring10", times, dict(curves))}
 
-    return remembered("mesolve" + "-matrix" * matrix_form, measure)
+    return remembered("mesolve", measure)
 
 
 def print_row(*cells):

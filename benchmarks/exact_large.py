@@ -179,14 +179,15 @@ def columns(system, one, two):
     return found
 
 
-def _difference_from_qutip(solver, system):
+def difference_from_qutip(solver, system, *settings, **options):
     times, model = np.linspace(0, 1, 4), oqs.to_qutip(system)
     states = qutip.mesolve(model.H, model.rho0, times, model.c_ops).states
     spins = [[operator_to_qobj({((k, w),): 1}, 6) for k in range(6)] for w in (1, 2, 3)]
     one = np.array([[qutip.expect(row, rho) for row in spins] for rho in states])
     pairs = [[[a @ b for a in row] for b in row] for row in spins]
     two = np.array([[[qutip.expect(p, rho) for p in row] for row in pairs] for rho in states])
-    ours, theirs = columns(system, *solver(system, times)), columns(system, one, two.real)
+    ours = columns(system, *solver(system, times, *settings, **options))
+    theirs = columns(system, one, two.real)
     return max(np.abs(ours[name] - theirs[name]).max() for name in ours)
 
 
@@ -195,5 +196,5 @@ if __name__ == "__main__":
 
     for name, family in FAMILIES.items():
         config, solver = family(np.random.default_rng(0), small=True)
-        difference = _difference_from_qutip(solver, oqs.System(**config["system"]))
+        difference = difference_from_qutip(solver, oqs.System(**config["system"]))
         print(f"{name}: {solver.__name__} differs from QuTiP by {difference:.1e}")

@@ -1,26 +1,47 @@
-"""The 6 x 6 Heisenberg lattice beside 3 x 3 and 4 x 4: `python benchmarks/showcase.py`."""
+"""A 10 x 10 lattice beside Pauli propagation and Wigner: `python benchmarks/showcase.py`.
 
-from common import REFERENCES, ROOT, STORE, fit, fit_case, mesolve, save
+It needs `pip install ".[benchmark]"`.
+"""
+
+import numpy as np
+from common import STORE, case_file, fit, mesolve, print_header, print_row, save
+from rivals import NAMES, rival
 
 from lightning_oqs import Result
 from lightning_oqs.results.plots import draw_curve, panels
 
+TIMES = np.linspace(0, 2, 21).tolist()
+RIVALS = {"pauli": (4000, {"reach": 2}, "x"), "wigner": (10_000, {}, "--")}
+PANELS = (["sz"], ["xx_1", "yy_1", "zz_1"], ["xx_2", "yy_2", "zz_2"])
+
+
+def ours():
+    cost = fit("showcase", case_file("showcase"), OMP_NUM_THREADS="1")
+    return cost, Result.load(STORE / "showcase")
+
+
+def theirs():
+    return {
+        solver: rival("showcase", TIMES, solver, setting, **options)
+        for solver, (setting, options, _) in RIVALS.items()
+    }
+
+
 if __name__ == "__main__":
-    cost = fit("showcase", ROOT / "configs/showcase.yaml", OMP_NUM_THREADS="1")
-    large = Result.load(STORE / "showcase")
-    small = {"3 × 3": "square3_jy18", "4 × 4": "square4_jy18"}
-    figure, (axes,) = panels(1)
-    for label, result in {
-        **{k: fit_case(c)["result"] for k, c in small.items()},
-        "6 × 6 (no reference)": large,
-    }.items():
-        draw_curve(axes, result.times, result.values["sz"], result.total_errors["sz"], label)
-    labels = ("3 × 3, exact (QuTiP)", "4 × 4, quantum trajectories")
-    for k, (case, label) in enumerate(zip(small.values(), labels, strict=True)):
-        reference = REFERENCES[case]
-        axes.plot(reference["time"], reference["sz"], "x", color=f"C{k}", label=label)
-    axes.set(xlabel="time", ylabel="sz")
-    axes.legend()
+    (cost, result), others, unit = ours(), theirs(), mesolve()["seconds"]
+    figure, axes = panels(len(PANELS))
+    print_header("Column", "Largest error bar", *(f"From {NAMES[s][0]}" for s in others))
+    for panel, names in zip(axes, PANELS, strict=True):
+        for k, name in enumerate(names):
+            values, errors, gaps = result.values[name], result.total_errors[name], []
+            draw_curve(panel, result.times, values, errors, name)
+            for solver, run in others.items():
+                label = NAMES[solver][0] if name == "sz" else None
+                panel.plot(TIMES, run["columns"][name], RIVALS[solver][2], c=f"C{k}", label=label)
+                gaps.append(np.abs(np.interp(TIMES, result.times, values) - run["columns"][name]))
+            print_row(name, *(f"{x.max():.3f}" for x in (errors, *gaps)))
+        panel.legend()
+    axes[-1].set_xlabel("time")
     save(figure, "showcase")
-    print(large, f"Largest estimated error {large.network_error.max():.4f}", sep="\n")
-    print(f"{cost['seconds'] / mesolve()['seconds']:.1f} Q on one thread, {cost['gb']:.1f} GB")
+    print(result, f"{cost['seconds'] / unit:.1f} Q on one thread, {cost['gb']:.1f} GB", sep="\n")
+    print({solver: f"{run['seconds'] / unit:.2f} Q" for solver, run in others.items()})

@@ -1,6 +1,6 @@
-# A 6 x 6 Heisenberg lattice, J = (0.9, 1.8, 1), which no exact method reaches.
+# A 10 x 10 Heisenberg lattice, J = (0.9, 1.8, 1), which no exact method reaches.
 system:
-  lattice: {shape: [6, 6], periodic: true}
+  lattice: {shape: [10, 10], periodic: true}
   hamiltonian:
     - {op: XX, strength: 0.9}
     - {op: YY, strength: 1.8}
@@ -10,3 +10,7 @@ system:
   initial: "+z"
 task: dynamics
 time: {end: 2.0}
+observables:
+  - {name: xx, correlation: XX}
+  - {name: yy, correlation: YY}
+  - {name: zz, correlation: ZZ}

@@ -22,6 +22,8 @@ from lightning_oqs.physics.symmetry import Symmetries, SymmetryTest
 
 # A field this many times all that mixes a spin turns it by a quarter turn while it is still pure.
 _FREE_FIELD = 2.0
+# The way to a steady state is forgotten, so its network is as wide as at this part of `accuracy`.
+_STEADY_ACCURACY = 0.6
 
 
 class Problem:
@@ -136,10 +138,11 @@ def survey_of(config: Config, drives: list[Drive]) -> Survey:
 
 def _choose_architecture(config: Config, povm: str) -> Architecture:
     kind = network_class(config.network_kind, may_import=True)
+    accuracy = config.accuracy * (_STEADY_ACCURACY if config.task == "steady_state" else 1)
     return Architecture(
         kind=config.network_kind,
         layers=config.network.layers,
-        width=config.network.width or kind.default_width(config.system.size, config.accuracy),
+        width=config.network.width or kind.default_width(config.system.size, accuracy),
         strings=config.network.strings,
         povm=povm,
     )

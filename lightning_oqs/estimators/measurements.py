@@ -75,8 +75,8 @@ class Measurements:
         self._boundaries = [len(named), len(watched)]
         fewest = min(quantity.terms for quantity in self._quantities)
         usual = max(_OUTCOMES_PER_ROW / max(fewest, config.system.size / _MOST_EXTRA), _LEAST_SAMPLES)
-        # Measuring is cheap, so a rough run saves less on it than on the rest.
-        default = max(_LEAST_SAMPLES, round(usual * max(config.accuracy, config.accuracy**0.5)))
+        # Measuring is cheap, so a rough run saves little on it. A fine one has more rows.
+        default = max(_LEAST_SAMPLES, round(usual * max(config.accuracy**0.75, config.accuracy**0.5)))
         self._samples = config.solver.measurement_samples or default
         self.scales = np.maximum([quantity.scale for quantity in watched], 1e-300)
 

@@ -7,17 +7,18 @@ bond `SkippingBonds` estimates it without bias.
 """
 
 import itertools
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from lightning_oqs.estimators.local_estimator import SharedLocalEstimator
+from lightning_oqs.estimators.outcomes import by_outcome, by_outcomes, one_hot
+from lightning_oqs.estimators.skipping_bonds import SkippingBonds, by_length
 from lightning_oqs.networks.distribution import Distribution
-from lightning_oqs.networks.neighbours import Neighbours
-from lightning_oqs.networks.sparse import SparseSum, attach
-from lightning_oqs.physics.generator import Generator, Support
+from lightning_oqs.networks.sparse import SparseSum, attach, members_of
+from lightning_oqs.physics.generator import Generator
 
 _LEAST_CHUNK = 192  # A chunk takes about a hundred calls, however small it is.
 
@@ -52,8 +53,10 @@ class TokenEstimator(SharedLocalEstimator):
         self._prefixes = SparseSum(prefixes)
         self._by_variant = SparseSum(_runs([len(own) for own in terms]))
         self._by_token = SparseSum(_runs(plan.tokens.bincount().tolist()))
-        self._at_ends = SparseSum(_members([k for bond in self._bonds for k in bond], size))
-        self.skipping = SkippingBonds(self._bonds, plan)
+        self._at_ends = SparseSum(members_of([k for bond in self._bonds for k in bond], size))
+        self.skipping = nn.ModuleList(
+            SkippingBonds(self._bonds, numbers, plan) for numbers in by_length(self._bonds, plan)
+        )
         attach(
             self,
             term_entries=[entry for own in terms for entry, _ in own],
@@ -80,10 +83,16 @@ class TokenEstimator(SharedLocalEstimator):
         If `unbiased`, the mean over later spins is the true rate. Otherwise the rates of the drawn
         outcomes add up to Lp / p. On a chain both hold at once.
         """
-        if len(self.skipping):
-            self.skipping.regress(state, samples[: state.chunk])
+        if self.skipping:
+            first = samples[: state.chunk]
+            own = state.network.conditionals(first).permute(1, 2, 0)
+            for group in self._groups():
+                group.regress(own, one_hot(first.T) - own)
         parts = samples.split(max(_LEAST_CHUNK, self.shared_chunk(state)))
         return torch.cat([self._of_chunk(state, part, unbiased) for part in parts])
+
+    def _groups(self) -> list[SkippingBonds]:
+        return [group for group in self.skipping if isinstance(group, SkippingBonds)]
 
     def _of_chunk(self, state: Distribution, samples: Tensor, unbiased: bool) -> Tensor:
         conditionals, logs = self.neighbours(self.fast(state), samples)
@@ -111,158 +120,18 @@ class TokenEstimator(SharedLocalEstimator):
         later = by_outcomes(conditionals[self.second_variants], first, second)
         pair = start[:, :, None] * later  # [bond, c, y, batch]
         summed = self.bond_blocks.unflatten(1, (4, 4)).sum(2)
-        quiet, passing = pair, torch.zeros_like(own)
-        if len(self.skipping):
-            which, quiet = self.skipping.numbers, pair.clone()
-            pair[which], quiet[which], passing = self.skipping(
+        quiet, passing = pair.clone(), torch.zeros_like(own)
+        for group in self._groups():
+            which = group.numbers
+            pair[which], quiet[which], flux = group(
                 conditionals, outcomes, own, later[which], summed[which], unbiased
             )
+            passing += flux
         closing = (self.bond_blocks @ pair.flatten(1, 2)).unflatten(1, (4, 4))
         closing = closing.gather(1, first[:, None, None].expand(-1, 1, 4, -1))[:, 0]
         ends = [summed @ quiet.flatten(1, 2), closing / start.gather(1, first[:, None])]
         return passing + self._at_ends(torch.stack(ends, 1).flatten(0, 1).flatten(1)).view_as(own)
 
 
-class SkippingBonds(nn.Module):
-    """Bonds (i, j) with other tokens between their ends, such as the vertical ones of a plane.
-
-    The distribution of spin j is guessed as linear in the *surprises* so far: each drawn outcome
-    less its conditional. The guess's share of the flux is computed exactly for every token. What
-    the guess misses shows at token j, and is credited to the outcomes drawn on the way there. So
-    a poor guess costs noise, and no bias. Tokens that neither see i nor are seen by j get nothing.
-    """
-
-    numbers: Tensor
-    ends: Tensor
-    between: Tensor
-    variants: Tensor
-    is_real: Tensor
-    windows: Tensor
-    is_early: Tensor
-
-    def __init__(self, bonds: Sequence[Support], plan: Neighbours) -> None:
-        super().__init__()
-        size, found = len(plan.windows), [tokens_between(bond, plan.windows) for bond in bonds]
-        numbers = [number for number, tokens in enumerate(found) if tokens]
-        ends, longest = [bonds[number] for number in numbers], max([0, *map(len, found)])
-        # The padding is token 0, which no change reaches.
-        between = [found[number] + [0] * (longest - len(found[number])) for number in numbers]
-        widest = max(map(len, plan.windows))
-        early = [[k for k in plan.windows[j] if k < i] for i, j in ends]
-        members = _members(list(itertools.chain.from_iterable(between)), size)
-        self._collect = SparseSum([[], *members[1:]])
-        attach(
-            self,
-            numbers=numbers,
-            ends=ends,
-            between=between,
-            variants=[
-                [plan.numbers(k, i) for k in tokens]
-                for (i, _), tokens in zip(ends, between, strict=True)
-            ],
-            windows=[row + [0] * (widest - len(row)) for row in early],
-        )
-        is_early = [[w < len(row) for w in range(widest)] for row in early]
-        attach(self, torch.float32, is_real=np.greater(between, 0), is_early=is_early)
-
-    def __len__(self) -> int:
-        return len(self.numbers)
-
-    def regress(self, state: Distribution, samples: Tensor) -> None:
-        """Fit the guess. Surprises are uncorrelated, so each has a slope of its own."""
-        own = state.network.conditionals(samples).permute(1, 2, 0)
-        surprises, means = _one_hot(samples.T) - own, own.mean(2, keepdim=True)
-        self._means = means[self.ends[:, 1]]
-        centred = own[self.ends[:, 1]] - self._means
-        # With few samples for its many slopes, the guess is shrunk.
-        scaled = surprises / (means * (len(samples) + 4 * self.windows.shape[1]))
-        self._early, self._first, self._between = (
-            torch.stack([centred @ scaled[tokens].mT for tokens in group.T], 1)
-            for group in (self.windows, self.ends[:, :1], self.between)
-        )
-        self._early *= self.is_early[:, :, None, None]
-        self._between *= self.is_real[:, :, None, None]
-
-    def forward(
-        self,
-        conditionals: Tensor,
-        outcomes: Tensor,
-        own: Tensor,
-        later: Tensor,
-        summed: Tensor,
-        unbiased: bool,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """P(c, y) given the spins before i, in two estimates, and the flux of the tokens between.
-
-        The first estimate holds for the outcomes drawn between i and j, the second for any.
-
-        Args:
-            conditionals: Those of all variants.
-            outcomes: `[n, batch]`.
-            own: `[n, 4, batch]`, the conditionals of the samples themselves.
-            later: `[bond, c, y, batch]`, the conditional of token j.
-            summed: `[bond, 4, 16]`, each block summed over the outcome at j.
-            unbiased: Whether to credit what the guess misses.
-        """
-        first, start, drawn = outcomes[self.ends[:, 0]], own[self.ends[:, 0]], _one_hot(outcomes)
-        guess = self._first_guess(drawn - own, start)
-        # From here on, axis 1 counts the tokens between.
-        moved = by_outcomes(conditionals[self.variants], first[:, None], outcomes[self.between])
-        drawn = drawn[self.between][:, :, None]
-        chances = (moved * drawn).sum(3)
-        ratios = chances / chances.gather(2, first[:, None, None].expand_as(chances[:, :, :1]))
-        weights = torch.cat([start[:, None], ratios], 1).cumprod(1)
-        slopes = self._between[:, :, None]
-        guesses = guess[:, None] + (slopes @ (drawn - moved)).cumsum(1)
-        last = weights[:, -1, :, None]
-        missed = last * (later - guesses[:, -1])
-        row = (summed.mT @ (_one_hot(first) / start)).unflatten(1, (4, 4))[:, None]
-        by_next = slopes.mT @ row
-        values = by_next + (row * guesses - by_next * drawn).sum(3, keepdim=True)
-        flux = (weights[:, :-1, :, None] * moved * values).sum(2)
-        if unbiased:
-            flux += drawn[:, :, 0] * (row[:, 0] * missed).sum((1, 2))[:, None, None]
-        passing = self._collect(flux.flatten(0, 1).flatten(1)).view_as(own)
-        return last * later, start[:, :, None] * guess + missed, passing
-
-    def _first_guess(self, surprises: Tensor, start: Tensor) -> Tensor:
-        """`[bond, c, y, batch]`: from the spins up to i."""
-        known = self._early.transpose(1, 2).flatten(2) @ surprises[self.windows].flatten(1, 2)
-        slopes = self._first[:, 0]
-        return (self._means + known - slopes @ start)[:, None] + slopes.mT[..., None]
-
-
-def tokens_between(bond: Support, windows: Sequence[Container[int]]) -> list[int]:
-    """Those between the ends of a bond that see its first spin, or are seen by its last."""
-    first, last = bond[0], bond[-1]
-    return [k for k in range(first + 1, last) if first in windows[k] or k in windows[last]]
-
-
-def by_outcome(by_shift: Tensor, outcomes: Tensor) -> Tensor:
-    """`[·, 4, batch]` with entry x for the outcome x, from entry s for the drawn outcome XOR s."""
-    return by_shift.gather(-2, _shifts(outcomes))
-
-
-def by_outcomes(by_shift: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """The same for `[·, 4, 4, batch]`, whose two axes belong to two spins."""
-    index = 4 * _shifts(first).unsqueeze(-2) + _shifts(second).unsqueeze(-3)
-    return by_shift.flatten(-3, -2).gather(-2, index.flatten(-3, -2)).view_as(by_shift)
-
-
-def _shifts(outcomes: Tensor) -> Tensor:
-    return outcomes.unsqueeze(-2) ^ torch.arange(4, device=outcomes.device)[:, None]
-
-
-def _one_hot(outcomes: Tensor) -> Tensor:
-    return (_shifts(outcomes) == 0).float()
-
-
 def _runs(lengths: Sequence[int]) -> list[range]:
     return [range(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(lengths)])]
-
-
-def _members(owners: Sequence[int], count: int) -> list[list[int]]:
-    members: list[list[int]] = [[] for _ in range(count)]
-    for number, owner in enumerate(owners):
-        members[owner].append(number)
-    return members

@@ -25,7 +25,9 @@ class Architecture:
     width: int
     strings: int
     povm: str
-    blocks: int = 2  # Feed-forward blocks of the lattice transformer.
+    # The feed-forward blocks of the lattice transformer. See there.
+    blocks: int = 4
+    damping: float = 0.5
 
 
 class FastNeighbours(Protocol):

@@ -22,8 +22,8 @@ HEAD_WIDTH = 8  # The kernel is written for this.
 class Sizing:
     """The default width and the first weights, tuned on `configs/cases`."""
 
-    width: int = 48
-    few_spins: int = 5
+    width: int = 40
+    few_spins: int = 10
     width_for_few_spins: int = 32
     least_heads: int = 2
     value_scale: float = 0.4
@@ -40,14 +40,20 @@ class LatticeTransformer(Network):
     lattice offset and the outcome of the spin it looks at. They fit in a small table, so a changed
     outcome changes one term of a token's attention sums, and only for the tokens that see it.
     Further layers are ordinary causal self-attention.
+
+    A block is quadratic in its input, so a few in a row would overflow on a rare outcome. Its
+    result is therefore divided by 1 + `damping` times the mean square of its input.
     """
 
     seen: Tensor
     slots: Tensor
     kind: Tensor
 
-    def __init__(self, layout: Layout, layers: int, width: int, blocks: int) -> None:
+    def __init__(
+        self, layout: Layout, layers: int, width: int, blocks: int, damping: float
+    ) -> None:
         super().__init__(len(layout.seen), width, layers)
+        self.damping = damping
         for name, tensor in layout._asdict().items():
             self.register_buffer(name, tensor.clone())
         self.window = layout.seen.shape[1]
@@ -80,7 +86,8 @@ class LatticeTransformer(Network):
     def build(cls, size: int, architecture: Architecture, layout: Layout | None) -> Self:
         if layout is None:
             raise InputError("this checkpoint's network has no wiring; use another checkpoint")
-        return cls(layout, architecture.layers, architecture.width, architecture.blocks)
+        sizes = architecture.layers, architecture.width, architecture.blocks
+        return cls(layout, *sizes, architecture.damping)
 
     def fast_neighbours(self) -> FastNeighbours | None:
         return None if self.attention else self
@@ -164,7 +171,8 @@ class LatticeTransformer(Network):
             gate, value = (
                 stream @ self.mixers[3 * block + k].T + site[1 + 2 * block + k] for k in (0, 1)
             )
-            hidden = functional.hardswish(gate) * value
+            damping = 1 + self.damping * stream.square().mean(-1, keepdim=True)
+            hidden = functional.hardswish(gate) * value / damping
             if block + 1 < self.blocks:
                 stream = stream + hidden @ self.mixers[3 * block + 2].T
         outputs = torch.cat([stream, hidden], -1) @ self.readout.T

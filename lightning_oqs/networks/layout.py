@@ -12,7 +12,7 @@ from torch import Tensor
 class Window:
     """A token sees whole shells of spins. The limits are tuned on `configs/cases`."""
 
-    most_couplings: int = 6
+    most_couplings: int = 10
     most_spins: int = 28  # Three shells of a square lattice fit, and four do not.
     sees_all_up_to: int = 12
 

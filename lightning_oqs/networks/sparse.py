@@ -28,3 +28,11 @@ def attach(module: nn.Module, dtype: torch.dtype = torch.long, **arrays: object)
     """Attach arrays that follow the module to its device and stay out of checkpoints."""
     for name, array in arrays.items():
         module.register_buffer(name, torch.as_tensor(array, dtype=dtype), persistent=False)
+
+
+def members_of(owners: Sequence[int], count: int) -> list[list[int]]:
+    """For each of `count` owners, the places at which it stands in `owners`."""
+    members: list[list[int]] = [[] for _ in range(count)]
+    for number, owner in enumerate(owners):
+        members[owner].append(number)
+    return members

@@ -1,12 +1,15 @@
 """The parts of log p that the sampled step integrates: the whole of it, or each conditional."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from lightning_oqs.estimators.local_estimator import LocalEstimator, local_estimator_for
-from lightning_oqs.estimators.token_estimator import TokenEstimator, tokens_between
+from lightning_oqs.estimators.skipping_bonds import tokens_between
+from lightning_oqs.estimators.token_estimator import TokenEstimator
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.neighbours import windows_of
+from lightning_oqs.physics.generator import Pace
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.augmentation import SymmetryAugmentation
 
@@ -81,11 +84,24 @@ class Tokens(Whole):
 
 
 def parts_for(problem: Problem, state: Distribution) -> Whole:
-    """Tokens, unless their targets would be noisy and translations can multiply the samples."""
+    """Tokens, wherever they can be had and their targets are not too noisy."""
     network, supports = state.network.fast_neighbours(), problem.generator.supports
     if network is not None and not state.is_mixture and all(len(s) <= 2 for s in supports):
         windows = windows_of(network.seen.tolist())
         passing = sum(len(tokens_between(s, windows)) for s in supports) / state.size
-        if passing <= (1 if problem.symmetries.has_translation else _MOST_PASSING):
+        prefers_symmetry = passing > 1 and problem.symmetries.has_translation and _is_weak(problem)
+        if passing <= _MOST_PASSING and not prefers_symmetry:
             return Tokens(problem, state, passing)
     return Whole(problem, local_estimator_for(problem.generator, state))
+
+
+def _is_weak(problem: Problem) -> bool:
+    """Whether the jumps outpace the mean bond at every spin.
+
+    Such a state is easy to hold, so only noise limits the fit. Translations then make a sample
+    go further than noisy targets for each token do.
+    """
+    generator, peaks = problem.generator, problem.survey.peaks
+    couplings, jumps = (generator.frequencies(peaks, p) for p in (Pace(0, 1, 0), Pace(0, 0, 1)))
+    ends = [k for support in generator.supports if len(support) > 1 for k in support]
+    return bool((couplings <= jumps * np.bincount(ends, minlength=generator.size)).all())

@@ -32,7 +32,11 @@ class Tuning:
     # the pool grows, by up to `most_extra_samples`.
     enough_examples: int = 64
     most_extra_samples: float = 5.0
-    extra_per_passing_bond: float = 1.0
+    extra_per_passing_bond: float = 0.2
+    # Where all sites are alike, they teach the same weights. Beyond this many, the samples
+    # shrink as the inverse of the size, down to the given part.
+    enough_like_sites: int = 14
+    least_part_for_like_sites: float = 0.25
     held_out: int = 96
     batch: int = 144
     updates: int = 150
@@ -93,7 +97,10 @@ class SampledSolver(RegressionSolver):
         examples = len(parts.transform) if parts.moves_sites else 3 * self.state.size
         extra = max(TUNING.enough_examples / examples, 1) ** 0.5
         extra += TUNING.extra_per_passing_bond * parts.passing
-        self._usual_samples = TUNING.samples * min(extra, TUNING.most_extra_samples)
+        like_sites = self.state.size if problem.symmetries.has_translation else 1
+        part = min(max(TUNING.enough_like_sites / like_sites, TUNING.least_part_for_like_sites), 1)
+        self._usual_samples = TUNING.samples * min(extra, TUNING.most_extra_samples) * part
+        self._usual_batch = TUNING.batch * part**0.5
 
     def fits(self, step: Step) -> list[int]:
         shares = TUNING.shares if step.previous else TUNING.shares_without_history
@@ -142,10 +149,9 @@ class SampledSolver(RegressionSolver):
         p = total(logs - reference).exp()
         change = p * self.estimator(self.state, samples)
         loss = trapezoid_cost(p, change, torch.ones_like(p), total(slope) / power).mean()
-        distances = [
-            total(y - target).abs().mean() / power / self.state.size**0.5
-            for y in (self._y(logs, reference), 1, predicted)
-        ]
+        gaps = torch.stack([total(y - target) for y in (self._y(logs, reference), 1, predicted)])
+        # One rare outcome is no sign that the step has diverged.
+        distances = (gaps.abs() / power / self.state.size**0.5).clamp(max=TUNING.most_bound).mean(1)
         return Report(*ranks.mean(torch.stack([loss, *distances])).tolist())
 
     def _looking_back(self, samples: Tensor) -> Pool:
@@ -175,7 +181,8 @@ class SampledSolver(RegressionSolver):
         return self.minibatches(len(target), self._batch(), updates, examples)
 
     def _work(self, step: Step) -> float:
-        return self.config.accuracy * step.effort
+        """Above 1, `accuracy` also buys more steps and a wider network, which pay better."""
+        return float(min(self.config.accuracy, self.config.accuracy**0.5)) * step.effort
 
     def _counts(self) -> tuple[int, int, int]:
         """The samples of the predictor, of the corrector, and for the report, over all ranks."""
@@ -183,7 +190,7 @@ class SampledSolver(RegressionSolver):
         if not whole:
             whole = max(TUNING.least_samples, _filled(self._usual_samples * self._work(self.step)))
         few = min(_filled(TUNING.predictor_samples * whole), whole // 2)
-        return few, whole - few, min(TUNING.held_out, max(LANES, few), whole)
+        return few, whole - few, min(TUNING.held_out, _filled(few / 4), whole)
 
     def _budget(self, step: Step) -> int:
         """Work grows half by more updates, and half by larger ones."""
@@ -193,7 +200,7 @@ class SampledSolver(RegressionSolver):
     def _batch(self) -> int:
         """This rank's samples in one update: enough to go round the pool twice in a step."""
         whole = sum(self._counts()[:2])
-        usual = min(_filled(TUNING.batch * self._work(self.step) ** 0.5), whole)
+        usual = min(_filled(self._usual_batch * self._work(self.step) ** 0.5), whole)
         return ranks.share(max(usual, 2 * whole // self._budget(self.step)))
 
     def _residual_bound(self, reference: Tensor, target: Tensor) -> Tensor:

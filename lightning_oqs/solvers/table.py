@@ -82,6 +82,7 @@ class TableFit(RegressionSolver):
         total = self.samples_drawn = self.config.solver.samples or usual * self.updates
         samples = self.target.sample(ranks.share(total), self.random)
         targets = self.target.conditionals(samples)
+        self.state.network.may_round = True
         yield from self.minibatches(
             len(samples),
             ranks.share(max(min(usual, total), total // self.updates)),
@@ -124,6 +125,7 @@ class InitialFit(TableFit):
 
     @torch.no_grad()
     def report(self) -> Report:
+        self.state.network.may_round = False
         if not self.updates:
             return Report(loss=0.0, misfit=0.0)
         samples = self.target.sample(ranks.share(TUNING.report_samples), self.random)
@@ -149,6 +151,7 @@ class TableSolver(TableFit):
 
     @torch.no_grad()
     def report(self) -> Report:
+        self.state.network.may_round = False  # Only the updates may round.
         generator, table = self.problem.generator, self.state.table()
         self.table, self._tabulated_at = table, self.step.end
         early, late = (

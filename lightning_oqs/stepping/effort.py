@@ -17,7 +17,7 @@ class Efforts:
     # The misfit that asks for an effort of 1. The way to a steady state is usually forgotten, and
     # may be travelled with less care.
     usual_misfit: float = 0.001
-    usual_misfit_when_steady: float = 0.003
+    usual_misfit_when_steady: float = 0.005
     # With the least effort a sampled fit lags behind a spin that turns in its field, and the lags
     # add up. So beyond this angle without a jump, the least effort grows with the angle.
     usual_angle: float = 6.0

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def migrate(checkpoint: dict[str, Any]) -> None:
@@ -68,4 +68,16 @@ def _from_2_to_3(checkpoint: dict[str, Any]) -> None:
     doubts["unphysical"] = {}
 
 
-_TO_THE_NEXT: dict[int, Callable[[dict[str, Any]], None]] = {1: _from_1_to_2, 2: _from_2_to_3}
+def _from_3_to_4(checkpoint: dict[str, Any]) -> None:
+    """A stored network keeps its undamped blocks, and so does its companion's."""
+    saved = checkpoint["oqs"]
+    for holder in (saved, (saved["companion"] or {}).get("oqs")):
+        if holder:
+            holder["architecture"]["damping"] = 0.0
+
+
+_TO_THE_NEXT: dict[int, Callable[[dict[str, Any]], None]] = {
+    1: _from_1_to_2,
+    2: _from_2_to_3,
+    3: _from_3_to_4,
+}

@@ -5,9 +5,10 @@ import torch
 from support.dense import problem_of
 from support.margins import SEED, below
 from support.oracle import embed, qutip_model, spin_operators
-from support.systems import plane
+from support.systems import plane, ring
 
 from lightning_oqs import Observable
+from lightning_oqs.estimators import correlations
 from lightning_oqs.estimators.error_model import Symptoms, pooled_gaps
 from lightning_oqs.estimators.expectations import Expectations, MeanAndError
 from lightning_oqs.physics.observables import named_quantities, spin_velocities
@@ -60,6 +61,23 @@ def test_exact_values_are_qutips_and_sampled_ones_scatter_by_their_errors(string
     scores = np.array([(values - exact)[:11] / (errors[:11] + 1e-6) for values, errors in runs])
     below(np.abs(scores.mean(0)).max(), 0.5, "bias")
     below(abs(scores.std() - 1), 0.2, "scatter")
+
+
+@pytest.mark.statistical
+def test_clearing_distant_pairs_of_noise_leaves_their_mean_and_cuts_their_error(monkeypatch):
+    problem = problem_of(ring(lattice={"shape": [7]}), scramble=0.15, network={"width": 16})
+    state, weights = problem.state.requires_grad_(False), problem.generator.weights(0)
+    asked = [Observable(name="c", correlation="XZ")]
+    quantities = list(named_quantities(problem.config.system, asked).values())[3:]
+    expectations = Expectations(quantities, problem.povm, state)
+
+    def sampled():
+        return expectations.sampled(state, 100_000, torch.Generator().manual_seed(SEED), weights)
+
+    values, errors = sampled()
+    below(np.abs((values - expectations.exact(state.table(), weights)) / errors).max(), 6, "bias")
+    monkeypatch.setattr(correlations, "_SPANS", (0,))
+    assert errors[-1] < sampled()[1][-1]
 
 
 def test_the_metric_keeps_digits_and_does_not_hide_a_nan():

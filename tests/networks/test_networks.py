@@ -71,11 +71,13 @@ def test_the_kernel_was_built_for_this_processor():
 
 
 @pytest.mark.parametrize("build", bridge.builds())
-@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize(("threads", "may_round"), [(1, False), (2, False), (2, True)])
 @pytest.mark.parametrize(
     ("system", "width"), [(ring(17), 16), (plane(3, 4), 40), (ring(1, hamiltonian=[]), 72)]
 )
-def test_the_kernel_equals_its_torch_twin(system, width, threads, build, monkeypatch, request):
+def test_the_kernel_equals_its_torch_twin(
+    system, width, threads, may_round, build, monkeypatch, request
+):
     monkeypatch.setattr(bridge, "library", bridge.builds()[build])
     request.addfinalizer(lambda: torch.set_num_threads(1))
     torch.set_num_threads(threads)
@@ -84,6 +86,7 @@ def test_the_kernel_equals_its_torch_twin(system, width, threads, build, monkeyp
         problem.state.network,
         local_estimator_for(problem.generator, problem.state).neighbours,
     )
+    network.may_round = may_round
     samples = torch.randint(4, (53, network.size), dtype=torch.uint8)
     weights = torch.randn(53, network.size, 4)
 
@@ -95,13 +98,18 @@ def test_the_kernel_equals_its_torch_twin(system, width, threads, build, monkeyp
     compiled = everything()
     monkeypatch.setattr(bridge, "library", None)
     for fast, plain in zip(compiled, everything(), strict=True):
-        assert (fast - plain).abs().max() <= 1e-4 * plain.abs().max()
+        assert (fast - plain).abs().max() <= (1e-2 if may_round else 1e-4) * plain.abs().max()
+
+
+def test_large_weights_do_not_overflow_the_blocks():
+    state = problem_of(plane(3, 4), scramble=3.0).state
+    assert state.log_prob(torch.randint(4, (200, 12), dtype=torch.uint8)).isfinite().all()
 
 
 def test_untying_the_weights_leaves_the_distribution_alone():
-    state = problem_of(ring(24), scramble=0.1).state
-    samples = torch.randint(4, (10, 24), dtype=torch.uint8)
+    state = problem_of(ring(30), scramble=0.1).state
+    samples = torch.randint(4, (10, 30), dtype=torch.uint8)
     before, kinds = state.log_prob(samples), len(state.network.bias)
     state.network.untie()
-    assert (kinds, len(state.network.bias)) == (13, 24)
+    assert (kinds, len(state.network.bias)) == (21, 30)
     assert torch.equal(state.log_prob(samples), before)

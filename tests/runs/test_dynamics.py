@@ -15,7 +15,7 @@ from support.oracle import (
 from support.running import run_of, solve
 from support.systems import plane, ring
 
-from lightning_oqs.estimators.local_estimator import SharedLocalEstimator
+from lightning_oqs.estimators.token_estimator import TokenEstimator
 
 pytestmark = pytest.mark.statistical
 
@@ -233,14 +233,14 @@ def test_the_closed_form_is_qutips():
 
 
 def test_a_few_huge_rates_do_not_spoil_a_step(monkeypatch):
-    honest = SharedLocalEstimator.forward
+    honest = TokenEstimator.of_tokens
 
-    def spiky(estimator, state, samples):
-        rates = honest(estimator, state, samples)
-        rates[200::1000] -= 1e4  # The first samples are held out, and would reject the step.
+    def spiky(estimator, state, samples, unbiased):
+        rates = honest(estimator, state, samples, unbiased)
+        rates[::1000] -= 1e4  # One of them is held out, and must not reject the step.
         return rates
 
-    monkeypatch.setattr(SharedLocalEstimator, "forward", spiky)
+    monkeypatch.setattr(TokenEstimator, "of_tokens", spiky)
     system = ring(lattice=OPEN, initial="+x")
     assert_follows(solve(system, time=until(0.3), solver=SAMPLED), system, 0.012)
 

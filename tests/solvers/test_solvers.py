@@ -18,8 +18,10 @@ from lightning_oqs.estimators.local_estimator import local_estimator_for
 from lightning_oqs.solvers.base import Networks, Step
 from lightning_oqs.solvers.gradients import chunks_of, sum_over_chunks
 from lightning_oqs.solvers.l1 import PaperSolver
-from lightning_oqs.solvers.sampled import SampledSolver, corrector
+from lightning_oqs.solvers.parts import Tokens, Whole, parts_for
+from lightning_oqs.solvers.sampled import SampledSolver
 from lightning_oqs.solvers.soap import Soap
+from lightning_oqs.solvers.time_rule import TimeRule
 
 
 class Tables(Callback):
@@ -53,10 +55,36 @@ def test_every_solver_reports_the_papers_cost(solver, tolerance):
 
 
 @pytest.mark.parametrize("ratio", [0.5, 1.0, 2.0])
-def test_the_corrector_is_exact_for_cubics(ratio):
-    y = np.polynomial.Polynomial([1, 0.3, -0.7, 0.2])
-    bend = (y(-ratio) - 1 + ratio * y.deriv()(0)) / ratio**2
-    assert corrector(y.deriv()(0), bend, y.deriv()(1), ratio) == pytest.approx(y(1))
+def test_the_time_rule_predicts_parabolas_and_corrects_cubics_exactly(ratio):
+    rule, cubic = TimeRule(ratio), np.polynomial.Polynomial([1, 0.3, -0.7, 0.2])
+    parabola = cubic.cutdeg(2)
+    assert rule.predict(0.4, 0.3, parabola(-ratio)) == pytest.approx(parabola(0.4))
+    assert rule.correct(cubic.deriv()(rule.middle), cubic(-ratio)) == pytest.approx(cubic(1))
+
+
+@pytest.mark.parametrize(("rate", "is_stable"), [(1.45j, True), (-1.05, True), (1.8j, False)])
+def test_the_time_rule_is_stable_as_far_as_it_claims(rate, is_stable):
+    rule, earlier, now = TimeRule(1.0), np.exp(-rate), 1.0
+    for _ in range(200):
+        middle = rule.predict(rule.middle, rate, earlier / now)
+        earlier, now = now, now * rule.correct(rate * middle, earlier / now)
+    assert (abs(now) < 1.5) == is_stable
+
+
+@pytest.mark.parametrize(
+    ("system", "network", "kind"),
+    [
+        (plane(4, 4), {}, Tokens),
+        (plane(4, 4, hamiltonian=[{"op": "XX", "strength": 0.1}]), {}, Whole),
+        (ring(24, hamiltonian=[{"op": "ZZ", "strength": 1, "power": 1}]), {}, Whole),
+        (ring(5, hamiltonian=[{"op": "ZXZ", "strength": 1, "sites": [[0, 1, 2]]}]), {}, Whole),
+        (plane(2, 2), {"strings": 4}, Whole),
+        (plane(2, 2), {"layers": 2}, Whole),
+    ],
+)
+def test_tokens_get_their_own_targets_unless_those_are_noisy_or_unknown(system, network, kind):
+    problem = problem_of(system, network=network)
+    assert type(parts_for(problem, problem.state)) is kind
 
 
 def test_a_loss_in_chunks_has_the_value_and_the_gradient_of_the_whole():
@@ -96,7 +124,7 @@ def test_the_hot_loop_has_no_stray_cpu_tensor_and_reads_no_value(kind, lattice):
     problem = problem_of(ring(lattice=lattice), network={"width": 16}, solver=settings)
     networks = Networks(*(copy.deepcopy(problem.state).requires_grad_(k == 0) for k in range(3)))
     solver = kind(problem, networks, None)
-    assert solver.estimator.groups  # It is built from the wiring, while that has values.
+    assert solver.estimator  # It is built from the wiring, while that has values.
     for name, value in vars(solver).items():
         if isinstance(value, torch.Tensor | torch.nn.Module):
             setattr(solver, name, value.to("meta"))

@@ -23,7 +23,7 @@ typedef struct {
 
 typedef struct {
     int size, width, heads, blocks, kinds, window, keys, may_round;
-    float sink, gain, softness;
+    float sink, gain, softness, damping;
     const int64_t *seen, *slots, *kind;
     Weights w;
 } Net;
@@ -125,6 +125,13 @@ INLINE float opening(float gate) { /* hardswish(gate) = gate * opening(gate) */
     return x > 1 ? 1 : x;
 }
 
+/* For each sample, the factor on the hidden units of the block whose input is x. */
+INLINE void damp(const Net *net, const float *x, float *factor) {
+    vec sum[2][3] = {0};
+    EACH(c, net->width / 2) EACH(j, 2) EACH(v, 3) sum[j][v] += AT(x, 2 * c + j)[v] * AT(x, 2 * c + j)[v];
+    EACH(v, 3) AT(factor, 0)[v] = 1 / (1 + net->damping / net->width * (sum[0][v] + sum[1][v]));
+}
+
 INLINE size_t site_offset(const Net *net, int layer, int token) {
     return ((size_t)layer * net->kinds + net->kind[token]) * net->width;
 }
@@ -166,7 +173,7 @@ INLINE void read_out(const Net *net, Work *work, const float *x, int token) {
 /* From attention sums to work->p. Unless it must `keep` them, blocks reuse the same memory. */
 static void feed_forward(const Net *net, Work *work, const float *sums, int token, int keep) {
     int d = net->width, per_head = d / net->heads, span = d * LANES;
-    float *x = work->stream, *gates = work->gates;
+    float *restrict x = work->stream, *restrict gates = work->gates, factor[LANES];
     const float *embedding = net->w.site + site_offset(net, 0, token);
     EACH(h, net->heads) EACH(v, 3) {
         vec scale = 1 / (net->sink + AT(sums, d + h)[v]);
@@ -177,7 +184,11 @@ static void feed_forward(const Net *net, Work *work, const float *sums, int toke
         EACH(part, 2) memcpy(work->biases + part * d,
                              net->w.site + site_offset(net, 1 + 2 * b + part, token), d * sizeof(float));
         mix(net, work, b, IN, x, work->biases, NULL, gates);
-        EACH(i, span) x[span + i] = gates[i] * opening(gates[i]) * gates[span + i];
+        damp(net, x, factor);
+        EACH(c, d) EACH(l, LANES) {
+            int i = c * LANES + l;
+            x[span + i] = gates[i] * opening(gates[i]) * gates[span + i] * factor[l];
+        }
         if (b + 1 == net->blocks) break;
         int ahead = keep ? 2 * span : 0;
         mix(net, work, b, OUT, x + span, NULL, x, x + ahead);
@@ -216,11 +227,17 @@ static void backward_tile(const Net *net, Work *work, const uint8_t *samples, in
             learn(work, d, d, dx, x + span, grad->mixers + at + 2 * d * d);
             mix(net, work, b, OUT_BACK, dx, NULL, NULL, dx + span);
         }
-        EACH(i, span) {
+        float factor[LANES], pull[LANES] = {0};
+        damp(net, x, factor);
+        EACH(c, d) EACH(l, LANES) {
+            int i = c * LANES + l;
             float gate = gates[i], open = opening(gate), bend = fabsf(gate) < 3 ? gate : 0;
-            dgates[i] = dx[span + i] * gates[span + i] * (open + bend * (1.0f / 6));
-            dgates[span + i] = dx[span + i] * gate * open;
+            float dhidden = dx[span + i] * factor[l];
+            dgates[i] = dhidden * gates[span + i] * (open + bend * (1.0f / 6));
+            dgates[span + i] = dhidden * gate * open;
+            pull[l] += dhidden * x[span + i];
         }
+        EACH(c, d) EACH(v, 3) AT(dx, c)[v] -= 2 * net->damping / d * AT(pull, 0)[v] * AT(x, c)[v];
         EACH(i, 2) add_lanes(d, dgates + i * span, grad->site + site_offset(net, 1 + 2 * b + i, token));
         learn(work, 2 * d, d, dgates, x, grad->mixers + at);
         mix(net, work, b, IN_BACK, dgates, NULL, dx, dx);

@@ -27,6 +27,7 @@ class Weights(Protocol):
     may_round: bool
     sink: float
     gain: float
+    damping: float
 
     @property
     def scores(self) -> Tensor: ...
@@ -51,7 +52,7 @@ library: Any = next(iter(builds().values()), None)
 class _Net(ctypes.Structure):
     _fields_ = (
         *((name, ctypes.c_int) for name in _SIZES),
-        *((name, ctypes.c_float) for name in ("sink", "gain", "softness")),
+        *((name, ctypes.c_float) for name in ("sink", "gain", "softness", "damping")),
         *((name, ctypes.c_void_p) for name in (*_WIRING, *_WEIGHTS)),
     )
 
@@ -68,7 +69,7 @@ def _call(name: str, network: Weights, samples: Tensor, *rest: Any) -> None:
     net = _Net(
         *(network.size, network.width, network.heads, network.blocks, network.bias.shape[0]),
         *(network.window, network.scores.shape[0], network.may_round),
-        *(network.sink, network.gain, SOFTNESS),
+        *(network.sink, network.gain, SOFTNESS, network.damping),
         *[array.data_ptr() for array in arrays],
     )
     arguments = (samples, ctypes.c_int64(samples.shape[0]), torch.get_num_threads(), *rest)

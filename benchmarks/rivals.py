@@ -1,0 +1,124 @@
+"""Error against time, beside other solvers: `python benchmarks/rivals.py [CASE ...]`.
+
+It needs `pip install ".[benchmark]"`. Every solver gets one thread. Our times include the start-up
+of the command, and those of the rivals do not.
+"""
+
+import json
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import rival_solvers
+from common import (
+    SPINS,
+    STORE,
+    curve_error,
+    error_of,
+    fit_case,
+    mesolve,
+    print_header,
+    print_row,
+    reference_of,
+    remembered,
+    save,
+    system_of,
+    timed,
+)
+from exact_large import columns
+from matplotlib.figure import Figure
+
+US = "lightning-oqs"
+# For each solver: its name, and what its setting counts.
+NAMES = {
+    US: (US, "`accuracy`"),
+    "wigner": ("Truncated Wigner", "trajectories"),
+    "cumulants": ("Cumulants", "order"),
+    "pauli": ("Pauli propagation", "strings"),
+    "tensor_network": ("Tensor network", "bond"),
+    "trajectories": ("QuTiP trajectories", "trajectories"),
+}
+CHEAP = {"wigner": (1000, 30_000), "cumulants": (1, 2)}
+SETTINGS = {
+    "xyz3x4_jy18": {
+        US: (0.1, 0.25, 1, 4, 16),
+        **CHEAP,
+        "pauli": (250, 1000, 4000),
+        "trajectories": (100, 1000),
+    },
+    "disorder6x6": {US: (0.1, 1), **CHEAP, "pauli": (16, 64)},
+    "chain32": {US: (0.1, 1), **CHEAP, "pauli": (16, 64), "tensor_network": (16, 32, 64)},
+}
+# The averaged spin of each case: the component that moves most.
+SPIN = {"xyz3x4_jy18": "sz", "disorder6x6": "sx", "chain32": "sz"}
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"}
+
+
+def solve(case, times, solver, setting, options):
+    system, began = system_of(case), time.perf_counter()
+    moments = getattr(rival_solvers, solver)(system, np.array(times), setting, **options)
+    seconds, found = time.perf_counter() - began, columns(system, *moments)
+    return {"seconds": seconds, "columns": {name: found[name].tolist() for name in found}}
+
+
+def rival(case, times, solver, setting, **options):
+    """Its `seconds` and `columns`, from a process of its own."""
+    name = "-".join(map(str, [case, solver, setting, *options]))
+
+    def measure():
+        path, task = STORE / f"{name}.out", json.dumps([case, times, solver, setting, options])
+        timed(name, [sys.executable, __file__, "--solve", task, path], **ONE_THREAD)
+        return json.loads(path.read_text())
+
+    return remembered(name, measure)
+
+
+def point(case, solver, setting):
+    """Seconds and error for the averaged spin, and then for all columns."""
+    spin, reference = SPIN[case], reference_of(case)
+    if solver == US:
+        run = fit_case(case, accuracy=setting, companion=False)
+        return run["seconds"], error_of(case, run["result"], [spin]), run["seconds"], run["error"]
+    times = reference["time"]
+    alone = whole = rival(case, times, solver, setting)
+    if solver == "pauli":  # The one solver that saves by asking for less.
+        alone = rival(case, times, solver, setting, letters=[SPINS.index(spin)], reach=0)
+    found = {name: curve for name, curve in whole["columns"].items() if name in reference}
+    return (
+        *(alone["seconds"], curve_error(case, times, {spin: alone["columns"][spin]})),
+        *(whole["seconds"], curve_error(case, times, found)),
+    )
+
+
+def compare(cases):
+    unit, figure = mesolve()["seconds"], Figure((9, 0.6 + 2.9 * len(cases)), layout="constrained")
+    rows, lines = figure.subplots(len(cases), 2, squeeze=False, sharex=True, sharey=True), {}
+    print_header("Case", "Solver", "Setting", "One spin", "Time / Q", "Whole state", "Time / Q")
+    for pair, case in zip(rows, cases, strict=True):
+        for solver, settings in SETTINGS[case].items():
+            with ThreadPoolExecutor(2) as pool:
+                jobs = [pool.submit(point, case, solver, setting) for setting in settings]
+            points = np.array([job.result() for job in jobs]) / [unit, 1, unit, 1]
+            (title, counts), colour = NAMES[solver], f"C{list(NAMES).index(solver)}"
+            for setting, (t1, e1, t2, e2) in zip(settings, points, strict=True):
+                cells = f"{e1:.4f}", f"{t1:.2g}", f"{e2:.4f}", f"{t2:.2g}"
+                print_row(f"`{case}`", title, f"{counts} {setting}", *cells)
+            for axes, (seconds, errors) in zip(pair, points.T.reshape(2, 2, -1), strict=True):
+                (lines[title],) = axes.loglog(seconds, errors.clip(min=2e-4), "o-", color=colour)
+        for axes, what in zip(pair, (SPIN[case], "all sites and correlations"), strict=True):
+            axes.set(title=f"{case}: {what}", ylim=(1.5e-4, 1.5))
+            axes.axhspan(0, reference_of(case)["uncertainty"], color="0.9", zorder=0)
+            axes.grid(alpha=0.3)
+    figure.supylabel("largest error (grey: the reference's uncertainty)")
+    figure.supxlabel("time / Q")
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=3)
+    save(figure, "rivals")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--solve"]:
+        with open(sys.argv[3], "w") as file:
+            json.dump(solve(*json.loads(sys.argv[2])), file)
+    else:
+        compare(sys.argv[1:] or list(SETTINGS))
