@@ -64,7 +64,14 @@ if __name__ == "__main__":
     with ThreadPoolExecutor(2) as pool:
         old = {case: pool.submit(fit_release, case, commit, source) for case in dict(rows)}
         new = [pool.submit(fit_seeds, case, float(accuracy)) for case, accuracy in rows]
-    titles = "Case", "`accuracy`", "Error", "Reference ±", f"Error of {commit}", "Time over its time"
+    titles = (
+        "Case",
+        "`accuracy`",
+        "Error",
+        "Reference ±",
+        f"Error of {commit}",
+        "Time over its time",
+    )
     print_header(*titles)
     for (case, accuracy), runs in zip(rows, new, strict=True):
         theirs = old[case].result()

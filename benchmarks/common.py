@@ -96,7 +96,9 @@ def error_of(case, result, names=None):
 def curve_error(case, times, curves):
     """Over the reference's times."""
     reference = reference_of(case)
-    misses = [np.interp(reference["time"], times, curves[name]) - reference[name] for name in curves]
+    misses = [
+        np.interp(reference["time"], times, curves[name]) - reference[name] for name in curves
+    ]
     return float(np.abs(misses).max())
 
 

@@ -19,7 +19,9 @@ if __name__ == "__main__":
     print_header("`accuracy`", *(f"`{case}`" for case in CASES))
     for accuracy, *jobs in zip(ACCURACIES, *runs.values(), strict=True):
         found = (job.result() for job in jobs)
-        print_row(accuracy, *(f"{run['error']:.4f} in {run['seconds'] / unit:.2g}" for run in found))
+        print_row(
+            accuracy, *(f"{run['error']:.4f} in {run['seconds'] / unit:.2g}" for run in found)
+        )
     figure, (axes,) = panels(1)
     for case, jobs in runs.items():
         label = f"{case}, whose reference is good to {reference_of(case)['uncertainty']}"

@@ -35,7 +35,7 @@ class Model(NamedTuple):
         fields, couplings, decay = np.zeros((3, size)), np.zeros((3, size, size)), np.zeros(size)
         for string, c in coherent.hamiltonian.items():
             sites, letters = zip(*string, strict=True)
-            assert len(sites) <= 2 and len(set(letters)) == 1, string
+            assert letters in {letters[:1], 2 * letters[:1]}, string
             if len(sites) == 1:
                 fields[letters[0] - 1, sites[0]] = np.real(c)
             else:
@@ -166,13 +166,18 @@ class Propagator:
         np.put_along_axis(words, np.array(supports), PPVM_CODES[letter], 1)
         most = self.strings * len(words)
         if self.group is not None:
-            words, most = np.unique([self.group.canonicalize(w) for w in words], axis=0), self.strings
+            words, most = (
+                np.unique([self.group.canonicalize(w) for w in words], axis=0),
+                self.strings,
+            )
         weights, found = np.full(len(words), 1 / self._orbits(words).sum()), []
         options = {"admit_basis": 2 * most}
         for lengths in self.steps:
             for h in lengths:
                 if self.group is None:
-                    words, weights = self.lindbladian.pc_step_arr(words, weights, h, most, **options)
+                    words, weights = self.lindbladian.pc_step_arr(
+                        words, weights, h, most, **options
+                    )
                 else:
                     still = [0] * self.group.n_generators
                     words, weights = self.lindbladian.pc_step_orbit_rep(
@@ -214,7 +219,9 @@ def trajectories(system, times, count):
         for w in (1, 2, 3)
         for group in groups
     ]
-    hamiltonian, *jumps = (operator_to_qobj(op, size) for op in [coherent.hamiltonian, *decays.jumps])
+    hamiltonian, *jumps = (
+        operator_to_qobj(op, size) for op in [coherent.hamiltonian, *decays.jumps]
+    )
     ket = qutip.tensor([qutip.Qobj(np.linalg.eigh(f.rho)[1][:, -1]) for f in system.factors()])
     options = {"progress_bar": False, "method": "vern7", "rtol": 1e-4, "atol": 1e-6}
     solved = qutip.mcsolve(
@@ -245,7 +252,8 @@ if __name__ == "__main__":
         six = oqs.System(
             lattice={"shape": shape, "periodic": periodic},
             hamiltonian=[
-                {"op": op, "strength": s, **(only if len(op) == 2 else {})} for op, s in terms.items()
+                {"op": op, "strength": s, **(only if len(op) == 2 else {})}
+                for op, s in terms.items()
             ],
             jumps=[{"op": "-", "rate": 0.6}],
             initial="+y",

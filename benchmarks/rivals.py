@@ -8,6 +8,7 @@ import json
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import rival_solvers
@@ -118,7 +119,6 @@ def compare(cases):
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--solve"]:
-        with open(sys.argv[3], "w") as file:
-            json.dump(solve(*json.loads(sys.argv[2])), file)
+        Path(sys.argv[3]).write_text(json.dumps(solve(*json.loads(sys.argv[2]))))
     else:
         compare(sys.argv[1:] or list(SETTINGS))

@@ -13,6 +13,7 @@ from lightning_oqs.networks.base import Architecture
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.layout import lattice_layout
 from lightning_oqs.networks.registry import network_class, restore_distribution
+from lightning_oqs.networks.sizing import default_shape
 from lightning_oqs.physics.drives import Drive, Weights, rates_by_site
 from lightning_oqs.physics.generator import Generator, Support
 from lightning_oqs.physics.lattice import Lattice, graph_distances
@@ -22,8 +23,6 @@ from lightning_oqs.physics.symmetry import Symmetries, SymmetryTest
 
 # A field this many times all that mixes a spin turns it by a quarter turn while it is still pure.
 _FREE_FIELD = 2.0
-# The way to a steady state is forgotten, so its network is as wide as at this part of `accuracy`.
-_STEADY_ACCURACY = 0.6
 
 
 class Problem:
@@ -138,13 +137,18 @@ def survey_of(config: Config, drives: list[Drive]) -> Survey:
 
 def _choose_architecture(config: Config, povm: str) -> Architecture:
     kind = network_class(config.network_kind, may_import=True)
-    accuracy = config.accuracy * (_STEADY_ACCURACY if config.task == "steady_state" else 1)
+    size, is_steady = config.system.size, config.task == "steady_state"
+    width, blocks = default_shape(size, config.accuracy, config.on_table, is_steady)
+    if config.network_kind != "lattice":
+        width = kind.default_width(size, config.accuracy)
     return Architecture(
         kind=config.network_kind,
         layers=config.network.layers,
-        width=config.network.width or kind.default_width(config.system.size, accuracy),
+        width=config.network.width or width,
         strings=config.network.strings,
         povm=povm,
+        blocks=blocks,
+        damping=0.0 if config.on_table else Architecture.damping,
     )
 
 

@@ -26,12 +26,12 @@ class Bytes:
     largest_block_entry: int = 64  # while it is built in complex numbers
     changed_token: int = 1300  # for each token that a move of the outcomes reaches
     mask_entry: int = 9
-    sampled_token: int = 40
+    sampled_token: int = 160  # with a target for each of its outcomes
     table_channel: int = 64  # of a network that runs in torch, on the last level of the table
 
 
 BYTES = Bytes()
-_MOST_SAMPLES = 4000  # The largest pool of the default solver at `accuracy: 1`.
+_MOST_SAMPLES = 8000  # A large pool of the default solver at `accuracy: 1`.
 
 
 class Need(NamedTuple):
@@ -65,7 +65,7 @@ def needs_of_system(config: Config, drives: list[Drive], width: int) -> list[Nee
 
 def need_of_samples(config: Config, ranks: int) -> Need:
     """Those that one rank holds at once."""
-    samples = (config.solver.samples or _MOST_SAMPLES * config.accuracy) / ranks
+    samples = (config.solver.samples or _MOST_SAMPLES * config.accuracy**0.5) / ranks
     key = "solver.samples" if config.solver.samples else "accuracy"
     size = BYTES.sampled_token * samples * config.system.size
     return Need(size, key, "lower it, or share the samples among more devices")

@@ -74,9 +74,13 @@ class Measurements:
         self._expectations = Expectations([*watched, *velocities], problem.povm, problem.state)
         self._boundaries = [len(named), len(watched)]
         fewest = min(quantity.terms for quantity in self._quantities)
-        usual = max(_OUTCOMES_PER_ROW / max(fewest, config.system.size / _MOST_EXTRA), _LEAST_SAMPLES)
+        usual = max(
+            _OUTCOMES_PER_ROW / max(fewest, config.system.size / _MOST_EXTRA), _LEAST_SAMPLES
+        )
         # Measuring is cheap, so a rough run saves little on it. A fine one has more rows.
-        default = max(_LEAST_SAMPLES, round(usual * max(config.accuracy**0.75, config.accuracy**0.5)))
+        default = max(
+            _LEAST_SAMPLES, round(usual * max(config.accuracy**0.75, config.accuracy**0.5))
+        )
         self._samples = config.solver.measurement_samples or default
         self.scales = np.maximum([quantity.scale for quantity in watched], 1e-300)
 

@@ -1,7 +1,6 @@
 """The default network: a transformer whose first layer attends by lattice offset."""
 
 import math
-from dataclasses import dataclass
 from typing import Self
 
 import torch
@@ -16,21 +15,8 @@ from lightning_oqs.networks.kernel.bridge import SOFTNESS
 from lightning_oqs.networks.layout import Layout
 
 HEAD_WIDTH = 8  # The kernel is written for this.
-
-
-@dataclass(frozen=True)
-class Sizing:
-    """The default width and the first weights, tuned on `configs/cases`."""
-
-    width: int = 40
-    few_spins: int = 10
-    width_for_few_spins: int = 32
-    least_heads: int = 2
-    value_scale: float = 0.4
-    embedding_scale: float = 0.1
-
-
-SIZING = Sizing()
+# The spread of the first weights, tuned on `configs/cases`.
+_VALUE_SCALE, _EMBEDDING_SCALE = 0.4, 0.1
 
 
 class LatticeTransformer(Network):
@@ -62,7 +48,7 @@ class LatticeTransformer(Network):
         self.sink, self.gain = self.window / 2, 2 * math.sqrt(self.window)
         rows, kinds = 4 * (int(layout.slots.max()) + 1), int(layout.kind.max()) + 1
         self.scores = nn.Parameter(torch.zeros(rows, self.heads))
-        self.values = nn.Parameter(SIZING.value_scale * torch.randn(rows, width))
+        self.values = nn.Parameter(_VALUE_SCALE * torch.randn(rows, width))
         # The embedding of each kind of token, then its gate and value biases for each block.
         self.site = nn.Parameter(torch.zeros(1 + 2 * self.blocks, kinds, width))
         # Gate, value and output matrices for each block. The last block feeds the readout.
@@ -73,14 +59,9 @@ class LatticeTransformer(Network):
             SelfAttention(width, self.heads, k) for k in range(layers - 1)
         )
         with torch.no_grad():
-            self.site[0].normal_(std=SIZING.embedding_scale)
+            self.site[0].normal_(std=_EMBEDDING_SCALE)
             self.mixers[2::3] /= 2
         self.register_load_state_dict_post_hook(_check_wiring)
-
-    @classmethod
-    def default_width(cls, size: int, accuracy: float) -> int:
-        usual = SIZING.width_for_few_spins if size <= SIZING.few_spins else SIZING.width
-        return HEAD_WIDTH * max(SIZING.least_heads, round(usual * accuracy**0.25 / HEAD_WIDTH))
 
     @classmethod
     def build(cls, size: int, architecture: Architecture, layout: Layout | None) -> Self:

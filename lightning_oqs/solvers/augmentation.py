@@ -25,4 +25,6 @@ class SymmetryAugmentation(nn.Module):
     def forward(self, samples: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor]:
         """Each sample under one of the symmetries, chosen at random, and that one's flip."""
         which = torch.randint(len(self), (len(samples),), generator=random, device=samples.device)
-        return samples.gather(1, self.permutations[which]) ^ self.flips[which, None], self.flips[which]
+        return samples.gather(1, self.permutations[which]) ^ self.flips[which, None], self.flips[
+            which
+        ]

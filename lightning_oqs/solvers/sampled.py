@@ -1,5 +1,6 @@
 """The default step for large systems: regression to a point within the step, then to its end."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -106,6 +107,11 @@ class SampledSolver(RegressionSolver):
         shares = TUNING.shares if step.previous else TUNING.shares_without_history
         return [max(1, round(share * self._budget(step))) for share in shares]
 
+    def decaying_rate(self, done: float) -> float:
+        """A finer run has more updates to get there, and less noise to spare."""
+        finer = 1 if self.config.solver.learning_rate else max(self.config.accuracy, 1)
+        return super().decaying_rate(done) / math.pow(finer, 0.25)
+
     def batches(self) -> Iterator[Batch]:
         step, (first, *others) = self.step, self.fits(self.step)
         rule, (few, many, held_out) = TimeRule(step.previous / step.length), self._counts()
@@ -123,7 +129,9 @@ class SampledSolver(RegressionSolver):
         self.estimator.load(middle, step.length)
         if not rule.ratio:
             mean_slope = (slope + self._slope(pool)) / 2
-            yield from self._fit(pool, rule.predict(rule.middle, mean_slope, pool.target), others[0])
+            yield from self._fit(
+                pool, rule.predict(rule.middle, mean_slope, pool.target), others[0]
+            )
         ended = spare._replace(target=rule.correct(self._slope(spare, to_add=True), spare.target))
         self._held_out = HeldOut(ended, spare_slope, rule.predict(1.0, spare_slope, spare.target))
         pool = self._looking_back(self.sample(self.state, many))
@@ -181,8 +189,7 @@ class SampledSolver(RegressionSolver):
         return self.minibatches(len(target), self._batch(), updates, examples)
 
     def _work(self, step: Step) -> float:
-        """Above 1, `accuracy` also buys more steps and a wider network, which pay better."""
-        return float(min(self.config.accuracy, self.config.accuracy**0.5)) * step.effort
+        return work_at(self.config.accuracy) * step.effort
 
     def _counts(self) -> tuple[int, int, int]:
         """The samples of the predictor, of the corrector, and for the report, over all ranks."""
@@ -220,7 +227,7 @@ class SampledSolver(RegressionSolver):
             samples, flips = self.parts.transform(samples, self.random)
             original, target = (self.parts.flipped(x, flips) for x in (reference, target))
             reference = self._logs(self.frozen, samples)
-            # Between two outcomes, this form moves as much probability out of one as into the other.
+            # This form moves as much probability out of one outcome as into its image.
             gap = reference - original
             pull = gap.expm1() * (-gap.abs()).exp()
             target = target - self._symmetrising * self.parts.power * pull
@@ -232,6 +239,16 @@ class SampledSolver(RegressionSolver):
     @torch.no_grad()
     def _logs(self, state: Distribution, samples: Tensor) -> Tensor:
         return torch.cat([self.parts.logs(state, part) for part in samples.split(state.chunk)])
+
+
+def work_at(accuracy: float) -> float:
+    """Of one step. Above 1, `accuracy` also buys more steps and a larger network."""
+    return min(accuracy, math.sqrt(accuracy))
+
+
+def accuracy_for(work: float) -> float:
+    """The inverse of `work_at`."""
+    return max(work, work**2)
 
 
 def _filled(count: float) -> int:

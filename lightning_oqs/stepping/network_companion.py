@@ -15,7 +15,7 @@ from lightning_oqs.estimators.measurements import Estimates
 from lightning_oqs.networks.lattice import HEAD_WIDTH
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.base import Networks, Step, StepSolver
-from lightning_oqs.solvers.sampled import SampledSolver
+from lightning_oqs.solvers.sampled import SampledSolver, accuracy_for, work_at
 from lightning_oqs.stepping.companion import Companion
 from lightning_oqs.stepping.convergence import History
 from lightning_oqs.stepping.progress import Progress
@@ -32,7 +32,7 @@ class Thrift:
     disordered lattice were five times worse, and correlations in a chain only twice.
     """
 
-    accuracy: float = 0.5
+    work: float = 0.5
     accuracy_of_steps: float = 0.25
     width: float = 0.5
     least_samples: int = 16
@@ -146,7 +146,7 @@ class NetworkCompanion(Companion):
 
 def companion_config(problem: Problem, has_network: bool, has_own_start: bool) -> Config:
     """The default solver and network, with whatever effort the user has fixed cut alike."""
-    config, thrift = problem.config, THRIFT.accuracy
+    config, thrift = problem.config, THRIFT.work
     solver: dict[str, Any] = {"path": "sampled"}
     network: dict[str, Any] = {}
 
@@ -170,7 +170,7 @@ def companion_config(problem: Problem, has_network: bool, has_own_start: bool) -
     changes = {
         "system": config.system.model_copy(update=start),
         "time": config.time.model_copy(update=time),
-        "accuracy": thrift * config.accuracy,
+        "accuracy": accuracy_for(thrift * work_at(config.accuracy)),
         "network": NetworkSettings(**network),
         "solver": SolverSettings(**solver),
         "steady": SteadySettings(),
