@@ -1,6 +1,7 @@
 """A config made ready to solve: the POVM, the generator, the network and its symmetries."""
 
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.base import Architecture
 from lightning_oqs.networks.distribution import Distribution
-from lightning_oqs.networks.layout import lattice_layout
+from lightning_oqs.networks.layout import WINDOW, lattice_layout, usual_radius
 from lightning_oqs.networks.registry import network_class, restore_distribution
 from lightning_oqs.networks.sizing import default_shape
 from lightning_oqs.physics.drives import Drive, Weights, rates_by_site
@@ -40,16 +41,16 @@ class Problem:
         seed: int,
         checkpoint: dict[str, Any] | None = None,
         preferred_povm: str | None = None,
-        survey: Survey | None = None,
-        narrow: bool = False,
+        run: "Problem | None" = None,
     ) -> None:
         """Start from the config's initial state, or from the one in `checkpoint`.
 
-        A companion passes its run's `survey`, and asks for a `narrow` window.
+        A companion passes the problem of its `run`.
         """
         self.config, system = config, config.system
         drives = system.drives()
-        self.survey = survey or survey_of(config, drives)
+        self.survey = run.survey if run else survey_of(config, drives)
+        self.is_companion = run is not None
         self.factors = system.factors(config.time.start)
         if checkpoint is None:
             povm = config.solver.povm or preferred_povm or self._default_povm(drives)
@@ -72,6 +73,8 @@ class Problem:
                 "start that look the same along each snake, and these do not; use 0 or 1"
             )
         if checkpoint is None:
+            # The two windows differ, so that the gap between the runs shows a window's error.
+            narrow = not run.narrows_window if run else self.narrows_window
             self.state = self._new_distribution(seed, paths, narrow)
         else:
             self.symmetries.found &= checkpoint["oqs"]["symmetries"].numpy()
@@ -90,6 +93,21 @@ class Problem:
     @property
     def starts_entangled(self) -> bool:
         return any(len(support) > 1 for support in self.start)
+
+    @cached_property
+    def is_irregular(self) -> bool:
+        """Whether most sites have terms of their own, so that each token must learn alone."""
+        blocks = {block.tobytes() for part in self.generator.parts for block in part.values()}
+        return 2 * len(blocks) > self.generator.size
+
+    @property
+    def narrows_window(self) -> bool:
+        is_rough = self.config.accuracy < WINDOW.accuracy_for_whole_plane
+        return is_rough and self.is_irregular and usual_radius(self._hops) == WINDOW.radius_of_plane
+
+    @cached_property
+    def _hops(self) -> np.ndarray:
+        return graph_distances(self.generator.size, [*self.generator.supports, *self.start])
 
     def stored(self) -> dict[str, Any]:
         """As much of a checkpoint as this class needs to start from its state."""
@@ -117,9 +135,8 @@ class Problem:
 
     def _new_distribution(self, seed: int, paths: list[np.ndarray], narrow: bool) -> Distribution:
         size = self.generator.size
-        hops = graph_distances(size, [*self.generator.supports, *self.start])
         offsets = self.config.system.lattice.offsets()[np.ix_(self.order, self.order)]
-        layout = lattice_layout(hops, offsets, self.symmetries.uniform, narrow)
+        layout = lattice_layout(self._hops, offsets, self.symmetries.uniform, narrow)
         kind = network_class(self.architecture.kind, may_import=False)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)

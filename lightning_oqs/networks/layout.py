@@ -15,6 +15,10 @@ class Window:
     most_couplings: int = 10
     most_spins: int = 28  # Three shells of a square lattice fit, and four do not.
     sees_all_up_to: int = 12
+    # Noise limits an irregular plane more than its outermost shell does, and a sample costs half
+    # without that. So below the given `accuracy` it is traded for samples.
+    radius_of_plane: int = 3
+    accuracy_for_whole_plane: float = 2.0
 
 
 WINDOW = Window()
@@ -34,6 +38,16 @@ class Layout(NamedTuple):
     kind: Tensor
 
 
+def usual_radius(hops: np.ndarray) -> int:
+    """How many couplings away a token sees."""
+    radii = [
+        radius
+        for radius in range(2, WINDOW.most_couplings + 1)
+        if (hops <= radius).sum(1).max() - 1 <= WINDOW.most_spins
+    ]
+    return max(radii, default=1)
+
+
 def lattice_layout(
     hops: np.ndarray, offsets: np.ndarray, uniform: bool, narrow: bool = False
 ) -> Layout:
@@ -46,13 +60,7 @@ def lattice_layout(
             then have the same conditional distribution, and share all their weights.
         narrow: Leave out the outermost shell, unless the window would hold every spin.
     """
-    size = len(hops)
-    radii = [
-        radius
-        for radius in range(2, WINDOW.most_couplings + 1)
-        if (hops <= radius).sum(1).max() - 1 <= WINDOW.most_spins
-    ]
-    radius = max(radii, default=1)
+    size, radius = len(hops), usual_radius(hops)
     if narrow and radius > 1 and (np.isfinite(hops) & (hops > radius)).any():
         radius -= 1
     visible = np.tril((hops <= radius) | (size <= WINDOW.sees_all_up_to), -1)

@@ -34,6 +34,9 @@ class Tuning:
     enough_examples: int = 64
     most_extra_samples: float = 5.0
     extra_per_passing_bond: float = 0.2
+    extra_if_irregular: float = (
+        1.8  # in its place. There the noise of the sites cannot average out.
+    )
     # Where all sites are alike, they teach the same weights. Beyond this many, the samples
     # shrink as the inverse of the size, down to the given part.
     enough_like_sites: int = 14
@@ -97,7 +100,9 @@ class SampledSolver(RegressionSolver):
             distribution.network.may_round = True
         examples = len(parts.transform) if parts.moves_sites else 3 * self.state.size
         extra = max(TUNING.enough_examples / examples, 1) ** 0.5
-        extra += TUNING.extra_per_passing_bond * parts.passing
+        is_thorough = problem.is_irregular and not problem.is_companion
+        per_bond = TUNING.extra_if_irregular if is_thorough else TUNING.extra_per_passing_bond
+        extra += per_bond * parts.passing
         like_sites = self.state.size if problem.symmetries.has_translation else 1
         part = min(max(TUNING.enough_like_sites / like_sites, TUNING.least_part_for_like_sites), 1)
         self._usual_samples = TUNING.samples * min(extra, TUNING.most_extra_samples) * part

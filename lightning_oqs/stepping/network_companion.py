@@ -43,7 +43,7 @@ THRIFT = Thrift()
 
 
 class NetworkCompanion(Companion):
-    """Has fewer samples and updates, a narrower network and window, and longer steps of its own.
+    """Has fewer samples and updates, a narrower network, another window and longer steps.
 
     So it is worse than the run in each way in which the run can be wrong. It keeps a step ahead,
     and is interpolated to the run's times. Its updates are a measurement, like a validation loop:
@@ -59,7 +59,7 @@ class NetworkCompanion(Companion):
         resumed = saved if saved and self._progress.rows and not is_copy else None
         self._has_own_start = saved is None or bool(resumed and resumed["has_own_start"])
         config = companion_config(self._problem, saved is not None, self._has_own_start)
-        own = Problem(config, self._seed + 1, saved, survey=self._problem.survey, narrow=True)
+        own = Problem(config, self._seed + 1, saved, run=self._problem)
         state = own.state.to(self._problem.state.device)
         frozen, earlier = (copy.deepcopy(state).requires_grad_(False) for _ in range(2))
         self._own, self._networks = own, Networks(state, frozen, earlier)

@@ -11,6 +11,7 @@ from lightning_oqs import InputError
 from lightning_oqs.estimators.local_estimator import local_estimator_for
 from lightning_oqs.networks.distribution import outcome_index
 from lightning_oqs.networks.kernel import bridge
+from lightning_oqs.problem import Problem
 
 NETWORKS = [{"kind": kind, "layers": layers} for kind in ("lattice", "paper") for layers in (1, 2)]
 STRINGS = [{"strings": count} for count in (1, 2, 4, 8)]
@@ -104,6 +105,18 @@ def test_the_kernel_equals_its_torch_twin(
 def test_large_weights_do_not_overflow_the_blocks():
     state = problem_of(plane(3, 4), scramble=3.0).state
     assert state.log_prob(torch.randint(4, (200, 12), dtype=torch.uint8)).isfinite().all()
+
+
+@pytest.mark.parametrize(
+    ("is_irregular", "accuracy", "windows"),
+    [(False, 1, (12, 6)), (True, 1, (6, 12)), (True, 4, (12, 6))],
+)
+def test_a_large_plane_and_its_companion_have_different_windows(is_irregular, accuracy, windows):
+    fields = np.linspace(1, 1 + is_irregular, 49).tolist()
+    terms = [{"op": "ZZ", "strength": 1}, {"op": "X", "strength": fields}]
+    run = problem_of(ring(lattice={"shape": [7, 7]}, hamiltonian=terms), accuracy=accuracy)
+    companion = Problem(run.config, 1, run=run)
+    assert (run.state.network.window, companion.state.network.window) == windows
 
 
 def test_untying_the_weights_leaves_the_distribution_alone():
