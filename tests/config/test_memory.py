@@ -18,7 +18,7 @@ SIX_SITES = {"op": "XZZZZX", "strength": 1, "sites": [list(range(k, k + 6)) for 
         ({"system": ring(200, hamiltonian={"op": "ZZ", "strength": 1, "power": 1})}, "system"),
         ({"system": ring(100, hamiltonian=SIX_SITES)}, "system"),
         ({"system": ring(20), "solver": {"samples": 10**9}}, "solver.samples"),
-        ({"system": ring(100), "accuracy": 1000}, "accuracy"),
+        ({"system": ring(400), "accuracy": 1000}, "accuracy"),
         ({"system": ring(10), "network": {"layers": 4, "width": 512}}, "network"),
     ],
 )
@@ -39,7 +39,7 @@ def test_correlations_of_the_largest_lattice_are_measured_under_a_limit_of_8_gb(
     terms = {"op": "ZZ", "strength": 1}
     system = ring(lattice={"shape": [32, 32]}, hamiltonian=terms, initial="down")
     watch = {"name": "c", "correlation": "ZZ"}
-    config = write_config(system=system, time={"end": 1}, observables=watch)
+    config = write_config(system=system, time={"end": 1}, observables=watch, solver={"samples": 96})
     finish(launch(flags(config, "run", "--trainer.max_steps", "1"), preexec_fn=limit), 3)
     assert max(abs(float(rows()[0][f"c_{distance}"])) for distance in range(1, 63)) < 1e-6
     refused = launch(flags(config, "more", "--solver.samples", "200000"), preexec_fn=limit)

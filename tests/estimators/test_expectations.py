@@ -68,7 +68,7 @@ def test_clearing_distant_pairs_of_noise_leaves_their_mean_and_cuts_their_error(
     problem = problem_of(ring(lattice={"shape": [7]}), scramble=0.15, network={"width": 16})
     state, weights = problem.state.requires_grad_(False), problem.generator.weights(0)
     asked = [Observable(name="c", correlation="XZ")]
-    quantities = list(named_quantities(problem.config.system, asked).values())[3:]
+    quantities = list(named_quantities(problem.config.system, asked).values())
     expectations = Expectations(quantities, problem.povm, state)
 
     def sampled():

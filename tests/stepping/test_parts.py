@@ -63,20 +63,21 @@ def test_steps_divide_the_way_to_the_next_output_time_evenly():
 
 
 @pytest.mark.parametrize(
-    ("solver", "accuracy", "longest"),
+    ("solver", "accuracy", "first", "longest"),
     [
-        (SampledSolver, 1, 0.1),
-        (SampledSolver, 16, 0.05),
-        (SampledSolver, 0.01, 0.14),
-        (TableSolver, 1, 1.2),
+        # The sampled solver counts a coupling at two thirds.
+        (SampledSolver, 1, 0.075, 0.15),
+        (SampledSolver, 16, 0.075, 0.075),
+        (SampledSolver, 0.01, 0.075, 0.1875),
+        (TableSolver, 1, 0.05, 1.2),
     ],
 )
-def test_easy_steps_double_up_to_the_solvers_limit(solver, accuracy, longest):
+def test_easy_steps_double_up_to_the_solvers_limit(solver, accuracy, first, longest):
     controller, lengths = controller_of(solver, accuracy=accuracy), []
     for _ in range(8):
         lengths.append((step := controller.propose(sum(lengths))).length)
         controller.accept(step, EASY, chord=0)
-    assert lengths == pytest.approx([min(0.05 * 2**k, longest) for k in range(8)], rel=2e-3)
+    assert lengths == pytest.approx([min(first * 2**k, longest) for k in range(8)], rel=2e-3)
 
 
 @pytest.mark.parametrize(
@@ -105,7 +106,7 @@ def test_a_rejected_step_is_halved_also_if_the_user_fixed_it_and_then_recovers()
 
 
 def test_a_rare_outcome_shortens_the_first_step():
-    assert controller_of().propose(0, 1e-3).length == pytest.approx(0.05 * 0.016, rel=1e-3)
+    assert controller_of().propose(0, 1e-3).length == pytest.approx(0.075 * 0.016, rel=1e-3)
 
 
 def test_the_step_before_is_not_used_across_an_edge_or_if_much_shorter():
@@ -129,7 +130,7 @@ def test_the_effort_follows_the_misfit_unless_a_steady_state_may_conserve_someth
     decaying, dephasing = (generator_of(ring(jumps=[{"op": op, "rate": 1}])) for op in "-Z")
     rule = EffortRule(decaying, steady=False)
     assert [rule.after(misfit) for misfit in (0, 0.001, 0.004, 1)] == [0.4, 1, 2, 3]
-    assert EffortRule(decaying, steady=True).after(0.003) == 1
+    assert EffortRule(decaying, steady=True).after(0.005) == 1
     assert EffortRule(decaying, steady=False, angle=30).after(0) == 2
     assert EffortRule(dephasing, steady=True).after(0) == 3
 
