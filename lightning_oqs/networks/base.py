@@ -124,7 +124,15 @@ class Network(nn.Module):
         return draw(self, uniforms)[0]
 
     def table(self) -> Tensor:
-        """`[4ⁿ]`: p of every outcome, from the tree of prefixes, which has only 4ⁿ/3 tokens."""
+        """`[4ⁿ]`: p of every outcome, never rounded."""
+        may_round, self.may_round = self.may_round, False
+        try:
+            return self._table()
+        finally:
+            self.may_round = may_round
+
+    def _table(self) -> Tensor:
+        """From the tree of prefixes, which has only 4ⁿ/3 tokens."""
         prefixes = torch.zeros((1, self.size), dtype=torch.uint8, device=self.device)
         outcomes = torch.arange(4, dtype=torch.uint8, device=self.device)
         table = torch.ones(1, device=self.device)

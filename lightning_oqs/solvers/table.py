@@ -125,7 +125,7 @@ class InitialFit(TableFit):
 
     @torch.no_grad()
     def report(self) -> Report:
-        self.state.network.may_round = False
+        self.state.network.may_round = False  # The next solver decides for itself.
         if not self.updates:
             return Report(loss=0.0, misfit=0.0)
         samples = self.target.sample(ranks.share(TUNING.report_samples), self.random)
@@ -151,7 +151,6 @@ class TableSolver(TableFit):
 
     @torch.no_grad()
     def report(self) -> Report:
-        self.state.network.may_round = False  # Only the updates may round.
         generator, table = self.problem.generator, self.state.table()
         self.table, self._tabulated_at = table, self.step.end
         early, late = (
