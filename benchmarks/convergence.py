@@ -1,5 +1,6 @@
-"""Error against `accuracy`, on a plane and on a chain: `python benchmarks/convergence.py`."""
+"""Error against `accuracy`: `python benchmarks/convergence.py [CASE ...]`."""
 
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 from common import fit_case, mesolve, print_header, print_row, reference_of, save
@@ -10,13 +11,13 @@ CASES = ("xyz3x4_jy18", "chain14")
 ACCURACIES = (0.1, 0.25, 1, 4, 16)
 
 if __name__ == "__main__":
-    unit = mesolve()["seconds"]
+    cases, unit = sys.argv[1:] or CASES, mesolve()["seconds"]
     with ThreadPoolExecutor(2) as pool:
         runs = {
             case: [pool.submit(fit_case, case, 0, accuracy, False) for accuracy in ACCURACIES]
-            for case in CASES
+            for case in cases
         }
-    print_header("`accuracy`", *(f"`{case}`" for case in CASES))
+    print_header("`accuracy`", *(f"`{case}`" for case in cases))
     for accuracy, *jobs in zip(ACCURACIES, *runs.values(), strict=True):
         found = (job.result() for job in jobs)
         print_row(

@@ -46,7 +46,7 @@ SETTINGS = {
         US: (0.1, 0.25, 1, 4, 16),
         **CHEAP,
         "pauli": (250, 1000, 4000),
-        "trajectories": (100, 1000),
+        "trajectories": (100, 400),
     },
     "disorder6x6": {US: (0.1, 1), **CHEAP, "pauli": (16, 64)},
     "chain32": {US: (0.1, 1), **CHEAP, "pauli": (16, 64), "tensor_network": (16, 32, 64)},
