@@ -111,7 +111,7 @@ def compare(cases):
             axes.set(title=f"{case}: {what}", ylim=(1.5e-4, 1.5))
             axes.axhspan(0, reference_of(case)["uncertainty"], color="0.9", zorder=0)
             axes.grid(alpha=0.3)
-    figure.supylabel("largest error (grey: the reference's uncertainty)")
+    figure.supylabel("largest error")
     figure.supxlabel("time / Q")
     figure.legend(lines.values(), lines, loc="outside upper center", ncols=3)
     save(figure, "rivals")

@@ -49,7 +49,7 @@ class Problem:
         """
         self.config, system = config, config.system
         drives = system.drives()
-        self.survey = run.survey if run else survey_of(config, drives)
+        self.survey: Survey = run.survey if run else survey_of(config, drives)
         self.is_companion = run is not None
         self.factors = system.factors(config.time.start)
         if checkpoint is None:
