@@ -155,7 +155,7 @@ def survey_of(config: Config, drives: list[Drive]) -> Survey:
 def _choose_architecture(config: Config, povm: str) -> Architecture:
     kind = network_class(config.network_kind, may_import=True)
     size, is_steady = config.system.size, config.task == "steady_state"
-    width, blocks = default_shape(size, config.accuracy, config.on_table, is_steady)
+    width, blocks, damping = default_shape(size, config.accuracy, config.on_table, is_steady)
     if config.network_kind != "lattice":
         width = kind.default_width(size, config.accuracy)
     return Architecture(
@@ -165,7 +165,7 @@ def _choose_architecture(config: Config, povm: str) -> Architecture:
         strings=config.network.strings,
         povm=povm,
         blocks=blocks,
-        damping=0.0 if config.on_table else Architecture.damping,
+        damping=damping,
     )
 
 

@@ -26,8 +26,8 @@ class Architecture:
     strings: int
     povm: str
     # The feed-forward blocks of the lattice transformer. See there.
-    blocks: int = 4
-    damping: float = 0.5
+    blocks: int
+    damping: float
 
 
 class FastNeighbours(Protocol):

@@ -12,6 +12,7 @@ class Sizing:
 
     width: int = 40
     blocks: int = 4
+    damping: float = 0.5
     # The way to a steady state is forgotten, and a few spins have few correlations.
     lesser_width: int = 32
     few_spins: int = 5
@@ -24,16 +25,18 @@ class Sizing:
 SIZING = Sizing()
 
 
-def default_shape(size: int, accuracy: float, on_table: bool, steady: bool) -> tuple[int, int]:
-    """The width, and the number of feed-forward blocks."""
+def default_shape(
+    size: int, accuracy: float, on_table: bool, steady: bool
+) -> tuple[int, int, float]:
+    """The width, the number of feed-forward blocks, and their damping."""
     is_few = size <= SIZING.few_spins
     if on_table:
         usual = SIZING.lesser_width if is_few else SIZING.width_on_table
-        return _whole_heads(usual * accuracy**0.25), SIZING.blocks_on_table
+        return _whole_heads(usual * accuracy**0.25), SIZING.blocks_on_table, 0.0
     usual = SIZING.lesser_width if is_few or steady else SIZING.width
     # Beyond the default `accuracy`, depth pays better than width.
     blocks = round(SIZING.blocks * math.pow(max(accuracy, 1), 0.15))
-    return _whole_heads(usual * min(accuracy**0.25, accuracy**0.125)), blocks
+    return _whole_heads(usual * min(accuracy**0.25, accuracy**0.125)), blocks, SIZING.damping
 
 
 def _whole_heads(width: float) -> int:

@@ -34,9 +34,8 @@ class Tuning:
     enough_examples: int = 64
     most_extra_samples: float = 5.0
     extra_per_passing_bond: float = 0.2
-    extra_if_irregular: float = (
-        1.8  # in its place. There the noise of the sites cannot average out.
-    )
+    # In its place for an irregular system, where the noise of the sites cannot average out.
+    extra_if_irregular: float = 1.8
     # Where all sites are alike, they teach the same weights. Beyond this many, the samples
     # shrink as the inverse of the size, down to the given part.
     enough_like_sites: int = 14
