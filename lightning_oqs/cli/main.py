@@ -11,6 +11,7 @@ from lightning_oqs.cli.check import check
 from lightning_oqs.cli.dashboard import dashboard
 from lightning_oqs.cli.ensemble import ensemble
 from lightning_oqs.cli.fit import fit
+from lightning_oqs.cli.process import tune_process
 from lightning_oqs.cli.sweep import sweep
 from lightning_oqs.errors import InputError, LimitReached, RunError, StopRequested
 from lightning_oqs.training.watchdog import WATCHDOG, end_with_parent, watching_slurm_tasks
@@ -31,6 +32,8 @@ def main(argv: list[str] | None = None) -> int:
         asked = name in ("-h", "--help")
         print(USAGE, file=sys.stdout if asked else sys.stderr)
         return 0 if asked else 2
+    if argv is None:
+        tune_process()
     _show_messages()
     end_with_parent()
     try:
