@@ -1,7 +1,8 @@
 """This checkout beside an earlier one: `python benchmarks/against_release.py COMMIT [CASE ...]`.
 
-The runs go two at a time, on one thread each. Ours have no companion. `CASE:ACCURACY` sets our
-`accuracy`; the earlier release keeps its default.
+The runs go two at a time, on one thread each. Our first seed starts beside the earlier release, so
+that both meet the same load on the machine, and gives the time. Ours have no companion.
+`CASE:ACCURACY` sets our `accuracy`; the earlier release keeps its default.
 """
 
 import subprocess
@@ -9,6 +10,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 from common import (
+    REFERENCES,
     ROOT,
     STORE,
     case_file,
@@ -22,11 +24,8 @@ from common import (
 
 from lightning_oqs import Result
 
-CASES = (
-    *("disorder6x6", "xyz3x4_jy18", "xyz3x4_jy18:16", "square4_jy18:0.25", "chain32", "bosons6x6"),
-    *("square4_jy18", "ring40", "square6_ising", "steady_ising16_g10", "ring10", "square3_jy18"),
-)
-ONE_SEED_ABOVE = 300  # seconds
+THREE_SEEDS = ("disorder6x6", "square4_jy18:0.2", "xyz3x4_jy18", "chain32", "bosons6x6")
+CASES = (*THREE_SEEDS, "xyz3x4_jy18:16", *REFERENCES)
 # Release 0.1 does not stop on this case. These many steps take it to t = 8, where it is right.
 CUT_OFF = {"bosons6x6": ("--steady.max_steps", 87)}
 
@@ -51,19 +50,18 @@ def fit_release(case, commit, source):
     return {**cost, "error": error_of(case, Result.load(STORE / name))}
 
 
-def fit_seeds(case, accuracy):
-    first = fit_case(case, 0, accuracy, companion=False)
-    seeds = (1, 2) if first["seconds"] < ONE_SEED_ABOVE else ()
-    return [first, *(fit_case(case, seed, accuracy, companion=False) for seed in seeds)]
-
-
 if __name__ == "__main__":
     commit, *asked = sys.argv[1:]
     source = checkout(commit)
-    rows = [(*entry.split(":"), 1)[:2] for entry in asked or CASES]
+    rows, old = [], {}
     with ThreadPoolExecutor(2) as pool:
-        old = {case: pool.submit(fit_release, case, commit, source) for case in dict(rows)}
-        new = [pool.submit(fit_seeds, case, float(accuracy)) for case, accuracy in rows]
+        for entry in asked or CASES:
+            case, accuracy = (*entry.split(":"), 1)[:2]
+            if case not in old:
+                old[case] = pool.submit(fit_release, case, commit, source)
+            seeds = range(3 if entry in THREE_SEEDS else 1)
+            runs = [pool.submit(fit_case, case, seed, float(accuracy), False) for seed in seeds]
+            rows.append((case, accuracy, runs))
     titles = (
         "Case",
         "`accuracy`",
@@ -73,13 +71,13 @@ if __name__ == "__main__":
         "Time over its time",
     )
     print_header(*titles)
-    for (case, accuracy), runs in zip(rows, new, strict=True):
+    for case, accuracy, runs in rows:
         theirs = old[case].result()
         print_row(
             f"`{case}`",
             accuracy,
-            ", ".join(f"{run['error']:.4f}" for run in runs.result()),
+            ", ".join(f"{run.result()['error']:.4f}" for run in runs),
             reference_of(case)["uncertainty"],
             f"{theirs['error']:.4f}",
-            f"{max(run['seconds'] for run in runs.result()) / theirs['seconds']:.2f}",
+            f"{runs[0].result()['seconds'] / theirs['seconds']:.2f}",
         )

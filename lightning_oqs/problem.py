@@ -54,7 +54,8 @@ class Problem:
         self.factors = system.factors(config.time.start)
         if checkpoint is None:
             povm = config.solver.povm or preferred_povm or self._default_povm(drives)
-            self.architecture = _choose_architecture(config, povm)
+            # The memory is checked before the generator is built, and so for the wider network.
+            self.architecture = _choose_architecture(config, povm, irregular=True)
         else:
             self.architecture = _inherit_architecture(config, checkpoint["oqs"])
         self.memory_needs = needs_of_system(config, drives, self.architecture.width)
@@ -73,6 +74,7 @@ class Problem:
                 "start that look the same along each snake, and these do not; use 0 or 1"
             )
         if checkpoint is None:
+            self.architecture = _choose_architecture(config, self.povm.name, self.is_irregular)
             # The two windows differ, so that the gap between the runs shows a window's error.
             narrow = not run.narrows_window if run else self.narrows_window
             self.state = self._new_distribution(seed, paths, narrow)
@@ -152,10 +154,12 @@ def survey_of(config: Config, drives: list[Drive]) -> Survey:
     return Survey(Weights(drives), time.start, end, [*time.outputs, *time.keep])
 
 
-def _choose_architecture(config: Config, povm: str) -> Architecture:
+def _choose_architecture(config: Config, povm: str, irregular: bool) -> Architecture:
     kind = network_class(config.network_kind, may_import=True)
     size, is_steady = config.system.size, config.task == "steady_state"
-    width, blocks, damping = default_shape(size, config.accuracy, config.on_table, is_steady)
+    width, blocks, damping = default_shape(
+        size, config.accuracy, config.on_table, is_steady, irregular
+    )
     if config.network_kind != "lattice":
         width = kind.default_width(size, config.accuracy)
     return Architecture(

@@ -14,7 +14,10 @@ import pytest  # noqa: E402
 import torch  # noqa: E402
 from support.margins import SEED  # noqa: E402
 
+from lightning_oqs.cli.process import tune_process  # noqa: E402
+
 torch.set_num_threads(1)
+tune_process()
 
 
 @pytest.fixture(autouse=True)

@@ -35,7 +35,7 @@ class Tuning:
     most_extra_samples: float = 5.0
     extra_per_passing_bond: float = 0.2
     # In its place for an irregular system, where the noise of the sites cannot average out.
-    extra_if_irregular: float = 1.8
+    extra_if_irregular: float = 0.6
     # Where all sites are alike, they teach the same weights. Beyond this many, the samples
     # shrink as the inverse of the size, down to the given part.
     enough_like_sites: int = 14

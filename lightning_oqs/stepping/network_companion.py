@@ -34,7 +34,7 @@ class Thrift:
 
     work: float = 0.5
     accuracy_of_steps: float = 0.25
-    width: float = 0.5
+    width: float = 0.75
     least_samples: int = 16
     rows_to_interpolate: int = 4
 
@@ -159,7 +159,7 @@ def companion_config(problem: Problem, has_network: bool, has_own_start: bool) -
         solver["iterations"] = cut(config.solver.iterations, 0.5, 1)
         solver["povm"] = None if has_network else problem.povm.name
         if config.network_kind == "lattice" and not has_network:
-            heads = math.ceil(THRIFT.width * problem.architecture.width / HEAD_WIDTH)
+            heads = max(1, math.floor(THRIFT.width * problem.architecture.width / HEAD_WIDTH))
             network = config.network.model_dump() | {"width": HEAD_WIDTH * heads}
     # Under a fixed step, a run that is extended equals one that was long from the start. So there
     # the companion ignores the end, unless it would then ask an envelope about a later time.

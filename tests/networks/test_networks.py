@@ -119,6 +119,15 @@ def test_a_large_plane_and_its_companion_have_different_windows(is_irregular, ac
     assert (run.state.network.window, companion.state.network.window) == windows
 
 
+def test_the_network_grows_with_accuracy_and_with_disorder():
+    def weights(spread, accuracy):
+        terms = [{"op": "X", "strength": np.linspace(1, 1 + spread, 12).tolist()}]
+        network = problem_of(ring(12, hamiltonian=terms), accuracy=accuracy).state.network
+        return network.mixers.numel()
+
+    assert weights(0, 0.1) < weights(0, 1) < weights(1, 1) < weights(0, 4) < weights(0, 16)
+
+
 def test_untying_the_weights_leaves_the_distribution_alone():
     state = problem_of(ring(30), scramble=0.1).state
     samples = torch.randint(4, (10, 30), dtype=torch.uint8)
