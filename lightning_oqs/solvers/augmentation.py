@@ -8,7 +8,7 @@ from lightning_oqs.physics.symmetry import Symmetries
 
 
 class SymmetryAugmentation(nn.Module):
-    """Its length is the number of distinct symmetries that it draws from."""
+    """Its length is the number of distinct symmetries."""
 
     permutations: Tensor
     flips: Tensor
@@ -22,9 +22,7 @@ class SymmetryAugmentation(nn.Module):
     def __len__(self) -> int:
         return len(self.flips)
 
-    def forward(self, samples: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Each sample under one of the symmetries, chosen at random, and that one's flip."""
-        which = torch.randint(len(self), (len(samples),), generator=random, device=samples.device)
-        return samples.gather(1, self.permutations[which]) ^ self.flips[which, None], self.flips[
-            which
-        ]
+    def forward(self, samples: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sample under the symmetry of its number in `which`, and that one's flip."""
+        flips = self.flips[which]
+        return samples.gather(1, self.permutations[which]) ^ flips[:, None], flips

@@ -8,10 +8,13 @@ from lightning_oqs.estimators.local_estimator import LocalEstimator, local_estim
 from lightning_oqs.estimators.skipping_bonds import tokens_between
 from lightning_oqs.estimators.token_estimator import TokenEstimator
 from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.networks.neighbours import windows_of
 from lightning_oqs.physics.generator import Pace
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.augmentation import SymmetryAugmentation
+from lightning_oqs.solvers.base import Batch
+from lightning_oqs.solvers.regression import Misfit
 
 # Each bond that passes a token adds noise to its target. A plane has about 4 such bonds for each
 # token, and a triangular lattice about 8.
@@ -47,6 +50,16 @@ class Whole(nn.Module):
         """`[batch]`: the sum over the parts that make up log p of each sample."""
         return values.flatten()
 
+    def misfit(self, state: Distribution, batch: Batch, most: float, bound: Tensor) -> Misfit:
+        """A residual counts for at most `most`, and with its weight for at most `bound`."""
+        logs = self.logs(state, batch["samples"])
+        # For power 1 this is the gradient of the cross-entropy, less a term whose mean is zero
+        # and which makes the noise vanish as the fit becomes exact.
+        y = (self.power * (logs.detach() - batch["reference"])).exp()
+        residual = ((y - batch["target"]) / self.power).clamp(-most, most)
+        weighted = residual * self.weights(batch["reference"])
+        return Misfit.of_residual(logs, weighted.clamp(-bound, bound))
+
     def weights(self, reference: Tensor) -> Tensor:
         """Of each part in the loss."""
         return torch.ones_like(reference)
@@ -74,6 +87,15 @@ class Tokens(Whole):
 
     def total(self, values: Tensor, samples: Tensor) -> Tensor:
         return values.gather(2, samples[..., None].long()).sum((1, 2))
+
+    def misfit(self, state: Distribution, batch: Batch, most: float, bound: Tensor) -> Misfit:
+        if not isinstance(network := state.network, LatticeTransformer):
+            return super().misfit(state, batch, most, bound)
+        frozen = batch["reference"].exp()
+        loss = network.pull(
+            batch["samples"], frozen * batch["target"], bound.minimum(most * frozen)
+        )
+        return Misfit(loss.detach(), loss, torch.ones_like(loss))
 
     def weights(self, reference: Tensor) -> Tensor:
         return reference.exp()

@@ -35,7 +35,7 @@ class Tuning:
     most_extra_samples: float = 5.0
     extra_per_passing_bond: float = 0.2
     # In its place for an irregular system, where the noise of the sites cannot average out.
-    extra_if_irregular: float = 0.6
+    extra_if_irregular: float = 0.9
     # Where all sites are alike, they teach the same weights. Beyond this many, the samples
     # shrink as the inverse of the size, down to the given part.
     enough_like_sites: int = 14
@@ -144,13 +144,7 @@ class SampledSolver(RegressionSolver):
         yield from self._fit(pool, target, others[-1])
 
     def misfit(self, batch: Batch) -> Misfit:
-        logs = self.parts.logs(self.state, batch["samples"])
-        # For α = 1 this is the gradient of the cross-entropy, less a term whose mean is zero
-        # and which makes the noise vanish as the fit becomes exact.
-        residual = (self._y(logs.detach(), batch["reference"]) - batch["target"]) / self.parts.power
-        residual = residual.clamp(-TUNING.most_bound, TUNING.most_bound)
-        weighted = residual * self.parts.weights(batch["reference"])
-        return Misfit.of_residual(logs, weighted.clamp(-self._bound, self._bound))
+        return self.parts.misfit(self.state, batch, TUNING.most_bound, self._bound)
 
     @torch.no_grad()
     def report(self) -> Report:
@@ -189,8 +183,23 @@ class SampledSolver(RegressionSolver):
 
     def _fit(self, pool: Pool, target: Tensor, updates: int) -> Iterator[Batch]:
         self._bound = self._residual_bound(pool.reference, target)
-        examples = partial(self._examples, pool._replace(target=target))
-        return self.minibatches(len(target), self._batch(), updates, examples)
+        pool, count, size = pool._replace(target=target), len(target), self._batch()
+        symmetries = len(self.parts.transform)
+
+        def at_random(index: Tensor) -> Batch:
+            which = torch.randint(
+                symmetries, index.shape, device=index.device, generator=self.random
+            )
+            return self._images(pool, index, which)
+
+        if not 1 < symmetries < updates * size / count:
+            return self.minibatches(count, size, updates, at_random)
+        # Each image will be needed more than once.
+        order = torch.randperm(symmetries * count, device=target.device, generator=self.random)
+        images = self._images(pool, order % count, order // count)
+        return self.minibatches(
+            len(order), size, updates, lambda index: {key: images[key][index] for key in images}
+        )
 
     def _work(self, step: Step) -> float:
         return work_at(self.config.accuracy) * step.effort
@@ -224,11 +233,11 @@ class SampledSolver(RegressionSolver):
         mean = (changes * self.parts.weights(reference)).sum(2, keepdim=True).mean(0)
         return (TUNING.outlier * ranks.mean(mean)).clamp(TUNING.least_bound, TUNING.most_bound)
 
-    def _examples(self, pool: Pool, index: Tensor) -> Batch:
+    def _images(self, pool: Pool, index: Tensor, which: Tensor) -> Batch:
         """A sample and its transform change alike, so one costly target serves both."""
         samples, reference, target = (column[index] for column in pool)
         if len(self.parts.transform) > 1:
-            samples, flips = self.parts.transform(samples, self.random)
+            samples, flips = self.parts.transform(samples, which)
             original, target = (self.parts.flipped(x, flips) for x in (reference, target))
             reference = self._logs(self.frozen, samples)
             # This form moves as much probability out of one outcome as into its image.

@@ -94,7 +94,10 @@ def test_the_kernel_equals_its_torch_twin(
     def everything():
         conditionals = network.conditionals(samples)
         gradients = torch.autograd.grad((weights * conditionals).sum(), network.parameters())
-        return [conditionals, network.variants(samples, plan.tokens, plan.changes), *gradients]
+        loss = network.pull(samples, weights.softmax(2), weights.abs() / 4)
+        pulls = torch.autograd.grad(3 * loss, network.parameters())
+        variants = network.variants(samples, plan.tokens, plan.changes)
+        return [conditionals, variants, loss, *gradients, *pulls]
 
     compiled = everything()
     monkeypatch.setattr(bridge, "library", None)

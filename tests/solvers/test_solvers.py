@@ -87,6 +87,20 @@ def test_tokens_get_their_own_targets_unless_those_are_noisy_or_unknown(system, 
     assert type(parts_for(problem, problem.state)) is kind
 
 
+def test_the_loss_of_tokens_in_one_pass_equals_the_plain_one():
+    problem = problem_of(plane(3, 4), scramble=0.1)
+    state, samples = problem.state, torch.randint(4, (70, 12), dtype=torch.uint8)
+    parts, (shift, change) = parts_for(problem, state), torch.randn(2, 70, 12, 4)
+    reference = parts.logs(state, samples).detach() + 0.3 * shift
+    batch = {"samples": samples, "reference": reference, "target": 1 + change}
+    found, bound = [], torch.linspace(0.1, 0.6, 12)[:, None]
+    for kind in (Tokens, Whole):
+        value, output, slope = kind.misfit(parts, state, batch, 1.0, bound)
+        found.append([value, *torch.autograd.grad((output * slope).sum(), state.parameters())])
+    for fast, plain in zip(*found, strict=True):
+        assert (fast - plain).abs().max() <= 1e-4 * plain.abs().max()
+
+
 def test_a_loss_in_chunks_has_the_value_and_the_gradient_of_the_whole():
     state = problem_of(ring(), scramble=0.1).state
     batch = {"samples": all_outcomes(3), "weight": torch.randn(64)}

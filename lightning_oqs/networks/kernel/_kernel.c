@@ -204,14 +204,36 @@ static void forward_tile(const Net *net, Work *work, const uint8_t *samples, int
     EACH(i, 4) memcpy(out + i * stride, work->p[i], count * sizeof(float));
 }
 
-/* Repeats the forward pass, which is cheaper than keeping its activations in memory. */
+/* What to differentiate: either `dp[token - first][outcome][sample]` is the slope of a loss, or the
+ * loss is that of `LatticeTransformer.pull`, with `aims` and `limits` as [sample][token][outcome].
+ * Thread t then adds its part of the loss to values[t]. */
+typedef struct {
+    const float *dp, *aims, *limits;
+    float *values;
+} Loss;
+
+/* du = the slope of the loss by work->p. `at` is the place of the tile's first aim. */
+INLINE void pull_to_aims(const Net *net, const Work *work, const Loss *loss, int64_t at, int count,
+                         float *du) {
+    float squares = 0;
+    EACH(l, count) EACH(i, 4) {
+        int64_t k = at + 4 * (int64_t)l * net->size + i;
+        float gap = work->p[i][l] - loss->aims[k], limit = loss->limits[k];
+        gap = gap > limit ? limit : gap < -limit ? -limit : gap;
+        du[i * LANES + l] = gap / work->p[i][l], squares += gap * gap;
+    }
+    loss->values[omp_get_thread_num()] += squares / 2;
+}
+
+/* Makes its own forward pass, which is cheaper than keeping activations in memory. */
 static void backward_tile(const Net *net, Work *work, const uint8_t *samples, int count, int token,
-                          const float *dp, int64_t stride, const Weights *grad) {
+                          const Loss *loss, int64_t at, int64_t stride, const Weights *grad) {
     int d = net->width, per_head = d / net->heads, span = d * LANES, row = work->row;
     int keys = attend(net, work, samples, count, token);
     feed_forward(net, work, work->sums, token, 1);
     float *restrict dx = work->dstream, *restrict dgates = work->dgates, du[4 * LANES] = {0};
-    EACH(i, 4) memcpy(du + i * LANES, dp + i * stride, count * sizeof(float));
+    if (loss->aims) pull_to_aims(net, work, loss, at, count, du);
+    else EACH(i, 4) memcpy(du + i * LANES, loss->dp + at + i * stride, count * sizeof(float));
     EACH(l, LANES) {
         float mean = 0;
         EACH(i, 4) mean += work->p[i][l] * du[i * LANES + l];
@@ -311,7 +333,7 @@ void oqs_forward(const Net *net, const uint8_t *samples, int64_t batch, int thre
 
 /* Thread t fills grads[t]. The split is fixed, so the sum is the same in every run. */
 void oqs_backward(const Net *net, const uint8_t *samples, int64_t batch, int threads, int first,
-                  int tokens, const float *dp, const Weights *grads) {
+                  int tokens, const Loss *loss, const Weights *grads) {
 #pragma omp parallel num_threads(threads)
     {
         Work work;
@@ -319,8 +341,9 @@ void oqs_backward(const Net *net, const uint8_t *samples, int64_t batch, int thr
 #pragma omp for schedule(static)
         for (int64_t item = 0; item < TILES(batch) * tokens; item++) {
             int64_t at = item / tokens * LANES, k = item % tokens;
-            backward_tile(net, &work, samples + at * net->size, COUNT(batch, at), first + k,
-                          dp + 4 * k * batch + at, batch, grads + omp_get_thread_num());
+            int64_t place = loss->aims ? 4 * (at * net->size + k) : 4 * k * batch + at;
+            backward_tile(net, &work, samples + at * net->size, COUNT(batch, at), first + k, loss,
+                          place, batch, grads + omp_get_thread_num());
         }
         unfold(net, &work, grads + omp_get_thread_num());
         free(work.memory);

@@ -3,6 +3,7 @@
 import ctypes
 import importlib.util
 import itertools
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import torch
@@ -85,6 +86,29 @@ def _forward(network: Weights, samples: Tensor, span: tuple[int, int]) -> Tensor
     return result
 
 
+def _gradient(
+    network: Weights, samples: Tensor, span: tuple[int, int], loss: list[Tensor | None]
+) -> Tensor:
+    """Of all weights in a row. `loss` holds the fields of the kernel's `Loss`."""
+    threads, sizes = torch.get_num_threads(), [getattr(network, w).numel() for w in _WEIGHTS]
+    per_thread = network.bias.new_zeros(threads, sum(sizes))
+    addresses = itertools.accumulate(
+        [4 * n for n in sizes] * threads, initial=per_thread.data_ptr()
+    )
+    fields = [None if field is None else field.data_ptr() for field in loss]
+    _call("oqs_backward", network, samples, *span, _pointers(fields), _pointers([*addresses]))
+    return per_thread.sum(0)
+
+
+def _pointers(addresses: Sequence[int | None]) -> Any:
+    return (ctypes.c_void_p * len(addresses))(*addresses)
+
+
+def _shaped(gradient: Tensor, weights: Sequence[Tensor]) -> list[Tensor]:
+    parts = gradient.split_with_sizes([weight.numel() for weight in weights])
+    return [part.view_as(weight) for part, weight in zip(parts, weights, strict=True)]
+
+
 class _Conditionals(torch.autograd.Function):
     @staticmethod
     def forward(
@@ -101,15 +125,33 @@ class _Conditionals(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         samples, *weights = ctx.saved_tensors
-        threads, sizes = torch.get_num_threads(), [weight.numel() for weight in weights]
-        per_thread = gradient.new_zeros(threads, sum(sizes))
-        addresses = [
-            *itertools.accumulate([4 * n for n in sizes] * threads, initial=per_thread.data_ptr())
-        ]
-        pointers = (ctypes.c_void_p * len(addresses))(*addresses)
-        _call("oqs_backward", ctx.network, samples, *ctx.span, gradient.contiguous(), pointers)
-        parts = per_thread.sum(0).split_with_sizes(sizes)
-        return None, None, None, *[p.view_as(w) for p, w in zip(parts, weights, strict=True)]
+        loss = [gradient.contiguous(), None, None, None]
+        return None, None, None, *_shaped(_gradient(ctx.network, samples, ctx.span, loss), weights)
+
+
+class _Pull(torch.autograd.Function):
+    """The value and the gradient come from one pass, which saves a quarter of an update."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, network: Weights, samples: Tensor, aims: Tensor, limits: Tensor, *weights: Tensor
+    ) -> Tensor:
+        values = aims.new_zeros(torch.get_num_threads())
+        loss = [None, aims.contiguous(), limits.contiguous(), values]
+        ctx.save_for_backward(_gradient(network, samples, (0, network.size), loss), *weights)
+        return values.sum()
+
+    @staticmethod
+    def backward(ctx: Any, factor: Tensor) -> tuple[Tensor | None, ...]:
+        gradient, *weights = ctx.saved_tensors
+        return None, None, None, None, *_shaped(factor * gradient, weights)
+
+
+def pull(network: Weights, samples: Tensor, aims: Tensor, limits: Tensor) -> Tensor:
+    """See `LatticeTransformer.pull`."""
+    if any(x.shape != (*samples.shape, 4) or not serves(x) for x in (aims, limits)):
+        raise TypeError(f"aims and limits must be float32 [batch, {network.size}, 4]")
+    return _Pull.apply(network, samples, aims, limits, *[getattr(network, w) for w in _WEIGHTS])
 
 
 def conditionals(network: Weights, samples: Tensor, tokens: slice) -> Tensor:
