@@ -1,5 +1,5 @@
-/* The products of _lanes.h with both factors rounded to 16-bit integers, which a processor with
- * VNNI multiplies twice as fast. A product is then right to about 2e-4 of its size.
+/* The products of _lanes.h with both factors rounded to 16-bit integers, which AVX2 and
+ * AVX-512 VNNI multiply up to twice as fast. A product is then right to about 2e-4 of its size.
  *
  * Two neighbours along the summed axis share 32 bits, so a matrix of `inner` columns has
  * `inner / 2` pairs in a row. */
@@ -34,19 +34,34 @@ static void round_matrix(int rows, int inner, const float *a, int down, int acro
     to->unit = unit + poison; /* A weight that is not finite must show in the result. */
 }
 
-#ifdef __AVX512F__
+#ifdef __AVX2__
 #include <immintrin.h>
+
+typedef int32_t ivec __attribute__((vector_size(4 * VECTOR), may_alias));
+typedef uint32_t uvec __attribute__((vector_size(4 * VECTOR)));
+typedef int16_t svec __attribute__((vector_size(2 * VECTOR), may_alias));
+
+/* ADD_PAIRS is written out because, with intrinsics, GCC copies or spills every sum. */
+#ifdef __AVX512F__
 #define VNNI __attribute__((target("avx512vnni")))
 #define CAN_ROUND __builtin_cpu_supports("avx512vnni")
-
-typedef int32_t ivec __attribute__((vector_size(64), may_alias));
-
-INLINE vec larger_size(vec a, vec b) { return _mm512_range_ps(a, b, 11); }
+#define ADD_PAIRS(sum, a, b) __asm__("vpdpwssd %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b))
+#define ADD_LAST_PAIRS ADD_PAIRS
+INLINE vec larger_size(vec size, vec b) { return _mm512_range_ps(size, b, 11); }
+#else
+#define VNNI
+#define CAN_ROUND 1
+#define ADD_PAIRS_FROM(place, sum, a, b) \
+    __asm__("vpmaddwd %2, %1, %%ymm15; vpaddd %%ymm15, %0, %0" : "+x"(sum) : "x"(a), place(b) : "xmm15")
+#define ADD_PAIRS(sum, a, b) ADD_PAIRS_FROM("x", sum, a, b)
+#define ADD_LAST_PAIRS(sum, a, b) ADD_PAIRS_FROM("m", sum, a, b) /* No register is left for b. */
+INLINE vec larger_size(vec size, vec b) { return _mm256_max_ps(size, (vec)((ivec)b & INT32_MAX)); }
+#endif
 
 /* Adding 1.5 * 2^23 leaves the nearest integer in the low bits of a float. */
 INLINE ivec pair_up(vec low, vec high, vec scale) {
-    ivec first = (ivec)(low * scale + 12582912.0f), second = (ivec)(high * scale + 12582912.0f);
-    return (first & 0xffff) | (ivec)_mm512_slli_epi32((__m512i)second, 16);
+    uvec first = (uvec)(low * scale + 12582912.0f), second = (uvec)(high * scale + 12582912.0f);
+    return (ivec)((first & 0xffff) | second << 16);
 }
 
 VNNI INLINE void accumulate_pairs(const int vecs, int count, const int32_t *a, const ivec *b,
@@ -54,8 +69,9 @@ VNNI INLINE void accumulate_pairs(const int vecs, int count, const int32_t *a, c
     EACH(i, ROWS) EACH(v, vecs) sum[i][v] = (ivec){0};
     EACH(k, count) EACH(i, ROWS) {
         ivec weight = a[i * count + k] - (ivec){0};
-        /* With the intrinsic, GCC copies every sum to another register and back. */
-        EACH(v, vecs) __asm__("vpdpwssd %2, %1, %0" : "+v"(sum[i][v]) : "v"(weight), "v"(b[3 * k + v]));
+        ADD_PAIRS(sum[i][0], weight, b[3 * k]);
+        if (vecs > 1) ADD_PAIRS(sum[i][1], weight, b[3 * k + 1]);
+        if (vecs > 2) ADD_LAST_PAIRS(sum[i][2], weight, b[3 * k + 2]);
     }
 }
 
@@ -88,7 +104,14 @@ VNNI static void apply_rounded(int rows, int inner, const Rounded *a, const floa
 INLINE float largest_size(int rows, const float *a) {
     vec largest[3] = {TINY - (vec){0}};
     EACH(m, rows) EACH(v, 3) largest[v] = larger_size(largest[v], AT(a, m)[v]);
-    return _mm512_reduce_max_ps(larger_size(largest[0], larger_size(largest[1], largest[2])));
+    vec all = larger_size(largest[0], larger_size(largest[1], largest[2]));
+#ifdef __AVX512F__
+    return _mm512_reduce_max_ps(all);
+#else
+    all = _mm256_max_ps(all, _mm256_permute2f128_ps(all, all, 1));
+    all = _mm256_max_ps(all, _mm256_permute_ps(all, 0x4e));
+    return all[0] > all[1] ? all[0] : all[1];
+#endif
 }
 
 VNNI INLINE void correlate_pairs(int rows, const int vecs, int count, const int32_t *a,
@@ -99,16 +122,19 @@ VNNI INLINE void correlate_pairs(int rows, const int vecs, int count, const int3
         turn(b + (v * LANES + w) * VECTOR, turned + (w * LANES + v) * VECTOR);
     EACH(k, LANES / 2) EACH(v, vecs)
         pairs[3 * k + v] = pair_up(AT(turned, 2 * k)[v], AT(turned, 2 * k + 1)[v], scale - (vec){0});
-    __mmask16 last = count < vecs * VECTOR ? 0xff : 0xffff;
     for (int m = 0; m < rows; m += ROWS) {
         ivec sum[ROWS][3];
         accumulate_pairs(vecs, LANES / 2, a + m * (LANES / 2), pairs, sum);
 #pragma GCC unroll 8
         EACH(i, ROWS) EACH(v, vecs) {
             float *to = c + (m + i) * columns + v * VECTOR;
-            __mmask16 mask = v + 1 < vecs ? 0xffff : last;
             vec part = __builtin_convertvector(sum[i][v], vec) * unit;
+#ifdef __AVX512F__ /* The last vector may be half full. */
+            __mmask16 mask = (v + 1) * VECTOR <= count ? 0xffff : 0xff;
             _mm512_mask_storeu_ps(to, mask, _mm512_maskz_loadu_ps(mask, to) + part);
+#else
+            *(vec *)to += part;
+#endif
         }
     }
 }
@@ -120,7 +146,7 @@ VNNI static void correlate_rounded(int rows, int columns, const float *a, const 
     float left = limit / largest_size(rows, a), right = limit / largest_size(columns, b);
     EACH(i, 3 * rows) {
         vec rounded = ((const vec *)a)[i] * left + 12582912.0f;
-        ((__m256i *)scratch)[i] = _mm512_cvtepi32_epi16((__m512i)rounded);
+        ((svec *)scratch)[i] = __builtin_convertvector((ivec)rounded, svec);
     }
     float unit = 1 / left / right;
     for (int k = 0; k < columns; k += LANES, b += LANES * LANES) {
