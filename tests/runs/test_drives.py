@@ -34,7 +34,7 @@ def survey(envelope, **time):
         ([0, 2040], {}),
         ([0, 2020, 2040], {"exact": True}),
         ([0, 2040], {"time": {"step": 680}}),
-        ([0, 2040], {"solver": {"path": "sampled"}}),
+        ([0, 2040], {"solver": {"path": "sampled", "iterations": 40}, "companion": False}),
     ],
     ids=["ends", "starts", "fixed_step", "sampled"],
 )

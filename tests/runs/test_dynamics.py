@@ -132,7 +132,8 @@ def test_a_narrow_pulse_and_a_switched_rate_are_not_stepped_over(solver):
     kick = {"op": "X", "strength": 40, "envelope": pulse}
     jump = {"op": "-", "rate": 2, "envelope": {"shape": "square", "start": 0.61, "stop": 0.83}}
     system = ring(1, hamiltonian=[kick], jumps=[jump])
-    effort = {"accuracy": 4 if solver else 1, "network": {"width": 16}}
+    effort = {"accuracy": 4 if solver else 1, "network": {"width": 16}, "companion": False}
+    solver = solver and {**solver, "iterations": 60}
     final = solve(system, time=until(1), solver=solver, **effort).final
     angle, left = 2 * 40 * 0.01 * np.sqrt(2 * np.pi), np.exp(-2 * 0.22)
     below(abs(final["sz"].value - ((np.cos(angle) + 1) * left - 1)), 0.01, "sz")

@@ -110,7 +110,8 @@ def test_an_error_in_a_conserved_magnetisation_is_never_forgotten(path):
 def test_a_large_field_does_not_blow_up_the_sampled_path():
     terms = [{"op": op, "strength": s} for op, s in {"Z": 50, "X": 1, "ZZ": 0.5}.items()]
     system = ring(2, hamiltonian=terms, jumps=[{"op": "-", "rate": 0.1}], initial="+x")
-    result = solve(system, time={"end": 0.33}, solver={"path": "sampled"}, companion=False)
+    solver = {"path": "sampled", "iterations": 120}
+    result = solve(system, time={"end": 0.33}, solver=solver, companion=False)
     below(misses_and_errors(result, system)[0].max(), 0.04)
 
 
