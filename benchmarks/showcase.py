@@ -11,7 +11,7 @@ from lightning_oqs import Result
 from lightning_oqs.results.plots import draw_curve, panels
 
 TIMES = np.linspace(0, 2, 21).tolist()
-RIVALS = {"pauli": (4000, {"reach": 2}, "x"), "wigner": (10_000, {}, "--")}
+RIVALS = {"pauli": (2000, {"reach": 2}, "x"), "wigner": (10_000, {}, "--")}
 PANELS = (["sz"], ["xx_1", "yy_1", "zz_1"], ["xx_2", "yy_2", "zz_2"])
 
 

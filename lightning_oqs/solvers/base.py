@@ -39,6 +39,7 @@ class Step:
         previous: The length of the step before, or 0 if it says nothing about this one.
         effort: A factor on the default number of updates.
         span: The parts of a variational search that are done before and after this step.
+        retries: The attempts at this step that have failed.
     """
 
     start: float
@@ -46,6 +47,7 @@ class Step:
     previous: float = 0.0
     effort: float = 1.0
     span: tuple[float, float] = (0.0, 1.0)
+    retries: int = 0
 
     @property
     def length(self) -> float:

@@ -116,6 +116,10 @@ class SampledSolver(RegressionSolver):
         finer = 1 if self.config.solver.learning_rate else max(self.config.accuracy, 1)
         return super().decaying_rate(done) / math.pow(finer, 0.25)
 
+    def learning_rate(self, step: Step, update: int) -> float:
+        """A network grows more sensitive as it learns, until the usual rate can throw it off."""
+        return math.ldexp(super().learning_rate(step, update), -step.retries)
+
     def batches(self) -> Iterator[Batch]:
         step, (first, *others) = self.step, self.fits(self.step)
         rule, (few, many, held_out) = TimeRule(step.previous / step.length), self._counts()

@@ -7,11 +7,24 @@ from lightning_oqs.solvers.base import Report, Step
 
 _DIVERGED = 0.5  # twice the change that a step is allowed
 _MOST_RETRIES = 6
+# In a late step of a 10 x 10 lattice a sound fit leaves a misfit of up to 1.2 times the change. One
+# with 4.4 times the change, and a misfit of 0.07, halved the correlations.
+_SPOILT_OVER_CHANGE, _LEAST_SPOILT = 1.5, 0.02
+_MOST_REFITS = 2
 
 
 def has_diverged(report: Report) -> bool:
     worst = max(report.misfit, 2 * (report.truncation - report.misfit))
     return not all(map(math.isfinite, report)) or worst > _DIVERGED
+
+
+def is_worth_refitting(step: Step, report: Report) -> bool:
+    """Whether the fit has left the network further from its target than it was before.
+
+    The optimiser has then destroyed what earlier steps had built, and no later step restores it.
+    """
+    is_spoilt = report.misfit > max(_SPOILT_OVER_CHANGE * report.change, _LEAST_SPOILT)
+    return is_spoilt and step.retries < _MOST_REFITS
 
 
 def check_retries(failures: int, step: Step, report: Report) -> None:

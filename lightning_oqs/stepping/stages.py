@@ -122,7 +122,8 @@ class Evolution(Stage):
         self.solver = context.method
 
     def next_step(self) -> Step:
-        return replace(self._time_step(), effort=self._progress.effort)
+        progress = self._progress
+        return replace(self._time_step(), effort=progress.effort, retries=progress.retries)
 
     def accept(self, step: Step, report: Report, reading: Reading) -> None:
         self._context.audit.time_step(step, reading)

@@ -10,9 +10,10 @@ from lightning_oqs.physics.observables import SPINS
 from lightning_oqs.physics.relaxation import slowest_time
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.base import Report, Step, StepSolver
+from lightning_oqs.solvers.sampled import SampledSolver
 from lightning_oqs.stepping.audit import Audit
 from lightning_oqs.stepping.companion import Companion
-from lightning_oqs.stepping.divergence import check_retries
+from lightning_oqs.stepping.divergence import check_retries, is_worth_refitting
 from lightning_oqs.stepping.effort import EffortRule
 from lightning_oqs.stepping.error_bars import ErrorBars
 from lightning_oqs.stepping.progress import Progress, Row
@@ -79,7 +80,7 @@ class Stepper:
         return True
 
     def conclude(self, solver: StepSolver) -> Row | None:
-        """The row of the solver's step, or None if that must be made again, shorter."""
+        """The row of the solver's step, or None if that must be made again."""
         progress, stage = self.progress, self.schedule.stage
         step, report = solver.step, solver.report()
         progress.updates += solver.updates
@@ -90,6 +91,9 @@ class Stepper:
             progress.retries += 1
             check_retries(progress.retries, step, report)
             self.controller.reject(step)
+            return None
+        if isinstance(solver, SampledSolver) and is_worth_refitting(step, report):
+            progress.retries += 1
             return None
         self.reading = reading = self.measurements.read(step.end, solver.random, solver.table)
         stage.accept(step, report, reading)

@@ -19,7 +19,7 @@ from lightning_oqs.solvers.sampled import SampledSolver
 from lightning_oqs.solvers.table import TableSolver
 from lightning_oqs.stepping.audit import Audit
 from lightning_oqs.stepping.convergence import History
-from lightning_oqs.stepping.divergence import check_retries, has_diverged
+from lightning_oqs.stepping.divergence import check_retries, has_diverged, is_worth_refitting
 from lightning_oqs.stepping.doubts import Doubts
 from lightning_oqs.stepping.effort import EffortRule
 from lightning_oqs.stepping.output_times import OutputTimes
@@ -141,6 +141,14 @@ def test_divergence_is_a_large_misfit_a_large_truncation_or_no_number():
     check_retries(6, Step(1, 2), EASY)
     with pytest.raises(RunError, match="from time 1 diverged 7 times"):
         check_retries(7, Step(1, 2), EASY)
+
+
+@pytest.mark.parametrize(
+    ("misfit", "change", "retries", "again"),
+    [(0.07, 0.015, 1, True), (0.07, 0.015, 2, False), (0.07, 0.06, 0, False), (0.01, 0, 0, False)],
+)
+def test_a_fit_that_does_harm_is_made_again_but_never_stops_a_run(misfit, change, retries, again):
+    assert is_worth_refitting(Step(1, 2, retries=retries), Report(0, misfit, change)) == again
 
 
 def test_the_schedule_passes_through_its_stages_and_stays_in_the_last():

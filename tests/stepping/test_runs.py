@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from support.margins import below
 from support.oracle import SPINS
 from support.running import (
@@ -11,6 +12,7 @@ from support.running import (
 from support.systems import CHEAP, CHEAP_SAMPLED, ring
 
 from lightning_oqs import RunError
+from lightning_oqs.solvers.sampled import SampledSolver
 
 pytestmark = pytest.mark.statistical
 
@@ -51,6 +53,27 @@ def test_a_step_that_diverges_is_retried_shorter_and_reported():
     result = solve(ring(), time={"end": 1.2, "step": 1.2}, **CHEAP_SAMPLED)
     assert result.times[1] < 1.2
     assert "time.step" in result.warnings[-1]
+
+
+def test_a_fit_that_spoils_the_network_is_made_again_more_gently(monkeypatch):
+    report, attempts = SampledSolver.report, []
+
+    def spoilt_once(solver):
+        attempts.append((solver.step.start, solver.step.end, solver.learning_rate(solver.step, 0)))
+        if len(attempts) == 3:
+            with torch.no_grad():
+                solver.state.network.start_in(torch.tensor([[0.3, 0.3, 0.2, 0.2]] * 3))
+        return report(solver)
+
+    monkeypatch.setattr(SampledSolver, "report", spoilt_once)
+    system = ring(3, hamiltonian=[], jumps=[{"op": "-", "rate": 1}])
+    settings = {"solver": {"path": "sampled", "iterations": 40}, "companion": False}
+    result = solve(system, time={"end": 0.2, "step": 0.05}, **settings)
+    first, again, later = attempts[2:]
+    assert again == (*first[:2], first[2] / 2)
+    assert later[2] == first[2]
+    assert not result.warnings
+    below(np.abs(result.values["sz"] - (2 * np.exp(-result.times) - 1)).max(), 0.02)
 
 
 def test_a_run_that_cannot_go_on_stops_at_its_last_good_step():
