@@ -75,7 +75,10 @@ def wigner(system, times, trajectories, step=0.025):
             for part in (0.5, 0.5, 1):
                 slopes.append(torque(spins + part * h * slopes[-1]))
             mean = (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3]) / 6
-            spins = noise(spins + h * mean, h / 2)
+            # A turn keeps the length. Without this, the rare long spin of a large run overflows.
+            turned = spins + h * mean
+            turned *= np.linalg.norm(spins, axis=0) / np.linalg.norm(turned, axis=0)
+            spins = noise(turned, h / 2)
         found.append((spins.mean(2), spins @ spins.mT / trajectories))
     return [np.array(part, dtype=float) for part in zip(*found, strict=True)]
 
