@@ -104,7 +104,9 @@ class SampledSolver(RegressionSolver):
         extra += per_bond * parts.passing
         like_sites = self.state.size if problem.symmetries.has_translation else 1
         part = min(max(TUNING.enough_like_sites / like_sites, TUNING.least_part_for_like_sites), 1)
-        self._usual_samples = TUNING.samples * min(extra, TUNING.most_extra_samples) * part
+        # A pool that is smaller than its images make up for is learnt by heart.
+        pool = max(min(extra, TUNING.most_extra_samples) * part, 1 / len(parts.transform))
+        self._usual_samples = TUNING.samples * pool
         self._usual_batch = TUNING.batch * part**0.5
 
     def fits(self, step: Step) -> list[int]:

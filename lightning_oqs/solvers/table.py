@@ -20,7 +20,7 @@ from lightning_oqs.solvers.regression import Misfit, RegressionSolver
 class Tuning:
     """The work of a fit at `accuracy: 1`, tuned on `configs/cases`."""
 
-    updates_per_spin: int = 11
+    updates_per_spin: int = 12
     # The updates grow with the number of spins between these two.
     fewest_spins: int = 5
     most_spins: int = 10

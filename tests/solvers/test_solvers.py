@@ -151,6 +151,18 @@ def test_the_hot_loop_has_no_stray_cpu_tensor_and_reads_no_value(kind, lattice):
     assert loss.is_meta
 
 
+def test_a_long_ring_without_half_turns_keeps_the_samples_of_a_short_one():
+    def drawn(size):
+        problem = problem_of(ring(size), network={"width": 16}, solver={"iterations": 2})
+        networks = Networks(*(copy.deepcopy(problem.state) for _ in range(3)))
+        solver = SampledSolver(problem, networks, Soap(networks[0].parameters(), 0.1))
+        solver.begin(Step(0.0, 0.01, previous=0.01), torch.Generator())
+        list(solver.batches())
+        return solver.samples_drawn
+
+    assert drawn(60) > 0.6 * drawn(14)
+
+
 def test_an_accelerator_gets_a_whole_pool_in_one_chunk():
     problem = problem_of(plane(4, 4))
     estimator = local_estimator_for(problem.generator, problem.state).to("meta")
