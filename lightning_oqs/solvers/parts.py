@@ -118,11 +118,13 @@ def parts_for(problem: Problem, state: Distribution) -> Whole:
 
 
 def _is_weak(problem: Problem) -> bool:
-    """Whether the jumps outpace the mean bond at every spin.
+    """Whether this is a steady state in which the jumps outpace the mean bond at every spin.
 
     Such a state is easy to hold, so only noise limits the fit. Translations then make a sample
-    go further than noisy targets for each token do.
+    go further than noisy targets for each token do. In dynamics the lags of such fits add up.
     """
+    if problem.config.task != "steady_state":
+        return False
     generator, peaks = problem.generator, problem.survey.peaks
     couplings, jumps = (generator.frequencies(peaks, p) for p in (Pace(0, 1, 0), Pace(0, 0, 1)))
     ends = [k for support in generator.supports if len(support) > 1 for k in support]

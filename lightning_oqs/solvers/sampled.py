@@ -101,12 +101,12 @@ class SampledSolver(RegressionSolver):
         extra = max(TUNING.enough_examples / examples, 1) ** 0.5
         is_thorough = problem.is_irregular and not problem.is_companion
         per_bond = TUNING.extra_if_irregular if is_thorough else TUNING.extra_per_passing_bond
-        extra += per_bond * parts.passing
+        extra = min(extra + per_bond * parts.passing, TUNING.most_extra_samples)
         like_sites = self.state.size if problem.symmetries.has_translation else 1
-        part = min(max(TUNING.enough_like_sites / like_sites, TUNING.least_part_for_like_sites), 1)
         # A pool that is smaller than its images make up for is learnt by heart.
-        pool = max(min(extra, TUNING.most_extra_samples) * part, 1 / len(parts.transform))
-        self._usual_samples = TUNING.samples * pool
+        least = max(TUNING.least_part_for_like_sites, 1 / (extra * len(parts.transform)))
+        part = min(max(TUNING.enough_like_sites / like_sites, least), 1)
+        self._usual_samples = TUNING.samples * extra * part
         self._usual_batch = TUNING.batch * part**0.5
 
     def fits(self, step: Step) -> list[int]:

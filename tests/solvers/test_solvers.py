@@ -14,7 +14,9 @@ from support.running import (
 from support.systems import plane, ring
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from lightning_oqs.config.settings import Config
 from lightning_oqs.estimators.local_estimator import local_estimator_for
+from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.base import Networks, Step
 from lightning_oqs.solvers.gradients import chunks_of, sum_over_chunks
 from lightning_oqs.solvers.l1 import PaperSolver
@@ -75,7 +77,6 @@ def test_the_time_rule_is_stable_as_far_as_it_claims(rate, is_stable):
     ("system", "network", "kind"),
     [
         (plane(4, 4), {}, Tokens),
-        (plane(4, 4, hamiltonian=[{"op": "XX", "strength": 0.1}]), {}, Whole),
         (ring(24, hamiltonian=[{"op": "ZZ", "strength": 1, "power": 1}]), {}, Whole),
         (ring(5, hamiltonian=[{"op": "ZXZ", "strength": 1, "sites": [[0, 1, 2]]}]), {}, Whole),
         (plane(2, 2), {"strings": 4}, Whole),
@@ -84,6 +85,20 @@ def test_the_time_rule_is_stable_as_far_as_it_claims(rate, is_stable):
 )
 def test_tokens_get_their_own_targets_unless_those_are_noisy_or_unknown(system, network, kind):
     problem = problem_of(system, network=network)
+    assert type(parts_for(problem, problem.state)) is kind
+
+
+@pytest.mark.parametrize(
+    ("strength", "settings", "kind"),
+    [
+        (0.1, {"task": "steady_state"}, Whole),
+        (1.0, {"task": "steady_state"}, Tokens),
+        (0.1, {"time": {"end": 1}}, Tokens),
+    ],
+)
+def test_only_a_weak_planes_steady_state_prefers_symmetry(strength, settings, kind):
+    system = plane(4, 4, hamiltonian=[{"op": "XX", "strength": strength}])
+    problem = Problem(Config(system=system, **settings), seed=0)
     assert type(parts_for(problem, problem.state)) is kind
 
 
