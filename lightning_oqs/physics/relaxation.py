@@ -65,7 +65,10 @@ def _equations(generator: Generator, povm: Povm) -> tuple[sparse.csc_array, np.n
                 for rest in _words(tuple(k for k in host if k not in support))
             }
             for (row, column), rest in itertools.product(np.argwhere(matrix).tolist(), rests):
-                if source := words[column] + rest:
+                # A spin's own pumping is left out, also where it feeds a word from a shorter one.
+                # Without the longer words that would balance it, it can fake a phase transition.
+                is_pumping = len(support) == 1 and not words[column]
+                if (source := words[column] + rest) and not is_pumping:
                     ends = (tuple(sorted(word)) for word in (words[row] + rest, source))
                     first, second = (numbers.setdefault(word, len(numbers)) for word in ends)
                     entries.append((first, second, matrix[row, column]))

@@ -46,6 +46,12 @@ def test_the_slowest_time_is_that_of_qutips_spectrum(system):
     assert 0.5 < slowest(system) * rates[rates > 1e-11 * rates.max()].min() < 2
 
 
+def test_a_transition_of_mean_field_is_no_slow_process():
+    """Each spin has four neighbours, as in a plane. QuTiP's slowest time is 4.9."""
+    bonds = [term | {"power": 0} for term in terms("strength", XX=0.9, YY=1.2, ZZ=1)]
+    assert 1 < slowest(ring(5, hamiltonian=bonds)) < 10
+
+
 def test_diffusion_through_a_long_chain_counts_and_its_conserved_magnetisation_does_not():
     """D = 2 J² / γ, so the longest wave of a closed chain of n spins takes n² / (π² D)."""
     assert slowest(dephased(60, 0, XX=1, YY=1)) == pytest.approx(60**2 / np.pi**2 / 2, rel=0.2)
