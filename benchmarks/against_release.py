@@ -24,8 +24,16 @@ from common import (
 
 from lightning_oqs import Result
 
-THREE_SEEDS = ("disorder6x6", "square4_jy18:0.2", "xyz3x4_jy18", "chain32", "bosons6x6")
-CASES = (*THREE_SEEDS, "xyz3x4_jy18:16", *REFERENCES)
+THREE_SEEDS = (
+    "disorder6x6",
+    "square4_jy18:0.2",
+    "xyz3x4_jy18",
+    "xyz3x4_jy18:4",
+    "chain32",
+    "bosons6x6",
+    "ring40",
+)
+CASES = tuple(dict.fromkeys([*THREE_SEEDS, *REFERENCES]))
 # Release 0.1 does not stop on this case. These many steps take it to t = 8, where it is right.
 CUT_OFF = {"bosons6x6": ("--steady.max_steps", 87)}
 
