@@ -53,6 +53,8 @@ class Tuning:
     # The part of the network's asymmetry that a fit takes away, per unit of phase. Without this
     # it would pile up; too much of it damps the correlations that only some tokens can hold.
     symmetrising: float = 0.8
+    # Beyond this `accuracy` that damping would be the largest error, so the part shrinks.
+    finest_for_symmetrising: float = 4.0
     # A residual counts for at most this many times the mean change, within the bounds.
     outlier: float = 4.0
     least_bound: float = 0.1
@@ -127,7 +129,8 @@ class SampledSolver(RegressionSolver):
         rule, (few, many, held_out) = TimeRule(step.previous / step.length), self._counts()
         middle = step.start + rule.middle * step.length
         phase = step.length * self.problem.generator.fastest_frequency(middle, self.pace)
-        self._symmetrising = min(TUNING.symmetrising * phase, 1.0)
+        gentler = min(TUNING.finest_for_symmetrising / self.config.accuracy, 1.0)
+        self._symmetrising = min(TUNING.symmetrising * gentler * phase, 1.0)
 
         self.estimator.load(step.inside[0], step.length)
         spare, spare_slope = self._begun(self.sample(self.frozen, held_out), to_add=True)
