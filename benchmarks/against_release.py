@@ -33,7 +33,7 @@ THREE_SEEDS = (
     "bosons6x6",
     "ring40",
 )
-CASES = tuple(dict.fromkeys([*THREE_SEEDS, *REFERENCES]))
+CASES = tuple(dict.fromkeys([*THREE_SEEDS, "xyz3x4_jy18:16", *REFERENCES]))
 # Release 0.1 does not stop on this case. These many steps take it to t = 8, where it is right.
 CUT_OFF = {"bosons6x6": ("--steady.max_steps", 87)}
 
