@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_oqs.errors import InputError
+from lightning_oqs.physics.correlated import SharedJump
 from lightning_oqs.physics.envelopes import Envelope, Pulse, sampler
 from lightning_oqs.physics.pauli import PauliSum, support_of
 from lightning_oqs.schema import ROUND_OFF
@@ -22,6 +23,7 @@ class Drive(NamedTuple):
     Attributes:
         skew: B, in the first of the two.
         imaginary: Whether this is the second.
+        shared: The rate matrix, if there is one. `jumps` then holds only its diagonal.
     """
 
     key: str
@@ -30,6 +32,11 @@ class Drive(NamedTuple):
     jumps: list[PauliSum]
     skew: PauliSum = {}
     imaginary: bool = False
+    shared: SharedJump | None = None
+
+    def independent_jumps(self) -> list[PauliSum]:
+        """Jump operators that make the whole dissipator. They may act on any number of spins."""
+        return self.shared.independent_jumps() if self.shared else self.jumps
 
 
 class Weights:
@@ -111,4 +118,6 @@ def rates_by_site(drives: Sequence[Drive], size: int) -> tuple[np.ndarray, np.nd
                 mixing[k, sites] += 2 * abs(coefficient)
         for jump in drive.jumps:
             mixing[k, list(support_of(jump))] += 2 * sum(abs(c) ** 2 for c in jump.values())
+        if drive.shared:
+            mixing[k] += drive.shared.couplings().sum(1)
     return 2 * np.sqrt(squares), mixing

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_oqs.physics import pauli
+from lightning_oqs.physics.correlated import SharedJump
 from lightning_oqs.physics.drives import Drive, Weights, rates_by_site
 from lightning_oqs.physics.pauli import PauliSum
 from lightning_oqs.physics.povm import Povm
@@ -71,8 +72,7 @@ class Generator:
 
     def decay_rate(self, time: float) -> float:
         """How often jumps act on the average spin."""
-        jumps = [bool(drive.jumps) for drive in self.drives]
-        return float(self.frequencies(self.weights(time) * jumps).mean())
+        return float(self.frequencies(self.weights(time), Pace(0, 0, 1)).mean())
 
     def _blocks(self, drive: Drive, scales: np.ndarray) -> dict[Support, np.ndarray]:
         position = {site: k for k, site in enumerate(self._order)}
@@ -93,7 +93,16 @@ class Generator:
                 self._known[key] = self._in_frame(superoperator(matrix, bool(drive.jumps)))
             block = self._known[key]
             blocks[support] = blocks[support] + block if support in blocks else block
+        if drive.shared:
+            blocks |= self._shared_blocks(drive.shared)
+            scales[:, 1] += drive.shared.couplings().sum(1)[self._order]
         return blocks
+
+    def _shared_blocks(self, shared: SharedJump) -> dict[Support, np.ndarray]:
+        real, imaginary = map(self._in_frame, shared.pair_superoperators())
+        rates = np.triu(shared.rates[np.ix_(self._order, self._order)], 1)
+        known = {rate: rate.real * real + rate.imag * imaginary for rate in np.unique(rates)}
+        return {(i, j): known[rates[i, j]] for i, j in np.argwhere(rates).tolist()}
 
     def _in_frame(self, superoperator: np.ndarray) -> np.ndarray:
         spins = pauli.spins_of(superoperator) // 2

@@ -19,6 +19,7 @@ _EXPANSIONS: dict[str, dict[str, complex]] = {
     **{letter: {letter: 1} for letter in LETTERS},
     "+": {"X": 0.5, "Y": 0.5j},
     "-": {"X": 0.5, "Y": -0.5j},
+    "N": {"I": 0.5, "Z": 0.5},
 }
 
 # A product of Pauli matrices: (site, 1 | 2 | 3 for X | Y | Z), sorted by site.
@@ -30,9 +31,11 @@ def read_word(word: Any) -> str:
     text = "".join(word.split()).upper() if isinstance(word, str) else ""
     text = text.replace("\N{MINUS SIGN}", "-")
     if not text or set(text) - set(_EXPANSIONS):
-        raise ValueError(f'{brief(word)} is not a word of the letters I X Y Z + -, as "XX" or "-"')
-    if text.count("+") + text.count("-") > MAX_TERM_SITES:
-        raise ValueError(f"{brief(word)} has + or - on over {MAX_TERM_SITES} sites, the limit")
+        raise ValueError(
+            f'{brief(word)} is not a word of the letters I X Y Z + - N, as "XX" or "-"'
+        )
+    if sum(map(text.count, "+-N")) > MAX_TERM_SITES:
+        raise ValueError(f"{brief(word)} has +, - or N on over {MAX_TERM_SITES} sites, the limit")
     return text
 
 

@@ -51,10 +51,12 @@ class System(Spec):
 
     def drives(self) -> list[Drive]:
         """All terms, grouped by their dependence on time."""
-        return self._hamiltonian_drives() + [
-            Drive(f"jumps[{k}]", jump.envelope, {}, jump.operators(self.lattice, f".jumps[{k}]"))
-            for k, jump in enumerate(self.jumps)
-        ]
+        drives = self._hamiltonian_drives()
+        for k, jump in enumerate(self.jumps):
+            operators = jump.operators(self.lattice, f".jumps[{k}]")
+            shared = jump.shared(self.lattice, f".jumps[{k}]") if operators else None
+            drives.append(Drive(f"jumps[{k}]", jump.envelope, {}, operators, shared=shared))
+        return drives
 
     def factors(self, time: float = 0.0) -> list[Factor]:
         """The state at the start, `time`, as a product. Empty when it comes from a checkpoint."""

@@ -72,7 +72,9 @@ def model_of(
     with qutip.CoreOptions(auto_tidyup=False):
         terms = [driven(d.hamiltonian, k, 1) for k, d in enumerate(drives) if d.hamiltonian]
         hamiltonian = sum(terms, operator_to_qobj({}, size))
-        c_ops = [driven(jump, k, 0.5) for k, drive in enumerate(drives) for jump in drive.jumps]
+        c_ops = [
+            driven(j, k, 0.5) for k, drive in enumerate(drives) for j in drive.independent_jumps()
+        ]
     if system.checkpoint is not None:
         return QutipModel(hamiltonian, c_ops, State.load(system.checkpoint).to_qobj())
     factors = system.factors(start)

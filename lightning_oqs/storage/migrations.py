@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def migrate(checkpoint: dict[str, Any]) -> None:
@@ -76,8 +76,16 @@ def _from_3_to_4(checkpoint: dict[str, Any]) -> None:
             holder["architecture"]["damping"] = 0.0
 
 
+def _from_4_to_5(checkpoint: dict[str, Any]) -> None:
+    """The stored config gains the keys for arrays of atoms, so that it equals today's."""
+    config = checkpoint["oqs"]["config"]
+    for jump in config["system"]["jumps"]:
+        jump |= {"collective": False, "rate_matrix": None}
+
+
 _TO_THE_NEXT: dict[int, Callable[[dict[str, Any]], None]] = {
     1: _from_1_to_2,
     2: _from_2_to_3,
     3: _from_3_to_4,
+    4: _from_4_to_5,
 }
