@@ -248,11 +248,13 @@ class Config(Spec):
             )
 
     def _check_network(self) -> None:
-        strings, shape, width = self.network.strings, self.system.lattice.shape, self.network.width
+        strings, lattice, width = self.network.strings, self.system.lattice, self.network.width
         if strings not in (0, 1, 2, 4, 8):
             raise ValueError(f".network.strings: {strings} is not one of 0, 1, 2, 4 and 8")
-        if strings and len(shape) != 2:
-            raise ValueError(f".network.strings: snakes need a plane, not shape {shape}; use 0")
+        if strings and not (lattice.is_box and len(lattice.shape) == 2):
+            raise ValueError(
+                f".network.strings: snakes need a plane box, not {lattice.describe()}; use 0"
+            )
         if self.network_kind == "lattice" and width and width % 8:
             raise ValueError(
                 f".network.width: {width} must be a multiple of 8, the width of a head"

@@ -1,0 +1,1 @@
+"""Where the sites of a lattice are: in a box, on a named tiling, or at given positions."""

@@ -1,0 +1,60 @@
+"""What a `Lattice` asks of its geometry."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+# Round-off in the coordinates of an array that is up to 1,000 spacings from the origin.
+_EQUAL_WITHIN = 1e-11
+
+
+class Geometry(ABC):
+    """Sites in space. A permutation is an array with the image of each site."""
+
+    @abstractmethod
+    def coordinates(self) -> np.ndarray:
+        """`[n, dimensions]`."""
+
+    @abstractmethod
+    def pairs(self) -> list[tuple[int, ...]]:
+        """The nearest neighbours."""
+
+    @abstractmethod
+    def distances(self) -> np.ndarray:
+        """`[i, j]`: the length of the shortest way from site i to site j."""
+
+    @abstractmethod
+    def squares_along(self, direction: np.ndarray) -> np.ndarray:
+        """`[i, j]`: the square of that way's part along a unit vector; the mean if ways tie."""
+
+    @abstractmethod
+    def offsets(self) -> np.ndarray:
+        """`[i, j, axes]`: integers that are equal for pairs in the same relative position."""
+
+    @abstractmethod
+    def order(self) -> np.ndarray:
+        """The sites, row by row."""
+
+    @abstractmethod
+    def turns(self) -> list[np.ndarray]:
+        """The rotations and reflections that map the sites onto each other, the identity first."""
+
+    def translations(self) -> list[np.ndarray]:
+        """Every shift along the periodic axes, the identity first."""
+        return [np.arange(len(self.coordinates()))]
+
+    def unit_translations(self) -> list[np.ndarray]:
+        """The shifts by one cell along each periodic axis."""
+        return []
+
+
+def without_round_off(values: np.ndarray, scale: float = 0.0) -> np.ndarray:
+    """Make real numbers equal that differ by round-off, relative to themselves or to `scale`.
+
+    Equal couplings share one block of the generator, and show that an array is regular.
+    """
+    values = np.where(np.abs(values) < _EQUAL_WITHIN * scale, 0.0, values)
+    distinct, index = np.unique(values, return_inverse=True)
+    slack = _EQUAL_WITHIN * np.maximum(np.abs(distinct), scale)
+    is_new = np.diff(distinct, prepend=-np.inf) > slack
+    return distinct[is_new][np.cumsum(is_new) - 1][index].reshape(values.shape)

@@ -1,0 +1,175 @@
+"""Finds the rows of an array of atoms, and with them the order in which the network reads it."""
+
+import itertools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+
+@dataclass(frozen=True)
+class RowRule:
+    """Lengths are in units of the usual distance to the nearest atom.
+
+    The gap and the width separate the rows of a grid whose atoms are off by a tenth of a spacing.
+    """
+
+    least_gap: float = 0.35
+    greatest_width: float = 0.7
+    same_direction: float = np.cos(np.radians(20))  # A third of the angle of a triangular lattice.
+    least_share: float = 1 / 3  # The rungs of a ladder are half as many as the links of its legs.
+    neighbours: int = 12  # The most that an atom has at one distance.
+    tie: float = 0.01  # Relative: links this close in length are equally short.
+    digits: int = 6  # Round-off beyond these must not break a tie.
+
+
+ROWS = RowRule()
+
+
+class Rows(NamedTuple):
+    """How an array is read.
+
+    Attributes:
+        order: The atoms, row by row.
+        points: Their coordinates along the array's own axes, the slowest first.
+        spacing: The usual distance between adjacent atoms.
+        is_chain: Whether `order` follows a single line, straight or not.
+        is_ring: Whether that line closes.
+    """
+
+    order: np.ndarray
+    points: np.ndarray
+    spacing: float
+    is_chain: bool = False
+    is_ring: bool = False
+
+
+def find_rows(points: np.ndarray) -> Rows:
+    """For `[n, dimensions]` points in the units of `RowRule`. Ties go by their numbers."""
+    if len(points) == 1:
+        return Rows(np.zeros(1, dtype=int), points, 1.0)
+    distances = cdist(points, points)
+    adjacent = _adjacent(distances)
+    spacing = float(np.median(distances[adjacent]))
+    principal = _principal_axes(points)
+    is_wide = np.ptp(points @ principal.T, axis=0) > ROWS.greatest_width
+    is_wide[0] = True
+    wide, thin = principal[is_wide], principal[~is_wide]
+    first, second = np.nonzero(np.triu(adjacent))
+    links = (points[second] - points[first]) @ wide.T @ wide
+    readings = [
+        (reading.cost, _preference(axes), k, reading.order, axes)
+        for k, axes in enumerate(_frames(links, len(wide)))
+        if (reading := _read_rows(points @ axes.T))
+    ]
+    order, axes = min(readings)[-2:] if readings else (_read_strips(points @ wide.T, spacing), wide)
+    own = points @ np.r_[axes, thin].T
+    if (line := _follow_line(adjacent, distances)) is not None:
+        return Rows(line, own, spacing, True, bool((adjacent.sum(1) == 2).all()))
+    return Rows(order, own, spacing)
+
+
+def _adjacent(distances: np.ndarray) -> np.ndarray:
+    """`[i, j]`: whether no third atom is nearer to both than they are to each other."""
+    blocked = np.eye(len(distances), dtype=bool)
+    nearest = distances.round(ROWS.digits).argsort(1, kind="stable")[:, 1 : ROWS.neighbours + 1]
+    for third in nearest.T:
+        detour = np.maximum(np.take_along_axis(distances, third[:, None], 1), distances[third])
+        blocked |= detour < (1 - ROWS.tie) * distances
+    return ~(blocked | blocked.T)
+
+
+def _follow_line(adjacent: np.ndarray, distances: np.ndarray) -> np.ndarray | None:
+    """The atoms along a chain, or round a ring from its widest gap. Four in a ring are a square."""
+    counts = adjacent.sum(1)
+    if counts.max() > 2 or (counts.min() == 2 and len(counts) <= 4):
+        return None
+    path = [int(counts.argmin())]
+    unread = np.arange(len(counts)) != path[0]
+    while len(onward := np.flatnonzero(adjacent[path[-1]] & unread)):
+        path.append(int(onward[0]))
+        unread[onward[0]] = False
+    if unread.any():
+        return None
+    gaps = distances[np.roll(path, 1), path]
+    start = np.argmax(gaps > (1 - ROWS.tie) * gaps.max()) if counts.min() == 2 else 0
+    return np.roll(path, -start)
+
+
+def _principal_axes(points: np.ndarray) -> np.ndarray:
+    """As rows, the longest first."""
+    spread = np.atleast_2d(np.cov(points.T))
+    # Where the spread is the same along several axes, this takes the user's.
+    bias = np.diag(np.arange(len(spread), 0, -1)) * 10.0**-ROWS.digits
+    return _forward(np.linalg.eigh((spread / spread.max()).round(10) + bias)[1].T[::-1])
+
+
+def _forward(axes: np.ndarray) -> np.ndarray:
+    """Each axis with the sign that makes its largest component positive."""
+    largest = np.abs(axes).round(3).argmax(1)
+    return axes * np.sign(axes[np.arange(len(axes)), largest])[:, None]
+
+
+def _frames(links: np.ndarray, dimensions: int) -> list[np.ndarray]:
+    """Orthonormal axes, the slowest first, whose rows and layers run along common links."""
+    if dimensions == 1:
+        return []
+    span = np.linalg.svd(links, full_matrices=False)[2][:dimensions]
+    frames = []
+    for along in itertools.permutations(_common_directions(links), dimensions - 1):
+        axes = np.linalg.qr(span @ np.array(along).T, mode="complete")[0].T @ span
+        frames.append(_forward(axes[::-1]))
+    return frames
+
+
+def _common_directions(links: np.ndarray) -> list[np.ndarray]:
+    lengths = np.linalg.norm(links, axis=1, keepdims=True)
+    units = (links / np.maximum(lengths, ROWS.least_gap)).astype(np.float32)
+    alike = np.abs(units @ units.T) > ROWS.same_direction
+    left, directions = np.ones(len(links), dtype=bool), []
+    least = max(1, ROWS.least_share * alike.sum(1).max())
+    while (counts := alike[:, left].sum(1) * left).max() >= least:
+        direction = units[counts.argmax()]
+        left &= ~alike[counts.argmax()]
+        for _ in range(3):  # The first link may lie at the edge of its bundle.
+            cosines = units @ direction
+            members = np.abs(cosines) > ROWS.same_direction
+            direction = np.sign(cosines[members]) @ links[members]
+            direction /= np.linalg.norm(direction)
+        left &= ~members
+        directions.append(direction)
+    return directions
+
+
+def _preference(axes: np.ndarray) -> list[float]:
+    """Least for the user's own axes, so that a grid listed row by row is read as listed."""
+    return (-np.abs(axes)).round(3).ravel().tolist()
+
+
+class _Reading(NamedTuple):
+    order: np.ndarray
+    cost: list[int]
+
+
+def _read_rows(points: np.ndarray) -> _Reading | None:
+    """None unless gaps part the atoms into thin rows. The cost is the largest layer, then row."""
+    groups: list[np.ndarray] = [np.arange(len(points))]
+    cost = []
+    for values in points.T[:-1].round(ROWS.digits):
+        ranked = [group[values[group].argsort(kind="stable")] for group in groups]
+        groups = [
+            part
+            for group in ranked
+            for part in np.split(group, 1 + np.flatnonzero(np.diff(values[group]) > ROWS.least_gap))
+        ]
+        if max(np.ptp(values[group]) for group in groups) > ROWS.greatest_width:
+            return None
+        cost.append(max(map(len, groups)))
+    along = points[:, -1].round(ROWS.digits)
+    return _Reading(np.concatenate([g[along[g].argsort(kind="stable")] for g in groups]), cost)
+
+
+def _read_strips(points: np.ndarray, spacing: float) -> np.ndarray:
+    steps = ((points - points.min(0)) / spacing).round(ROWS.digits)
+    return np.lexsort([steps[:, -1], *np.floor(steps[:, :-1] + 0.5).T[::-1]])

@@ -1,0 +1,111 @@
+"""The triangular, honeycomb and kagome lattices, with nearest neighbours at distance 1."""
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lightning_oqs.physics.geometry.box import Box, wrapped_differences
+
+
+class Cell(NamedTuple):
+    """All three lie on a triangular grid, so that their geometry is exact in integers.
+
+    Attributes:
+        steps: The length of a cell's side, in steps of that grid.
+        sites: Where its sites are, in those steps.
+        bond_squared: The square of a bond's length, in those steps.
+    """
+
+    steps: int
+    sites: tuple[tuple[int, int], ...]
+    bond_squared: int
+
+
+CELLS = {
+    "triangular": Cell(1, ((0, 0),), 1),
+    "honeycomb": Cell(3, ((0, 0), (1, 1)), 3),
+    "kagome": Cell(2, ((0, 0), (1, 0), (0, 1)), 1),
+}
+_GRID_VECTORS = np.array([[1, 0], [0.5, 0.75**0.5]])
+_SIXTH_TURN, _MIRROR = np.array([[0, 1], [-1, 1]]), np.array([[0, 1], [1, 0]])
+
+
+class Tiling(Box):
+    """A box of cells whose axes meet at 60°. The sites within a cell are its last, open axis."""
+
+    def __init__(self, kind: str, shape: Sequence[int], closed: Sequence[bool]) -> None:
+        self._cell = cell = CELLS[kind]
+        super().__init__([*shape, len(cell.sites)], [*closed[:2], False])
+        self._points = cell.steps * self._indices[:, :2] + np.array(cell.sites)[self._indices[:, 2]]
+        self._periods, self._wraps = cell.steps * np.array(shape), list(closed[:2])
+        self._vectors = _GRID_VECTORS / cell.bond_squared**0.5
+
+    def coordinates(self) -> np.ndarray:
+        return self._points @ self._vectors
+
+    def pairs(self) -> list[tuple[int, ...]]:
+        """A bond runs forward along the first axis, or else the second, also across an edge."""
+        ways, index = self._ways
+        is_bond = [_squares(w[0]) == self._cell.bond_squared for w in ways]
+        is_forward = [max(map(tuple, w)) > (0, 0) for w in ways]
+        bonds = (np.array(is_bond) & is_forward)[index]
+        return [(i, j) for i, j in np.argwhere(bonds).tolist() if i < j or not bonds[j, i]]
+
+    def distances(self) -> np.ndarray:
+        ways, index = self._ways
+        return np.sqrt([_squares(w[0]) / self._cell.bond_squared for w in ways])[index]
+
+    def squares_along(self, direction: np.ndarray) -> np.ndarray:
+        ways, index = self._ways
+        return np.array([np.mean((w @ self._vectors @ direction[:2]) ** 2) for w in ways])[index]
+
+    def offsets(self) -> np.ndarray:
+        return wrapped_differences(self._points, self._periods, self._wraps)
+
+    def order(self) -> np.ndarray:
+        rows, columns, _ = self._shape
+        return (self._grid if columns <= rows else self._grid.transpose(1, 0, 2)).flatten()
+
+    def turns(self) -> list[np.ndarray]:
+        sites = {point: site for site, point in enumerate(map(tuple, self._points.tolist()))}
+        # Translations supply the other places to which site 0 could go.
+        targets = self._points[~self._indices[:, self._closed].any(1)]
+        found: dict[tuple[int, ...], None] = {}
+        for sixths, mirrors in itertools.product(range(6), range(2)):
+            turn = np.linalg.matrix_power(_SIXTH_TURN, sixths)
+            turn = turn @ _MIRROR if mirrors else turn
+            if self._wrap(np.diag(self._periods)[self._wraps] @ turn).any():
+                continue
+            for target in targets:
+                moved = self._wrap(self._points @ turn + target)
+                if np.array_equal(moved.sum(0), self._points.sum(0)):
+                    images = tuple(sites.get(point, -1) for point in map(tuple, moved.tolist()))
+                    if -1 not in images:
+                        found[images] = None
+                        break
+        return list(map(np.array, found))
+
+    def _wrap(self, points: np.ndarray) -> np.ndarray:
+        return np.where(self._wraps, points % self._periods, points)
+
+    @cached_property
+    def _ways(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """All shortest ways `[ways, 2]` for each distinct offset, and each pair's offset."""
+        offsets = self.offsets()
+        codes = offsets @ [4 * self._periods[1], 1]
+        _, first, index = np.unique(codes, return_index=True, return_inverse=True)
+        # As the axes are skew, the shortest way along a long one may wind round a short one often.
+        reach = np.where(self._wraps, self._periods[::-1] // self._periods + 1, 0)
+        shifts = self._periods * list(itertools.product(*(range(-r, r + 1) for r in reach)))
+        ways = []
+        for offset in offsets.reshape(-1, 2)[first]:
+            squares = _squares(offset + shifts)
+            ways.append(offset + shifts[squares == squares.min()])
+        return ways, index.reshape(codes.shape)
+
+
+def _squares(steps: np.ndarray) -> np.ndarray:
+    return (steps**2).sum(-1) + steps.prod(-1)
