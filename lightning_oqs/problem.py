@@ -12,15 +12,17 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.base import Architecture
 from lightning_oqs.networks.distribution import Distribution
-from lightning_oqs.networks.layout import WINDOW, lattice_layout, usual_radius
+from lightning_oqs.networks.layout import WINDOW, lattice_layout, usual_radius, within_hops
+from lightning_oqs.networks.reach import within_reach
 from lightning_oqs.networks.registry import network_class, restore_distribution
 from lightning_oqs.networks.sizing import default_shape
 from lightning_oqs.physics.drives import Drive, Weights, rates_by_site
+from lightning_oqs.physics.frame import is_worth_following
 from lightning_oqs.physics.generator import Generator, Support
 from lightning_oqs.physics.lattice import Lattice, graph_distances
 from lightning_oqs.physics.povm import Povm, default_povm
 from lightning_oqs.physics.survey import Survey
-from lightning_oqs.physics.symmetry import Symmetries, SymmetryTest
+from lightning_oqs.physics.symmetry import Symmetries, SymmetryTest, twin_classes
 
 # A field this many times all that mixes a spin turns it by a quarter turn while it is still pure.
 _FREE_FIELD = 2.0
@@ -51,6 +53,7 @@ class Problem:
         drives = system.drives()
         self.survey: Survey = run.survey if run else survey_of(config, drives)
         self.is_companion = run is not None
+        self._follows: bool = run._follows if run else _follows_fields(config, drives, self.survey)
         self.factors = system.factors(config.time.start)
         if checkpoint is None:
             povm = config.solver.povm or preferred_povm or self._default_povm(drives)
@@ -65,6 +68,9 @@ class Problem:
         self.order = paths[0]
         self.povm = Povm(self.architecture.povm)
         self.generator = Generator(system, self.povm, self.order.tolist())
+        frame = checkpoint and checkpoint["oqs"]["frame"]
+        if frame or self._follows:
+            self.generator.turn(frame["turns"].cpu().numpy() if frame else None, self._follows)
         self.start = self._initial_tables()
         is_symmetry = SymmetryTest(self.generator, self.start)
         self.symmetries = Symmetries(is_symmetry, system.lattice, self.order)
@@ -111,9 +117,15 @@ class Problem:
     def _hops(self) -> np.ndarray:
         return graph_distances(self.generator.size, [*self.generator.supports, *self.start])
 
+    @cached_property
+    def _strengths(self) -> np.ndarray:
+        return self.generator.strengths(self.survey.peaks)
+
     def stored(self) -> dict[str, Any]:
         """As much of a checkpoint as this class needs to start from its state."""
+        frame = self.generator.frame
         described = {
+            "frame": frame and {"turns": torch.tensor(frame.turns)},
             "architecture": asdict(self.architecture),
             "symmetries": torch.tensor(self.symmetries.found),
             "config": {"system": {"lattice": self.config.system.lattice.model_dump()}},
@@ -124,7 +136,8 @@ class Problem:
         fields, mixing = self.survey.peaks @ np.array(
             rates_by_site(drives, self.config.system.size)
         )
-        turns_freely = not self.config.on_table and bool((fields > _FREE_FIELD * mixing).any())
+        is_fast = bool((fields > _FREE_FIELD * mixing).any())
+        turns_freely = is_fast and not (self.config.on_table or self._follows)
         return default_povm(self.factors, turns_freely).name
 
     def _initial_tables(self) -> dict[Support, np.ndarray]:
@@ -135,10 +148,25 @@ class Problem:
             tables[tuple(sorted(positions.tolist()))] = np.ascontiguousarray(table)
         return tables
 
+    def _near(self, narrow: bool) -> np.ndarray:
+        """`[n, n]`: whether two spins see each other."""
+        generator = self.generator
+        if not (generator.is_long_range and self._strengths.any()):
+            return within_hops(self._hops, narrow)
+        others = [*(support for support in generator.supports if len(support) > 2), *self.start]
+        hops = graph_distances(generator.size, others)
+        return within_reach(self._strengths, narrow) | within_hops(hops, narrow)
+
     def _new_distribution(self, seed: int, paths: list[np.ndarray], narrow: bool) -> Distribution:
         size = self.generator.size
         offsets = self.config.system.lattice.offsets()[np.ix_(self.order, self.order)]
-        layout = lattice_layout(self._hops, offsets, self.symmetries.uniform, narrow)
+        uniform = self.symmetries.uniform
+        if self.generator.is_long_range:
+            classes = twin_classes(SymmetryTest(self.generator, self.start), self._strengths)
+            # Among spins that can be exchanged, it does not matter which gave an outcome.
+            if 2 * len(set(classes)) <= size:
+                offsets, uniform = np.stack(np.meshgrid(classes, classes), 2), False
+        layout = lattice_layout(self._near(narrow), offsets, uniform)
         kind = network_class(self.architecture.kind, may_import=False)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
@@ -152,6 +180,13 @@ def survey_of(config: Config, drives: list[Drive]) -> Survey:
     time = config.time
     end = time.start if time.end is None else time.end
     return Survey(Weights(drives), time.start, end, [*time.outputs, *time.keep])
+
+
+def _follows_fields(config: Config, drives: list[Drive], survey: Survey) -> bool:
+    """Only the default solver's time steps can use a turning frame."""
+    steady = config.task == "steady_state"
+    can = config.solver.method == "regression" and config.steady.method == "evolution"
+    return can and is_worth_following(drives, config.system.size, survey, steady)
 
 
 def _choose_architecture(config: Config, povm: str, irregular: bool) -> Architecture:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from lightning_oqs.networks.neighbours import Move
 from lightning_oqs.networks.sparse import SparseSum, attach
-from lightning_oqs.physics.generator import Generator
+from lightning_oqs.physics.generator import Blocks, Generator, Support
 
 
 def by_shift(block: np.ndarray) -> np.ndarray:
@@ -32,14 +32,14 @@ class Connections(nn.Module):
     digits: Tensor
     values: Tensor
 
-    def __init__(self, generator: Generator) -> None:
+    def __init__(self, generator: Generator, supports: list[Support]) -> None:
         super().__init__()
-        self.generator = generator
+        self._supports = supports
         members: dict[Move, list[int]] = {}
         entries: list[tuple[int, int]] = []
         self.diagonal_entries = []
         offset = 0
-        for number, support in enumerate(generator.supports):
+        for number, support in enumerate(supports):
             blocks = [part[support] for part in generator.parts if support in part]
             sizes = [np.abs(by_shift(block)).max(1) for block in blocks]
             used = np.any([size > 1e-12 * size.max() for size in sizes], 0)
@@ -47,7 +47,7 @@ class Connections(nn.Module):
                 move = tuple((k, shift) for k, shift in zip(support, shifts, strict=True) if shift)
                 if not move:
                     self.diagonal_entries.append(len(entries))
-                elif used[code] or len(move) == 1:
+                elif used[code] or len(move) == 1 or generator.frame:
                     members.setdefault(move, []).append(len(entries))
                 else:
                     continue
@@ -55,11 +55,10 @@ class Connections(nn.Module):
             offset += len(used) ** 2
         self.moves = list(members)
         self.sources = [
-            [(entry, generator.supports[entries[entry][0]]) for entry in own]
-            for own in members.values()
+            [(entry, supports[entries[entry][0]]) for entry in own] for own in members.values()
         ]
         self._sum_entries = SparseSum(list(members.values()))
-        self._codes = SparseSum(generator.supports)
+        self._codes = SparseSum(supports)
         masks = np.zeros((len(members), generator.size))
         for mask, move in zip(masks, self.moves, strict=True):
             mask[[k for k, _ in move]] = [shift for _, shift in move]
@@ -67,12 +66,12 @@ class Connections(nn.Module):
         attach(
             self, support_of=[number for number, _ in entries], offsets=[at for _, at in entries]
         )
-        digits = [4.0**k for support in generator.supports for k in reversed(range(len(support)))]
+        digits = [4.0**k for support in supports for k in reversed(range(len(support)))]
         attach(self, torch.float32, digits=digits, values=[])
 
-    def load(self, blocks: list[np.ndarray]) -> None:
-        """Take the blocks of L at some time, one for each support."""
-        flat = np.concatenate([np.zeros(0), *(by_shift(block).ravel() for block in blocks)])
+    def load(self, blocks: Blocks) -> None:
+        """Take the blocks of L at some time."""
+        flat = np.concatenate([np.zeros(0), *(by_shift(blocks[s]).ravel() for s in self._supports)])
         self.values = torch.as_tensor(flat, dtype=torch.float32, device=self.masks.device)
 
     def forward(self, samples: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,6 +12,7 @@ from lightning_oqs.networks.base import draw
 from lightning_oqs.networks.chunks import chunk_sizes
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.sparse import SparseSum, attach
+from lightning_oqs.physics.frame import on_pauli_means
 from lightning_oqs.physics.observables import Quantity
 from lightning_oqs.physics.povm import Povm
 
@@ -76,15 +77,21 @@ class Expectations(nn.Module):
         self._correlated = [k for k, q in enumerate(quantities) if q.pairs]
         self._correlations = Correlations([q.pairs for q in quantities if q.pairs], places)
         attach(self, factors=factors)
-        attach(self, torch.float32, pauli_values=povm.pauli_values)
+        self._povm = povm
+        attach(self, torch.float32, pauli_values=np.tile(povm.pauli_values, (size, 1, 1)))
+
+    def orient(self, turns: np.ndarray) -> None:
+        """Measure in the laboratory a state that is held in a frame with these `turns`."""
+        values = self._povm.pauli_values @ on_pauli_means(turns).transpose(0, 2, 1)
+        self.pauli_values = torch.as_tensor(values).to(self.pauli_values)
 
     @torch.no_grad()
     def exact(self, table: Tensor, weights: np.ndarray) -> np.ndarray:
         """The values, summed over a table of all outcomes. `weights` are those of the drives."""
         size = len(table).bit_length() // 2
         means = table.double() / table.sum(dtype=torch.float64)
-        for _ in range(size):
-            means = (means.view(4, -1).T @ self.pauli_values.double()).flatten()
+        for values_of_spin in self.pauli_values.double():
+            means = (means.view(4, -1).T @ values_of_spin).flatten()
         index = [sum(w << 2 * (size - 1 - k) for k, w in word) for word in self._words[0]]
         values = self._combine(means[index, None], weights)[:, 0]
         if self._correlated:
@@ -111,7 +118,7 @@ class Expectations(nn.Module):
             drawn, conditionals = draw(state.network, uniforms)
             means = torch.stack([conditional.T for conditional in conditionals])
             onehot = drawn.T[:, None] == torch.arange(4, device=metric.device)[:, None]
-            rows = (self.pauli_values.T @ torch.cat([onehot.float(), means])).flatten(0, 1)
+            rows = (self.pauli_values.mT @ torch.stack([onehot.float(), means])).flatten(0, 2)
             words = sum(_words(rows, factors) for factors in self.factors) / len(self.factors)
             found = self._combine(torch.as_tensor(words).double(), weights)
             if self._correlated:

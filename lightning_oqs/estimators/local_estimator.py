@@ -1,6 +1,5 @@
 """Lp / p on samples: the rate at which the equation changes log p."""
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,7 +10,7 @@ from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.kernel.bridge import LANES
 from lightning_oqs.networks.neighbours import Neighbours
 from lightning_oqs.networks.sparse import SparseSum
-from lightning_oqs.physics.generator import Generator
+from lightning_oqs.physics.generator import Blocks, Generator, Support
 
 
 class LocalEstimator(nn.Module):
@@ -20,17 +19,21 @@ class LocalEstimator(nn.Module):
     Times are measured in units of the `duration` given to `load`, which keeps float32 in range.
     """
 
-    def __init__(self, generator: Generator) -> None:
+    def __init__(self, generator: Generator, supports: list[Support] | None = None) -> None:
+        """With `supports`, only the terms on those."""
         super().__init__()
         self.generator = generator
-        self.connections = Connections(generator)
+        self.connections = Connections(
+            generator, generator.supports if supports is None else supports
+        )
         self._diagonal = SparseSum([self.connections.diagonal_entries])
 
-    def load(self, time: float, duration: float) -> list[np.ndarray]:
+    def load(self, time: float, duration: float) -> None:
         """Use duration · L(time) from now on."""
-        blocks = list(self.generator.blocks(duration * self.generator.weights(time)).values())
+        self.use(self.generator.blocks_at(time, duration))
+
+    def use(self, blocks: Blocks) -> None:
         self.connections.load(blocks)
-        return blocks
 
     def chunk(self, state: Distribution) -> int:
         """How many samples `ratio` can take at once."""
@@ -57,8 +60,10 @@ class LocalEstimator(nn.Module):
 class SharedLocalEstimator(LocalEstimator):
     """Shares the work that neighbours have in common."""
 
-    def __init__(self, generator: Generator, state: Distribution) -> None:
-        super().__init__(generator)
+    def __init__(
+        self, generator: Generator, state: Distribution, supports: list[Support] | None = None
+    ) -> None:
+        super().__init__(generator, supports)
         self.neighbours = Neighbours(self.fast(state).seen.tolist(), self.connections.moves)
         self._log_ratios = SparseSum(self.neighbours.factors)
 

@@ -96,6 +96,8 @@ class Measurements:
         """`table` is that of the state, if the caller has it."""
         state, weights = self._problem.state, self._problem.generator.weights(time)
         expectations = self._expectations.to(state.device)
+        if frame := self._problem.generator.frame:
+            expectations.orient(frame.at(time))
         if self._problem.config.on_table:
             values = expectations.exact(state.table() if table is None else table, weights)
             # Ranks on different processors may round differently, and must decide alike.

@@ -18,7 +18,7 @@ from lightning_oqs.estimators.outcomes import by_outcome, by_outcomes, one_hot
 from lightning_oqs.estimators.skipping_bonds import SkippingBonds, by_length
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.sparse import SparseSum, attach, members_of
-from lightning_oqs.physics.generator import Generator
+from lightning_oqs.physics.generator import Blocks, Generator
 
 _LEAST_CHUNK = 192  # A chunk takes about a hundred calls, however small it is.
 
@@ -67,14 +67,12 @@ class TokenEstimator(SharedLocalEstimator):
         )
         attach(self, torch.float32, site_blocks=[], bond_blocks=[])
 
-    def load(self, time: float, duration: float) -> list[np.ndarray]:
-        blocks = super().load(time, duration)
-        named = dict(zip(self.generator.supports, blocks, strict=True))
-        sites = [named.get((k,), np.zeros((4, 4))) for k in range(self.generator.size)]
-        bonds = np.reshape([named[bond] for bond in self._bonds], (-1, 16, 16))
+    def use(self, blocks: Blocks) -> None:
+        super().use(blocks)
+        sites = [blocks.get((k,), np.zeros((4, 4))) for k in range(self.generator.size)]
+        bonds = np.reshape([blocks[bond] for bond in self._bonds], (-1, 16, 16))
         self.site_blocks = torch.as_tensor(np.array(sites)).to(self.site_blocks)
         self.bond_blocks = torch.as_tensor(bonds).to(self.bond_blocks)
-        return blocks
 
     @torch.no_grad()
     def of_tokens(self, state: Distribution, samples: Tensor, unbiased: bool = True) -> Tensor:

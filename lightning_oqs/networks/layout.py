@@ -48,22 +48,28 @@ def usual_radius(hops: np.ndarray) -> int:
     return max(radii, default=1)
 
 
-def lattice_layout(
-    hops: np.ndarray, offsets: np.ndarray, uniform: bool, narrow: bool = False
-) -> Layout:
+def within_hops(hops: np.ndarray, narrow: bool = False) -> np.ndarray:
+    """`[n, n]`: whether two spins see each other, from the number of couplings between them.
+
+    `narrow` leaves out the outermost shell, unless the window would hold every spin.
+    """
+    radius = usual_radius(hops)
+    if narrow and radius > 1 and (np.isfinite(hops) & (hops > radius)).any():
+        radius -= 1
+    return hops <= radius
+
+
+def lattice_layout(near: np.ndarray, offsets: np.ndarray, uniform: bool) -> Layout:
     """Wire tokens to their surroundings.
 
     Args:
-        hops: `[n, n]`, the number of couplings between two positions.
+        near: `[n, n]`, whether two positions see each other.
         offsets: `[n, n, axes]`, the lattice vector between them.
         uniform: Whether the state is unchanged by translations. Tokens that see the same offsets
             then have the same conditional distribution, and share all their weights.
-        narrow: Leave out the outermost shell, unless the window would hold every spin.
     """
-    size, radius = len(hops), usual_radius(hops)
-    if narrow and radius > 1 and (np.isfinite(hops) & (hops > radius)).any():
-        radius -= 1
-    visible = np.tril((hops <= radius) | (size <= WINDOW.sees_all_up_to), -1)
+    size = len(near)
+    visible = np.tril(near | (size <= WINDOW.sees_all_up_to), -1)
     seen = np.full((size, max(1, visible.sum(1).max())), size)
     slots = np.zeros_like(seen)
     numbers: dict[tuple[int, ...], int] = {}

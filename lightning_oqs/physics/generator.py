@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,11 +10,11 @@ import numpy as np
 from lightning_oqs.physics import pauli
 from lightning_oqs.physics.correlated import SharedJump
 from lightning_oqs.physics.drives import Drive, Weights, rates_by_site
+from lightning_oqs.physics.frame import Frame
 from lightning_oqs.physics.pauli import PauliSum
 from lightning_oqs.physics.povm import Povm
 from lightning_oqs.physics.system import System
-
-Support = tuple[int, ...]
+from lightning_oqs.physics.turned_generator import Blocks, Support, TurnedGenerator
 
 
 class Pace(NamedTuple):
@@ -25,6 +26,8 @@ class Pace(NamedTuple):
 
 
 EVEN_PACE = Pace()
+# The mean number of spins that one is coupled to, in a plane with bonds along its diagonals too.
+MOST_PARTNERS = 8
 
 
 class Generator:
@@ -36,6 +39,7 @@ class Generator:
         weights: Gives the weight of each drive at a time.
         parts: For each drive, its blocks by support. A block on k spins is `[4^k, 4^k]`.
         supports: Every support that has a block, each sorted.
+        frame: That in which the network holds the state, unless it is the laboratory's.
     """
 
     def __init__(self, system: System, povm: Povm, order: Sequence[int] | None = None) -> None:
@@ -44,20 +48,82 @@ class Generator:
         self.weights = Weights(self.drives)
         self.driven = bool(self.weights.varying)
         self._fields = rates_by_site(self.drives, self.size)[0]
-        self._povm = povm
+        self.povm = povm
         self._order = list(range(self.size) if order is None else order)
         self._known: dict[tuple[bool, bytes], np.ndarray] = {}
         self._scales = np.zeros((len(self.drives), self.size, len(EVEN_PACE)))
         self.parts = [self._blocks(d, s) for d, s in zip(self.drives, self._scales, strict=True)]
         self.supports = sorted({support for part in self.parts for support in part})
+        self.frame: Frame | None = None
 
-    def blocks(self, weights: np.ndarray) -> dict[Support, np.ndarray]:
-        """The blocks of L for these weights of the drives, in the order of `supports`."""
-        blocks = {support: np.zeros((4 ** len(support),) * 2) for support in self.supports}
+    def turn(self, turns: np.ndarray | None, follows: bool) -> None:
+        """Use a frame that starts from `turns`, or from the laboratory's."""
+        turns = np.tile(np.eye(3), (self.size, 1, 1)) if turns is None else turns
+        self.frame = Frame(self.drives, self._order, turns, follows)
+        parts = [
+            {s: b for s, b in part.items() if len(s) > 1 or drive.jumps or not follows}
+            for drive, part in zip(self.drives, self.parts, strict=True)
+        ]
+        self._turned = TurnedGenerator(self.frame, self.povm, parts)
+
+    @property
+    def follows_fields(self) -> bool:
+        return self.frame is not None and self.frame.follows
+
+    def blocks_at(self, time: float, duration: float) -> Blocks:
+        """duration · L(time), in the network's frame."""
+        weights = duration * self.weights(time)
+        if self.frame is None:
+            return self.blocks(weights)
+        blocks = self._zeros()
+        self._turned.add(blocks, self.frame.of_classes(time)[None], weights[None])
+        return blocks
+
+    def integral(self, spans: Sequence[tuple[float, float, float]]) -> Blocks:
+        """Σ factor · ∫ L dt in the turning frame, for each (start, end, factor)."""
+        blocks = self._zeros()
+        for start, end, factor in spans:
+            times, turns, weights = self._along(start, end)
+            simpson = np.r_[1, np.resize([4, 2], len(times) - 2), 1] * (times[1] - start) / 3
+            self._turned.add(blocks, turns, factor * simpson[:, None] * weights)
+        return blocks
+
+    def second_order(self, start: float, end: float) -> float:
+        """See `TurnedGenerator.second_order`."""
+        return self._turned.second_order(*self._along(start, end))
+
+    def _zeros(self) -> Blocks:
+        return {support: np.zeros((4 ** len(support),) * 2) for support in self.supports}
+
+    def _along(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        assert self.frame is not None
+        times, turns = self.frame.path(start, end)
+        # An envelope may jump at either end.
+        margin = min(max(1e-9 * (end - start), 1e-13 * abs(end)), (end - start) / 4)
+        inside = times.clip(start + margin, end - margin)
+        return times, turns, self.weights.of(self.weights.envelopes(inside))
+
+    def blocks(self, weights: np.ndarray) -> Blocks:
+        """The blocks of L in the laboratory, for these weights of the drives."""
+        blocks = self._zeros()
         for weight, part in zip(weights, self.parts, strict=True):
             for support, block in part.items():
                 blocks[support] += weight * block
         return blocks
+
+    @cached_property
+    def is_long_range(self) -> bool:
+        """Whether a spin is coupled to so many others that they are better treated all at once."""
+        return 2 * sum(len(s) == 2 for s in self.supports) > MOST_PARTNERS * self.size
+
+    def strengths(self, weights: np.ndarray) -> np.ndarray:
+        """`[n, n]`: the size of the terms on each pair of spins alone, in an arbitrary unit."""
+        strengths = np.zeros((self.size, self.size))
+        for weight, part in zip(np.abs(weights), self.parts, strict=True):
+            for support, block in part.items():
+                if len(support) == 2:
+                    strengths[support] += weight * np.linalg.norm(block)
+        return strengths + strengths.T
 
     def frequencies(self, weights: np.ndarray, pace: Pace = EVEN_PACE) -> np.ndarray:
         """For each spin, a bound on the frequencies and rates of the terms that touch it."""
@@ -68,19 +134,21 @@ class Generator:
         return float((np.abs(weights) @ self._fields).max())
 
     def fastest_frequency(self, time: float, pace: Pace = EVEN_PACE) -> float:
+        """In the network's frame."""
+        pace = pace._replace(fields=0) if self.follows_fields else pace
         return float(self.frequencies(self.weights(time), pace).max())
 
     def decay_rate(self, time: float) -> float:
         """How often jumps act on the average spin."""
         return float(self.frequencies(self.weights(time), Pace(0, 0, 1)).mean())
 
-    def _blocks(self, drive: Drive, scales: np.ndarray) -> dict[Support, np.ndarray]:
+    def _blocks(self, drive: Drive, scales: np.ndarray) -> Blocks:
         position = {site: k for k, site in enumerate(self._order)}
         by_sites: dict[Support, PauliSum] = defaultdict(dict)
         for string, coefficient in drive.hamiltonian.items():
             if string:
                 by_sites[tuple(dict(string))][string] = coefficient
-        blocks: dict[Support, np.ndarray] = {}
+        blocks: Blocks = {}
         for operator in [*by_sites.values(), *drive.jumps]:
             support = tuple(sorted(position[site] for site in pauli.support_of(operator)))
             matrix = pauli.matrix_of(operator, [self._order[k] for k in support])
@@ -98,7 +166,7 @@ class Generator:
             scales[:, 1] += drive.shared.couplings().sum(1)[self._order]
         return blocks
 
-    def _shared_blocks(self, shared: SharedJump) -> dict[Support, np.ndarray]:
+    def _shared_blocks(self, shared: SharedJump) -> Blocks:
         real, imaginary = map(self._in_frame, shared.pair_superoperators())
         rates = np.triu(shared.rates[np.ix_(self._order, self._order)], 1)
         known = {rate: rate.real * real + rate.imag * imaginary for rate in np.unique(rates)}
@@ -108,9 +176,9 @@ class Generator:
         spins = pauli.spins_of(superoperator) // 2
         tensor = superoperator.reshape([2] * 4 * spins)
         for left in range(spins, 0, -1):
-            tensor = np.tensordot(tensor, self._povm.frame, ([0, left], [2, 1]))
+            tensor = np.tensordot(tensor, self.povm.frame, ([0, left], [2, 1]))
         for left in range(spins, 0, -1):
-            tensor = np.tensordot(tensor, self._povm.dual_frame, ([0, left], [1, 2]))
+            tensor = np.tensordot(tensor, self.povm.dual_frame, ([0, left], [1, 2]))
         return np.ascontiguousarray(tensor.real).reshape(superoperator.shape)
 
 

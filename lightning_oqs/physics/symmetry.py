@@ -45,6 +45,20 @@ class SymmetryTest:
         return bool(np.abs(tensor - self._tensors[target]).max() <= 1e-9 * np.abs(tensor).max())
 
 
+def twin_classes(test: SymmetryTest, strengths: np.ndarray) -> np.ndarray:
+    """For each spin, the first one that it can be exchanged with, all others staying in place."""
+    size = len(strengths)
+    classes = np.arange(size)
+    for spin in range(size):
+        for first in np.unique(classes[:spin]):
+            swap = np.arange(size)
+            swap[[first, spin]] = spin, first
+            if np.allclose(strengths[spin, swap], strengths[first], atol=0) and test(swap):
+                classes[spin] = first
+                break
+    return classes
+
+
 class Symmetries:
     """The products of a turn, a translation and a flip of all outcomes that a system respects.
 

@@ -6,31 +6,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_oqs.physics.generator import Generator, Support
+from lightning_oqs.physics.frame import on_pauli_means
+from lightning_oqs.physics.generator import Blocks, Generator, Support
+from lightning_oqs.physics.povm import Povm
 
 MAX_TABLE_SPINS = 10
 # Terms of the Taylor expansion grow to about e^x before they shrink, which costs digits in float32.
 _LARGEST_EXPONENT = 6.0
 _MOST_ORDERS = 60
 _NEGLIGIBLE_TERM = 2e-5  # in L1: far below the misfit of any step
+_LEAST_PIECES, _ANGLE_OF_PIECE = 8, 2.0
 
 
 class TableOperator:
-    """L for fixed weights of the drives, times `duration`."""
+    """The sum of some blocks, such as those of duration · L."""
 
-    def __init__(
-        self, generator: Generator, weights: np.ndarray, duration: float, like: Tensor
-    ) -> None:
-        blocks = _absorb_single_sites(generator.blocks(weights))
-        self._size = generator.size
+    def __init__(self, blocks: Blocks, like: Tensor) -> None:
+        self._size = len(like).bit_length() // 2
         self._blocks = {
-            support: torch.as_tensor(duration * block, dtype=like.dtype, device=like.device)
-            for support, block in blocks.items()
+            support: torch.as_tensor(block, dtype=like.dtype, device=like.device)
+            for support, block in _absorb_single_sites(blocks).items()
         }
-        self._norm = duration * generator.frequencies(weights).sum() / 2
 
     def __call__(self, table: Tensor) -> Tensor:
-        """duration · L p for p of shape `[4ⁿ]`."""
+        """For p of shape `[4ⁿ]`."""
         result = torch.zeros_like(table)
         for support, block in self._blocks.items():
             if support[-1] - support[0] + 1 == len(support):
@@ -44,9 +43,9 @@ class TableOperator:
             result.view(shape).permute(axes).add_(change.view(gathered.shape))
         return result
 
-    def exponential(self, table: Tensor) -> Tensor:
-        """exp(duration · L) p by its Taylor expansion."""
-        pieces = max(1, math.ceil(self._norm / _LARGEST_EXPONENT))
+    def exponential(self, table: Tensor, norm: float) -> Tensor:
+        """exp(operator) p by its Taylor expansion. `norm` bounds the operator's eigenvalues."""
+        pieces = max(1, math.ceil(norm / _LARGEST_EXPONENT))
         for _ in range(pieces):
             term = table
             for order in range(1, _MOST_ORDERS):
@@ -58,13 +57,49 @@ class TableOperator:
 
 
 def propagate(generator: Generator, table: Tensor, start: float, step: float) -> Tensor:
-    """p(start + step). With envelopes this is the fourth-order commutator-free Magnus rule."""
+    """p(start + step) from p(start), both in the laboratory."""
+    pieces = 1
+    if generator.follows_fields and generator.driven:
+        # Step control then leaves it to this function to resolve the fields and their envelopes.
+        inside = start + step * (np.arange(_LEAST_PIECES) + 0.5) / _LEAST_PIECES
+        fastest = max(generator.fastest_field(generator.weights(time)) for time in inside)
+        pieces = max(_LEAST_PIECES, math.ceil(step * fastest / _ANGLE_OF_PIECE))
+    for piece in range(pieces):
+        table = _magnus_step(generator, table, start + piece * step / pieces, step / pieces)
+    return table
+
+
+def _magnus_step(generator: Generator, table: Tensor, start: float, step: float) -> Tensor:
+    """With envelopes this is the commutator-free rule of fourth order."""
     early, late = (generator.weights(start + step * (0.5 + s * 3**0.5 / 6)) for s in (-1, 1))
     tilt = (late - early) / 3**0.5
     factors = [(early + late) / 2 + sign * tilt for sign in ((-1, 1) if tilt.any() else (0,))]
     for weights in factors:
-        table = TableOperator(generator, weights, step / len(factors), table).exponential(table)
+        scaled = weights * step / len(factors)
+        norm = generator.frequencies(scaled).sum() / 2
+        table = TableOperator(generator.blocks(scaled), table).exponential(table, norm)
     return table
+
+
+def turn_table(generator: Generator, table: Tensor, time: float, to_laboratory: bool) -> Tensor:
+    """p in the laboratory from p in the network's frame, or the other way."""
+    if generator.frame is None:
+        return table
+    turns = generator.frame.at(time)
+    return turned(table, turns if to_laboratory else turns.transpose(0, 2, 1), generator.povm)
+
+
+def turned(table: Tensor, turns: np.ndarray, povm: Povm) -> Tensor:
+    """p after the Bloch vector of each spin k has been multiplied by `turns[k]`."""
+    maps = np.linalg.solve(povm.pauli_values.T, on_pauli_means(turns) @ povm.pauli_values.T)
+    for matrix in torch.as_tensor(maps).to(table):
+        table = (table.view(4, -1).T @ matrix.T).flatten()
+    return table
+
+
+def table_change(generator: Generator, table: Tensor, time: float, duration: float) -> Tensor:
+    """duration · L(time) p, in the network's frame."""
+    return TableOperator(generator.blocks_at(time, duration), table)(table)
 
 
 def product_table(factors: dict[Support, np.ndarray]) -> Tensor:

@@ -15,7 +15,7 @@ from lightning_oqs.physics.drives import Weights
 from lightning_oqs.physics.observables import Observable, named_quantities
 from lightning_oqs.physics.povm import Povm
 from lightning_oqs.physics.system import System
-from lightning_oqs.physics.table import MAX_TABLE_SPINS
+from lightning_oqs.physics.table import MAX_TABLE_SPINS, turned
 from lightning_oqs.schema import as_many, read_spec, to_matrix, to_seed
 from lightning_oqs.storage.checkpoints import read_checkpoint
 from lightning_oqs.storage.folder import find_checkpoint
@@ -62,6 +62,8 @@ class State:
         self.time: float = progress["time"]
         self._state = restore_distribution(saved).requires_grad_(False)
         self._povm = Povm(saved["oqs"]["architecture"]["povm"])
+        frame = saved["oqs"]["frame"]
+        self._turns = frame and frame["turns"].numpy()
         self._system = _system_at_that_time(saved["oqs"])
 
     @classmethod
@@ -84,6 +86,8 @@ class State:
         except ValueError as error:
             raise InputError(str(error).lstrip(".")) from None
         expectations = Expectations(list(named.values()), self._povm, self._state)
+        if self._turns is not None:
+            expectations.orient(self._turns)
         weights = Weights(self._system.drives())(self.time)
         if samples is None and self._state.size <= MAX_TABLE_SPINS:
             values, errors = expectations.exact(self._state.table(), weights), np.zeros(len(named))
@@ -107,7 +111,7 @@ class State:
         if len(sigma) != 2**self._state.size:
             raise InputError(f"other: dims {other.dims} are not those of {self._state.size} spins")
         sigma = sigma @ sigma.conj().T if sigma.shape[1] == 1 else sigma
-        classical = np.sqrt(probabilities * self._povm.probabilities(sigma)).sum() ** 2
+        classical = np.sqrt(probabilities.clip(min=0) * self._povm.probabilities(sigma)).sum() ** 2
         overlap = _root(self._povm.density_matrix(probabilities)) @ _root(sigma)
         return Fidelity(float(classical), float(np.linalg.norm(overlap, "nuc") ** 2))
 
@@ -118,7 +122,10 @@ class State:
             raise InputError(
                 f"ρ of {size} spins is too large (the limit is {MAX_TABLE_SPINS}); use `measure`"
             )
-        table = self._state.table().double().view([4] * size)
+        table = self._state.table().double()
+        if self._turns is not None:
+            table = turned(table, self._turns, self._povm)
+        table = table.view([4] * size)
         return (table / table.sum()).permute(self._state.order.argsort().tolist()).numpy()
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_oqs import ranks
 from lightning_oqs.estimators import costs
 from lightning_oqs.networks.distribution import outcome_index
-from lightning_oqs.physics.table import TableOperator
+from lightning_oqs.physics.table import table_change
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.base import Batch, Networks, Report, Step, StepSolver
 from lightning_oqs.solvers.gradients import chunks_of, sum_over_chunks, with_value
@@ -71,7 +71,7 @@ class L1Solver(StepSolver):
         if self.config.on_table and step.length:
             with torch.no_grad():
                 table = self.frozen.table()
-                self._frozen_table = Terms(table, self._operator(step.inside[0], table)(table))
+                self._frozen_table = Terms(table, self._change(table, step.inside[0]))
 
     def draw(self) -> Batch:
         return self.batch_of(self.sample(self.state, self._samples))
@@ -110,7 +110,7 @@ class L1Solver(StepSolver):
             def at_samples(whole: Terms) -> Terms:
                 return Terms(*(t.index_select(0, index) / table.detach()[index] for t in whole))
 
-            now = at_samples(Terms(table, self._operator(self.step.inside[1], table)(table)))
+            now = at_samples(Terms(table, self._change(table, self.step.inside[1])))
             return now, at_samples(self._frozen_table) if self.step.length else None
         log_p = self.state.log_prob(samples)
         drawn = log_p.detach()
@@ -125,9 +125,8 @@ class L1Solver(StepSolver):
             [batch] if self.config.on_table else chunks_of(batch, self.estimator.chunk(self.state))
         )
 
-    def _operator(self, time: float, like: Tensor) -> TableOperator:
-        generator = self.problem.generator
-        return TableOperator(generator, generator.weights(time), self._duration, like)
+    def _change(self, table: Tensor, time: float) -> Tensor:
+        return table_change(self.problem.generator, table, time, self._duration)
 
 
 class PaperSolver(L1Solver):

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_oqs.estimators.local_estimator import LocalEstimator, local_estimator_for
+from lightning_oqs.estimators.pair_estimator import PairEstimator
 from lightning_oqs.estimators.skipping_bonds import tokens_between
 from lightning_oqs.estimators.token_estimator import TokenEstimator
 from lightning_oqs.networks.distribution import Distribution
@@ -19,6 +20,7 @@ from lightning_oqs.solvers.regression import Misfit
 # Each bond that passes a token adds noise to its target. A plane has about 4 such bonds for each
 # token, and a triangular lattice about 8.
 _MOST_PASSING = 10
+WHOLE, PASSING = False, 4
 
 
 class Whole(nn.Module):
@@ -73,10 +75,12 @@ class Tokens(Whole):
     """A target for each outcome of each token. It is linear in the conditional, as L is."""
 
     moves_sites = False
-    estimator: TokenEstimator
+    estimator: TokenEstimator | PairEstimator
 
-    def __init__(self, problem: Problem, state: Distribution, passing: float) -> None:
-        super().__init__(problem, TokenEstimator(problem.generator, state))
+    def __init__(
+        self, problem: Problem, estimator: TokenEstimator | PairEstimator, passing: float
+    ) -> None:
+        super().__init__(problem, estimator)
         self.power, self.passing = 1.0, passing
 
     def logs(self, state: Distribution, samples: Tensor) -> Tensor:
@@ -108,12 +112,17 @@ class Tokens(Whole):
 def parts_for(problem: Problem, state: Distribution) -> Whole:
     """Tokens, wherever they can be had and their targets are not too noisy."""
     network, supports = state.network.fast_neighbours(), problem.generator.supports
+    if network is not None and not state.is_mixture and problem.generator.is_long_range:
+        estimator = PairEstimator(problem.generator, state)
+        if estimator.rest or WHOLE:
+            return Whole(problem, estimator)
+        return Tokens(problem, estimator, PASSING)
     if network is not None and not state.is_mixture and all(len(s) <= 2 for s in supports):
         windows = windows_of(network.seen.tolist())
         passing = sum(len(tokens_between(s, windows)) for s in supports) / state.size
         prefers_symmetry = passing > 1 and problem.symmetries.has_translation and _is_weak(problem)
         if passing <= _MOST_PASSING and not prefers_symmetry:
-            return Tokens(problem, state, passing)
+            return Tokens(problem, TokenEstimator(problem.generator, state), passing)
     return Whole(problem, local_estimator_for(problem.generator, state))
 
 

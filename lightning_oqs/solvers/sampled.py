@@ -132,19 +132,21 @@ class SampledSolver(RegressionSolver):
         gentler = min(TUNING.finest_for_symmetrising / self.config.accuracy, 1.0)
         self._symmetrising = min(TUNING.symmetrising * gentler * phase, 1.0)
 
-        self.estimator.load(step.inside[0], step.length)
+        self._load(step.inside[0], rule.spans(1.0, 0.0))
         spare, spare_slope = self._begun(self.sample(self.frozen, held_out), to_add=True)
+        self._load(step.inside[0], rule.spans(rule.middle, 0.0))
         pool, slope = self._begun(self.sample(self.frozen, few))
         if rule.ratio:
             self._carry_on(self.earlier, rule.middle / rule.ratio)
         yield from self._fit(pool, rule.predict(rule.middle, slope, pool.target), first)
 
-        self.estimator.load(middle, step.length)
         if not rule.ratio:
+            self._load(middle, rule.spans(rule.middle, 0.0))
             mean_slope = (slope + self._slope(pool)) / 2
             yield from self._fit(
                 pool, rule.predict(rule.middle, mean_slope, pool.target), others[0]
             )
+        self._load(middle, rule.spans(1.0, rule.middle))
         ended = spare._replace(target=rule.correct(self._slope(spare, to_add=True), spare.target))
         self._held_out = HeldOut(ended, spare_slope, rule.predict(1.0, spare_slope, spare.target))
         pool = self._looking_back(self.sample(self.state, many))
@@ -159,7 +161,7 @@ class SampledSolver(RegressionSolver):
     def report(self) -> Report:
         (samples, reference, target), slope, predicted = self._held_out
         total, power = partial(self.parts.total, samples=samples), self.parts.power
-        self.estimator.load(self.step.inside[1], self.step.length)
+        self._load(self.step.inside[1], [(0.0, 1.0, 1.0)])
         logs = self._logs(self.state, samples)
         p = total(logs - reference).exp()
         change = p * self.estimator(self.state, samples)
@@ -168,6 +170,15 @@ class SampledSolver(RegressionSolver):
         # One rare outcome is no sign that the step has diverged.
         distances = (gaps.abs() / power / self.state.size**0.5).clamp(max=TUNING.most_bound).mean(1)
         return Report(*ranks.mean(torch.stack([loss, *distances])).tolist())
+
+    def _load(self, time: float, spans: list[tuple[float, float, float]]) -> None:
+        """Use L at `time`. In a turning frame, use its mean over these parts of the step."""
+        generator, start, length = self.problem.generator, self.step.start, self.step.length
+        if generator.follows_fields:
+            timed = [(start + a * length, start + b * length, factor) for a, b, factor in spans]
+            self.estimator.use(generator.integral(timed))
+        else:
+            self.estimator.load(time, length)
 
     def _looking_back(self, samples: Tensor) -> Pool:
         """A pool whose target is y of the step before, if there was one."""

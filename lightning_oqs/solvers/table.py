@@ -11,7 +11,7 @@ from lightning_oqs.estimators.costs import trapezoid_cost
 from lightning_oqs.networks.base import choose
 from lightning_oqs.networks.distribution import outcome_index
 from lightning_oqs.physics.generator import Support
-from lightning_oqs.physics.table import TableOperator, propagate
+from lightning_oqs.physics.table import propagate, table_change, turn_table
 from lightning_oqs.solvers.base import Batch, Report, Step
 from lightning_oqs.solvers.regression import Misfit, RegressionSolver
 
@@ -146,7 +146,10 @@ class TableSolver(TableFit):
         super().begin(step, random)
         known = self.table if step.start == self._tabulated_at else None
         self.before = self.frozen.table() if known is None else known
-        self.after = propagate(self.problem.generator, self.before, step.start, step.length)
+        generator = self.problem.generator
+        table = turn_table(generator, self.before, step.start, to_laboratory=True)
+        table = propagate(generator, table, step.start, step.length)
+        self.after = turn_table(generator, table, step.end, to_laboratory=False)
         self.target = TableProduct({tuple(range(self.state.size)): self.after})
 
     @torch.no_grad()
@@ -154,10 +157,10 @@ class TableSolver(TableFit):
         generator, table = self.problem.generator, self.state.table()
         self.table, self._tabulated_at = table, self.step.end
         early, late = (
-            TableOperator(generator, generator.weights(time), self.step.length, table)
-            for time in self.step.inside
+            table_change(generator, p, time, self.step.length)
+            for p, time in zip((self.before, table), self.step.inside, strict=True)
         )
-        loss = trapezoid_cost(table, late(table), self.before, early(self.before)).sum()
+        loss = trapezoid_cost(table, late, self.before, early).sum()
         distances = [
             (p - self.after).abs().sum() / self.state.size**0.5 for p in (table, self.before)
         ]

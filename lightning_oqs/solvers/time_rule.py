@@ -32,7 +32,18 @@ class TimeRule:
         """y(1), from the slope at `middle`."""
         return self._parabola(1.0, self.middle, middle_slope, earlier)
 
+    def spans(self, at: float, where: float) -> list[tuple[float, float, float]]:
+        """(start, end, factor): the mean of a fast L that takes the place of L(`where`) in y(`at`).
+
+        With it the formula holds the exact integral of L, however L oscillates.
+        """
+        bend = self._bend(at, where)
+        scale = at + bend * self.ratio
+        return [(0.0, at, 1 / scale), *([(-self.ratio, 0.0, bend / scale)] if bend else [])]
+
     def _parabola(self, at: float, where: float, slope: Tensor, earlier: Tensor) -> Tensor:
+        return 1 + at * slope + self._bend(at, where) * (earlier - 1 + self.ratio * slope)
+
+    def _bend(self, at: float, where: float) -> float:
         ratio = self.ratio
-        bend = (earlier - 1 + ratio * slope) / (ratio**2 + 2 * where * ratio) if ratio else 0.0
-        return 1 + at * slope + at * (at - 2 * where) * bend
+        return at * (at - 2 * where) / (ratio**2 + 2 * where * ratio) if ratio else 0.0

@@ -45,7 +45,9 @@ class Audit:
         drift = moved - step.length * (after + before) / 2
         damping, mixing = step.length * np.abs(self._generator.weights(end)) @ self._velocity_sizes
         phase = step.length * self._generator.fastest_frequency(end)
-        if self.chord(step, reading) > TRAPEZOID.longest_chord or phase > TRAPEZOID.longest_phase:
+        if self._generator.follows_fields:
+            drift *= 0  # The two ends of a step say nothing of the many turns between them.
+        elif self.chord(step, reading) > TRAPEZOID.longest_chord or phase > TRAPEZOID.longest_phase:
             drift *= damping + mixing < TRAPEZOID.slow_change
         # What the jumps do not damp relaxes through what they do, as in the Zeno effect.
         jumps = self._generator.decay_rate(end) * step.length
@@ -65,6 +67,8 @@ class Audit:
 
     def chord(self, step: Step, reading: Reading) -> float:
         """How far sx, sy or sz strays from a straight line in the step, if it is a parabola."""
+        if self._generator.follows_fields:
+            return 0.0
         before, after = self._velocities(step, reading)
         return float(np.abs(after - before).max()) * step.length / 8
 

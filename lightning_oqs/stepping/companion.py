@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from lightning_oqs.estimators.measurements import Estimates, Measurements
-from lightning_oqs.physics.table import product_table, propagate
+from lightning_oqs.physics.table import product_table, propagate, turn_table
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.base import Step
 from lightning_oqs.stepping.progress import Progress
@@ -68,7 +68,8 @@ class TableCompanion(Companion):
     @torch.no_grad()
     def _start(self, is_copy: bool) -> None:
         if is_copy:
-            self._table = self._problem.state.table()
+            generator, table = self._problem.generator, self._problem.state.table()
+            self._table = turn_table(generator, table, self._progress.time, to_laboratory=True)
         else:
             self._table = self.saved["table"] if self.saved else product_table(self._problem.start)
 
@@ -80,4 +81,5 @@ class TableCompanion(Companion):
             table = propagate(generator, table, start, step.length / pieces)
         self._table = table
         self.saved = {"kind": type(self).__name__, "time": step.end, "table": table}
+        table = turn_table(generator, table, step.end, to_laboratory=False)
         return self._measurements.read(step.end, None, table).observables

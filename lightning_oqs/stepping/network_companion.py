@@ -95,9 +95,10 @@ class NetworkCompanion(Companion):
             stepper.lift_impossible_outcomes()
             frozen.load_state_dict(state.state_dict())
         step = stepper.schedule.stage.next_step()
-        # A curve can be interpolated only between edges, and only from enough rows.
+        # A curve can be interpolated only between edges, from enough rows, and if it is slow.
         is_short = len(self._rows.times) + 1 < THRIFT.rows_to_interpolate
-        if step.end > wanted and (is_short or times.is_edge(step.end)):
+        is_turning = self._own.generator.follows_fields
+        if step.end > wanted and (is_short or is_turning or times.is_edge(step.end)):
             times.add(wanted)
             step = stepper.schedule.stage.next_step()
         if stepper.conclude(self._fitted(step)) is None:

@@ -24,6 +24,7 @@ class Progress:
         stage: The number of the current stage in the schedule.
         retries: The failed attempts at the next step.
         step_under_way: Whether the network has been frozen for the next step already.
+        follows_fields: Whether the last step was made in a turning frame.
         velocities: Those of the last reading.
         gaps: For each observable, its pooled gap to the companion.
         lasting_gaps: For each observable, the running mean of its own gap.
@@ -37,6 +38,7 @@ class Progress:
     rows_in_stage: int = 0
     retries: int = 0
     step_under_way: bool = False
+    follows_fields: bool = False
     effort: float = EFFORTS.first_step
     last_row: Row = field(default_factory=dict)
     velocities: list[list[float]] = field(default_factory=list)

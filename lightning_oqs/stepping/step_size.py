@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from lightning_oqs.config.settings import Config
-from lightning_oqs.physics.generator import Generator
+from lightning_oqs.physics.frame import TURNING
+from lightning_oqs.physics.generator import Generator, Pace
 from lightning_oqs.physics.povm import RARE
 from lightning_oqs.physics.survey import Survey
 from lightning_oqs.solvers.base import Report, Step, StepSolver
+from lightning_oqs.stepping.averaging import Averaging
 from lightning_oqs.stepping.output_times import STRETCH, OutputTimes
 
 
@@ -43,6 +45,9 @@ class Limits:
     envelope_probes: int = 33
     least_part_of_run: float = 1e-9
     envelope_shrinking: float = 0.8
+    # A turning frame cuts a step into eight pieces or more, and the loss goes as their cube.
+    envelope_of_followed_field: float = 1 / 512
+    averaging_shrinking: float = 0.7
 
 
 LIMITS = Limits()
@@ -73,11 +78,12 @@ class StepSizeController:
         survey: Survey,
         solver: type[StepSolver],
         state: StepSizeState,
+        averaging: Averaging | None = None,
     ) -> None:
         self._survey, self._settings = survey, config.time
         self._generator, self._state, self._fixed = generator, state, config.time.step
         self._exact, self._dynamics = solver.exact_in_time, config.task == "dynamics"
-        self._pace = solver.pace
+        self._pace, self._averaging = solver.pace, averaging
         self.times = OutputTimes(config.time, survey.edges)
         # Steps shrink by this factor, and each limit by the power in which it depends on the step.
         self._care = config.accuracy**0.25
@@ -101,6 +107,9 @@ class StepSizeController:
                 grown = min(wish, LIMITS.most_growth * self._state.previous)
                 if grown > end - start and not self.times.is_edge(start):
                     end = self._resolving(start, grown, self._longest_phase)
+            while self._averaging and self._averaging.is_too_long(Step(start, end)):
+                shorter = LIMITS.averaging_shrinking * (end - start)
+                end = self._resolving(start, shorter, self._longest_phase)
         return Step(start, end, self._previous(start, end))
 
     def accept(self, step: Step, report: Report, chord: float) -> None:
@@ -187,8 +196,10 @@ class StepSizeController:
             length = LIMITS.envelope_shrinking * min(length, step.length)
 
     def _longest(self, weights: np.ndarray, phase: float, angle: float) -> float:
-        fastest = float(self._generator.frequencies(weights, self._pace).max())
-        field = self._generator.fastest_field(weights)
+        pace, field = self._pace, self._generator.fastest_field(weights)
+        if self._generator.follows_fields:
+            pace, angle = pace._replace(fields=0), TURNING.most_angle
+        fastest = float(self._generator.frequencies(weights, pace).max())
         return min(phase / (fastest + 1e-300), angle / (field + 1e-300))
 
     def _envelopes_in(self, step: Step, span: float) -> tuple[np.ndarray, bool]:
@@ -200,13 +211,14 @@ class StepSizeController:
         values = np.r_[probed, values]
         bends = values - probed[0] - parts[:, None] * (probed[-1] - probed[0])
 
-        def frequency(envelopes: np.ndarray) -> float:
+        def frequency(envelopes: np.ndarray, fields: float = 1.0) -> float:
             weights = generator.weights.of(envelopes, constant=0.0)
-            return float(generator.frequencies(np.abs(weights).max(0)).max())
+            return float(generator.frequencies(np.abs(weights).max(0), Pace(fields)).max())
 
         # Under a fixed step no other limit helps the table's rule.
         is_lenient = self._exact and not self._fixed
         allowed = (LIMITS.envelope_on_table if is_lenient else LIMITS.envelope) / self._care**3
         is_bump = np.abs(bends).max(0) > LIMITS.envelope_bump * self._survey.trusted_swings
-        lost = max(frequency(bends) * step.length, frequency(bends * is_bump) * span)
+        fields = LIMITS.envelope_of_followed_field if generator.follows_fields else 1.0
+        lost = max(frequency(bends, fields) * step.length, frequency(bends * is_bump) * span)
         return np.abs(generator.weights.of(values)).max(0), lost <= allowed

@@ -12,6 +12,7 @@ from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.base import Report, Step, StepSolver
 from lightning_oqs.solvers.sampled import SampledSolver
 from lightning_oqs.stepping.audit import Audit
+from lightning_oqs.stepping.averaging import Averaging
 from lightning_oqs.stepping.companion import Companion
 from lightning_oqs.stepping.divergence import check_retries, is_worth_refitting
 from lightning_oqs.stepping.effort import EffortRule
@@ -44,14 +45,26 @@ class Stepper:
         """`step_accuracy` takes the place of the config's in the length of the steps."""
         config, generator = problem.config, problem.generator
         self._problem, self.progress = problem, progress
+        if generator.frame:
+            generator.frame.time = progress.time
+        if progress.follows_fields != generator.follows_fields:
+            # A later `time.end` can bring the frame in. The last step then says nothing of this.
+            progress.follows_fields, progress.step_size.previous = generator.follows_fields, 0.0
         self.companion: Companion | None = None
         self.measurements = Measurements(problem)
         self._error_bars = ErrorBars(self.measurements, generator, progress)
         of_steps = config.model_copy(update={"accuracy": step_accuracy or config.accuracy})
+        slowest = cache(lambda: slowest_time(generator, problem.povm))
+        memory = _memory(problem)
+        self._averaging = None
+        if generator.follows_fields and not method.exact_in_time:
+            lasting = slowest() if config.task == "steady_state" else memory
+            self._averaging = Averaging(generator, lasting, of_steps.accuracy)
         self.controller = StepSizeController(
-            of_steps, generator, problem.survey, method, progress.step_size
+            of_steps, generator, problem.survey, method, progress.step_size, self._averaging
         )
-        angle = 0.0 if method.exact_in_time else _free_angle(problem)
+        is_fitted = not (method.exact_in_time or generator.follows_fields)
+        angle = generator.fastest_field(problem.survey.peaks) * memory if is_fitted else 0.0
         context = Context(
             config=config,
             progress=progress,
@@ -61,7 +74,7 @@ class Stepper:
             audit=Audit(generator, self.measurements.velocity_sizes, progress),
             rarest_outcome=max(problem.povm.rarest_outcome(problem.factors), _LEAST_PROBABILITY),
             decay_rate=generator.decay_rate(config.time.start),
-            slowest_time=cache(lambda: slowest_time(generator, problem.povm)),
+            slowest_time=slowest,
             scales=self.measurements.scales,
         )
         self.schedule = Schedule(stages_for(context), progress)
@@ -95,8 +108,12 @@ class Stepper:
         if isinstance(solver, SampledSolver) and is_worth_refitting(step, report):
             progress.retries += 1
             return None
+        if frame := self._problem.generator.frame:
+            frame.advance(step.end)
         self.reading = reading = self.measurements.read(step.end, solver.random, solver.table)
         stage.accept(step, report, reading)
+        if self._averaging and step.length:
+            progress.symptoms.floor += self._averaging.error(step)
         if self.companion is not None and not stage.follows_time:
             self.companion.restore(None)
         companion = self.companion if stage.follows_time else None
@@ -124,9 +141,9 @@ class Stepper:
         }
 
 
-def _free_angle(problem: Problem) -> float:
-    """How far a spin may turn in its own field before the jumps or the end come."""
+def _memory(problem: Problem) -> float:
+    """How long an error lasts: until the jumps or the end come."""
     time, generator = problem.config.time, problem.generator
     span = math.inf if time.end is None else time.end - time.start
     lifetime = 1 / (generator.decay_rate(time.start) + 1e-300)
-    return generator.fastest_field(problem.survey.peaks) * min(span, lifetime)
+    return min(span, lifetime)

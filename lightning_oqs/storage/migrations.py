@@ -78,7 +78,11 @@ def _from_3_to_4(checkpoint: dict[str, Any]) -> None:
 
 def _from_4_to_5(checkpoint: dict[str, Any]) -> None:
     """The stored config gains the keys for arrays of atoms, so that it equals today's."""
-    config = checkpoint["oqs"]["config"]
+    saved = checkpoint["oqs"]
+    saved["frame"], saved["progress"]["follows_fields"] = None, False
+    if "oqs" in (companion := saved["companion"] or {}):
+        companion["oqs"]["frame"], companion["progress"]["follows_fields"] = None, False
+    config = saved["config"]
     config["system"]["lattice"] |= {"positions": None, "kind": None}
     for jump in config["system"]["jumps"]:
         jump |= {"collective": False, "rate_matrix": None}

@@ -7,7 +7,7 @@ from lightning_oqs.estimators import local_estimator
 from lightning_oqs.estimators.local_estimator import LocalEstimator, SharedLocalEstimator
 from lightning_oqs.estimators.token_estimator import TokenEstimator
 from lightning_oqs.networks.chunks import ChunkSizes
-from lightning_oqs.physics.table import TableOperator
+from lightning_oqs.physics.table import table_change
 
 PULSE = {"op": "XZ", "strength": 1, "envelope": {"shape": "sine", "omega": 2}}
 
@@ -24,9 +24,7 @@ def test_the_plain_estimator_and_the_table_equal_the_dense_matrix(seed):
     expected = dense_generator(problem) @ table
     plain = rates(LocalEstimator(generator), problem.state, all_outcomes(4))
     assert torch.allclose(plain * table, expected, atol=1e-5)
-    assert torch.allclose(
-        TableOperator(generator, generator.weights(0), 1, table)(table), expected, atol=1e-5
-    )
+    assert torch.allclose(table_change(generator, table, 0, 1), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize(

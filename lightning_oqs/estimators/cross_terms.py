@@ -1,0 +1,126 @@
+"""What changing two outcomes does beyond the product of the two single changes."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lightning_oqs.estimators.local_estimator import SharedLocalEstimator
+from lightning_oqs.estimators.outcomes import shifts_of
+from lightning_oqs.estimators.single_changes import Changed, SingleChanges
+from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.networks.sparse import attach
+
+
+@dataclass(frozen=True)
+class Budget:
+    """How many pairs are evaluated for one chunk of samples."""
+
+    # On average over the tokens, the pairs of which it sees both spins. A plane's bonds give 16.
+    pairs_per_token: float = 24.0
+    # A pair below this part of the strongest is taken only at times, even if there is room.
+    strong: float = 0.5
+
+
+BUDGET = Budget()
+
+
+class Corrections(NamedTuple):
+    """To the flux `[k, shift, batch]` of each token, and to Lp / p."""
+
+    flux: Tensor
+    total: Tensor
+
+
+class CrossTerms(nn.Module):
+    """Takes each pair with a chance in proportion to its strength, and divides by that chance.
+
+    Only a token that sees both spins has a cross term. It also changes the weight of later tokens.
+    """
+
+    pairs: Tensor
+    costs: Tensor
+    chances: Tensor
+
+    def __init__(self, singles: SingleChanges) -> None:
+        super().__init__()
+        self.singles = singles
+        sees = (singles.places >= 0).float()
+        shared = (sees @ sees.T).triu(1)
+        attach(self, pairs=shared.nonzero())
+        attach(self, torch.float32, costs=shared[shared > 0], chances=[])
+        self._budget = BUDGET.pairs_per_token * len(sees)
+        self.floats = round(36 * min(self._budget, float(shared.sum())))
+
+    def weigh(self, pair_blocks: Tensor) -> None:
+        """Set the chances for these blocks of L."""
+        strengths = pair_blocks.flatten(2).norm(dim=2)[self.pairs[:, 0], self.pairs[:, 1]]
+        self.chances = strengths
+        if len(strengths) and strengths.max() > 0:
+            strengths = strengths / (BUDGET.strong * strengths.max())
+            scales = 0.9 ** torch.arange(128, device=strengths.device)
+            costs = torch.stack([(scale * strengths).clamp(max=1) @ self.costs for scale in scales])
+            too_costly = (costs[:-1] > self._budget).sum()
+            self.chances = (scales[too_costly] * strengths).clamp(max=1)
+
+    def choose(self, random: torch.Generator, chunk: int) -> Tensor:
+        """The numbers of the pairs for this chunk. Each pair recurs at even intervals."""
+        if chunk == 0:
+            self._phases = torch.rand(len(self.chances), generator=random, device=random.device)
+        return torch.nonzero((self._phases + chunk * self.chances).frac() < self.chances)[:, 0]
+
+    def forward(
+        self, state: Distribution, changed: Changed, matrix: Tensor, chosen: Tensor
+    ) -> Corrections:
+        """`matrix` is that of `PairEstimator`. Axes of length 3 are the shifts of the two spins."""
+        size, batch = changed.outcomes.shape
+        flux = torch.zeros_like(changed.own)
+        if not len(chosen):
+            return Corrections(flux, flux[0, 0])
+        first, second = self.pairs[chosen].T
+        sees = self.singles.places >= 0
+        is_later = torch.arange(size, device=sees.device) > second[:, None]
+        # A row for each pair and each later token that sees either of its spins.
+        pair, token = torch.nonzero((sees[first] | sees[second]) & is_later, as_tuple=True)
+        i, j = first[pair], second[pair]
+        numbers, variants = self.singles.numbers, changed.variants
+        by_first, by_second = (variants[numbers[spin, token, 1:]] for spin in (i, j))
+        product = by_first[:, :, None] * (by_second / variants[numbers[0, token, :1]])[:, None]
+        true = self._true(state, changed.samples, product, i, j, token)
+
+        logs = (true[:, :, :, 0] / product[:, :, :, 0]).log_()
+        totals = logs.new_zeros(len(chosen), 3, 3, batch).index_add_(0, pair, logs)
+        earlier = logs.cumsum(0).sub_(logs).sub_((totals.cumsum(0) - totals)[pair])
+
+        others = shifts_of(changed.outcomes)[:, 1:]
+        rows, columns = (4 * spin[:, None, None] + others[spin] for spin in (first, second))
+        entries = (rows[:, :, None] * 4 * size + columns[:, None]).flatten(0, 2).T
+        weights = matrix.flatten(1).gather(1, entries).T.reshape(-1, 3, 3, batch)
+        weights = weights / self.chances[chosen, None, None, None]
+
+        whole = changed.whole.gather(1, others)
+        total = weights * whole[first, :, None] * whole[second, None] * totals.expm1()
+        left, right = (changed.before[spin, token].gather(1, others[spin]) for spin in (i, j))
+        weights = weights[pair].mul_(left[:, :, None]).mul_(right[:, None])
+        gaps = true.mul_(earlier.exp_()[:, :, :, None]).sub_(product).mul_(weights[:, :, :, None])
+        return Corrections(flux.index_add_(0, token, gaps.sum((1, 2))), total.sum((0, 1, 2)))
+
+    def _true(
+        self,
+        state: Distribution,
+        samples: Tensor,
+        product: Tensor,
+        i: Tensor,
+        j: Tensor,
+        token: Tensor,
+    ) -> Tensor:
+        """The conditionals after both changes. Where a token sees only one, that is `product`."""
+        places = self.singles.places[torch.stack([i, j], 1), token[:, None]]
+        rows = torch.nonzero((places >= 0).all(1))[:, 0]
+        rows = rows[token[rows].argsort(stable=True)]
+        shifts = torch.cartesian_prod(*[torch.arange(1, 4, device=rows.device)] * 2)
+        changes = torch.stack(torch.broadcast_tensors(places[rows, None], shifts), 3)
+        network, tokens = SharedLocalEstimator.fast(state), token[rows].repeat_interleave(9)
+        variants = network.variants(samples, tokens, changes.flatten(0, 1))
+        return product.index_copy(0, rows, variants.view(-1, *product.shape[1:]))
