@@ -13,6 +13,7 @@ from lightning_oqs.config.settings import (
     TimeSettings,
 )
 from lightning_oqs.errors import InputError, RunError
+from lightning_oqs.physics.free_space import FreeSpace, free_space
 from lightning_oqs.physics.lattice import Lattice
 from lightning_oqs.physics.observables import Observable
 from lightning_oqs.physics.system import System
@@ -31,6 +32,7 @@ __all__ = [
     "Config",
     "Estimate",
     "Fidelity",
+    "FreeSpace",
     "FreezePrevious",
     "InputError",
     "Jump",
@@ -52,6 +54,7 @@ __all__ = [
     "TimeStep",
     "__version__",
     "evolve",
+    "free_space",
     "steady_state",
     "to_qutip",
 ]

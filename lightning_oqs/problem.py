@@ -23,6 +23,7 @@ from lightning_oqs.physics.lattice import Lattice, graph_distances
 from lightning_oqs.physics.povm import Povm, default_povm
 from lightning_oqs.physics.survey import Survey
 from lightning_oqs.physics.symmetry import Symmetries, SymmetryTest, twin_classes
+from lightning_oqs.schema import brief
 
 # A field this many times all that mixes a spin turns it by a quarter turn while it is still pure.
 _FREE_FIELD = 2.0
@@ -219,9 +220,7 @@ def _inherit_architecture(config: Config, saved: dict[str, Any]) -> Architecture
     if config.network.kind is not None:
         network_class(config.network.kind, may_import=True)
     old, new = Lattice(**saved["config"]["system"]["lattice"]), config.system.lattice
-    if (old.shape, old.closed) != (new.shape, new.closed):
-        raise InputError(
-            f"system.lattice: the checkpoint has shape {old.shape} and periodic {old.periodic}; "
-            "use the same"
-        )
+    if not new.is_read_like(old):
+        at = f", {brief(old.positions)}" if old.positions else ""
+        raise InputError(f"system.lattice: the checkpoint has {old.describe()}{at}; use the same")
     return Architecture(**stored)

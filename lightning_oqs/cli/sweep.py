@@ -31,15 +31,18 @@ def sweep(args: list[str]) -> None:
     cli = Cli(args, "lightning-oqs sweep", options)
     key, values, root = cli.config.key, _read_values(cli.config["values"]), common_folder(cli)
     points = [_replaced(cli.settings.model_dump(), key, value) for value in values]
-    for point in points:
-        read_spec(Config, point)
+    lattices = [read_spec(Config, point).system.lattice for point in points]
     rows: list[dict[str, Any]] = []
     neighbour = None
-    for value, point in zip(values, points, strict=True):
+    for k, (value, point) in enumerate(zip(values, points, strict=True)):
         folder = RunFolder(root / f"value={value:.12g}")
         if point["task"] == "steady_state" and folder.config.exists():
             point["system"]["initial"] = read_file(folder.config)["system"]["initial"]
-        elif point["task"] == "steady_state" and neighbour:
+        elif (
+            point["task"] == "steady_state"
+            and neighbour
+            and lattices[k].is_read_like(lattices[k - 1])
+        ):
             point["system"]["initial"] = {"checkpoint": str(neighbour.resolve())}
         log.info("%s = %g", key, value)
         result = fit_or_resume(cli, read_spec(Config, point), cli.seed, folder.path)

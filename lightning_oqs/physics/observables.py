@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
-from lightning_oqs.physics import pauli
+from lightning_oqs.physics import emission, pauli
 from lightning_oqs.physics.generator import Generator
 from lightning_oqs.physics.lattice import Lattice
 from lightning_oqs.physics.pauli import Operator, PauliSum
@@ -32,16 +32,20 @@ class Quantity(NamedTuple):
     Attributes:
         family: Quantities of one family are alike, and have errors of a like size.
         spectrum: Its least and largest value, where these are known.
+        ceilings: If no part can be negative, the largest value that each can have.
     """
 
     parts: dict[int | None, PauliSum]
     pairs: Pairs | None = None
     family: str = ""
     spectrum: tuple[float, float] | None = None
+    ceilings: dict[int, float] | None = None
 
     @property
     def scale(self) -> float:
-        """The sum of its Pauli coefficients."""
+        """The sum of its Pauli coefficients, or half of its range if it has `ceilings`."""
+        if self.ceilings is not None:
+            return sum(self.ceilings.values()) / 2
         sizes = (abs(c) for part in self.parts.values() for c in part.values())
         return 1.0 if self.pairs else sum(sizes)
 
@@ -54,6 +58,8 @@ class Quantity(NamedTuple):
         """No state has a value outside these."""
         if self.spectrum:
             return self.spectrum
+        if self.ceilings is not None:
+            return 0.0, sum(weights[drive] * top for drive, top in self.ceilings.items())
         centre = radius = 0.0
         for drive, part in self.parts.items():
             weight = 1.0 if drive is None else weights[drive]
@@ -70,7 +76,9 @@ def _read_pair(value: object) -> str | None:
 
 
 class Observable(Spec):
-    """Something to measure besides sx, sy and sz. Give one of `op`, `correlation` and `energy`.
+    """Something to measure besides sx, sy and sz.
+
+    Give one of `op`, `correlation`, `energy` and `emission`.
 
     Attributes:
         name: Its column in the results.
@@ -80,6 +88,8 @@ class Observable(Spec):
         correlation: Two letters AB: ⟨A_i B_j⟩ - ⟨A_i⟩⟨B_j⟩, averaged over the pairs that are
             1, 2, ... bonds apart, as `name_1`, `name_2`, ...
         energy: Measure ⟨H(t)⟩ of the whole system.
+        emission: Measure the photons per unit time from the whole system, Σ Γ_ij ⟨σ⁺_j σ⁻_i⟩,
+            summed over the jumps whose op is a multiple of `"-"`.
     """
 
     name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")]
@@ -88,11 +98,16 @@ class Observable(Spec):
     each: Flag = False
     correlation: Annotated[str | None, PlainValidator(_read_pair)] = None
     energy: Flag = False
+    emission: Flag = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.op is not None) + (self.correlation is not None) + self.energy != 1:
-            raise ValueError(f"`{self.name}` needs exactly one of op, correlation and energy")
+        if (self.op is not None) + (
+            self.correlation is not None
+        ) + self.energy + self.emission != 1:
+            raise ValueError(
+                f"`{self.name}` needs exactly one of op, correlation, energy and emission"
+            )
         if self.op is None and (self.each or self.sites is not None):
             raise ValueError(f"`{self.name}` has sites or each, which go with op; remove them")
         return self
@@ -100,6 +115,8 @@ class Observable(Spec):
     def quantities(self, system: System, key: str) -> dict[str, Quantity]:
         if self.energy:
             return {self.name: Quantity(dict(enumerate(d.hamiltonian for d in system.drives())))}
+        if self.emission:
+            return {self.name: _emission(system, key)}
         if self.op is None:
             return self._correlations(system.lattice, key)
         where = placements(system.lattice, len(next(iter(self.op))), self.sites, key)
@@ -132,6 +149,20 @@ class Observable(Spec):
         if not quantities:
             raise ValueError(f"{key}.correlation: this lattice has no bonds; remove it")
         return quantities
+
+
+def _emission(system: System, key: str) -> Quantity:
+    if not any(emission.lowers(jump.op) for jump in system.jumps):
+        raise ValueError(
+            f'{key}.emission: no jump has the op "-" or a multiple of it, so nothing is emitted; '
+            "add such a jump, or remove the observable"
+        )
+    matrices = (emission.decay_rates(drive, system.size) for drive in system.drives())
+    rates = {drive: matrix for drive, matrix in enumerate(matrices) if matrix is not None}
+    return Quantity(
+        {drive: emission.operator(matrix) for drive, matrix in rates.items()},
+        ceilings={drive: emission.ceiling(matrix) for drive, matrix in rates.items()},
+    )
 
 
 def _mean(words: dict[str, complex], where: Sequence[Sequence[int]]) -> Quantity:

@@ -1,7 +1,8 @@
 """Hamiltonian terms and jump operators, and where they sit on a lattice."""
 
 import itertools
-from typing import Annotated, Any, Self
+from collections.abc import Iterator
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo, model_validator
@@ -11,6 +12,7 @@ from lightning_oqs.physics.envelopes import OptionalEnvelope
 from lightning_oqs.physics.lattice import Lattice, read_placements
 from lightning_oqs.physics.pauli import MAX_TERM_SITES, Operator, PauliSum, place
 from lightning_oqs.schema import (
+    LARGEST_NUMBER,
     ROUND_OFF,
     AsPlain,
     Flag,
@@ -21,6 +23,7 @@ from lightning_oqs.schema import (
     one_or_many,
     to_complex,
     to_list,
+    to_real,
 )
 
 MAX_PLACEMENTS = 20_000
@@ -47,6 +50,16 @@ def _read_rates(value: Any) -> float | list[float] | None:
     return reals if isinstance(value, list) else reals[0]
 
 
+def _read_axis(value: Any) -> list[float] | None:
+    if value is None:
+        return None
+    listed = to_list(value)
+    axis = [to_real(entry) for entry in listed] if isinstance(listed, list) else []
+    if len(axis) != 3 or not any(axis):
+        raise ValueError(f"{brief(value)} is not a direction; give x, y and z, as in [0, 0, 1]")
+    return axis
+
+
 Sites = Annotated[list[list[Integer]] | None, BeforeValidator(_read_sites)]
 
 
@@ -67,14 +80,25 @@ def placements(lattice: Lattice, length: int, sites: Sites, key: str) -> list[tu
     )
 
 
-class _Placed(Spec):
+class Placed(NamedTuple):
+    """The sites of each placement of an operator, and its strength or rate there."""
+
+    sites: list[tuple[int, ...]]
+    numbers: np.ndarray
+
+    def operators(self, words: dict[str, complex]) -> Iterator[tuple[Any, PauliSum]]:
+        for number, sites in zip(self.numbers.tolist(), self.sites, strict=True):
+            yield number, place(words, sites)
+
+
+class _Entry(Spec):
     op: Operator
     sites: Sites = None
     power: Real | None = None
     envelope: OptionalEnvelope = None
 
-    def _placed(self, lattice: Lattice, key: str, name: str) -> list[tuple[Any, PauliSum]]:
-        """The number under `name`, and the operator, for each placement."""
+    def _numbers(self, lattice: Lattice, key: str, name: str) -> Placed:
+        """The number under `name` for each placement, over the `power` of its distance."""
         length = len(next(iter(self.op)))
         if length > MAX_TERM_SITES:
             raise ValueError(f"{key}.op: it acts on {length} sites; the limit is {MAX_TERM_SITES}")
@@ -94,13 +118,18 @@ class _Placed(Spec):
             )
         numbers = np.broadcast_to(numbers, len(where))
         if self.power is not None and where:
-            numbers = numbers / lattice.distances()[tuple(zip(*where, strict=True))] ** self.power
-        return [
-            (n, place(self.op, sites)) for n, sites in zip(numbers.tolist(), where, strict=True)
-        ]
+            distances = lattice.distances()[tuple(zip(*where, strict=True))]
+            with np.errstate(all="ignore"):
+                numbers = numbers / distances**self.power
+            if not (np.abs(numbers) <= LARGEST_NUMBER).all():
+                raise ValueError(
+                    f"{key}.power: {self.power:g} makes the {name} too large at the distance "
+                    f"{distances.min():g}; give the positions in a smaller unit"
+                )
+        return Placed(where, numbers)
 
 
-class Term(_Placed):
+class Term(_Entry):
     """A part of the Hamiltonian: envelope(t) · Σ strength · op over its placements.
 
     Attributes:
@@ -109,18 +138,38 @@ class Term(_Placed):
         sites: The placements. By default every site for one letter, every bond for two.
         power: Act on every pair of sites, divided by distance to this power.
         envelope: A function of time, or a mapping that names a pulse shape.
+        axis: With `power`, multiply each pair by 1 - 3 cos²θ, for its angle θ to this [x, y, z].
     """
 
     strength: Annotated[Any, one_or_many(to_complex), AsPlain]
+    axis: Annotated[Any, PlainValidator(_read_axis), AsPlain] = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.axis is not None and self.power is None:
+            raise ValueError(f".axis: {self.axis} goes with `power`; add `power: 3` for dipoles")
+        return self
+
+    def placed(self, lattice: Lattice, key: str) -> Placed:
+        sites, strengths = self._numbers(lattice, key, "strength")
+        if self.axis is not None and lattice.is_graph:
+            raise ValueError(
+                f"{key}.axis: {self.axis} needs angles, and a `shape` with `bonds` is a graph that "
+                "has none; give `positions` in place of `shape`"
+            )
+        if self.axis is not None and sites:
+            factors = lattice.dipolar_factors(self.axis)[tuple(zip(*sites, strict=True))]
+            strengths = strengths * factors
+        return Placed(sites, strengths)
 
     def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
         return [
             {string: strength * coefficient for string, coefficient in operator.items()}
-            for strength, operator in self._placed(lattice, key, "strength")
+            for strength, operator in self.placed(lattice, key).operators(self.op)
         ]
 
 
-class Jump(_Placed):
+class Jump(_Entry):
     """One jump operator Γ = op for each placement, with rate · envelope(t). See `Term`.
 
     Attributes:
@@ -173,15 +222,17 @@ class Jump(_Placed):
         rates[np.ix_(sites, sites)] = self.rate if self.collective else self.rate_matrix
         return SharedJump(self.op, (rates + rates.conj().T) / 2)
 
-    def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
-        """√rate · Γ for each placement where that is not zero. Of a rate matrix, the diagonal."""
+    def placed(self, lattice: Lattice, key: str) -> Placed:
+        """Of a collective jump or a rate matrix, the diagonal."""
         if shared := self.shared(lattice, key):
-            rates = shared.rates.diagonal().real.clip(min=0).tolist()
-            placed = [(rate, place(self.op, [site])) for site, rate in enumerate(rates)]
-        else:
-            placed = self._placed(lattice, key, "rate")
+            rates = shared.rates.diagonal().real.clip(min=0)
+            return Placed([(site,) for site in range(lattice.size)], rates)
+        return self._numbers(lattice, key, "rate")
+
+    def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
+        """√rate · Γ for each placement where that is not zero."""
         return [
             {string: rate**0.5 * coefficient for string, coefficient in operator.items()}
-            for rate, operator in placed
+            for rate, operator in self.placed(lattice, key).operators(self.op)
             if rate and any(operator)
         ]

@@ -84,6 +84,10 @@ def _from_4_to_5(checkpoint: dict[str, Any]) -> None:
         companion["oqs"]["frame"], companion["progress"]["follows_fields"] = None, False
     config = saved["config"]
     config["system"]["lattice"] |= {"positions": None, "kind": None}
+    for term in config["system"]["hamiltonian"]:
+        term["axis"] = None
+    for observable in config["observables"]:
+        observable["emission"] = False
     for jump in config["system"]["jumps"]:
         jump |= {"collective": False, "rate_matrix": None}
 

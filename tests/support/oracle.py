@@ -16,11 +16,13 @@ LETTERS = {
     "Z": qutip.sigmaz(),
     "+": qutip.sigmap(),
     "-": qutip.sigmam(),
+    "N": qutip.fock_dm(2, 0),
 }
 
 
 def size_of(system):
-    return int(np.prod(system["lattice"]["shape"]))
+    lattice = system["lattice"]
+    return len(lattice["positions"]) if "positions" in lattice else int(np.prod(lattice["shape"]))
 
 
 def embed(word, sites, size):
@@ -29,6 +31,10 @@ def embed(word, sites, size):
 
 
 def bonds(lattice):
+    if "positions" in lattice:
+        pairs = itertools.combinations(range(len(lattice["positions"])), 2)
+        lengths = {pair: distance_of(lattice, pair) for pair in pairs}
+        return [list(p) for p, length in lengths.items() if length < 1.001 * min(lengths.values())]
     shape, found = lattice["shape"], {}
     for point, axis in itertools.product(np.ndindex(*shape), range(len(shape))):
         after = np.add(point, np.eye(len(shape), dtype=int)[axis])
@@ -38,17 +44,41 @@ def bonds(lattice):
     return [pair for key, pair in found.items() if len(key) == 2]
 
 
+def distance_of(lattice, pair):
+    return np.linalg.norm(np.subtract(*(lattice["positions"][site] for site in pair)))
+
+
+def cross_dissipator(operators, rates):
+    """Σ Γ_ij (A_i ρ A_j† - ½{A_j† A_i, ρ}), term by term."""
+    return sum(
+        rates[i][j] * qutip.lindblad_dissipator(a, b)
+        for (i, a), (j, b) in itertools.product(enumerate(operators), repeat=2)
+    )
+
+
 def qutip_model(system):
-    size = size_of(system)
+    """`power` needs `positions`. A rate matrix becomes a superoperator among the jumps."""
+    size, lattice = size_of(system), system["lattice"]
 
     def placed(term):
+        if "power" in term:
+            return [
+                embed(term["op"], pair, size) / distance_of(lattice, pair) ** term["power"]
+                for pair in itertools.combinations(range(size), 2)
+            ]
         everywhere = range(size) if len(term["op"]) == 1 else bonds(system["lattice"])
         return [
             embed(term["op"], np.ravel(s).tolist(), size) for s in term.get("sites", everywhere)
         ]
 
     terms = [term["strength"] * op for term in system["hamiltonian"] for op in placed(term)]
-    jumps = [jump["rate"] ** 0.5 * op for jump in system["jumps"] for op in placed(jump)]
+    jumps = []
+    for jump in system["jumps"]:
+        if "rate_matrix" in jump:
+            jumps.append(cross_dissipator(placed(jump), jump["rate_matrix"]))
+        else:
+            operators = [sum(placed(jump))] if jump.get("collective") else placed(jump)
+            jumps += [jump["rate"] ** 0.5 * op for op in operators]
     labels = (
         system["initial"] if isinstance(system["initial"], list) else [system["initial"]] * size
     )

@@ -1,0 +1,76 @@
+"""Cuts a few neighbouring sites out of a system, with all that acts among them."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from lightning_oqs.physics.initial import Factor
+from lightning_oqs.physics.system import System
+from lightning_oqs.physics.terms import Jump, Placed, Term
+
+
+def compact_patch(system: System, count: int) -> dict[str, Any]:
+    """The keys of a `System` on `count` of its sites, in their order. Couplings keep their size."""
+    lattice = system.lattice
+    entries: list[Term | Jump] = [*system.hamiltonian, *system.jumps]
+    placed = [entry.placed(lattice, "") for entry in entries]
+    sites = _choose_sites(system, placed, count)
+    number = {site: k for k, site in enumerate(sites)}
+    bonds = [[number[i], number[j]] for i, j in lattice.pairs() if i in number and j in number]
+    patch: dict[str, Any] = {
+        "lattice": {"positions": lattice.coordinates()[sites], "bonds": bonds},
+        "hamiltonian": [],
+        "jumps": [],
+        "initial": _initial(system, sites),
+    }
+    for entry, (where, values) in zip(entries, placed, strict=True):
+        inside = [k for k, group in enumerate(where) if values[k] and set(group) <= set(number)]
+        if not inside:
+            continue
+        kept = {"op": entry.op, "envelope": entry.envelope}
+        places = [[number[site] for site in where[k]] for k in inside]
+        if isinstance(entry, Term):
+            patch["hamiltonian"].append(kept | {"sites": places, "strength": values[inside]})
+        elif shared := entry.shared(lattice, ""):
+            patch["jumps"].append(kept | {"rate_matrix": _positive(shared.rates, sites)})
+        else:
+            patch["jumps"].append(kept | {"sites": places, "rate": values[inside]})
+    return patch
+
+
+def _choose_sites(system: System, placed: list[Placed], count: int) -> list[int]:
+    """A site and its nearest ones: where the most terms act, and then the most compact."""
+    lattice = system.lattice
+    distances = cdist(*[lattice.coordinates()] * 2)
+    if lattice.is_graph:
+        distances = np.minimum(lattice.hops(), lattice.size) + distances / (1 + distances.max())
+    patches = distances.round(9 - int(np.log10(distances.max()))).argsort(kind="stable")[:, :count]
+    acting = [np.array(sites)[numbers != 0] for sites, numbers in placed]
+
+    def cost(patch: np.ndarray) -> tuple[int, float]:
+        is_inside = np.isin(np.arange(lattice.size), patch)
+        missed = sum(not is_inside[sites].all(-1).any() for sites in acting)
+        return missed, distances[np.ix_(patch, patch)].sum()
+
+    return sorted(min(patches, key=cost).tolist())
+
+
+def _positive(rates: np.ndarray, sites: list[int]) -> np.ndarray:
+    """The sub-matrix. Rounding that the whole matrix was forgiven may be too much for its part."""
+    part = rates[np.ix_(sites, sites)]
+    return part - min(0, np.linalg.eigvalsh(part)[0]) * np.eye(len(sites))
+
+
+def _initial(system: System, sites: list[int]) -> Any:
+    if isinstance(system.initial, dict) and "temperature" in system.initial:
+        return system.initial
+    return [{"rho": _reduced(f, sites)} for f in system.factors() if set(f.sites) & set(sites)]
+
+
+def _reduced(factor: Factor, sites: list[int]) -> np.ndarray:
+    tensor = factor.rho.reshape([2] * 2 * len(factor.sites))
+    for axis, site in reversed(list(enumerate(factor.sites))):
+        if site not in sites:
+            tensor = np.trace(tensor, axis1=axis, axis2=axis + tensor.ndim // 2)
+    return tensor.reshape(2 ** (tensor.ndim // 2), -1)
