@@ -18,6 +18,7 @@ from lightning_oqs.physics.lattice import Lattice
 from lightning_oqs.physics.observables import Observable
 from lightning_oqs.physics.system import System
 from lightning_oqs.physics.terms import Jump, Term
+from lightning_oqs.pulser_bridge.sequence import from_pulser
 from lightning_oqs.results.exchange import QutipModel, to_qutip
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.state import Estimate, Fidelity, State
@@ -55,6 +56,7 @@ __all__ = [
     "__version__",
     "evolve",
     "free_space",
+    "from_pulser",
     "steady_state",
     "to_qutip",
 ]

@@ -1,0 +1,1 @@
+"""Turns a Pulser sequence and its noise model into a `System`. Only this layer knows Pulser."""

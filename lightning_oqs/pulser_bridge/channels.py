@@ -1,0 +1,121 @@
+"""The terms of H that a sequence's channels drive."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from lightning_oqs.pulser_bridge.tables import TOLERANCES, table_of
+
+if TYPE_CHECKING:
+    from pulser import Sequence
+    from pulser.sampler.samples import ChannelSamples, SequenceSamples
+
+
+class Mask(NamedTuple):
+    """The atoms that an SLM hides in XY mode, and the first sample at which they are back.
+
+    With Rydberg channels, Pulser makes a detuning map of the mask instead.
+    """
+
+    atoms: frozenset[int] = frozenset()
+    end: int = 0
+
+
+class _Field(NamedTuple):
+    """op · samples(t) · weights[atom], on each atom."""
+
+    op: str
+    samples: np.ndarray
+    weights: np.ndarray
+
+
+class _Shape(NamedTuple):
+    """A waveform whose peak is 1, and for each op that it drives the strength on each atom."""
+
+    samples: np.ndarray
+    strengths: dict[str, np.ndarray]
+
+
+def drive_terms(
+    sequence: "Sequence", samples: "SequenceSamples", mask: Mask, modulated: bool
+) -> list[dict[str, Any]]:
+    """One term for each op and shape in time, whichever channels and atoms it comes from."""
+    boundaries = {samples.max_duration - 1}
+    if not modulated:  # Modulated pulses run into one another without corners.
+        slots = [slot for channel in samples.samples_list for slot in channel.slots]
+        boundaries |= {tick for slot in slots for tick in (slot.ti, slot.tf)}
+    terms = []
+    for shape in _shapes(_fields(sequence, samples, mask)):
+        strengths = {op: strength for op, strength in shape.strengths.items() if strength.any()}
+        if strengths:
+            envelope = table_of(shape.samples, np.abs([*strengths.values()]).max(), boundaries)
+            terms += [{"op": op, **_placed(s), "envelope": envelope} for op, s in strengths.items()]
+    return terms
+
+
+def _fields(sequence: "Sequence", samples: "SequenceSamples", mask: Mask) -> Iterator[_Field]:
+    for name, channel in samples.channel_samples.items():
+        amplitude, detuning, phase = (
+            values.as_array(detach=True) for values in (channel.amp, channel.det, channel.phase)
+        )
+        declared = sequence.declared_channels[name]
+        waveforms = {"X": amplitude / 2 * np.cos(phase), "Y": -amplitude / 2 * np.sin(phase)}
+        if declared.basis == "XY":
+            # Microwaves excite the second level, down. Its projector is -N, up to a constant.
+            waveforms |= {"Y": -waveforms["Y"], "N": detuning}
+        else:
+            waveforms["N"] = -detuning
+        noise = TOLERANCES.round_off * np.abs(amplitude).max()  # such as the sine of π
+        for gate, weights in _targets(sequence, channel, declared.addressing == "Global", mask):
+            for op, waveform in waveforms.items():
+                if np.abs(gated := gate * waveform).max() > noise:
+                    yield _Field(op, gated, weights)
+
+
+def _targets(
+    sequence: "Sequence", channel: "ChannelSamples", is_global: bool, mask: Mask
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each group of atoms that a channel reaches together: when, and how strongly each."""
+    qubits = sequence.register.qubits
+    weights: np.ndarray = np.ones(len(qubits))
+    if (detuning_map := getattr(channel, "detuning_map", None)) is not None:
+        by_name = detuning_map.get_qubit_weight_map(qubits)
+        weights = np.array([by_name[name] for name in qubits], dtype=float)
+    groups = defaultdict(list)
+    for atom, name in enumerate(qubits):
+        spans = [(slot.ti, slot.tf) for slot in channel.slots if name in slot.targets]
+        hidden_until = mask.end if atom in mask.atoms else 0
+        groups[hidden_until, ((0, channel.duration),) if is_global else tuple(spans)].append(atom)
+    for (hidden_until, reached), atoms in groups.items():
+        gate = np.zeros(channel.duration)
+        for first, stop in reached:
+            gate[max(first, hidden_until) : stop] = 1
+        yield gate, weights * np.isin(np.arange(len(qubits)), atoms)
+
+
+def _shapes(fields: Iterator[_Field]) -> list[_Shape]:
+    """Fields whose waveforms are in proportion share a shape, so the solver sees one drive."""
+    shapes: list[_Shape] = []
+    for field in fields:
+        peak = field.samples[np.abs(field.samples).argmax()]
+        for shape in shapes:
+            scale = field.samples[shape.samples.argmax()]
+            if np.abs(field.samples - scale * shape.samples).max() <= abs(
+                TOLERANCES.round_off * peak
+            ):
+                break
+        else:
+            scale, shape = peak, _Shape(field.samples / peak, {})
+            shapes.append(shape)
+        shape.strengths[field.op] = shape.strengths.get(field.op, 0) + scale * field.weights
+    return shapes
+
+
+def _placed(strengths: np.ndarray) -> dict[str, Any]:
+    """The keys of a term with these strengths on the atoms, in their shortest form."""
+    sites = np.flatnonzero(strengths)
+    values = strengths[sites].tolist()
+    keys = {"strength": values[0] if len(set(values)) == 1 else values}
+    return keys if strengths.all() else keys | {"sites": sites[:, None].tolist()}

@@ -1,0 +1,63 @@
+"""The terms of H between the atoms of a register."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lightning_oqs.physics.envelopes import Pulse
+from lightning_oqs.pulser_bridge.channels import Mask
+from lightning_oqs.pulser_bridge.tables import SAMPLES_PER_MICROSECOND
+
+if TYPE_CHECKING:
+    from pulser import Sequence
+
+# In µm. A layout rounds its traps to six decimals, which parts equal distances by up to this.
+_SAME_DISTANCE = 4e-6
+
+
+def positions_of(sequence: "Sequence") -> np.ndarray:
+    """`[atoms, 2 or 3]`, in µm."""
+    points = sequence.register.qubits.values()
+    return np.array([point.as_array(detach=True) for point in points], dtype=float)
+
+
+def interaction_terms(sequence: "Sequence", basis: str, mask: Mask) -> list[dict[str, Any]]:
+    """C₆/r⁶ between two atoms that are up, and in XY mode the exchange C₃(1 - 3cos²θ)/r³."""
+    positions = positions_of(sequence)
+    if basis == "digital" or len(positions) == 1:
+        return []
+    pairs = np.transpose(np.triu_indices(len(positions), 1))
+    offsets = positions[pairs[:, 1]] - positions[pairs[:, 0]]
+    distances = np.linalg.norm(offsets, axis=1)
+    # This undoes the rounding, which would hide the threefold axis of a triangular layout.
+    excess = np.round(distances / _equalised(distances), 12)
+    couplings: list[tuple[Any, int, np.ndarray]] = [
+        ("NN", 6, sequence.device.interaction_coeff * excess**6)
+    ]
+    if basis == "XY":
+        axis = sequence.magnetic_field / np.linalg.norm(sequence.magnetic_field)
+        angular = np.round(1 - 3 * (offsets @ axis[: offsets.shape[1]] / distances) ** 2, 12)
+        exchange = sequence.device.interaction_coeff_xy * angular * excess**3
+        couplings.append(({"XX": 0.5, "YY": 0.5}, 3, exchange))
+    hidden = np.isin(pairs, list(mask.atoms)).any(1)
+    terms = []
+    for op, power, strengths in couplings:
+        for chosen, keys in ((~hidden, {}), (hidden, {"envelope": _unmasked(mask)})):
+            if values := strengths[chosen].tolist():
+                strength = values[0] if len(set(values)) == 1 else values
+                sites = {} if chosen.all() else {"sites": pairs[chosen].tolist()}
+                terms.append({"op": op, "strength": strength, "power": power, **sites, **keys})
+    return terms
+
+
+def _equalised(distances: np.ndarray) -> np.ndarray:
+    """Each distance replaced by the least of those that differ from it only by rounding."""
+    ordered = np.sort(distances)
+    distinct = ordered[np.diff(ordered, prepend=-np.inf) > _SAME_DISTANCE]
+    return distinct[np.searchsorted(distinct, distances, side="right") - 1]
+
+
+def _unmasked(mask: Mask) -> Pulse:
+    """0 until the mask is lifted, and then 1."""
+    time = (mask.end - 0.5) / SAMPLES_PER_MICROSECOND
+    return Pulse(shape="table", times=[time, np.nextafter(time, np.inf)], values=[0, 1])

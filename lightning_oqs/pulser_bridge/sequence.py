@@ -1,0 +1,118 @@
+"""A Pulser sequence as a `System`."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+from lightning_oqs.errors import InputError
+from lightning_oqs.physics.system import System
+from lightning_oqs.pulser_bridge.channels import Mask, drive_terms
+from lightning_oqs.pulser_bridge.interactions import interaction_terms, positions_of
+from lightning_oqs.pulser_bridge.noise import jumps_of
+from lightning_oqs.schema import brief, read_spec
+
+if TYPE_CHECKING:
+    from pulser import NoiseModel, Sequence
+    from pulser.sampler.samples import SequenceSamples
+
+# Pulser starts in |g⟩, or in |u⟩ in XY mode. Up is the first of its levels: |r⟩, |u⟩ or |g⟩.
+_INITIAL = {"ground-rydberg": "down", "XY": "up", "digital": "up"}
+
+
+def from_pulser(
+    sequence: "Sequence", noise_model: "NoiseModel | None" = None, *, with_modulation: bool = False
+) -> System:
+    """The system of a Pulser sequence, in rad/µs, µs and µm, with atoms in the register's order.
+
+    With Rydberg channels |r⟩ is up, and all atoms start down. In XY mode |u⟩ is up, and with Raman
+    channels alone |g⟩ is; there all atoms start up. Evolve it to `sequence.get_duration() / 1000`.
+    docs/pulser.md has the equations and an example.
+
+    Args:
+        sequence: A built `pulser.Sequence` that drives two levels of each atom.
+        noise_model: A `pulser.NoiseModel` of relaxation, dephasing, depolarising and effective
+            noise. By default there is none, even if the device has one.
+        with_modulation: Use the pulses as the channels' finite bandwidth shapes them. They last
+            for `sequence.get_duration(include_fall_time=True)`.
+
+    Raises:
+        InputError: For a third level, noise that changes from shot to shot, measurement errors,
+            and all else that a Lindblad equation of spins cannot hold.
+        ImportError: If Pulser is not installed.
+    """
+    try:
+        import pulser
+    except ImportError as error:
+        raise ImportError(
+            "from_pulser needs Pulser; install it with `pip install pulser-core`"
+        ) from error
+
+    if not isinstance(sequence, pulser.Sequence):
+        raise InputError(f"sequence: {brief(sequence)} is no `pulser.Sequence`; pass one")
+    if not (noise_model is None or isinstance(noise_model, pulser.NoiseModel)):
+        raise InputError(
+            f"noise_model: {brief(noise_model)} is no `pulser.NoiseModel`; pass one, or None"
+        )
+    samples = _sample(sequence, with_modulation)
+    basis = _basis(sequence, samples)
+    jumps = [] if noise_model is None else jumps_of(noise_model, basis)
+    if noise_model is None and sequence.device.noise_model is not None:
+        warnings.warn(
+            f"The noise model of {sequence.device.name} is not used. Pass "
+            "`sequence.device.noise_model` to use it, or `pulser.NoiseModel()` for no noise.",
+            stacklevel=2,
+        )
+    if sequence.is_measured():
+        warnings.warn(
+            "The sequence's measurement is left out: a run gives expectation values, and no "
+            "bitstrings of the whole array. Name what you need in `observables`.",
+            stacklevel=2,
+        )
+    mask = _mask(sequence, samples) if basis == "XY" else Mask()
+    hamiltonian = interaction_terms(sequence, basis, mask)
+    hamiltonian += drive_terms(sequence, samples, mask, with_modulation)
+    lattice = {"positions": positions_of(sequence).tolist()}
+    keys = {"lattice": lattice, "hamiltonian": hamiltonian, "jumps": jumps}
+    return read_spec(System, {**keys, "initial": _INITIAL[basis]})
+
+
+def _sample(sequence: "Sequence", with_modulation: bool) -> "SequenceSamples":
+    """With one more sample, for what the channels do after the end."""
+    from pulser.sampler import sample
+
+    if sequence.is_register_mappable():
+        raise InputError(
+            "sequence: its register is mappable, so the atoms have no places yet; pass "
+            "`sequence.build(qubits={...})`"
+        )
+    if sequence.is_parametrized():
+        values = ", ".join(f"{name}=..." for name in sequence.declared_variables)
+        raise InputError(f"sequence: it is parametrised; pass `sequence.build({values})`")
+    duration = sequence.get_duration(include_fall_time=with_modulation)
+    if not duration:
+        raise InputError("sequence: it lasts 0 ns; add a pulse or a delay")
+    samples = sample(sequence, modulation=with_modulation, extended_duration=duration)
+    if with_modulation and samples._slm_mask.targets:
+        raise InputError(
+            "with_modulation: Pulser does not define the modulated output under an SLM mask; "
+            "leave out one of the two"
+        )
+    return samples.extend_duration(duration + 1)
+
+
+def _basis(sequence: "Sequence", samples: "SequenceSamples") -> str:
+    """The pair of levels that is driven. A channel that stays dark does not count."""
+    bases = set(samples.used_bases)
+    if len(bases) > 1 or bases - set(_INITIAL):
+        channels = sequence.declared_channels.items()
+        named = ", ".join(f"{name!r} ({c.basis})" for name, c in channels if c.basis in bases)
+        raise InputError(
+            f"sequence: the channels {named} need a third level, and a spin has two; use Rydberg "
+            "channels or Raman channels, not both"
+        )
+    is_xy = "XY" in sequence.get_addressed_bases()
+    return bases.pop() if bases else "XY" if is_xy else "ground-rydberg"
+
+
+def _mask(sequence: "Sequence", samples: "SequenceSamples") -> Mask:
+    mask = samples._slm_mask  # Pulser has no public name for it.
+    return Mask(frozenset(map(sequence.register.qubit_ids.index, mask.targets)), mask.end)
