@@ -27,6 +27,7 @@ from lightning_oqs.schema import brief
 
 # A field this many times all that mixes a spin turns it by a quarter turn while it is still pure.
 _FREE_FIELD = 2.0
+_NEAR = 0.5  # of a spin's strongest coupling
 
 
 class Problem:
@@ -106,7 +107,13 @@ class Problem:
     @cached_property
     def is_irregular(self) -> bool:
         """Whether most sites have terms of their own, so that each token must learn alone."""
-        blocks = {block.tobytes() for part in self.generator.parts for block in part.values()}
+        parts = self.generator.parts
+        if self.generator.is_long_range:
+            # Far pairs differ by their distance even on a regular lattice.
+            is_far = self._strengths < _NEAR * self._strengths.max(1)
+            is_far &= is_far.T
+            parts = [{s: b for s, b in p.items() if len(s) != 2 or not is_far[s]} for p in parts]
+        blocks = {block.tobytes() for part in parts for block in part.values()}
         return 2 * len(blocks) > self.generator.size
 
     @property

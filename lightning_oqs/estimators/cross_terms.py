@@ -1,5 +1,7 @@
 """What changing two outcomes does beyond the product of the two single changes."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,12 +20,21 @@ class Budget:
     """How many pairs are evaluated for one chunk of samples."""
 
     # On average over the tokens, the pairs of which it sees both spins. A plane's bonds give 16.
-    pairs_per_token: float = 24.0
+    pairs_per_token: float = 8.0
     # A pair below this part of the strongest is taken only at times, even if there is room.
     strong: float = 0.5
+    # Times as many for the few samples that judge a step, where noise would pass for misfit.
+    thorough: float = 5.0
 
 
 BUDGET = Budget()
+
+
+class Choice(NamedTuple):
+    """Some of the pairs, and the chance with which each was taken."""
+
+    numbers: Tensor
+    chances: Tensor
 
 
 class Corrections(NamedTuple):
@@ -51,31 +62,35 @@ class CrossTerms(nn.Module):
         attach(self, pairs=shared.nonzero())
         attach(self, torch.float32, costs=shared[shared > 0], chances=[])
         self._budget = BUDGET.pairs_per_token * len(sees)
-        self.floats = round(36 * min(self._budget, float(shared.sum())))
+        self.floats = round(36 * min(BUDGET.thorough * self._budget, float(shared.sum())))
 
     def weigh(self, pair_blocks: Tensor) -> None:
         """Set the chances for these blocks of L."""
         strengths = pair_blocks.flatten(2).norm(dim=2)[self.pairs[:, 0], self.pairs[:, 1]]
-        self.chances = strengths
+        self.chances = strengths.expand(2, -1)
         if len(strengths) and strengths.max() > 0:
             strengths = strengths / (BUDGET.strong * strengths.max())
-            scales = 0.9 ** torch.arange(128, device=strengths.device)
-            costs = torch.stack([(scale * strengths).clamp(max=1) @ self.costs for scale in scales])
-            too_costly = (costs[:-1] > self._budget).sum()
-            self.chances = (scales[too_costly] * strengths).clamp(max=1)
+            self.chances = torch.stack([self._within(strengths, k) for k in (1, BUDGET.thorough)])
 
-    def choose(self, random: torch.Generator, chunk: int) -> Tensor:
-        """The numbers of the pairs for this chunk. Each pair recurs at even intervals."""
-        if chunk == 0:
-            self._phases = torch.rand(len(self.chances), generator=random, device=random.device)
-        return torch.nonzero((self._phases + chunk * self.chances).frac() < self.chances)[:, 0]
+    def _within(self, strengths: Tensor, factor: float) -> Tensor:
+        scales = factor * 0.9 ** torch.arange(128, device=strengths.device)
+        costs = (scales[:, None] * strengths).clamp(max=1) @ self.costs
+        return (scales[(costs[:-1] > factor * self._budget).sum()] * strengths).clamp(max=1)
+
+    def choices(self, random: torch.Generator, thorough: bool) -> Iterator[Choice]:
+        """The pairs for one chunk after another. Each pair recurs at even intervals."""
+        chances = self.chances[int(thorough)]
+        phases = torch.rand(len(chances), generator=random, device=random.device)
+        for chunk in itertools.count():
+            numbers = torch.nonzero((phases + chunk * chances).frac() < chances)[:, 0]
+            yield Choice(numbers, chances[numbers])
 
     def forward(
-        self, state: Distribution, changed: Changed, matrix: Tensor, chosen: Tensor
+        self, state: Distribution, changed: Changed, matrix: Tensor, choice: Choice
     ) -> Corrections:
         """`matrix` is that of `PairEstimator`. Axes of length 3 are the shifts of the two spins."""
         size, batch = changed.outcomes.shape
-        flux = torch.zeros_like(changed.own)
+        flux, chosen = torch.zeros_like(changed.own), choice.numbers
         if not len(chosen):
             return Corrections(flux, flux[0, 0])
         first, second = self.pairs[chosen].T
@@ -97,7 +112,7 @@ class CrossTerms(nn.Module):
         rows, columns = (4 * spin[:, None, None] + others[spin] for spin in (first, second))
         entries = (rows[:, :, None] * 4 * size + columns[:, None]).flatten(0, 2).T
         weights = matrix.flatten(1).gather(1, entries).T.reshape(-1, 3, 3, batch)
-        weights = weights / self.chances[chosen, None, None, None]
+        weights = weights / choice.chances[:, None, None, None]
 
         whole = changed.whole.gather(1, others)
         total = weights * whole[first, :, None] * whole[second, None] * totals.expm1()
@@ -122,5 +137,7 @@ class CrossTerms(nn.Module):
         shifts = torch.cartesian_prod(*[torch.arange(1, 4, device=rows.device)] * 2)
         changes = torch.stack(torch.broadcast_tensors(places[rows, None], shifts), 3)
         network, tokens = SharedLocalEstimator.fast(state), token[rows].repeat_interleave(9)
-        variants = network.variants(samples, tokens, changes.flatten(0, 1))
+        variants = network.variants(samples, tokens, changes.flatten(0, 1)).clamp_(
+            min=self.singles.floor
+        )
         return product.index_copy(0, rows, variants.view(-1, *product.shape[1:]))

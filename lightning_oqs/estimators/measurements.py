@@ -73,15 +73,11 @@ class Measurements:
         self.velocity_sizes = velocity_sizes(velocities, config.system.size)
         self._expectations = Expectations([*watched, *velocities], problem.povm, problem.state)
         self._boundaries = [len(named), len(watched)]
-        fewest = min(quantity.terms for quantity in self._quantities)
-        usual = max(
-            _OUTCOMES_PER_ROW / max(fewest, config.system.size / _MOST_EXTRA), _LEAST_SAMPLES
-        )
-        # Measuring is cheap, so a rough run saves little on it. A fine one has more rows.
-        default = max(
-            _LEAST_SAMPLES, round(usual * max(config.accuracy**0.75, config.accuracy**0.5))
-        )
-        self._samples = config.solver.measurement_samples or default
+        fewest = max(min(q.terms for q in self._quantities), config.system.size / _MOST_EXTRA)
+        self._samples = {
+            is_output: config.solver.measurement_samples or _samples(terms, config.accuracy)
+            for is_output, terms in ((True, fewest), (False, max(fewest, config.system.size)))
+        }
         self.scales = np.maximum([quantity.scale for quantity in watched], 1e-300)
 
     def limits(self, time: float) -> np.ndarray:
@@ -91,9 +87,13 @@ class Measurements:
 
     @torch.no_grad()
     def read(
-        self, time: float, random: torch.Generator | None, table: torch.Tensor | None
+        self,
+        time: float,
+        random: torch.Generator | None,
+        table: torch.Tensor | None,
+        is_output: bool = True,
     ) -> Reading:
-        """`table` is that of the state, if the caller has it."""
+        """`table` is that of the state, if the caller has it. Only outputs get extra samples."""
         state, weights = self._problem.state, self._problem.generator.weights(time)
         expectations = self._expectations.to(state.device)
         if frame := self._problem.generator.frame:
@@ -105,9 +105,15 @@ class Measurements:
             errors = np.zeros_like(values)
         else:
             assert random is not None
-            count = ranks.share(self._samples)
+            count = ranks.share(self._samples[is_output])
             values, errors = expectations.sampled(state, count, random, weights, across_ranks=True)
         observables, words, velocities = map(
             Estimates, np.split(values, self._boundaries), np.split(errors, self._boundaries)
         )
         return Reading(observables, words, velocities.values.reshape(-1, len(SPINS)))
+
+
+def _samples(terms: float, accuracy: float) -> int:
+    """Measuring is cheap, so a rough run saves little on it. A fine one has more rows."""
+    usual = max(_OUTCOMES_PER_ROW / terms, _LEAST_SAMPLES)
+    return max(_LEAST_SAMPLES, round(usual * max(accuracy**0.75, accuracy**0.5)))

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_oqs.estimators.cross_terms import CrossTerms
+from lightning_oqs.estimators.cross_terms import Choice, CrossTerms
 from lightning_oqs.estimators.local_estimator import LocalEstimator, SharedLocalEstimator
 from lightning_oqs.estimators.outcomes import by_outcome, one_hot
 from lightning_oqs.estimators.passing_pairs import PassingPairs
@@ -25,6 +25,9 @@ from lightning_oqs.networks.kernel.bridge import LANES
 from lightning_oqs.networks.sparse import attach
 from lightning_oqs.physics.generator import Blocks, Generator
 
+FLOOR = 0.5
+_LEAST_FLOOR = 1e-5
+
 
 class PairEstimator(LocalEstimator):
     """Drops no coupling. Terms on three or more spins are left to a `SharedLocalEstimator`."""
@@ -34,7 +37,8 @@ class PairEstimator(LocalEstimator):
 
     def __init__(self, generator: Generator, state: Distribution) -> None:
         super().__init__(generator, supports=[])
-        self.singles = SingleChanges(SharedLocalEstimator.fast(state).seen)
+        floor = max(FLOOR * generator.povm.least_probability, _LEAST_FLOOR)
+        self.singles = SingleChanges(SharedLocalEstimator.fast(state).seen, floor)
         self.cross = CrossTerms(self.singles)
         self.passing = PassingPairs()
         longer = [support for support in generator.supports if len(support) > 2]
@@ -58,12 +62,11 @@ class PairEstimator(LocalEstimator):
 
     @torch.no_grad()
     def forward(self, state: Distribution, samples: Tensor) -> Tensor:
-        random = _stream_of(samples)
-        totals = []
-        for number, part in enumerate(samples.split(self._chunk(state))):
+        totals, choices = [], self.cross.choices(_stream_of(samples), thorough=True)
+        for part in samples.split(self._chunk(state)):
             changed = self.singles(SharedLocalEstimator.fast(state), part)
             matrix = self._matrix(changed)
-            cross = self.cross(state, changed, matrix, self.cross.choose(random, number))
+            cross = self.cross(state, changed, matrix, next(choices))
             totals.append(self._total(changed, matrix) + cross.total)
         return torch.cat(totals) + (self.rest(state, samples) if self.rest else 0)
 
@@ -71,24 +74,22 @@ class PairEstimator(LocalEstimator):
     def of_tokens(self, state: Distribution, samples: Tensor, unbiased: bool = True) -> Tensor:
         """See `TokenEstimator.of_tokens`."""
         random = _stream_of(samples)
-        self.passing.prepare(state, self.pair_blocks, random)
-        rates = [
-            self._of_chunk(state, part, self.cross.choose(random, number), unbiased)
-            for number, part in enumerate(samples.split(self._chunk(state)))
-        ]
-        return torch.cat(rates)
+        self.passing.prepare(state, self.pair_blocks, random, unbiased)
+        choices = self.cross.choices(random, thorough=not unbiased)
+        parts = samples.split(self._chunk(state))
+        return torch.cat([self._of_chunk(state, part, next(choices), unbiased) for part in parts])
 
     def _chunk(self, state: Distribution) -> int:
         floats = 16 * state.size**2 + self.cross.floats
         return max(1, chunk_sizes(state.device).floats // (4 * floats * LANES)) * LANES
 
     def _of_chunk(
-        self, state: Distribution, samples: Tensor, chosen: Tensor, unbiased: bool
+        self, state: Distribution, samples: Tensor, choice: Choice, unbiased: bool
     ) -> Tensor:
         changed = self.singles(SharedLocalEstimator.fast(state), samples)
         own, matrix = changed.own, self._matrix(changed)
         weighted = changed.conditionals * changed.before[:, :, None]
-        cross = self.cross(state, changed, matrix, chosen)
+        cross = self.cross(state, changed, matrix, choice)
         site_rows = self.site_blocks.mT @ one_hot(changed.outcomes)
         flux = self.passing(changed, weighted, site_rows, unbiased) + self.site_blocks @ own
         flux += self._closing(changed, weighted) + by_outcome(cross.flux, changed.outcomes)

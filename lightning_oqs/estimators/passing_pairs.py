@@ -5,10 +5,12 @@ from torch import Tensor, nn
 
 from lightning_oqs.estimators.outcomes import one_hot
 from lightning_oqs.estimators.single_changes import Changed
+from lightning_oqs.networks.base import draw
 from lightning_oqs.networks.distribution import Distribution
 
 # Each spin has three slopes for each earlier one. Their noise leaves under a tenth unexplained.
 _SAMPLES_PER_SPIN = 48
+_FEW_PER_SPIN = 4  # For rates that are only added up, where the guess cancels.
 
 
 class PassingPairs(nn.Module):
@@ -17,12 +19,15 @@ class PassingPairs(nn.Module):
     Axes are named as in `Changed`. y is an outcome of j, and a is the outcome that i changes to.
     """
 
-    def prepare(self, state: Distribution, pair_blocks: Tensor, random: torch.Generator) -> None:
+    def prepare(
+        self, state: Distribution, pair_blocks: Tensor, random: torch.Generator, careful: bool
+    ) -> None:
         """Fit the guess of each spin's distribution, as linear in the earlier surprises."""
         size = state.size
-        samples = state.sample(_SAMPLES_PER_SPIN * size, random)
-        own = torch.cat([state.network.conditionals(part) for part in samples.split(state.chunk)])
-        own = own.permute(1, 2, 0)
+        shape = ((_SAMPLES_PER_SPIN if careful else _FEW_PER_SPIN) * size, size)
+        uniforms = torch.rand(shape, generator=random, device=state.device)
+        samples, conditionals = draw(state.network, uniforms)
+        own = torch.stack([conditional.T for conditional in conditionals])
         self._means = own.mean(2, keepdim=True)
         scaled = (one_hot(samples.T) - own) / (self._means * (len(samples) + 4 * size))
         slopes = (own - self._means).flatten(0, 1) @ scaled.flatten(0, 1).T

@@ -48,8 +48,10 @@ class SingleChanges(nn.Module):
     changes: Tensor
     is_later: Tensor
 
-    def __init__(self, seen: Tensor) -> None:
+    def __init__(self, seen: Tensor, floor: float) -> None:
+        """Conditionals are raised to `floor`: a product of two changes divides by their square."""
         super().__init__()
+        self.floor = floor
         size, seen = len(seen), seen.cpu()
         tokens, slots = torch.nonzero(seen < size, as_tuple=True)
         places = torch.full((size, size), -1)
@@ -66,7 +68,7 @@ class SingleChanges(nn.Module):
 
     def forward(self, network: FastNeighbours, samples: Tensor) -> Changed:
         size, outcomes = samples.shape[1], samples.T.long().contiguous()
-        variants = network.variants(samples, self.tokens, self.changes)
+        variants = network.variants(samples, self.tokens, self.changes).clamp_(min=self.floor)
         rows = by_outcome(variants, outcomes[self.tokens])
         own = rows[self.numbers[0, :, 0]]
         by_shift = (

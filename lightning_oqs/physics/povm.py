@@ -37,6 +37,11 @@ class Povm:
         self.frame = np.tensordot(_FRAMES[name], PAULI, 1)
         self.dual_frame = np.tensordot(self.pauli_values, PAULI, 1) / 2
 
+    @property
+    def least_probability(self) -> float:
+        """No state gives an outcome less than this, whatever the other spins gave."""
+        return max(float(np.linalg.eigvalsh(self.frame).min()), 0.0)
+
     def probabilities(self, rho: np.ndarray) -> np.ndarray:
         """p with one axis of four outcomes per spin."""
         return contract_sites(rho, self.frame).real.clip(min=0)

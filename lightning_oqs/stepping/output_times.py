@@ -41,6 +41,11 @@ class OutputTimes:
         """Whether an envelope may have a jump or a kink at `time`."""
         return self._is_among(time, self._edges)
 
+    def is_output(self, time: float) -> bool:
+        """Whether a row would stand at `time` however long the steps were."""
+        is_free = not self._times or self._settings.step or time == self._settings.start
+        return bool(is_free) or self._is_among(time, self._times)
+
     def after(self, time: float) -> float:
         """The next of the times, or infinity."""
         ahead = bisect.bisect(self._times, time + self._settings.round_off(time))

@@ -110,7 +110,11 @@ class Stepper:
             return None
         if frame := self._problem.generator.frame:
             frame.advance(step.end)
-        self.reading = reading = self.measurements.read(step.end, solver.random, solver.table)
+        # Any of a companion's rows may be the one nearest to an output of the run.
+        is_output = self._problem.is_companion or self.controller.times.is_output(step.end)
+        self.reading = reading = self.measurements.read(
+            step.end, solver.random, solver.table, is_output
+        )
         stage.accept(step, report, reading)
         if self._averaging and step.length:
             progress.symptoms.floor += self._averaging.error(step)
