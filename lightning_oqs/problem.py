@@ -104,6 +104,11 @@ class Problem:
     def starts_entangled(self) -> bool:
         return any(len(support) > 1 for support in self.start)
 
+    @property
+    def turns_between_rows(self) -> bool:
+        """Whether a line through the rows would hide fast turns of the spins."""
+        return self._follows and self.config.task == "dynamics"
+
     @cached_property
     def is_irregular(self) -> bool:
         """Whether most sites have terms of their own, so that each token must learn alone."""

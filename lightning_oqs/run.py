@@ -105,6 +105,11 @@ class Run:
             if _is_first_rank():
                 self.folder.refuse_overwriting(module.config, module.seed, module.journal)
                 self._announce_hardware()
+                if module.problem.turns_between_rows and not module.config.time.outputs:
+                    log.warning(
+                        "The fields can turn the spins many times between two rows, so do not "
+                        "interpolate. List the times that you need in `time.outputs`."
+                    )
             with quiet_lightning():
                 self.trainer.fit(module, ckpt_path=self._checkpoint)
             is_last = module.finished and not needs_more_accuracy(module.config, module.stepper)

@@ -25,7 +25,8 @@ from lightning_oqs.networks.kernel.bridge import LANES
 from lightning_oqs.networks.sparse import attach
 from lightning_oqs.physics.generator import Blocks, Generator
 
-FLOOR = 0.5
+# Of the least probability that the POVM allows. Only a fault of the network lies below it.
+_FLOOR = 0.5
 _LEAST_FLOOR = 1e-5
 
 
@@ -37,7 +38,7 @@ class PairEstimator(LocalEstimator):
 
     def __init__(self, generator: Generator, state: Distribution) -> None:
         super().__init__(generator, supports=[])
-        floor = max(FLOOR * generator.povm.least_probability, _LEAST_FLOOR)
+        floor = max(_FLOOR * generator.povm.least_probability, _LEAST_FLOOR)
         self.singles = SingleChanges(SharedLocalEstimator.fast(state).seen, floor)
         self.cross = CrossTerms(self.singles)
         self.passing = PassingPairs()

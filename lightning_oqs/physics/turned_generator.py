@@ -54,7 +54,7 @@ class TurnedGenerator:
 
         It is the size of the terms at that spin, times the angle by which they make it quiver.
         """
-        squares, spans = np.zeros((2, len(self._frame.classes))), times - times[0]
+        totals, spans = np.zeros((2, len(self._frame.classes))), times - times[0]
         for ((drive, classes, _), members), shape in zip(
             self._kinds.items(), self._shapes, strict=True
         ):
@@ -64,10 +64,10 @@ class TurnedGenerator:
             moved = np.concatenate([piece @ probe for piece in pieces]) / np.linalg.norm(probe)
             angles = cumulative_trapezoid(moved, spans, axis=0, initial=0)
             angles -= np.multiply.outer(spans / spans[-1], angles[-1])
-            sizes = np.array([np.square(moved).mean(0).sum(), angles.var(0).sum()])
+            sizes = np.sqrt([np.square(moved).mean(0).sum(), angles.var(0).sum()])
             for support, size in members:
-                squares[:, list(support)] += size**2 * sizes[:, None]
-        return float(np.sqrt(squares.prod(0).max()))
+                totals[:, list(support)] += size * sizes[:, None]
+        return float(totals.prod(0).max())
 
     def _on(self, spins: int) -> np.ndarray:
         """From the probabilities of that many spins to the means of their Pauli words."""

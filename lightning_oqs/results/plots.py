@@ -38,9 +38,14 @@ def _png(figure: "Figure") -> bytes:
     return buffer.getvalue()
 
 
-def draw_curve(axes: Any, x: np.ndarray, y: np.ndarray, error: np.ndarray, label: str) -> None:
-    (line,) = axes.plot(x, y, ".-", markersize=4, linewidth=1, label=label)
-    axes.fill_between(x, y - error, y + error, color=line.get_color(), alpha=0.25, linewidth=0)
+def draw_curve(
+    axes: Any, x: np.ndarray, y: np.ndarray, error: np.ndarray, label: str, joined: bool = True
+) -> None:
+    if joined:
+        (line,) = axes.plot(x, y, ".-", markersize=4, linewidth=1, label=label)
+        axes.fill_between(x, y - error, y + error, color=line.get_color(), alpha=0.25, linewidth=0)
+    else:
+        axes.errorbar(x, y, error, fmt=".", markersize=4, linewidth=1, label=label)
     axes.grid(alpha=0.3)
 
 
@@ -54,6 +59,7 @@ def plot_result(result: Curves) -> "Figure":
     by_step = bool((np.diff(result.times) <= 0).any())
     x = np.arange(len(result.times)) if by_step else result.times
     exact, free = result.summary.get("exact", {}), iter(axes)
+    joined = by_step or not result.summary.get("turns_between_rows")
     for title, names in families.items():
         panel = next(free)
         if len(names) >= _LEAST_FOR_A_MAP:
@@ -62,13 +68,13 @@ def plot_result(result: Curves) -> "Figure":
             continue
         panel.set_ylabel(title)
         for name in names:
-            draw_curve(panel, x, result.values[name], result.total_errors[name], name)
+            draw_curve(panel, x, result.values[name], result.total_errors[name], name, joined)
         for name in names if exact else ():
             where = x[[0, -1]] if by_step else exact["times"]
             panel.plot(
                 where,
                 exact["values"][name],
-                "k--",
+                "k--" if joined else "k+",
                 linewidth=0.9,
                 label="QuTiP" if name == names[-1] else None,
             )

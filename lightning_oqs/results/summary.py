@@ -25,6 +25,7 @@ def summarise(problem: Problem, stepper: Stepper) -> dict[str, Any]:
         "companion": config.companion,
         "largest_estimated_error": max(errors.values()),
         **({"converged": steady.has_converged()} if steady else {}),
+        **({"turns_between_rows": True} if problem.turns_between_rows else {}),
     }
 
 

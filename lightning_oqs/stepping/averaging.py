@@ -11,8 +11,9 @@ from lightning_oqs.solvers.base import Step
 class Allowance:
     """A step holds the mean of each oscillating term, and misses effects of order J² / field."""
 
-    # The error per unit of time, over `Generator.second_order`.
-    share: float = 0.1
+    # The error per unit of time, over `Generator.second_order`. Exact tables of chains, planes and
+    # all-to-all couplings gave 0.1 to 0.5 for steps that hold a turn or more.
+    share: float = 0.2
     error: float = 0.01  # at `accuracy: 1`
 
 
