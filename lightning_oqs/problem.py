@@ -18,7 +18,7 @@ from lightning_oqs.networks.registry import network_class, restore_distribution
 from lightning_oqs.networks.sizing import default_shape
 from lightning_oqs.physics.drives import Drive, Weights, rates_by_site
 from lightning_oqs.physics.frame import is_worth_following
-from lightning_oqs.physics.generator import Generator, Support
+from lightning_oqs.physics.generator import Generator, Support, are_long_range
 from lightning_oqs.physics.lattice import Lattice, graph_distances
 from lightning_oqs.physics.povm import Povm, default_povm
 from lightning_oqs.physics.survey import Survey
@@ -146,12 +146,15 @@ class Problem:
         return {"oqs": described, "state_dict": self.state.state_dict(prefix="state.")}
 
     def _default_povm(self, drives: list[Drive]) -> str:
-        fields, mixing = self.survey.peaks @ np.array(
-            rates_by_site(drives, self.config.system.size)
-        )
-        is_fast = bool((fields > _FREE_FIELD * mixing).any())
-        turns_freely = is_fast and not (self.config.on_table or self._follows)
-        return default_povm(self.factors, turns_freely).name
+        size, peaks = self.config.system.size, self.survey.peaks
+        fields, mixing = rates_by_site(drives, size)
+        is_free = (peaks @ fields > _FREE_FIELD * peaks @ mixing).any() and not self._follows
+        pairs = {tuple(dict(s)) for drive in drives for s in drive.hamiltonian if len(s) == 2}
+        if are_long_range(len(pairs), size):
+            # Many partners together act on a spin as a field does.
+            of_jumps = peaks * [bool(drive.jumps) for drive in drives]
+            is_free |= ((peaks - of_jumps) @ mixing > _FREE_FIELD * of_jumps @ mixing).any()
+        return default_povm(self.factors, bool(is_free) and not self.config.on_table).name
 
     def _initial_tables(self) -> dict[Support, np.ndarray]:
         tables = {}

@@ -14,6 +14,7 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.layout import WINDOW
 from lightning_oqs.physics.drives import Drive
+from lightning_oqs.physics.generator import are_long_range
 from lightning_oqs.physics.pauli import support_of
 
 
@@ -26,11 +27,13 @@ class Bytes:
     largest_block_entry: int = 64  # while it is built in complex numbers
     changed_token: int = 1300  # for each token that a move of the outcomes reaches
     mask_entry: int = 9
+    pair_of_spins: int = 36_000  # in either order, where all pairs are estimated at once
     sampled_token: int = 160  # with a target for each of its outcomes
     table_channel: int = 64  # of a network that runs in torch, on the last level of the table
 
 
 BYTES = Bytes()
+_FEWER = "use fewer spins, or list only the strong couplings"
 _MOST_SAMPLES = 8000  # A large pool of the default solver at `accuracy: 1`.
 
 
@@ -47,17 +50,24 @@ def needs_of_system(config: Config, drives: list[Drive], width: int) -> list[Nee
     size = config.system.size
     supports = {tuple(dict(string)) for d in drives for string in d.hamiltonian if string}
     supports |= {support_of(jump) for drive in drives for jump in drive.jumps}
+    for shared in filter(None, (drive.shared for drive in drives)):
+        supports |= set(map(tuple, np.argwhere(np.triu(shared.rates, 1)).tolist()))
     spins = np.array([len(support) for support in supports], dtype=float)
     entries = 16**spins
     blocks = BYTES.block_entry * entries.sum() + BYTES.largest_block_entry * entries.max(initial=0)
     needs = [Need(blocks, "system", "use terms on fewer sites each, or fewer of them")]
+    is_usual = config.network_kind == "lattice" and config.network.layers == 1
     if not config.on_table:
+        is_fast = is_usual and config.network.strings <= 1 and config.solver.method == "regression"
+        if is_fast and are_long_range(int((spins == 2).sum()), size):
+            needs.append(Need(BYTES.pair_of_spins * size**2, "system", _FEWER))
+            spins = spins[spins > 2]
         # About half of a block's moves occur. Each reaches the later half of its spins' windows.
         partners = max(Counter(site for sites in supports for site in sites).values(), default=0)
         reach = np.minimum(spins * max(WINDOW.most_spins, partners) / 2, 2 * size / 3)
         moves = 4**spins / 2 @ (BYTES.changed_token * reach + BYTES.mask_entry * size)
-        needs.append(Need(moves, "system", "use fewer spins, or list only the strong couplings"))
-    elif config.network_kind != "lattice" or config.network.layers > 1:
+        needs.append(Need(moves, "system", _FEWER))
+    elif not is_usual:
         table = BYTES.table_channel * 4 ** (size - 1) * width * config.network.layers
         needs.append(Need(table, "network", "lower its `width` or its `layers`"))
     return needs

@@ -19,7 +19,9 @@ from lightning_oqs.networks.sparse import attach
 class Budget:
     """How many pairs are evaluated for one chunk of samples."""
 
-    # On average over the tokens, the pairs of which it sees both spins. A plane's bonds give 16.
+    # A pair with this part of all couplings of one of its spins is always taken, as a bond is.
+    dominant: float = 0.09
+    # Of the others: on average over the tokens, the pairs of which it sees both spins.
     pairs_per_token: float = 8.0
     # A pair below this part of the strongest is taken only at times, even if there is room.
     strong: float = 0.5
@@ -28,6 +30,7 @@ class Budget:
 
 
 BUDGET = Budget()
+_FLOATS_PER_TOKEN = 3 * 3 * 4  # the changes of two spins, and the outcomes of the token
 
 
 class Choice(NamedTuple):
@@ -48,6 +51,9 @@ class CrossTerms(nn.Module):
     """Takes each pair with a chance in proportion to its strength, and divides by that chance.
 
     Only a token that sees both spins has a cross term. It also changes the weight of later tokens.
+
+    Attributes:
+        floats: The size of its largest array, for one sample.
     """
 
     pairs: Tensor
@@ -62,15 +68,20 @@ class CrossTerms(nn.Module):
         attach(self, pairs=shared.nonzero())
         attach(self, torch.float32, costs=shared[shared > 0], chances=[])
         self._budget = BUDGET.pairs_per_token * len(sees)
-        self.floats = round(36 * min(BUDGET.thorough * self._budget, float(shared.sum())))
+        self.floats = 0
 
     def weigh(self, pair_blocks: Tensor) -> None:
         """Set the chances for these blocks of L."""
-        strengths = pair_blocks.flatten(2).norm(dim=2)[self.pairs[:, 0], self.pairs[:, 1]]
+        every = pair_blocks.flatten(2).norm(dim=2)
+        (first, second), totals = self.pairs.T, (every + every.T).sum(1)
+        strengths = every[first, second]
         self.chances = strengths.expand(2, -1)
         if len(strengths) and strengths.max() > 0:
-            strengths = strengths / (BUDGET.strong * strengths.max())
-            self.chances = torch.stack([self._within(strengths, k) for k in (1, BUDGET.thorough)])
+            always = strengths > BUDGET.dominant * totals[first].minimum(totals[second])
+            others = strengths * ~always / (BUDGET.strong * strengths.max())
+            chances = [self._within(others, k) + always for k in (1, BUDGET.thorough)]
+            self.chances = torch.stack(chances)
+        self.floats = round(_FLOATS_PER_TOKEN * float(self.chances[1] @ self.costs))
 
     def _within(self, strengths: Tensor, factor: float) -> Tensor:
         scales = factor * 0.9 ** torch.arange(128, device=strengths.device)

@@ -113,8 +113,7 @@ class Generator:
 
     @cached_property
     def is_long_range(self) -> bool:
-        """Whether a spin is coupled to so many others that they are better treated all at once."""
-        return 2 * sum(len(s) == 2 for s in self.supports) > MOST_PARTNERS * self.size
+        return are_long_range(sum(len(s) == 2 for s in self.supports), self.size)
 
     def strengths(self, weights: np.ndarray) -> np.ndarray:
         """`[n, n]`: the size of the terms on each pair of spins alone, in an arbitrary unit."""
@@ -180,6 +179,11 @@ class Generator:
         for left in range(spins, 0, -1):
             tensor = np.tensordot(tensor, self.povm.dual_frame, ([0, left], [1, 2]))
         return np.ascontiguousarray(tensor.real).reshape(superoperator.shape)
+
+
+def are_long_range(pairs: int, size: int) -> bool:
+    """Whether a spin is coupled to so many others that they are better treated all at once."""
+    return 2 * pairs > MOST_PARTNERS * size
 
 
 def superoperator(matrix: np.ndarray, is_jump: bool) -> np.ndarray:

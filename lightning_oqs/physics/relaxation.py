@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +24,12 @@ class Scan:
 
 
 SCAN = Scan()
+# With long-range couplings, SuperLU's default order and pivots would fill the whole matrix.
+_SPARING: dict[str, Any] = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 1e-3,
+    "options": {"SymmetricMode": True},
+}
 
 
 def slowest_time(generator: Generator, povm: Povm) -> float:
@@ -38,7 +45,7 @@ def slowest_time(generator: Generator, povm: Povm) -> float:
     equations, watched = _equations(generator, povm)
     identity, slowest = sparse.identity(len(watched), format="csc"), 1.0
     for rate in SCAN.rates:
-        factors = splu(identity - equations / (unit * rate))
+        factors = splu(identity - equations / (unit * rate), **_SPARING)
         vector, response = watched * np.random.default_rng(0).normal(size=len(watched)), 0.0
         for transpose in "NT" * SCAN.iterations:
             once = factors.solve(vector / (np.linalg.norm(vector) + 1e-300), transpose)

@@ -20,7 +20,8 @@ from lightning_oqs.solvers.regression import Misfit
 # Each bond that passes a token adds noise to its target. A plane has about 4 such bonds for each
 # token, and a triangular lattice about 8.
 _MOST_PASSING = 10
-WHOLE, PASSING = False, 4
+# Long-range couplings are about as noisy as a plane: the many weak pairs add in quadrature.
+_PASSING_AT_LONG_RANGE = 4
 
 
 class Whole(nn.Module):
@@ -114,9 +115,9 @@ def parts_for(problem: Problem, state: Distribution) -> Whole:
     network, supports = state.network.fast_neighbours(), problem.generator.supports
     if network is not None and not state.is_mixture and problem.generator.is_long_range:
         estimator = PairEstimator(problem.generator, state)
-        if estimator.rest or WHOLE:
+        if estimator.rest:
             return Whole(problem, estimator)
-        return Tokens(problem, estimator, PASSING)
+        return Tokens(problem, estimator, _PASSING_AT_LONG_RANGE)
     if network is not None and not state.is_mixture and all(len(s) <= 2 for s in supports):
         windows = windows_of(network.seen.tolist())
         passing = sum(len(tokens_between(s, windows)) for s in supports) / state.size

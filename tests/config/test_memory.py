@@ -15,7 +15,7 @@ SIX_SITES = {"op": "XZZZZX", "strength": 1, "sites": [list(range(k, k + 6)) for 
 @pytest.mark.parametrize(
     ("settings", "key"),
     [
-        ({"system": ring(200, hamiltonian={"op": "ZZ", "strength": 1, "power": 1})}, "system"),
+        ({"system": ring(500, jumps={"op": "-", "rate": 1, "collective": True})}, "system"),
         ({"system": ring(100, hamiltonian=SIX_SITES)}, "system"),
         ({"system": ring(20), "solver": {"samples": 10**9}}, "solver.samples"),
         ({"system": ring(400), "accuracy": 1000}, "accuracy"),

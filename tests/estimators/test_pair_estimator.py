@@ -81,7 +81,10 @@ def test_a_random_part_of_the_pairs_brings_no_bias(monkeypatch):
         monkeypatch.setattr(cross_terms, "BUDGET", budget)
         return loaded(PairEstimator, problem)(state, sample.expand(count, -1))
 
-    exact, noisy = estimates(EVERY_PAIR, 1), estimates(Budget(pairs_per_token=3, thorough=1), 400)
-    without = estimates(Budget(pairs_per_token=0), 1)
+    exact, noisy = (
+        estimates(EVERY_PAIR, 1),
+        estimates(Budget(dominant=1, pairs_per_token=3, thorough=1), 400),
+    )
+    without = estimates(Budget(dominant=1, pairs_per_token=0), 1)
     assert (noisy.mean() - exact).abs() < 0.05 * noisy.std()
     assert (noisy.mean() - exact).abs() < 0.1 * (without - exact).abs()
