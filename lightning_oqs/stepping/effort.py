@@ -12,6 +12,8 @@ class Efforts:
 
     least: float = 0.4
     most: float = 3.0
+    # There a sample costs several times as much, and more of them gained little.
+    most_at_long_range: float = 1.5
     first_step: float = 2.0
     entangled_start: float = 15.0
     # The misfit that asks for an effort of 1. The way to a steady state is usually forgotten, and
@@ -29,7 +31,9 @@ EFFORTS = Efforts()
 class EffortRule:
     """The effort grows as the square root of the last step's misfit."""
 
-    def __init__(self, generator: Generator, steady: bool, angle: float = 0.0) -> None:
+    def __init__(
+        self, generator: Generator, steady: bool, angle: float = 0.0, sampled: bool = False
+    ) -> None:
         """`angle` is how far a spin turns in its own field before the jumps or the end come."""
         self._usual = EFFORTS.usual_misfit_when_steady if steady else EFFORTS.usual_misfit
         # Without decay or pumping a quantity may be conserved, and then every error in it stays.
@@ -37,6 +41,9 @@ class EffortRule:
         decays = any(len(support_of(jump)) == 1 and not is_hermitian(jump) for jump in jumps)
         least = EFFORTS.least * max(1.0, angle / EFFORTS.usual_angle)
         self._least = EFFORTS.most if steady and not decays else least
+        self._most = EFFORTS.most
+        if generator.is_long_range and sampled:
+            self._most = min(max(EFFORTS.most_at_long_range, self._least), EFFORTS.most)
 
     def after(self, misfit: float) -> float:
-        return min(max((misfit / self._usual) ** 0.5, self._least), EFFORTS.most)
+        return min(max((misfit / self._usual) ** 0.5, self._least), self._most)

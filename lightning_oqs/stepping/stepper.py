@@ -70,7 +70,7 @@ class Stepper:
             progress=progress,
             method=method,
             controller=self.controller,
-            effort=EffortRule(generator, config.task == "steady_state", angle),
+            effort=EffortRule(generator, config.task == "steady_state", angle, not config.on_table),
             audit=Audit(generator, self.measurements.velocity_sizes, progress),
             rarest_outcome=max(problem.povm.rarest_outcome(problem.factors), _LEAST_PROBABILITY),
             decay_rate=generator.decay_rate(config.time.start),
