@@ -28,6 +28,7 @@ from lightning_oqs.schema import brief
 # A field this many times all that mixes a spin turns it by a quarter turn while it is still pure.
 _FREE_FIELD = 2.0
 _NEAR = 0.5  # of a spin's strongest coupling
+_DIGITS = 6
 
 
 class Problem:
@@ -118,7 +119,7 @@ class Problem:
             is_far = self._strengths < _NEAR * self._strengths.max(1)
             is_far &= is_far.T
             parts = [{s: b for s, b in p.items() if len(s) != 2 or not is_far[s]} for p in parts]
-        blocks = {block.tobytes() for part in parts for block in part.values()}
+        blocks = {_rounded(block) for part in parts for block in part.values()}
         return 2 * len(blocks) > self.generator.size
 
     @property
@@ -196,6 +197,12 @@ def survey_of(config: Config, drives: list[Drive]) -> Survey:
     time = config.time
     end = time.start if time.end is None else time.end
     return Survey(Weights(drives), time.start, end, [*time.outputs, *time.keep])
+
+
+def _rounded(block: np.ndarray) -> bytes:
+    """Equal for blocks that differ by round-off, as sums over the same partners do."""
+    size = np.linalg.norm(block) + 1e-300
+    return (np.append(block / size, np.log(size)).round(_DIGITS) + 0.0).tobytes()
 
 
 def _follows_fields(config: Config, drives: list[Drive], survey: Survey) -> bool:

@@ -196,6 +196,15 @@ def test_a_turned_grid_is_as_regular_and_symmetric_as_the_box():
     assert not array.symmetries.uniform
 
 
+@pytest.mark.parametrize("disorder", [0, 0.01])
+def test_round_off_makes_no_array_irregular(disorder):
+    # NN puts a field on each atom: a sum over its partners, in an order of its own.
+    points = grid(7, 7) + disorder * np.random.default_rng(0).normal(size=(49, 2))
+    terms = [{"op": "NN", "strength": 1, "power": 6}]
+    problem = problem_of(ring(lattice={"positions": points}, hamiltonian=terms))
+    assert problem.is_irregular == bool(disorder)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_on_a_torus_every_site_has_all_its_neighbours_and_symmetries(kind):
     lattice, (per_cell, neighbours) = Lattice(kind=kind, shape=[3, 3], periodic=True), KINDS[kind]

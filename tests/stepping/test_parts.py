@@ -135,6 +135,16 @@ def test_the_effort_follows_the_misfit_unless_a_steady_state_may_conserve_someth
     assert EffortRule(dephasing, steady=True).after(0) == 3
 
 
+def test_costly_samples_at_long_range_bound_the_effort():
+    terms = [{"op": "ZZ", "strength": 1, "power": 3}]
+    decaying, dephasing = (
+        generator_of(ring(12, hamiltonian=terms, jumps=[{"op": op, "rate": 1}])) for op in "-Z"
+    )
+    assert EffortRule(decaying, steady=False, angle=100, sampled=True).after(1) == 1.5
+    assert EffortRule(decaying, steady=False, sampled=False).after(1) == 3
+    assert EffortRule(dephasing, steady=True, sampled=True).after(0) == 3
+
+
 def test_divergence_is_a_large_misfit_a_large_truncation_or_no_number():
     reports = [Report(1, 0.4), Report(0, 0.6), Report(0, 0.1, truncation=0.4), Report(math.nan, 0)]
     assert [has_diverged(report) for report in reports] == [False, True, True, True]
