@@ -20,7 +20,8 @@ import lightning_oqs as oqs
 
 NOISE = pulser.NoiseModel(relaxation_rate=0.05, dephasing_rate=0.2)  # in 1/µs
 TIMES = np.linspace(0, 1.2, 13)  # in µs
-EMU_MPS = {"dt": 20, "precision": 1e-4, "max_bond_dim": 32}
+# With a precision of 1e-4, the mean excitation of 5 x 5 atoms is off by 0.007 after the first ramp.
+EMU_MPS = {"dt": 20, "precision": 1e-6, "max_bond_dim": 32}
 LABELS = {
     "excitation": "Mean excitation",
     "staggered": "Staggered magnetisation",
