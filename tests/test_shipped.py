@@ -39,19 +39,9 @@ def test_the_python_examples_run(page, monkeypatch):
 @pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "yaml")], ids=len)
 def test_the_yaml_examples_are_valid(text):
     Path("case.yaml").write_text(text, encoding="utf-8")
-    assert (
-        main(
-            [
-                "check",
-                "--dry",
-                "--config",
-                str(ROOT / "configs/cases/ring10.yaml"),
-                "--config",
-                "case.yaml",
-            ]
-        )
-        == 0
-    )
+    is_whole = "initial:" in text
+    base = [] if is_whole else ["--config", str(ROOT / "configs/cases/ring10.yaml")]
+    assert main(["check", "--dry", *base, "--config", "case.yaml"]) == 0
 
 
 def test_the_commands_in_the_docs_parse(monkeypatch):

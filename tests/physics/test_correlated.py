@@ -8,7 +8,7 @@ import pytest
 import qutip
 import yaml
 from support.dense import dense_generator, problem_of
-from support.oracle import cross_dissipator, embed, qutip_model
+from support.oracle import cross_dissipator, embed, liouvillian_of
 from support.running import ROOT
 from support.systems import ring
 
@@ -33,7 +33,7 @@ JUMPS = {
 @pytest.mark.parametrize("jump", JUMPS.values(), ids=JUMPS)
 def test_the_generator_and_the_export_are_the_dissipator_as_defined(jump):
     system = ring(lattice=SCRAMBLED, hamiltonian=[], jumps=[jump])
-    expected = qutip.liouvillian(*qutip_model(system)[:2]) * (0.25 if "envelope" in jump else 1)
+    expected = liouvillian_of(system) * (0.25 if "envelope" in jump else 1)
     model = oqs.to_qutip(oqs.System(**system))
     exported = qutip.QobjEvo(qutip.liouvillian(model.H, model.c_ops))(1.0)
     assert np.allclose(exported.full(), expected.full())

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import qutip
 from support.margins import below
-from support.oracle import assert_follows, embed, qutip_model
+from support.oracle import assert_follows, embed, liouvillian_of, qutip_model
 from support.running import fit, flags, same_files, solve, write_config
 from support.systems import CHEAP, CHEAP_SAMPLED
 
@@ -71,7 +71,7 @@ def test_each_site_follows_qutip_and_a_quench_goes_on_from_there():
 @pytest.mark.statistical
 def test_the_steady_state_is_qutips():
     result = solve(SYSTEM, task="steady_state", observables=OBSERVABLES, exact=True)
-    for name, value in measured(qutip.steadystate(*qutip_model(SYSTEM)[:2])).items():
+    for name, value in measured(qutip.steadystate(liouvillian_of(SYSTEM))).items():
         below(abs(result.final[name].value - value), 0.02, name)
         assert result.summary["exact"]["values"][name][-1] == pytest.approx(value, abs=1e-4)
 

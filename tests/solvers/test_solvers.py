@@ -77,7 +77,8 @@ def test_the_time_rule_is_stable_as_far_as_it_claims(rate, is_stable):
     ("system", "network", "kind"),
     [
         (plane(4, 4), {}, Tokens),
-        (ring(24, hamiltonian=[{"op": "ZZ", "strength": 1, "power": 1}]), {}, Whole),
+        (ring(24, hamiltonian=[{"op": "ZZ", "strength": 1, "power": 1}]), {}, Tokens),
+        (ring(lattice={"shape": [4, 4, 4], "periodic": True}), {}, Whole),
         (ring(5, hamiltonian=[{"op": "ZXZ", "strength": 1, "sites": [[0, 1, 2]]}]), {}, Whole),
         (plane(2, 2), {"strings": 4}, Whole),
         (plane(2, 2), {"layers": 2}, Whole),

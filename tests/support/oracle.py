@@ -49,9 +49,13 @@ def distance_of(lattice, pair):
 
 
 def cross_dissipator(operators, rates):
-    """Σ Γ_ij (A_i ρ A_j† - ½{A_j† A_i, ρ}), term by term."""
+    """Σ Γ_ij (A_i ρ A_j† - ½{A_j† A_i, ρ}), term by term.
+
+    QuTiP's `lindblad_dissipator(a, b)` has a†b in the braces, and loses the trace for a complex Γ.
+    """
     return sum(
-        rates[i][j] * qutip.lindblad_dissipator(a, b)
+        rates[i][j]
+        * (qutip.sprepost(a, b.dag()) - (qutip.spre(b.dag() * a) + qutip.spost(b.dag() * a)) / 2)
         for (i, a), (j, b) in itertools.product(enumerate(operators), repeat=2)
     )
 
@@ -84,6 +88,12 @@ def qutip_model(system):
     )
     rho = qutip.tensor([(1 + int(f"{sign}1") * LETTERS[axis.upper()]) / 2 for sign, axis in labels])
     return sum(terms, qutip.qzero([2] * size)), jumps, rho
+
+
+def liouvillian_of(system):
+    hamiltonian, jumps, _ = qutip_model(system)
+    dissipators = (jump if jump.issuper else qutip.lindblad_dissipator(jump) for jump in jumps)
+    return sum(dissipators, qutip.liouvillian(hamiltonian))
 
 
 def spin_operators(size):

@@ -153,7 +153,10 @@ class _Reading(NamedTuple):
 
 
 def _read_rows(points: np.ndarray) -> _Reading | None:
-    """None unless gaps part the atoms into thin rows. The cost is the largest layer, then row."""
+    """None unless gaps part the atoms into thin rows.
+
+    The cost is the largest layer, then the largest row, then the number of rows.
+    """
     groups: list[np.ndarray] = [np.arange(len(points))]
     cost = []
     for values in points.T[:-1].round(ROWS.digits):
@@ -166,6 +169,7 @@ def _read_rows(points: np.ndarray) -> _Reading | None:
         if max(np.ptp(values[group]) for group in groups) > ROWS.greatest_width:
             return None
         cost.append(max(map(len, groups)))
+    cost.append(len(groups))
     along = points[:, -1].round(ROWS.digits)
     return _Reading(np.concatenate([g[along[g].argsort(kind="stable")] for g in groups]), cost)
 
