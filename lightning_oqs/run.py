@@ -88,9 +88,10 @@ class Run:
         if module.seed != self._seed and self._seed and _is_first_rank():
             log.warning("This run keeps the seed that it began with, %d.", module.seed)
         self._seed, arguments = module.seed, self._trainer_arguments
+        self._signals = StopOnSignal(folder_is_named=bool(arguments.get("default_root_dir")))
         callbacks = [
             RecordRun(self.folder, self._config_text(module.seed) if self._config_text else None),
-            StopOnSignal(folder_is_named=bool(arguments.get("default_root_dir"))),
+            self._signals,
             *([StopAboveTolerance()] if config.next_accuracy else []),
         ]
         run_id = self.folder.run_id()
@@ -107,10 +108,10 @@ class Run:
                 self._announce_hardware()
                 if module.problem.turns_between_rows and not module.config.time.outputs:
                     log.warning(
-                        "The fields can turn the spins many times between two rows, so do not "
+                        "The fields can turn the spins far between two rows, so do not "
                         "interpolate. List the times that you need in `time.outputs`."
                     )
-            with quiet_lightning():
+            with quiet_lightning(), self._signals.prevailing():
                 self.trainer.fit(module, ckpt_path=self._checkpoint)
             is_last = module.finished and not needs_more_accuracy(module.config, module.stepper)
             result = self._conclude() if is_last and self.trainer.is_global_zero else None

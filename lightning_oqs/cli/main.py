@@ -1,9 +1,10 @@
 """The `lightning-oqs` command, and its exit statuses."""
 
+import contextlib
 import logging
 import signal
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from torch.distributed import DistError
 
@@ -37,7 +38,7 @@ def main(argv: list[str] | None = None) -> int:
     _show_messages()
     end_with_parent()
     try:
-        with watching_slurm_tasks():
+        with watching_slurm_tasks(), _unwrapping_ctrl_c():
             COMMANDS[name](args)
     except InputError as error:
         return _report(f"error: {error}", error, 2)
@@ -60,6 +61,20 @@ def main(argv: list[str] | None = None) -> int:
             f"stopped: another rank has ended ({str(error).splitlines()[0][-120:]})", error, 1
         )
     return 0
+
+
+@contextlib.contextmanager
+def _unwrapping_ctrl_c() -> Iterator[None]:
+    """Outside a fit Python's own handler raises, and a library may wrap that in an error."""
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException | None = error
+        while isinstance(cause, Exception):
+            cause = cause.__cause__ or cause.__context__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
 
 
 def _report(message: str, error: BaseException, status: int) -> int:

@@ -1,8 +1,10 @@
 """Stops a run on a signal, and under SLURM puts it back in the queue."""
 
+import contextlib
 import logging
 import signal
 import threading
+from collections.abc import Iterator
 from types import FrameType
 from typing import Any
 
@@ -42,6 +44,20 @@ class StopOnSignal(Callback):
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
         # Python drops an exception that a handler raises inside a destructor.
+        if self._received:
+            raise StopRequested(self._received)
+
+    @contextlib.contextmanager
+    def prevailing(self) -> Iterator[None]:
+        """After a signal the block ends in `StopRequested`, whatever became of the first one.
+
+        The handler raises inside any library, which may wrap, replace or swallow the exception.
+        """
+        try:
+            yield
+        except Exception:
+            if not self._received:
+                raise
         if self._received:
             raise StopRequested(self._received)
 
