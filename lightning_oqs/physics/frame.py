@@ -16,8 +16,8 @@ class Turning:
     """When the frame follows the fields, and how finely. Angles are in radians."""
 
     least_over_mixing: float = 4.0  # the fastest field, over all else that acts on any spin
-    # With less, the rows of a run need as many steps as the field does.
-    least_angle: float = 40.0
+    # With less, a run can afford rows so close that lines between them follow the spins.
+    least_angle: float = 10.0
     # A step is cut into pieces of this angle, so its cost does grow with the field, if slowly.
     angle_of_piece: float = 0.5
     least_pieces: int = 16

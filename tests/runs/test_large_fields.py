@@ -54,6 +54,15 @@ def test_a_hundred_turns_take_twenty_steps(path, letter, caplog):
 
 @pytest.mark.statistical
 @PATHS
+def test_a_few_turns_take_twenty_steps_too(path):
+    system, settings = in_field("Z", 30), {"solver": {"path": path}, **ROUGH}
+    result = solve(system, time={"end": 0.2}, observables=WATCH, **settings)
+    assert len(result.times) == 21
+    below(largest_miss(result, exact_states(system, result.times)), 0.01)
+
+
+@pytest.mark.statistical
+@PATHS
 def test_a_chirp_through_resonance_follows_qutip(path):
     system = in_field("X", 6, initial="-z")
     chirp = {"shape": "table", "times": [0, 1], "values": [-1, 1]}
