@@ -39,12 +39,12 @@ class EffortRule:
         # Without decay or pumping a quantity may be conserved, and then every error in it stays.
         jumps = [jump for drive in generator.drives for jump in drive.jumps]
         decays = any(len(support_of(jump)) == 1 and not is_hermitian(jump) for jump in jumps)
-        least = EFFORTS.least * max(1.0, angle / EFFORTS.usual_angle)
-        is_costly = generator.is_long_range and sampled
-        self._least = least
-        self._most = EFFORTS.most_at_long_range if is_costly else EFFORTS.most
         if steady and not decays:
             self._least = self._most = EFFORTS.most
+        else:
+            self._least = EFFORTS.least * max(1.0, angle / EFFORTS.usual_angle)
+            is_costly = generator.is_long_range and sampled
+            self._most = EFFORTS.most_at_long_range if is_costly else EFFORTS.most
 
     def after(self, misfit: float) -> float:
         return min(max((misfit / self._usual) ** 0.5, self._least), self._most)

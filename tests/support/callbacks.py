@@ -34,6 +34,13 @@ class SaveReplica(Callback):
         torch.save({**self.seen, "wrapper": wrapper}, f"rank{trainer.global_rank}.pt")
 
 
+class Impatient(Callback):
+    """Shortens the time that this rank gets to end by itself after another has failed."""
+
+    def __init__(self):
+        watchdog.GRACE = 3
+
+
 class HangAsNccl(Callback):
     """One rank fails, and the other waits where it would never notice, as it does in NCCL."""
 

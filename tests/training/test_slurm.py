@@ -164,6 +164,7 @@ def test_devices_that_are_not_the_tasks_are_refused_by_every_task(srun):
 def test_a_task_that_fails_before_they_meet_ends_the_other(failing, srun):
     commands = [flags(write_config(**SHORT)) for _ in range(2)]
     commands[failing] += ["--ckpt_path", "missing.ckpt"]
+    commands[1 - failing] += ["--trainer.callbacks", "support.callbacks.Impatient"]
     tasks = srun(*commands)
     finish(tasks[failing], 2)
     output = tasks[1 - failing].communicate(timeout=120)[0]

@@ -64,7 +64,7 @@ def gradients(devices):
             devices=devices,
             callbacks=[watch],
             default_root_dir=f"{devices}-{k}",
-        ).fit(Plain(Config(system=system, solver=effort, **task)))
+        ).fit(Plain(Config(system=system, solver=effort, companion=False, **task)))
         found.append(torch.stack(watch.found))
     return found
 
