@@ -109,15 +109,12 @@ def test_an_error_in_a_conserved_magnetisation_is_never_forgotten(path):
 
 @statistical
 def test_a_large_field_does_not_blow_up_the_sampled_path(monkeypatch):
-    """In the laboratory's frame, which a run keeps if some other spin is strongly coupled.
-
-    An unstable fit leaves the curve within three turns, and this run makes three and a half.
-    """
+    """In the laboratory's frame, which a run keeps if some other spin is strongly coupled."""
     monkeypatch.setattr(frame, "TURNING", frame.Turning(least_angle=np.inf))
     terms = [{"op": op, "strength": s} for op, s in {"Z": 50, "X": 1, "ZZ": 0.5}.items()]
     system = ring(2, hamiltonian=terms, jumps=[{"op": "-", "rate": 0.1}], initial="+x")
     solver = {"path": "sampled", "iterations": 120}
-    result = solve(system, time={"end": 0.22, "outputs": [0.22]}, solver=solver, companion=False)
+    result = solve(system, time={"end": 0.33}, solver=solver, companion=False)
     below(misses_and_errors(result, system)[0].max(), 0.04)
 
 
