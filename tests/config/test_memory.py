@@ -39,7 +39,7 @@ def test_correlations_of_the_largest_lattice_are_measured_under_a_limit_of_8_gb(
     terms = {"op": "ZZ", "strength": 1}
     system = ring(lattice={"shape": [32, 32]}, hamiltonian=terms, initial="down")
     watch = {"name": "c", "correlation": "ZZ"}
-    solver = {"samples": 96, "iterations": 6, "measurement_samples": 512}  # One whole chunk.
+    solver = {"samples": 96, "iterations": 6, "measurement_samples": 512}  # Two whole chunks.
     config = write_config(system=system, time={"end": 1}, observables=watch, solver=solver)
     finish(launch(flags(config, "run", "--trainer.max_steps", "1"), preexec_fn=limit), 3)
     assert max(abs(float(rows()[0][f"c_{distance}"])) for distance in range(1, 63)) < 1e-6

@@ -35,19 +35,18 @@ class SaveReplica(Callback):
 
 
 class Impatient(Callback):
-    """Shortens the time that this rank gets to end by itself after another has failed."""
+    """Shortens the watchdog's waits on this rank."""
 
     def __init__(self):
-        watchdog.GRACE = 3
+        watchdog.SILENCE = watchdog.GRACE = 3
 
 
-class HangAsNccl(Callback):
+class HangAsNccl(Impatient):
     """One rank fails, and the other waits where it would never notice, as it does in NCCL."""
 
-    def __init__(self, failing: int, killed: bool = False, seconds: int | None = None):
+    def __init__(self, failing: int, killed: bool = False):
+        super().__init__()
         self.failing, self.killed = failing, killed
-        if seconds:
-            watchdog.SILENCE = watchdog.GRACE = seconds
 
     def on_train_epoch_end(self, trainer, module):
         if trainer.current_epoch < 2:

@@ -174,7 +174,7 @@ def test_a_task_that_fails_before_they_meet_ends_the_other(failing, srun):
 
 @pytest.mark.parametrize(("failing", "killed"), [(1, False), (1, True), (0, True)])
 def test_a_failure_ends_a_task_that_waits_as_in_nccl(failing, killed, srun):
-    options = {"failing": failing, "killed": killed, "seconds": 3}
+    options = {"failing": failing, "killed": killed}
     hang = json.dumps({"class_path": "support.callbacks.HangAsNccl", "init_args": options})
     command = flags(write_config(**LONG), "run", "--trainer.callbacks", hang)
     tasks = srun(command, command)
