@@ -69,17 +69,9 @@ def evolve(
         other: A misspelt keyword is answered with the nearest right one.
     """
     times = to_list(times)
-    outputs = _read_times(times) if isinstance(times, list) else []
+    outputs = read_times(times, "times") if isinstance(times, list) else []
     span = {"end": outputs[-1] if outputs else times, "outputs": outputs, "keep": keep}
-    given = time.model_dump(exclude_unset=True) if isinstance(time, TimeSettings) else time or {}
-    if not isinstance(given, Mapping):
-        raise InputError(f"time: {brief(time)} must be a mapping, as in {{'step': 0.01}}")
-    if clash := [key for key in span if given.get(key) not in (None, [])]:
-        raise InputError(f"time.{min(clash)}: pass it as the argument `times` or `keep`")
-    if args is not None:
-        if not isinstance(args, Mapping):
-            raise InputError(f"args: {brief(args)} must be a mapping, as in {{'omega': 2}}")
-        system = bind_args(read_spec(System, system), args)
+    given, system = time_keys(time, "`times` or `keep`"), with_args(system, args)
     start = {"start": min([0.0, *outputs])}
     keys: dict[str, Any] = {"observables": observables, "accuracy": accuracy, "exact": exact}
     keys |= {"tolerance": tolerance, "max_accuracy": max_accuracy, "companion": companion}
@@ -117,17 +109,35 @@ def steady_state(
     return _solve(_config("steady_state", system, keys, other), seed, folder, resume, trainer)
 
 
-def _read_times(times: list[Any]) -> list[float]:
+def time_keys(time: TimeSettings | Keys | None, arguments: str) -> dict[str, Any]:
+    """The keys of the keyword `time`, which leaves the span to other `arguments`."""
+    given = time.model_dump(exclude_unset=True) if isinstance(time, TimeSettings) else time or {}
+    if not isinstance(given, Mapping):
+        raise InputError(f"time: {brief(time)} must be a mapping, as in {{'step': 0.01}}")
+    if clash := [key for key in ("end", "outputs", "keep") if given.get(key) not in (None, [])]:
+        raise InputError(f"time.{min(clash)}: pass it as the argument {arguments}")
+    return dict(given)
+
+
+def with_args(system: System, args: Keys | None) -> System:
+    if args is None:
+        return system
+    if not isinstance(args, Mapping):
+        raise InputError(f"args: {brief(args)} must be a mapping, as in {{'omega': 2}}")
+    return bind_args(read_spec(System, system), args)
+
+
+def read_times(times: list[Any], key: str) -> list[float]:
     """A time may be repeated, as where two grids are joined."""
     try:
         outputs = [to_real(time) for time in times]
     except ValueError as error:
-        raise InputError(f"times: {error}") from None
+        raise InputError(f"{key}: {error}") from None
     if not outputs:
-        raise InputError("times: [] is empty; give one or more rising times")
+        raise InputError(f"{key}: [] is empty; give one or more rising times")
     for k in np.flatnonzero(np.diff(outputs) < -ROUND_OFF * np.abs(outputs).max())[:1]:
         raise InputError(
-            f"times[{k + 1}]: {outputs[k + 1]:g} comes after {outputs[k]:g}; give rising times"
+            f"{key}[{k + 1}]: {outputs[k + 1]:g} comes after {outputs[k]:g}; give rising times"
         )
     return outputs
 

@@ -20,6 +20,7 @@ from lightning_oqs.physics.drives import Drive, Weights, rates_by_site
 from lightning_oqs.physics.frame import is_worth_following
 from lightning_oqs.physics.generator import Generator, Support, are_long_range
 from lightning_oqs.physics.lattice import Lattice, graph_distances
+from lightning_oqs.physics.operations import Operation
 from lightning_oqs.physics.povm import Povm, default_povm
 from lightning_oqs.physics.survey import Survey
 from lightning_oqs.physics.symmetry import Symmetries, SymmetryTest, twin_classes
@@ -36,6 +37,7 @@ class Problem:
 
     Attributes:
         start: The initial state: a table of probabilities for each of its factors.
+        instants: The operations, by time.
         survey: What the envelopes do during the run.
         state: The distribution in training.
     """
@@ -72,10 +74,13 @@ class Problem:
         self.povm = Povm(self.architecture.povm)
         self.generator = Generator(system, self.povm, self.order.tolist())
         frame = checkpoint and checkpoint["oqs"]["frame"]
-        if frame or self._follows:
+        self.instants = system.instants(self.order.tolist())
+        if frame or self._follows or any(instant.turns for instant in self.instants):
             self.generator.turn(frame["turns"].cpu().numpy() if frame else None, self._follows)
         self.start = self._initial_tables()
-        is_symmetry = SymmetryTest(self.generator, self.start)
+        self._is_symmetry = is_symmetry = SymmetryTest(
+            self.generator, self.start, *map(self._on_outcomes, system.operations)
+        )
         self.symmetries = Symmetries(is_symmetry, system.lattice, self.order)
         if not all(is_symmetry(np.argsort(self.order)[path]) for path in paths[1:]):
             raise InputError(
@@ -155,7 +160,12 @@ class Problem:
             # Many partners together act on a spin as a field does.
             of_jumps = peaks * [bool(drive.jumps) for drive in drives]
             is_free |= ((peaks - of_jumps) @ mixing > _FREE_FIELD * of_jumps @ mixing).any()
+        is_free |= not all(instant.keeps_axes() for instant in self.config.system.instants())
         return default_povm(self.factors, bool(is_free) and not self.config.on_table).name
+
+    def _on_outcomes(self, operation: Operation) -> dict[Support, np.ndarray]:
+        maps, positions = operation.maps(self.config.system.lattice, ""), np.argsort(self.order)
+        return {(int(positions[k]),): self.povm.on_outcomes(matrix) for k, matrix in maps.items()}
 
     def _initial_tables(self) -> dict[Support, np.ndarray]:
         tables = {}
@@ -179,7 +189,7 @@ class Problem:
         offsets = self.config.system.lattice.offsets()[np.ix_(self.order, self.order)]
         uniform = self.symmetries.uniform
         if self.generator.is_long_range:
-            classes = twin_classes(SymmetryTest(self.generator, self.start), self._strengths)
+            classes = twin_classes(self._is_symmetry, self._strengths)
             # Among spins that can be exchanged, it does not matter which gave an outcome.
             if 2 * len(set(classes)) <= size:
                 offsets, uniform = np.stack(np.meshgrid(classes, classes), 2), False

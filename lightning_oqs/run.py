@@ -106,11 +106,7 @@ class Run:
             if _is_first_rank():
                 self.folder.refuse_overwriting(module.config, module.seed, module.journal)
                 self._announce_hardware()
-                if module.problem.turns_between_rows and not module.config.time.outputs:
-                    log.warning(
-                        "The fields can turn the spins far between two rows, so do not "
-                        "interpolate. List the times that you need in `time.outputs`."
-                    )
+                self._announce_times()
             with quiet_lightning(), self._signals.prevailing():
                 self.trainer.fit(module, ckpt_path=self._checkpoint)
             is_last = module.finished and not needs_more_accuracy(module.config, module.stepper)
@@ -144,6 +140,17 @@ class Run:
             )
         return checkpoint
 
+    def _announce_times(self) -> None:
+        problem, time = self.module.problem, self.module.config.time
+        if problem.turns_between_rows and not time.outputs:
+            log.warning(
+                "The fields can turn the spins far between two rows, so do not "
+                "interpolate. List the times that you need in `time.outputs`."
+            )
+        times, end = self.module.stepper.controller.times, time.end or 0.0
+        if late := [one.time for one in problem.instants if not times.has_reached(end, one.time)]:
+            log.warning("The operations from time %g on are after time.end, %g.", late[0], end)
+
     def _announce_hardware(self) -> None:
         device, ranks = self.trainer.strategy.root_device, self.trainer.world_size
         log.info("Running on %s, with %d %s.", device, ranks, "rank" if ranks == 1 else "ranks")
@@ -161,7 +168,7 @@ class Run:
         result, config = Result.load(self.folder.path), self.module.config
         if config.exact:
             log.info("Solving with QuTiP for comparison.")
-            exact = compare_with_qutip(self.module.problem, result)
+            exact = compare_with_qutip(config, result)
             write_json(self.folder.result, result.summary | {"exact": exact})
             result = Result.load(self.folder.path)
             curves = {f"{name}_exact": curve for name, curve in exact["values"].items()}

@@ -17,6 +17,7 @@ from lightning_oqs.cli.small_copy import small_copy
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError, LimitReached, RunError
 from lightning_oqs.physics.lattice import Lattice
+from lightning_oqs.physics.operations import Operation
 from lightning_oqs.physics.system import System
 from lightning_oqs.physics.terms import Jump, Term
 from lightning_oqs.results.plots import save_png
@@ -59,6 +60,7 @@ def describe(module: TimeStep) -> str:
         *_describe_positions(lattice),
         *(f"  H: {_describe_term(term, 'strength', lattice)}" for term in system.hamiltonian),
         *(f"  Jump: {_describe_term(jump, 'rate', lattice)}" for jump in system.jumps),
+        *(f"  Operation: {_describe_operation(operation)}" for operation in system.operations),
         f"  Start: {brief(plain(system.initial))}",
         f"Task: {goal}.",
         f"Method: {config.solver.method} on the {'table' if config.on_table else 'sampled'} path, "
@@ -101,6 +103,11 @@ def _describe_term(term: Term | Jump, number: str, lattice: Lattice) -> str:
             parts[-1] += f" of size {_span(np.abs(placed.numbers))}"
     parts += [f"times {term.model_dump()['envelope']}"] if term.envelope is not None else []
     return ", ".join(parts)
+
+
+def _describe_operation(operation: Operation) -> str:
+    keys = operation.model_dump(exclude_defaults=True)
+    return ", ".join(f"{key} {brief(value)}" for key, value in keys.items())
 
 
 def _span(values: np.ndarray) -> str:

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from lightning_oqs.cli.many_runs import common_folder, fit_or_resume, plot_table, write_table
+from lightning_oqs.cli.many_runs import common_runs
 from lightning_oqs.cli.parser import Cli, Parser
 from lightning_oqs.errors import InputError
 from lightning_oqs.physics.observables import SPINS
+from lightning_oqs.results.plots import save_png
 from lightning_oqs.results.result import Result, at_times
+from lightning_oqs.results.tables import plot_table, write_table
 from lightning_oqs.storage.files import write_json
 
 
@@ -22,8 +24,9 @@ def ensemble(args: list[str]) -> None:
     cli = Cli(args, "lightning-oqs ensemble", options)
     if cli.config.runs < 2:
         raise InputError(f"--runs: {cli.config.runs} has no spread; use 2 or more")
-    root, seeds = common_folder(cli), range(cli.seed, cli.seed + cli.config.runs)
-    results = [fit_or_resume(cli, cli.settings, seed, root / f"seed={seed}") for seed in seeds]
+    common, seeds = common_runs(cli), range(cli.seed, cli.seed + cli.config.runs)
+    root = common.folder
+    results = [common.below(f"seed={seed}", k).fit(cli.settings) for k, seed in enumerate(seeds)]
     names = list(results[0].values)
     observables: dict[str, dict[str, Any]] = {}
     for name in names:
@@ -46,9 +49,9 @@ def ensemble(args: list[str]) -> None:
     summary = {"observables": observables, "warnings": warnings, "seeds": list(seeds)}
     write_json(root / "ensemble.json", summary)
     if cli.settings.task == "dynamics":
-        rows = _mean_curves(results)
-        write_table(root / "ensemble.csv", rows)
-        plot_table(root / "ensemble.png", "time", names, rows)
+        columns = _mean_curves(results)
+        write_table(root / "ensemble.csv", columns)
+        save_png(plot_table(columns, ["time"]), root / "ensemble.png")
     for name in SPINS:
         print(
             "{} = {value:+.4f} ± {error:.4f}, spread {spread:.4f}".format(name, **observables[name])
@@ -56,8 +59,8 @@ def ensemble(args: list[str]) -> None:
     print(*(f"Warning: {warning}" for warning in warnings), f"Results are in {root}", sep="\n")
 
 
-def _mean_curves(results: list[Result]) -> list[dict[str, Any]]:
-    """Rows at the times at which every run has ended a step."""
+def _mean_curves(results: list[Result]) -> dict[str, np.ndarray]:
+    """At the times at which every run has ended a step."""
     times = np.array(sorted(set.intersection(*(set(result.times) for result in results))))
     aligned = [at_times(result, times) for result in results]
     columns = {"time": times}
@@ -69,4 +72,4 @@ def _mean_curves(results: list[Result]) -> list[dict[str, Any]]:
             f"{name}_err": spread / len(values) ** 0.5,
             f"{name}_spread": spread,
         }
-    return [{name: float(column[k]) for name, column in columns.items()} for k in range(len(times))]
+    return columns

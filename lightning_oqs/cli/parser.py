@@ -144,7 +144,7 @@ class Cli(LightningCLI):
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         # argparse takes `-y` in `--system.initial -y` for a flag.
         joined = re.sub(
-            r"(--system\.initial|--values|--time\.(?:start|end))\0(?=-[^-])",
+            r"(--system\.initial|--values2?|--time\.(?:start|end))\0(?=-[^-])",
             r"\1=",
             "\0".join(args),
         )

@@ -1,5 +1,6 @@
 """Cuts a few neighbouring sites out of a system, with all that acts among them."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ def compact_patch(system: System, count: int) -> dict[str, Any]:
         "hamiltonian": [],
         "jumps": [],
         "initial": _initial(system, sites),
+        "operations": list(_operations(system, number)),
     }
     for entry, (where, values) in zip(entries, placed, strict=True):
         inside = [k for k, group in enumerate(where) if values[k] and set(group) <= set(number)]
@@ -54,6 +56,16 @@ def _choose_sites(system: System, placed: list[Placed], count: int) -> list[int]
         return missed, distances[np.ix_(patch, patch)].sum()
 
     return sorted(min(patches, key=cost).tolist())
+
+
+def _operations(system: System, number: dict[int, int]) -> Iterator[dict[str, Any]]:
+    for operation in system.operations:
+        sites = list(operation.maps(system.lattice, ""))
+        if inside := [k for k, site in enumerate(sites) if site in number]:
+            kept = {"sites": [number[sites[k]] for k in inside]}
+            if isinstance(operation.angle, list):
+                kept["angle"] = [operation.angle[k] for k in inside]
+            yield operation.model_dump() | kept
 
 
 def _positive(rates: np.ndarray, sites: list[int]) -> np.ndarray:

@@ -44,6 +44,8 @@ def _smaller_box(whole: System) -> dict[str, Any] | None:
             term["sites"] = [[s if s < 2 else s - shift for s in sites] for sites in placements]
         elif any(isinstance(term.get(key), list) for key in ("strength", "rate", "rate_matrix")):
             return None
+    if any(one.sites or isinstance(one.angle, list) for one in whole.operations):
+        return None
     initial = system["initial"]
     if isinstance(initial, list):
         if len(shape) > 1 or initial != (initial[:2] * whole.size)[: whole.size]:

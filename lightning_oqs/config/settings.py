@@ -215,6 +215,12 @@ class Config(Spec):
                     raise ValueError(
                         f".time.{key}: {time:g} is before time.start, {start:g}; remove it"
                     )
+        for k, operation in enumerate(self.system.operations):
+            if (time := min(operation.time)) < start - self.time.round_off(start):
+                raise ValueError(
+                    f".system.operations[{k}].time: {time:g} is before time.start, {start:g}; "
+                    "remove it"
+                )
         if self.steady != SteadySettings():
             raise ValueError(".steady: these keys need `task: steady_state`; remove them")
         Weights(self.system.drives()).envelopes(np.linspace(start, end, _ENVELOPE_PROBES))
@@ -225,6 +231,10 @@ class Config(Spec):
             raise ValueError(
                 ".system.jumps: with no jump of positive rate nothing relaxes to a steady state; "
                 "add one, or use `task: dynamics`"
+            )
+        if self.system.operations:
+            raise ValueError(
+                ".system.operations: a steady state has no times for them; use `task: dynamics`"
             )
         for drive in drives:
             if drive.envelope is not None:

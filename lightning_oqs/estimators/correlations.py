@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_oqs.networks.sparse import attach
-from lightning_oqs.physics.observables import Pairs
+from lightning_oqs.physics.quantities import Pairs
 
 _PAIRS_AT_ONCE = 256
 # The later spin of a pair is cleared of the draws of this many spins before it: the most that fit.

@@ -8,13 +8,15 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from lightning_oqs.estimators.correlations import Correlations
-from lightning_oqs.networks.base import draw
+from lightning_oqs.estimators.derived import sample_derived
+from lightning_oqs.estimators.pair_means import spin_rows
 from lightning_oqs.networks.chunks import chunk_sizes
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.sparse import SparseSum, attach
+from lightning_oqs.physics.derived import Derived
 from lightning_oqs.physics.frame import on_pauli_means
-from lightning_oqs.physics.observables import Quantity
 from lightning_oqs.physics.povm import Povm
+from lightning_oqs.physics.quantities import Quantity
 
 _LEAST_CHUNK = 256
 
@@ -51,10 +53,18 @@ class Expectations(nn.Module):
     def __init__(self, quantities: Sequence[Quantity], povm: Povm, state: Distribution) -> None:
         super().__init__()
         self.count, size = len(quantities), state.size
+        # For each function, the place of each of its columns among the quantities and in itself.
+        self._derived: dict[Derived, list[tuple[int, int]]] = {}
+        for k, column in enumerate(q.column for q in quantities):
+            if column:
+                self._derived.setdefault(column.function, []).append((k, column.number))
+        self._plain = [k for k, quantity in enumerate(quantities) if not quantity.column]
+        quantities = [quantities[k] for k in self._plain]
         strings = {s for q in quantities for part in q.parts.values() for s in part}
         numbers = {string: number for number, string in enumerate(sorted(strings))}
         # Each Pauli string as the network reads it in each of its orders.
         places = state.order[state.orders].argsort(1).tolist()
+        self._places = places[0]
         self._words = [[sorted((at[site], w) for site, w in s) for s in numbers] for at in places]
         longest = max([1, *map(len, numbers)])
         # Rows 4k + w hold σ_w of the drawn outcome at k, and rows 4(n + k) + w its conditional
@@ -96,7 +106,9 @@ class Expectations(nn.Module):
         values = self._combine(means[index, None], weights)[:, 0]
         if self._correlated:
             values[self._correlated] = self._correlations.exact(means)
-        return values.cpu().numpy()
+        words = means.view([4] * size).permute(self._places).cpu().numpy()
+        derived = [function.values(function.means_from(words)) for function in self._derived]
+        return self._joined(values.cpu().numpy(), derived)
 
     @torch.no_grad()
     def sampled(
@@ -106,26 +118,42 @@ class Expectations(nn.Module):
         random: torch.Generator,
         weights: np.ndarray,
         across_ranks: bool = False,
+        extra: float = 1.0,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The values and their standard errors, from `count` samples on this rank."""
-        metric = MeanAndError(self.count, across_ranks).to(self.factors.device)
+        """The values and their standard errors, from `count` samples on this rank.
+
+        Derived observables draw their own, and `extra` times as many.
+        """
+        metric = MeanAndError(len(self._plain), across_ranks).to(self.factors.device)
         fitting = chunk_sizes(state.device).floats // self.factors.shape[1]
         chunk = max(_LEAST_CHUNK, min(state.chunk, fitting))
         pieces = -(-count // chunk)
         for _ in range(pieces):
-            shape = (-(-count // pieces), state.size)
-            uniforms = torch.rand(shape, generator=random, device=metric.device)
-            drawn, conditionals = draw(state.network, uniforms)
-            means = torch.stack([conditional.T for conditional in conditionals])
-            onehot = drawn.T[:, None] == torch.arange(4, device=metric.device)[:, None]
-            rows = (self.pauli_values.mT @ torch.stack([onehot.float(), means])).flatten(0, 2)
+            rows = spin_rows(state, self.pauli_values, -(-count // pieces), random).flatten(0, 2)
             words = sum(_words(rows, factors) for factors in self.factors) / len(self.factors)
             found = self._combine(torch.as_tensor(words).double(), weights)
             if self._correlated:
                 found[self._correlated] = self._correlations(rows).double()
             metric.update(found)
-        values, errors = metric.compute()
-        return values.cpu().numpy(), errors.cpu().numpy()
+        derived = sample_derived(
+            list(self._derived),
+            state,
+            self.pauli_values,
+            round(extra * count),
+            random,
+            across_ranks,
+        )
+        values, errors = self._joined(torch.stack(metric.compute()).cpu().numpy(), derived)
+        return values, errors
+
+    def _joined(self, plain: np.ndarray, derived: list[np.ndarray]) -> np.ndarray:
+        """In the order of the quantities, along the last axis."""
+        joined = np.zeros((*plain.shape[:-1], self.count))
+        joined[..., self._plain] = plain
+        for found, columns in zip(derived, self._derived.values(), strict=True):
+            places, numbers = np.transpose(columns)
+            joined[..., places] = found[..., numbers]
+        return joined
 
     def _combine(self, words: Tensor, weights: np.ndarray) -> Tensor:
         coefficients = self._coefficients * np.append(weights, 1.0)[self._drives]

@@ -1,11 +1,12 @@
 """Everything that is measured on the state after a step."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from lightning_oqs import ranks
+from lightning_oqs.estimators.error_model import WARNING_LEVEL
 from lightning_oqs.estimators.expectations import Expectations
 from lightning_oqs.physics.observables import (
     SPINS,
@@ -59,6 +60,7 @@ class Measurements:
     Attributes:
         names: The observables' columns.
         families: For each of them, the observable in the config that it belongs to.
+        units: For each of them, its `Quantity.unit`, or 0.
         scales: For each watched quantity, the sum of its Pauli coefficients. Tolerances and errors
             of a sum over the whole system, such as the energy, grow with it.
     """
@@ -68,17 +70,38 @@ class Measurements:
         named = named_quantities(config.system, config.observables)
         self.names, self._quantities = list(named), list(named.values())
         self.families = [quantity.family for quantity in self._quantities]
+        self.units = np.array([quantity.unit or 0.0 for quantity in self._quantities])
         watched = [*named.values(), *bond_words(config.system.lattice)]
         velocities = spin_velocities(problem.generator, problem.povm, problem.order.tolist())
         self.velocity_sizes = velocity_sizes(velocities, config.system.size)
         self._expectations = Expectations([*watched, *velocities], problem.povm, problem.state)
         self._boundaries = [len(named), len(watched)]
-        fewest = max(min(q.terms for q in self._quantities), config.system.size / _MOST_EXTRA)
+        terms = (quantity.terms for quantity in self._quantities if not quantity.column)
+        fewest = max(min(terms), config.system.size / _MOST_EXTRA)
         self._samples = {
             is_output: config.solver.measurement_samples or _samples(terms, config.accuracy)
             for is_output, terms in ((True, fewest), (False, max(fewest, config.system.size)))
         }
+        # A steady state is a mean over many rows.
+        is_single = config.task == "dynamics" and not config.solver.measurement_samples
+        self._derived_samples = self._samples[False] * (_MOST_EXTRA if is_single else 1)
         self.scales = np.maximum([quantity.scale for quantity in watched], 1e-300)
+
+    def warning_levels(self, values: np.ndarray) -> np.ndarray:
+        """For each observable, the error that brings a warning when it has this value."""
+        sizes = np.maximum(self.units, np.abs(values))
+        return WARNING_LEVEL * np.where(self.units > 0, sizes, 1.0)
+
+    def axes(self) -> dict[str, dict[str, Any]]:
+        """For each observable whose columns lie along an axis: that, the columns, their points."""
+        axes: dict[str, dict[str, Any]] = {}
+        for name, quantity in zip(self.names, self._quantities, strict=True):
+            if place := quantity.place:
+                empty = {"axis": place.axis, "scale": quantity.scale, "columns": [], "points": []}
+                own = axes.setdefault(quantity.family, empty)
+                own["columns"].append(name)
+                own["points"].append(place.point)
+        return axes
 
     def limits(self, time: float) -> np.ndarray:
         """`[2, observables]`: the least and the largest value that any state could have."""
@@ -106,7 +129,8 @@ class Measurements:
         else:
             assert random is not None
             count = ranks.share(self._samples[is_output])
-            values, errors = expectations.sampled(state, count, random, weights, across_ranks=True)
+            extra = self._derived_samples / self._samples[True] if is_output else 1.0
+            values, errors = expectations.sampled(state, count, random, weights, True, extra)
         observables, words, velocities = map(
             Estimates, np.split(values, self._boundaries), np.split(errors, self._boundaries)
         )

@@ -134,19 +134,24 @@ class Network(nn.Module):
     def _table(self) -> Tensor:
         """From the tree of prefixes, which has only 4ⁿ/3 tokens."""
         prefixes = torch.zeros((1, self.size), dtype=torch.uint8, device=self.device)
-        outcomes = torch.arange(4, dtype=torch.uint8, device=self.device)
         table = torch.ones(1, device=self.device)
         cache: Cache = {}
         for token in range(self.size):
             table = (table[:, None] * self.conditionals(prefixes, token, cache)[:, 0]).flatten()
             if token + 1 < self.size:
-                prefixes = prefixes.repeat_interleave(4, 0)
-                prefixes.view(-1, 4, self.size)[:, :, token] = outcomes
-                cache = {
-                    layer: (keys.repeat_interleave(4, 0), values.repeat_interleave(4, 0))
-                    for layer, (keys, values) in cache.items()
-                }
+                prefixes, cache = branch(prefixes, token, cache)
         return table
+
+
+def branch(samples: Tensor, token: int, cache: Cache) -> tuple[Tensor, Cache]:
+    """Four copies of each sample, one for each outcome at `token`, and their cache."""
+    copies = samples.repeat_interleave(4, 0)
+    outcomes = torch.arange(4, dtype=torch.uint8, device=samples.device)
+    copies.view(len(samples), 4, -1)[:, :, token] = outcomes
+    return copies, {
+        layer: (keys.repeat_interleave(4, 0), values.repeat_interleave(4, 0))
+        for layer, (keys, values) in cache.items()
+    }
 
 
 @torch.no_grad()

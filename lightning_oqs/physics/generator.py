@@ -66,6 +66,15 @@ class Generator:
         ]
         self._turned = TurnedGenerator(self.frame, self.povm, parts)
 
+    def rotate(self, turns: dict[int, np.ndarray]) -> None:
+        """Rotate these spins now, by turning the frame in which their state is held."""
+        assert self.frame is not None
+        now, time = self.frame.turns.copy(), self.frame.time
+        for position, turn in turns.items():
+            now[position] = turn @ now[position]
+        self.turn(now, self.frame.follows)
+        self.frame.time = time
+
     @property
     def follows_fields(self) -> bool:
         return self.frame is not None and self.frame.follows

@@ -15,6 +15,8 @@ from lightning_oqs.physics.geometry.box import Box, snake
 from lightning_oqs.physics.geometry.tiling import CELLS, Tiling
 from lightning_oqs.schema import Count, Flags, Integer, Many, Spec, as_many, brief, to_list
 
+_SAME_WAY_WITHIN = 1e-3  # of the least distance, as for the bonds
+
 
 def read_placements(value: Any, length: int) -> Any:
     """Lists of `length` sites each. Single sites, and a single list, need no further brackets."""
@@ -130,6 +132,21 @@ class Lattice(Spec):
     def offsets(self) -> np.ndarray:
         """`[i, j, axes]`: integers that are equal for pairs in the same relative position."""
         return self._geometry.offsets()
+
+    def zone(self) -> np.ndarray:
+        """`[count, dimensions]`: wave vectors over the zone; on periodic axes, the allowed ones."""
+        return self._geometry.zone()
+
+    def displacements(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct ways `[count, dimensions]` between sites, and that of each `[i, j]`."""
+        ways = self._geometry.displacements().reshape(self.size**2, -1)
+        lengths = np.linalg.norm(ways, axis=1)
+        slack, marks = _SAME_WAY_WITHIN * lengths[lengths > 0].min(initial=np.inf), []
+        for column in ways.T:
+            distinct, index = np.unique(column, return_inverse=True)
+            marks.append(np.cumsum(np.diff(distinct, prepend=distinct[0]) > slack)[index])
+        _, first, numbers = np.unique(np.transpose(marks), True, True, axis=0)
+        return ways[first], numbers.reshape(self.size, self.size)
 
     def hops(self) -> np.ndarray:
         """`[i, j]`: the number of bonds between two sites; infinite where no path joins them."""

@@ -75,6 +75,15 @@ def contract_sites(matrix: np.ndarray, frame: np.ndarray) -> np.ndarray:
     return tensor
 
 
+def expand_sites(numbers: np.ndarray, frame: np.ndarray) -> np.ndarray:
+    """Σ numbers[a] · frame[a₁] ⊗ frame[a₂] ⊗ ..., where `numbers` has an axis for each spin."""
+    spins, tensor = numbers.ndim, numbers
+    for _ in range(spins):
+        tensor = np.tensordot(tensor, frame, (0, 0))
+    rows_first = [*range(0, 2 * spins, 2), *range(1, 2 * spins, 2)]
+    return tensor.transpose(rows_first).reshape(2**spins, 2**spins)
+
+
 def words_of(matrix: np.ndarray) -> dict[str, complex]:
     """The Pauli words of a matrix, with their coefficients."""
     traces = contract_sites(matrix, PAULI) / len(matrix)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lightning_oqs.physics.initial import Factor
-from lightning_oqs.physics.pauli import PAULI, contract_sites
+from lightning_oqs.physics.pauli import PAULI, contract_sites, expand_sites
 
 _CUBE = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]) / 3**0.5
 _TETRAHEDRON = (
@@ -48,12 +48,11 @@ class Povm:
 
     def density_matrix(self, probabilities: np.ndarray) -> np.ndarray:
         """ρ from p, which has one axis per spin."""
-        spins = probabilities.ndim
-        rho = probabilities
-        for _ in range(spins):
-            rho = np.tensordot(rho, self.dual_frame, (0, 0))
-        rows_first = [*range(0, 2 * spins, 2), *range(1, 2 * spins, 2)]
-        return rho.transpose(rows_first).reshape(2**spins, 2**spins)
+        return expand_sites(probabilities, self.dual_frame)
+
+    def on_outcomes(self, maps: np.ndarray) -> np.ndarray:
+        """`[·, 4, 4]`: what maps of a spin's means of I, X, Y and Z do to its probabilities."""
+        return np.linalg.solve(self.pauli_values.T, maps @ self.pauli_values.T)
 
     def rarest_outcome(self, factors: list[Factor]) -> float:
         """The least probability of one spin's outcome, given the outcomes of all the others."""

@@ -7,14 +7,17 @@ from lightning_oqs.physics.lattice import Lattice
 
 
 class SymmetryTest:
-    """Decides whether a ↦ a[permutation] XOR flip leaves L and the initial factors unchanged."""
+    """Decides whether a ↦ a[permutation] XOR flip leaves L and the `others` unchanged.
 
-    def __init__(self, generator: Generator, start: dict[Support, np.ndarray]) -> None:
+    Each of those has a tensor for some supports: the initial factors, or the maps of an operation.
+    """
+
+    def __init__(self, generator: Generator, *others: dict[Support, np.ndarray]) -> None:
         # Equal blocks share a number, so that each comparison of arrays is made only once.
         self._tensors: list[np.ndarray] = []
         numbers: dict[bytes, int] = {}
         self._layers: list[dict[Support, int]] = []
-        for layer in [*generator.parts, start]:
+        for layer in [*generator.parts, *others]:
             self._layers.append({})
             for support, block in layer.items():
                 number = numbers.setdefault(block.tobytes(), len(numbers))

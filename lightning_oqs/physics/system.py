@@ -1,6 +1,6 @@
 """An open spin system, as a user writes it down."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from pydantic import model_validator
@@ -10,6 +10,7 @@ from lightning_oqs.physics.drives import Drive, Weights
 from lightning_oqs.physics.envelopes import Pulse, same_envelope, with_args
 from lightning_oqs.physics.initial import Factor, Initial, product_factors, thermal_factors
 from lightning_oqs.physics.lattice import Lattice
+from lightning_oqs.physics.operations import Instant, Operation, instants_of
 from lightning_oqs.physics.pauli import PauliSum
 from lightning_oqs.physics.terms import Jump, Term
 from lightning_oqs.schema import Many, Spec
@@ -22,6 +23,8 @@ class System(Spec):
         lattice: The sites and bonds.
         hamiltonian: The terms of H. Their sum must be Hermitian.
         jumps: The jump operators Γ and their rates.
+        operations: Rotations and channels that act at chosen times. Those at one time act in
+            the order of the list.
         initial: One state for all sites, or a list of states for consecutive sites. A state is
             a label such as `"+z"` or `"singlet"`, a `Qobj`, or a mapping with `bloch`, `ket` or
             `rho`. The whole may also be `{"temperature": T}` or `{"checkpoint": path}`.
@@ -31,6 +34,7 @@ class System(Spec):
     hamiltonian: Many[Term] = []
     jumps: Many[Jump] = []
     initial: Initial
+    operations: Many[Operation] = []
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -38,6 +42,7 @@ class System(Spec):
         driven = any(drive.envelope is not None for drive in self.drives())
         if not (driven and self._is_thermal):
             self.factors()
+        self.instants()
         return self
 
     @property
@@ -57,6 +62,10 @@ class System(Spec):
             shared = jump.shared(self.lattice, f".jumps[{k}]") if operators else None
             drives.append(Drive(f"jumps[{k}]", jump.envelope, {}, operators, shared=shared))
         return drives
+
+    def instants(self, order: Sequence[int] | None = None) -> list[Instant]:
+        """The operations by time. With `order`, a site is numbered by its place in that."""
+        return instants_of(self.operations, self.lattice, order or range(self.size))
 
     def factors(self, time: float = 0.0) -> list[Factor]:
         """The state at the start, `time`, as a product. Empty when it comes from a checkpoint."""

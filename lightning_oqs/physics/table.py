@@ -91,8 +91,12 @@ def turn_table(generator: Generator, table: Tensor, time: float, to_laboratory: 
 
 def turned(table: Tensor, turns: np.ndarray, povm: Povm) -> Tensor:
     """p after the Bloch vector of each spin k has been multiplied by `turns[k]`."""
-    maps = np.linalg.solve(povm.pauli_values.T, on_pauli_means(turns) @ povm.pauli_values.T)
-    for matrix in torch.as_tensor(maps).to(table):
+    return mapped(table, on_pauli_means(turns), povm)
+
+
+def mapped(table: Tensor, maps: np.ndarray, povm: Povm) -> Tensor:
+    """p after the means of I, X, Y and Z of each spin k have been multiplied by `maps[k]`."""
+    for matrix in torch.as_tensor(povm.on_outcomes(maps)).to(table):
         table = (table.view(4, -1).T @ matrix.T).flatten()
     return table
 

@@ -9,7 +9,9 @@ from scipy.sparse.linalg import gcrotmk
 
 from lightning_oqs.errors import RunError
 from lightning_oqs.physics.drives import Weights
-from lightning_oqs.physics.observables import Pairs, Quantity
+from lightning_oqs.physics.operations import Instant
+from lightning_oqs.physics.pauli import PAULI, contract_sites, expand_sites
+from lightning_oqs.physics.quantities import Pairs, Quantity
 from lightning_oqs.physics.system import System
 from lightning_oqs.results.exchange import model_of, operator_to_qobj
 from lightning_oqs.solvers.base import Step
@@ -26,11 +28,15 @@ _MOST_RESTARTS = 300
 
 
 def exact_evolution(
-    system: System, times: Sequence[float], quantities: dict[str, Quantity]
+    system: System,
+    times: Sequence[float],
+    quantities: dict[str, Quantity],
+    start: "Qobj | None" = None,
 ) -> tuple[dict[str, list[float]], "Qobj"]:
     """The quantities at `times`, the first of them the start, and the last state.
 
-    `times` must resolve the envelopes, as the rows of a run do.
+    `times` must resolve the envelopes and repeat the time of each operation, as the rows of a run
+    do. `start` takes the place of the initial state.
     """
     import qutip
 
@@ -38,16 +44,28 @@ def exact_evolution(
     window = Step(times[0], times[0])
     # An adaptive solver looks beyond its goal, where an envelope may jump or be undefined.
     model = model_of(system, times[0], unit, lambda t: float(np.clip(t * unit, *window.inside)))
-    solver, rho = qutip.MESolver(model.H, model.c_ops, options=_OPTIONS), model.rho0
+    solver = qutip.MESolver(model.H, model.c_ops, options=_OPTIONS)
+    rho, instants = model.rho0 if start is None else start, iter(system.instants())
     solver.start(rho, times[0] / unit)
     rows, driven = [measure(rho, times[0])], bool(Weights(system.drives()).varying)
     for window in itertools.starmap(Step, itertools.pairwise(times)):
-        if driven:
-            solver.options = _OPTIONS | {"max_step": window.length / unit / _STEPS_PER_ROW}
-            solver.start(rho, window.start / unit)
-        rho = solver.step(window.end / unit)
+        if not window.length:
+            rho = qutip.Qobj(_operated(rho.full(), next(instants)), dims=rho.dims)
+            solver.start(rho, window.end / unit)
+        else:
+            if driven:
+                solver.options = _OPTIONS | {"max_step": window.length / unit / _STEPS_PER_ROW}
+                solver.start(rho, window.start / unit)
+            rho = solver.step(window.end / unit)
         rows.append(measure(rho, window.end))
     return {name: [row[name] for row in rows] for name in quantities}, rho
+
+
+def _operated(rho: np.ndarray, instant: Instant) -> np.ndarray:
+    words = contract_sites(rho, PAULI)
+    for matrix in instant.maps(words.ndim):
+        words = np.tensordot(words, matrix, (0, 1))
+    return expand_sites(words / words.flat[0], PAULI / 2)
 
 
 def exact_steady_state(
@@ -84,6 +102,7 @@ class _Measure:
         strings = {s for q in quantities.values() for part in q.parts.values() for s in part}
         for pairs in (q.pairs for q in quantities.values() if q.pairs):
             strings |= {string for triple in _strings_of(pairs) for string in triple}
+        self._functions = {q.column.function for q in quantities.values() if q.column}
         self._operators = {s: operator_to_qobj({s: 1}, system.size) for s in strings}
 
     def __call__(self, rho: "Qobj", time: float) -> dict[str, float]:
@@ -91,12 +110,17 @@ class _Measure:
 
         weights = {None: 1.0} | dict(enumerate(self._weights(time)))
         means = {s: np.real(qutip.expect(op, rho)) for s, op in self._operators.items()}
+        words = contract_sites(rho.full(), PAULI).real if self._functions else np.zeros(0)
+        derived = {f: f.values(f.means_from(words)) for f in self._functions}
         values = {}
-        for name, (parts, pairs, *_) in self._quantities.items():
+        for name, quantity in self._quantities.items():
+            parts, pairs, column = quantity.parts, quantity.pairs, quantity.column
             terms = [weights[d] * c.real * means[s] for d in parts for s, c in parts[d].items()]
             if pairs:
                 connected = [means[ab] - means[a] * means[b] for a, b, ab in _strings_of(pairs)]
                 terms.append(np.mean(connected))
+            if column:
+                terms.append(derived[column.function][column.number])
             values[name] = float(sum(terms))
         return values
 

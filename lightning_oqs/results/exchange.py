@@ -43,6 +43,11 @@ def to_qutip(system: System, start: float = 0.0) -> QutipModel:
 
     `start` is the time of that state, which only a thermal one under a drive depends on.
     """
+    if system.operations:
+        raise InputError(
+            "system.operations: the arguments of `mesolve` cannot hold them; export a system "
+            "without them, or compare with `exact=True`"
+        )
     return model_of(system, start, unit=1.0)
 
 

@@ -11,12 +11,16 @@ from lightning_oqs import ranks
 from lightning_oqs.errors import InputError
 from lightning_oqs.estimators.expectations import Expectations
 from lightning_oqs.networks.registry import restore_distribution
+from lightning_oqs.physics.derived_columns import check_reduced
 from lightning_oqs.physics.drives import Weights
+from lightning_oqs.physics.entanglement import Reduced, nearest_state
 from lightning_oqs.physics.observables import Observable, named_quantities
+from lightning_oqs.physics.pauli import spins_of
 from lightning_oqs.physics.povm import Povm
+from lightning_oqs.physics.quantities import Column, Quantity
 from lightning_oqs.physics.system import System
 from lightning_oqs.physics.table import MAX_TABLE_SPINS, turned
-from lightning_oqs.schema import as_many, read_spec, to_matrix, to_seed
+from lightning_oqs.schema import as_many, read_spec, to_integer, to_matrix, to_seed
 from lightning_oqs.storage.checkpoints import read_checkpoint
 from lightning_oqs.storage.folder import find_checkpoint
 from lightning_oqs.storage.migrations import migrate
@@ -78,25 +82,71 @@ class State:
 
         Without `samples`, a small system is summed over all outcomes and the errors are zero.
         """
-        if samples is not None and samples < _LEAST_SAMPLES:
-            raise InputError(f"samples: {samples} gives no error bar; use {_LEAST_SAMPLES} or more")
         try:
             listed = as_many(observables)
             named = named_quantities(self._system, [read_spec(Observable, o) for o in listed])
         except ValueError as error:
             raise InputError(str(error).lstrip(".")) from None
-        expectations = Expectations(list(named.values()), self._povm, self._state)
+        values, errors = self._estimate(list(named.values()), samples, seed)
+        return dict(zip(named, map(Estimate, values.tolist(), errors.tolist()), strict=True))
+
+    def reduced(
+        self,
+        sites: int | Sequence[int],
+        physical: bool = False,
+        samples: int | None = None,
+        seed: int = 0,
+    ) -> "Qobj":
+        """The density matrix of up to six sites, in the order given.
+
+        Its trace is 1 and it has no bias from sampling, but it can have eigenvalues just below 0.
+
+        Args:
+            sites: Any sites of a system of any size.
+            physical: Project it onto the nearest matrix without a negative eigenvalue.
+            samples: The work, as that of so many samples. By default a small system is summed
+                over all outcomes.
+            seed: Fixes the random numbers.
+        """
+        import qutip
+
+        rho = self._reduced(sites, samples, seed)[0]
+        dims = [[2] * spins_of(rho)] * 2
+        return qutip.Qobj(nearest_state(rho) if physical else rho, dims=dims)
+
+    def reduced_errors(
+        self, sites: int | Sequence[int], samples: int | None = None, seed: int = 0
+    ) -> np.ndarray:
+        """The standard error of sampling in each entry of `reduced`."""
+        return np.abs(self._reduced(sites, samples, seed)[1])
+
+    def _reduced(self, sites: int | Sequence[int], samples: int | None, seed: int) -> np.ndarray:
+        """The matrix, and the errors of its real and imaginary parts."""
+        try:
+            listed = [to_integer(site) for site in as_many(sites)]
+            check_reduced(listed, self._system.lattice, "")
+        except ValueError as error:
+            raise InputError(f"sites: {str(error).lstrip(': ')}") from None
+        function, dimension = Reduced(listed), 2 ** len(listed)
+        entries = [Quantity({}, column=Column(function, k)) for k in range(2 * dimension**2)]
+        # `Expectations` is built round the plain quantities, so one of those comes along.
+        found = self._estimate([Quantity({None: {(): 1}}), *entries], samples, seed)
+        parts = np.array(found)[:, 1:].reshape(2, 2, dimension, dimension)
+        return parts[:, 0] + 1j * parts[:, 1]
+
+    def _estimate(
+        self, quantities: list[Quantity], samples: int | None, seed: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        if samples is not None and samples < _LEAST_SAMPLES:
+            raise InputError(f"samples: {samples} gives no error bar; use {_LEAST_SAMPLES} or more")
+        expectations = Expectations(quantities, self._povm, self._state)
         if self._turns is not None:
             expectations.orient(self._turns)
         weights = Weights(self._system.drives())(self.time)
         if samples is None and self._state.size <= MAX_TABLE_SPINS:
-            values, errors = expectations.exact(self._state.table(), weights), np.zeros(len(named))
-        else:
-            random = ranks.random_stream(torch.device("cpu"), to_seed(seed, "seed"))
-            values, errors = expectations.sampled(
-                self._state, samples or _DEFAULT_SAMPLES, random, weights
-            )
-        return dict(zip(named, map(Estimate, values.tolist(), errors.tolist()), strict=True))
+            return expectations.exact(self._state.table(), weights), np.zeros(len(quantities))
+        random = ranks.random_stream(torch.device("cpu"), to_seed(seed, "seed"))
+        return expectations.sampled(self._state, samples or _DEFAULT_SAMPLES, random, weights)
 
     def to_qobj(self) -> "Qobj":
         """ρ of a small system. Its trace is 1, but it can have eigenvalues just below 0."""

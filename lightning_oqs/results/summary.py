@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from lightning_oqs.config.settings import Config
 from lightning_oqs.problem import Problem
 from lightning_oqs.results.warnings import warnings_for
@@ -16,7 +18,7 @@ def summarise(problem: Problem, stepper: Stepper) -> dict[str, Any]:
     errors = _largest_errors(stepper)
     return {
         "observables": _final(stepper),
-        "warnings": warnings_for(problem, stepper.progress, errors, steady),
+        "warnings": warnings_for(problem, stepper.progress, errors, _doubted(stepper), steady),
         "task": config.task,
         "time": row["time"],
         "steps": row["step"],
@@ -26,6 +28,7 @@ def summarise(problem: Problem, stepper: Stepper) -> dict[str, Any]:
         "largest_estimated_error": max(errors.values()),
         **({"converged": steady.has_converged()} if steady else {}),
         **({"turns_between_rows": True} if problem.turns_between_rows else {}),
+        **({"axes": axes} if (axes := stepper.measurements.axes()) else {}),
     }
 
 
@@ -49,6 +52,15 @@ def _largest_errors(stepper: Stepper) -> dict[str, float]:
     if _steady_stage(stepper):
         return {name: found["error"] for name, found in _final(stepper).items()}
     return stepper.progress.doubts.worst_errors
+
+
+def _doubted(stepper: Stepper) -> dict[str, float]:
+    if not _steady_stage(stepper):
+        return stepper.progress.doubts.doubted
+    final = _final(stepper)
+    levels = stepper.measurements.warning_levels(np.array([f["value"] for f in final.values()]))
+    errors = ((name, found["error"]) for name, found in final.items())
+    return {n: error for (n, error), level in zip(errors, levels, strict=True) if error > level}
 
 
 def _final(stepper: Stepper) -> dict[str, dict[str, float]]:

@@ -12,10 +12,18 @@ _NAMES_SHOWN = 6
 
 
 def warnings_for(
-    problem: Problem, progress: Progress, errors: dict[str, float], steady: SteadyStage | None
+    problem: Problem,
+    progress: Progress,
+    errors: dict[str, float],
+    doubted: dict[str, float],
+    steady: SteadyStage | None,
 ) -> list[str]:
-    """`errors` are the largest of each observable. `steady` is the last stage of a search."""
-    warnings = list(_on_errors(problem.config, progress, errors, steady))
+    """From the largest error of each observable, and from those beyond their warning levels.
+
+    `steady` is the last stage of a search.
+    """
+    warnings = [*_on_doubts(problem.config, progress, doubted, steady)]
+    warnings += _on_tolerance(problem.config, errors)
     doubts = progress.doubts
     if doubts.unphysical:
         name, (time, value) = min(doubts.unphysical.items(), key=lambda item: item[1][0])
@@ -36,28 +44,33 @@ def warnings_for(
     return warnings
 
 
-def _on_errors(
-    config: Config, progress: Progress, errors: dict[str, float], steady: SteadyStage | None
+def _on_doubts(
+    config: Config, progress: Progress, doubted: dict[str, float], steady: SteadyStage | None
 ) -> Iterator[str]:
-    def above(level: float) -> list[str]:
-        return [name for name in sorted(errors, key=lambda n: -errors[n]) if errors[name] > level]
-
-    worst, doubted = max(errors.values()), above(WARNING_LEVEL)
     if steady and not steady.has_converged():
         when = f" by time {progress.time:.3g}" if progress.time else ""
         yield f"The steady state has not converged{when}: {steady.obstacle()}."
     if doubted and not (steady and steady.unrelaxed()):
         where = "In the steady state" if steady else f"From time {progress.doubts.since:.3g}"
+        names = _worst_first(doubted)
         yield (
-            f"{where}, {_listed(doubted)} may be off by more than {WARNING_LEVEL:g}, "
-            f"and {doubted[0]} by about {worst:.2g}. {_remedy(config)}."
+            f"{where}, {_listed(names)} may be off by more than {WARNING_LEVEL:g}, "
+            f"and {names[0]} by about {doubted[names[0]]:.2g}. {_remedy(config)}."
         )
-    if config.tolerance is not None and worst > config.tolerance:
+
+
+def _worst_first(errors: dict[str, float]) -> list[str]:
+    return sorted(errors, key=lambda name: -errors[name])
+
+
+def _on_tolerance(config: Config, errors: dict[str, float]) -> Iterator[str]:
+    if config.tolerance is not None and (worst := max(errors.values())) > config.tolerance:
+        missed = [name for name in _worst_first(errors) if errors[name] > config.tolerance]
         fix = f"Resume with `max_accuracy: {4 * config.accuracy:g}`"
         if config.next_accuracy is not None:
             fix = f"Run again with `accuracy: {config.next_accuracy:g}`"
         yield (
-            f"The tolerance, {config.tolerance:g}, is not met in {_listed(above(config.tolerance))}"
+            f"The tolerance, {config.tolerance:g}, is not met in {_listed(missed)}"
             f": at `accuracy: {config.accuracy:g}` the largest error is {worst:.2g}. {fix}."
         )
 

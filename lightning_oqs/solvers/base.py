@@ -1,7 +1,8 @@
 """The interface of a step solver."""
 
+import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -13,6 +14,7 @@ from lightning_oqs.estimators.costs import trapezoid_cost
 from lightning_oqs.estimators.local_estimator import LocalEstimator, local_estimator_for
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.physics.generator import EVEN_PACE, Pace
+from lightning_oqs.physics.operations import Instant
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.soap import Soap
 
@@ -40,6 +42,7 @@ class Step:
         effort: A factor on the default number of updates.
         span: The parts of a variational search that are done before and after this step.
         retries: The attempts at this step that have failed.
+        instant: The operations, in a step of no length that only applies them.
     """
 
     start: float
@@ -48,6 +51,7 @@ class Step:
     effort: float = 1.0
     span: tuple[float, float] = (0.0, 1.0)
     retries: int = 0
+    instant: Instant | None = field(default=None, compare=False)
 
     @property
     def length(self) -> float:
@@ -99,6 +103,8 @@ class StepSolver:
     exact_in_time: ClassVar[bool] = False
     # How much each kind of term counts towards the frequency in `step_limit`.
     pace: ClassVar[Pace] = EVEN_PACE
+    # The angle by which an oscillation may advance in a step before the rule makes it grow.
+    stable_angle: ClassVar[float] = math.inf
     # p of every outcome at the last `report`, if that had to compute it.
     table: Tensor | None = None
 

@@ -90,6 +90,7 @@ class SampledSolver(RegressionSolver):
     # The bonds at a spin are never all at their extremes, and the rule is less stable for a decay
     # than for a turn.
     pace = Pace(fields=1.0, couplings=2 / 3, jumps=1.4)
+    stable_angle = 1.4  # A step may be stretched by a tenth; see `TimeRule`.
 
     def __init__(
         self, problem: Problem, networks: Networks, optimizer: torch.optim.Optimizer

@@ -144,7 +144,8 @@ class TableSolver(TableFit):
     @torch.no_grad()
     def begin(self, step: Step, random: torch.Generator) -> None:
         super().begin(step, random)
-        known = self.table if step.start == self._tabulated_at else None
+        # After an operation no step counts as the previous one.
+        known = self.table if step.previous and step.start == self._tabulated_at else None
         self.before = self.frozen.table() if known is None else known
         generator = self.problem.generator
         table = turn_table(generator, self.before, step.start, to_laboratory=True)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from lightning_oqs.estimators.measurements import Estimates, Measurements
-from lightning_oqs.physics.table import product_table, propagate, turn_table
+from lightning_oqs.physics.table import mapped, product_table, propagate, turn_table
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.base import Step
 from lightning_oqs.stepping.progress import Progress
@@ -79,6 +79,9 @@ class TableCompanion(Companion):
         pieces = (2 if generator.driven else 1) if step.length else 0
         for start in np.linspace(step.start, step.end, pieces, endpoint=False).tolist():
             table = propagate(generator, table, start, step.length / pieces)
+        if step.instant:
+            table = mapped(table, step.instant.maps(generator.size), generator.povm)
+            table /= table.sum()
         self._table = table
         self.saved = {"kind": type(self).__name__, "time": step.end, "table": table}
         table = turn_table(generator, table, step.end, to_laboratory=False)

@@ -30,7 +30,8 @@ class ErrorBars:
         """The whole error of each observable, of sampling and of the network."""
         progress, names = self._progress, self._measurements.names
         low, high = self._measurements.limits(step.end)
-        radii, beyond = (high - low) / 2, np.maximum(own.values - high, low - own.values)
+        units, beyond = self._measurements.units, np.maximum(own.values - high, low - own.values)
+        radii = np.where(units > 0, np.maximum(units, np.abs(own.values)), (high - low) / 2)
         measured = np.zeros(len(names))
         if companion is not None:
             measured = companion.share * self._gaps(step, own, companion)
@@ -40,7 +41,8 @@ class ErrorBars:
         network = np.maximum(np.minimum(np.max(least, axis=0), high - low), beyond)
         progress.network_errors = network.tolist()
         errors = dict(zip(names, np.hypot(network, own.errors).tolist(), strict=True))
-        progress.doubts.note_errors(errors, step.start)
+        levels = self._measurements.warning_levels(own.values)
+        progress.doubts.note_errors(errors, levels.tolist(), step.start)
         for k in np.flatnonzero(beyond > _BEYOND_RANGE * radii + 1e-6 * self._scales):
             progress.doubts.note_unphysical(names[k], step.end, float(own.values[k]))
         return errors

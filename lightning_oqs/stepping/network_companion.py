@@ -65,7 +65,8 @@ class NetworkCompanion(Companion):
         self._own, self._networks = own, Networks(state, frozen, earlier)
         self._optimizer = SampledSolver.optimizer_for(state.parameters())
         self._solvers: dict[type[StepSolver], StepSolver] = {}
-        progress, self._rows, self._is_lost = Progress(time=self._progress.time), History(), False
+        progress = Progress(time=self._progress.time, instants=self._progress.instants)
+        self._rows, self._is_lost = History(), False
         if resumed:
             frozen.load_state_dict(resumed["frozen"])
             self._optimizer.load_state_dict(copy.deepcopy(resumed["optimizer"]))
@@ -78,7 +79,11 @@ class NetworkCompanion(Companion):
         progress = self._stepper.progress
         reached = step.end - self._problem.config.time.round_off(step.end)
         try:
-            while not self._is_lost and (not progress.rows or progress.time < reached):
+            while not self._is_lost and (
+                not progress.rows
+                or progress.time < reached
+                or progress.instants < self._progress.instants
+            ):
                 self._make_step(step.end)
         except RunError as error:
             log.warning("The companion run has broken down, so the errors are unknown: %s", error)
@@ -163,8 +168,10 @@ def companion_config(problem: Problem, has_network: bool, has_own_start: bool) -
             heads = max(1, math.floor(THRIFT.width * problem.architecture.width / HEAD_WIDTH))
             network = config.network.model_dump() | {"width": HEAD_WIDTH * heads}
     # Under a fixed step, a run that is extended equals one that was long from the start. So there
-    # the companion ignores the end, unless it would then ask an envelope about a later time.
-    end = None if config.time.step and not problem.generator.driven else config.time.end
+    # the companion ignores the end, unless it would then ask an envelope about a later time,
+    # or pass an operation.
+    is_smooth = not (problem.generator.driven or problem.instants)
+    end = None if config.time.step and is_smooth else config.time.end
     # Naming the end as its one output time frees it from the even grid of rows.
     time = {"step": None, "end": end, "outputs": [] if end is None else [end]}
     start = {} if has_own_start else {"initial": {"checkpoint": "the run's"}}

@@ -38,13 +38,16 @@ class OutputTimes:
         bisect.insort(self._times, time)
 
     def is_edge(self, time: float) -> bool:
-        """Whether an envelope may have a jump or a kink at `time`."""
+        """Whether an envelope may have a jump or a kink, or an operation acts, at `time`."""
         return self._is_among(time, self._edges)
 
     def is_output(self, time: float) -> bool:
         """Whether a row would stand at `time` however long the steps were."""
         is_free = not self._times or self._settings.step or time == self._settings.start
         return bool(is_free) or self._is_among(time, self._times)
+
+    def has_reached(self, now: float, edge: float) -> bool:
+        return now >= edge - max(self._near, self._settings.round_off(edge))
 
     def after(self, time: float) -> float:
         """The next of the times, or infinity."""

@@ -24,14 +24,22 @@ def stages_for(context: Context) -> list[Stage]:
 
 
 class Schedule:
-    """Passes through the stages in turn, and stays in the last, so that a run can be extended."""
+    """Passes through the stages in turn, and stays in the last, so that a run can be extended.
 
-    def __init__(self, stages: Sequence[Stage], progress: Progress) -> None:
-        self._stages, self._progress = stages, progress
+    In that one, `interruption` comes first whenever it is not over.
+    """
+
+    def __init__(
+        self, stages: Sequence[Stage], progress: Progress, interruption: Stage | None = None
+    ) -> None:
+        self._stages, self._progress, self._interruption = stages, progress, interruption
 
     @property
     def stage(self) -> Stage:
-        return self._stages[self._progress.stage]
+        stage = self._stages[self._progress.stage]
+        if stage is self._stages[-1] and self._interruption and not self._interruption.is_over():
+            return self._interruption
+        return stage
 
     @property
     def finished(self) -> bool:
@@ -41,10 +49,12 @@ class Schedule:
         progress = self._progress
         progress.rows += 1
         progress.rows_in_stage += 1
-        if self.stage is not self._stages[-1] and self.stage.is_over():
+        if progress.stage + 1 < len(self._stages) and self.stage.is_over():
             progress.stage += 1
             progress.rows_in_stage, progress.history = 0, History()
 
     def count_steps(self, span: float) -> int:
         """Roughly how many steps a run takes whose evolution lasts `span`."""
-        return sum(stage.count_steps(span) for stage in self._stages)
+        return sum(
+            stage.count_steps(span) for stage in (*self._stages, self._interruption) if stage
+        )

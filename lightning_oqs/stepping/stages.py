@@ -2,15 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.estimators.measurements import Estimates, Reading
+from lightning_oqs.physics.operations import Instant
 from lightning_oqs.solvers.base import Report, Step, StepSolver
 from lightning_oqs.solvers.l1 import FixedPointSolver, InterpolatedSolver, VariationalSolver
+from lightning_oqs.solvers.operation import OperationFit
 from lightning_oqs.solvers.table import InitialFit
 from lightning_oqs.stepping.audit import Audit
 from lightning_oqs.stepping.convergence import CRITERIA
@@ -85,7 +87,7 @@ class Stage(ABC):
 
     def _time_step(self) -> Step:
         controller, time = self._context.controller, self._progress.time
-        if self._progress.rows == 1:
+        if self._progress.rows - self._progress.instants == 1:
             return controller.propose(time, self._context.rarest_outcome)
         return controller.propose(time)
 
@@ -112,6 +114,37 @@ class Start(Stage):
         return 0
 
 
+class Operations(Stage):
+    """Steps of no length, which interrupt an evolution at each time that has operations."""
+
+    name, solver = "operation", OperationFit
+
+    def __init__(self, context: Context, instants: Sequence[Instant]) -> None:
+        super().__init__(context)
+        self._instants = instants
+
+    def next_step(self) -> Step:
+        time, instant = self._progress.time, self._instants[self._progress.instants]
+        return Step(time, time, retries=self._progress.retries, instant=instant)
+
+    def accept(self, step: Step, report: Report, reading: Reading) -> None:
+        self._context.audit.start(reading)
+        self._progress.instants += 1
+        self._progress.effort = EFFORTS.first_step
+
+    def is_over(self) -> bool:
+        """For the present time."""
+        done, times = self._progress.instants, self._context.controller.times
+        ahead = self._instants[done : done + 1]
+        return not any(times.has_reached(self._progress.time, instant.time) for instant in ahead)
+
+    def count_steps(self, span: float) -> int:
+        return sum(instant.time <= self._config.time.start + span for instant in self._instants)
+
+    def rejects(self, report: Report) -> bool:
+        return not math.isfinite(report.misfit)
+
+
 class Evolution(Stage):
     """Time steps, of the length and the effort that the steps before them suggest."""
 
@@ -128,6 +161,7 @@ class Evolution(Stage):
     def accept(self, step: Step, report: Report, reading: Reading) -> None:
         self._context.audit.time_step(step, reading)
         self._adapt(step, report, self._context.audit.chord(step, reading))
+        self._context.controller.resolve_spin_waves(step.inside[1], reading.bond_words.values)
 
     def count_steps(self, span: float) -> int:
         return self._context.controller.count_steps(span)

@@ -9,6 +9,7 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.physics.frame import TURNING
 from lightning_oqs.physics.generator import Generator, Pace
 from lightning_oqs.physics.povm import RARE
+from lightning_oqs.physics.spin_waves import SpinWaves
 from lightning_oqs.physics.survey import Survey
 from lightning_oqs.solvers.base import Report, Step, StepSolver
 from lightning_oqs.stepping.averaging import Averaging
@@ -84,7 +85,10 @@ class StepSizeController:
         self._generator, self._state, self._fixed = generator, state, config.time.step
         self._exact, self._dynamics = solver.exact_in_time, config.task == "dynamics"
         self._pace, self._averaging = solver.pace, averaging
-        self.times = OutputTimes(config.time, survey.edges)
+        operations = [time for operation in config.system.operations for time in operation.time]
+        self.times = OutputTimes(config.time, [*survey.edges, *operations])
+        self._waves = SpinWaves(generator.drives, generator.size)
+        self._stable_angle = solver.stable_angle
         # Steps shrink by this factor, and each limit by the power in which it depends on the step.
         self._care = config.accuracy**0.25
         self._stable_phase = LIMITS.most_stretch * solver.step_limit
@@ -131,6 +135,12 @@ class StepSizeController:
         self._state.wish, self._state.previous = min(longest, wanted), step.length
         if self._state.goal is not None:
             self._state.wish = max(self._state.wish, goal - step.start)
+
+    def resolve_spin_waves(self, time: float, bond_words: np.ndarray) -> None:
+        """In a polarised state pairs of spin waves outrun any one spin, and they live long."""
+        if not self._fixed:
+            fastest = 2 * self._waves.bandwidth(self._generator.weights(time), bond_words)
+            self._state.wish = min(self._state.wish, self._stable_angle / (fastest + 1e-300))
 
     def reject(self, step: Step) -> None:
         self._state.wish, self._state.goal = step.length / 2, None

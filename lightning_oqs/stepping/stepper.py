@@ -19,7 +19,7 @@ from lightning_oqs.stepping.effort import EffortRule
 from lightning_oqs.stepping.error_bars import ErrorBars
 from lightning_oqs.stepping.progress import Progress, Row
 from lightning_oqs.stepping.schedule import Schedule, stages_for
-from lightning_oqs.stepping.stages import Context
+from lightning_oqs.stepping.stages import Context, Operations
 from lightning_oqs.stepping.step_size import StepSizeController
 
 # Sampling cannot find an outcome of probability zero, so the first step raises it to this.
@@ -77,7 +77,9 @@ class Stepper:
             slowest_time=slowest,
             scales=self.measurements.scales,
         )
-        self.schedule = Schedule(stages_for(context), progress)
+        self.schedule = Schedule(
+            stages_for(context), progress, Operations(context, problem.instants)
+        )
 
     def lift_impossible_outcomes(self) -> bool:
         """Before the first step from a product state, let every outcome occur. True if needed."""
@@ -103,13 +105,16 @@ class Stepper:
         if rejected:
             progress.retries += 1
             check_retries(progress.retries, step, report)
-            self.controller.reject(step)
+            if step.instant is None:
+                self.controller.reject(step)
             return None
         if isinstance(solver, SampledSolver) and is_worth_refitting(step, report):
             progress.retries += 1
             return None
         if frame := self._problem.generator.frame:
             frame.advance(step.end)
+        if step.instant and step.instant.turns:
+            self._problem.generator.rotate(step.instant.turns)
         # Any of a companion's rows may be the one nearest to an output of the run.
         is_output = self._problem.is_companion or self.controller.times.is_output(step.end)
         self.reading = reading = self.measurements.read(

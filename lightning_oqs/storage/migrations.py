@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
+_WARNING_LEVEL_OF_5 = 0.025
 
 
 def migrate(checkpoint: dict[str, Any]) -> None:
@@ -92,9 +93,23 @@ def _from_4_to_5(checkpoint: dict[str, Any]) -> None:
         jump |= {"collective": False, "rate_matrix": None}
 
 
+def _from_5_to_6(checkpoint: dict[str, Any]) -> None:
+    """The stored config gains the keys for operations and for derived observables."""
+    saved = checkpoint["oqs"]
+    for progress in filter(None, (saved["progress"], (saved["companion"] or {}).get("progress"))):
+        progress["instants"], worst = 0, progress["doubts"]["worst_errors"]
+        progress["doubts"]["doubted"] = {n: e for n, e in worst.items() if e > _WARNING_LEVEL_OF_5}
+    saved["config"]["system"]["operations"] = []
+    for observable in saved["config"]["observables"]:
+        observable |= dict.fromkeys(("connected", "moments", "squeezing"), False)
+        observable |= dict.fromkeys(("by", "structure_factor", "k", "purity", "renyi2"))
+        observable |= dict.fromkeys(("mutual_information", "negativity"))
+
+
 _TO_THE_NEXT: dict[int, Callable[[dict[str, Any]], None]] = {
     1: _from_1_to_2,
     2: _from_2_to_3,
     3: _from_3_to_4,
     4: _from_4_to_5,
+    5: _from_5_to_6,
 }

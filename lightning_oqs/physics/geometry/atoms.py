@@ -1,5 +1,7 @@
 """Atoms at positions that the user gives."""
 
+import itertools
+import math
 from functools import cached_property
 from typing import Annotated, Any
 
@@ -61,7 +63,8 @@ class Atoms(Geometry):
         self._distances = without_round_off(cdist(positions, positions))
         nearest = np.sort(self._distances)[:, 1] if len(positions) > 1 else np.ones(1)
         self._least = nearest.min()
-        points = (positions - positions.min(0)) / np.median(nearest)
+        self._spacing = np.median(nearest)
+        points = (positions - positions.min(0)) / self._spacing
         self._sorted = np.lexsort(points.round(ROWS.digits).T[::-1])
         self._points = points[self._sorted]
 
@@ -82,6 +85,18 @@ class Atoms(Geometry):
     def offsets(self) -> np.ndarray:
         rank = np.argsort(self._sorted)
         return pair_labels(self._rows)[np.ix_(rank, rank)]
+
+    def zone(self) -> np.ndarray:
+        """An even grid that holds π and 4π/3 over the spacing: a square's corner, a hexagon's."""
+        lengths = np.ptp(self._points, axis=0)
+        is_used = lengths > _BOND_WITHIN
+        most = len(self._points) ** (1 / max(is_used.sum(), 1))
+        axes = []
+        for length, used in zip(lengths, is_used, strict=True):
+            third = math.ceil(min(length + 1, 2 * most) / 4 - _BOND_WITHIN)
+            steps = np.arange(-4 * third, 4 * third + 1) if used else np.zeros(1)
+            axes.append(steps * np.pi / (3 * third * self._spacing))
+        return np.array(list(itertools.product(*axes)))
 
     def order(self) -> np.ndarray:
         return self._sorted[self._rows.order]

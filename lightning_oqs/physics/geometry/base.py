@@ -39,6 +39,15 @@ class Geometry(ABC):
     def turns(self) -> list[np.ndarray]:
         """The rotations and reflections that map the sites onto each other, the identity first."""
 
+    @abstractmethod
+    def zone(self) -> np.ndarray:
+        """`[count, dimensions]`: wave vectors over the zone, as fine as the size resolves."""
+
+    def displacements(self) -> np.ndarray:
+        """`[i, j, dimensions]`: a shortest way from site i to site j."""
+        points = self.coordinates()
+        return points[None] - points[:, None]
+
     def translations(self) -> list[np.ndarray]:
         """Every shift along the periodic axes, the identity first."""
         return [np.arange(len(self.coordinates()))]

@@ -42,6 +42,16 @@ class Box(Geometry):
     def offsets(self) -> np.ndarray:
         return wrapped_differences(self._indices, np.array(self._shape), self._closed)
 
+    def displacements(self) -> np.ndarray:
+        return self.offsets().astype(float)
+
+    def zone(self) -> np.ndarray:
+        axes = []
+        for length, closed in zip(self._shape, self._closed, strict=True):
+            count = length if closed or length == 1 else length + length % 2  # to reach π
+            axes.append(2 * np.pi * (np.arange(count) - (count - 1) // 2) / count)
+        return np.array(list(itertools.product(*axes)))
+
     def order(self) -> np.ndarray:
         return self._grid.flatten()
 

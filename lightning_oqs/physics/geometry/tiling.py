@@ -16,21 +16,27 @@ class Cell(NamedTuple):
     Attributes:
         steps: The length of a cell's side, in steps of that grid.
         sites: Where its sites are, in those steps.
-        bond_squared: The square of a bond's length, in those steps.
+        bond: One of the bonds, in those steps.
     """
 
     steps: int
     sites: tuple[tuple[int, int], ...]
-    bond_squared: int
+    bond: tuple[int, int]
+
+    @property
+    def bond_squared(self) -> int:
+        return int(_squares(np.array(self.bond)))
 
 
 CELLS = {
-    "triangular": Cell(1, ((0, 0),), 1),
-    "honeycomb": Cell(3, ((0, 0), (1, 1)), 3),
-    "kagome": Cell(2, ((0, 0), (1, 0), (0, 1)), 1),
+    "triangular": Cell(1, ((0, 0),), (1, 0)),
+    "honeycomb": Cell(3, ((0, 0), (1, 1)), (1, 1)),
+    "kagome": Cell(2, ((0, 0), (1, 0), (0, 1)), (1, 0)),
 }
 _GRID_VECTORS = np.array([[1, 0], [0.5, 0.75**0.5]])
 _SIXTH_TURN, _MIRROR = np.array([[0, 1], [-1, 1]]), np.array([[0, 1], [1, 0]])
+_CORNERS = 6  # With a multiple of this many wave vectors on an axis, K and M are among them.
+_TIE, _DIGITS = 1e-9, 7
 
 
 class Tiling(Box):
@@ -64,6 +70,23 @@ class Tiling(Box):
 
     def offsets(self) -> np.ndarray:
         return wrapped_differences(self._points, self._periods, self._wraps)
+
+    def displacements(self) -> np.ndarray:
+        ways, index = self._ways
+        return np.array([w[0] @ self._vectors for w in ways])[index]
+
+    def zone(self) -> np.ndarray:
+        """All sites lie on a triangular lattice of spacing 1. Its hexagon is the whole period."""
+        cell, lengths = self._cell, np.array(self._shape[:2])
+        counts = np.where(self._wraps, lengths, _CORNERS * -(-lengths // _CORNERS))
+        steps = np.array(list(np.ndindex(*cell.steps * counts))) / (cell.steps * counts)
+        vectors = 2 * np.pi * steps @ np.linalg.inv(self._vectors).T
+        bonds = np.array([cell.bond, cell.bond @ _SIXTH_TURN]) @ self._vectors
+        parts = (vectors @ bonds.T / (2 * np.pi) + _TIE) % 1 - _TIE
+        parts = parts[np.unique(parts.round(_DIGITS) + 0.0, return_index=True, axis=0)[1]]
+        images = 2 * np.pi * (parts[:, None] - list(np.ndindex(2, 2))) @ np.linalg.inv(bonds).T
+        nearest = np.linalg.norm(images, axis=2).round(_DIGITS).argmin(1)
+        return images[range(len(images)), nearest]
 
     def order(self) -> np.ndarray:
         rows, columns, _ = self._shape

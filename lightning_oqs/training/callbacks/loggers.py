@@ -52,7 +52,7 @@ class LogObservables(Callback):
 class LogLoss(Callback):
     """Logs the L1 loss and the throughput after each step, and `fit_loss` within the steps.
 
-    The start has no loss, and a 0 there would pass for the best loss of the run. So the monitors
+    The start and the operations have no loss, and a 0 would pass for the best one. So the monitors
     never see it, and `EarlyStopping` waits for the first real one.
     """
 
@@ -88,7 +88,7 @@ class LogLoss(Callback):
         seconds = time.perf_counter() - self._began
         rates = seconds, module.solver.samples_drawn / seconds
         _log_step(module, dict(zip(_THROUGHPUT, rates, strict=True)))
-        if row["step"]:
+        if row["step"] and module.solver.step.instant is None:
             _log_step(module, {key: row[key] for key in _LOSSES})
             self._stop_waiting()
         else:

@@ -1,0 +1,113 @@
+"""The slowest rate at which a curve relaxes, from a fit of a few damped oscillations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.linalg import hankel
+from scipy.optimize import least_squares
+
+from lightning_oqs.errors import InputError
+from lightning_oqs.results.result import Result
+from lightning_oqs.results.state import Estimate
+from lightning_oqs.schema import suggest
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """Times are parts of the curve's span, and sizes parts of its swing."""
+
+    starts: tuple[float, ...] = (0.0, 0.1, 0.2, 0.35, 0.5)  # Later, fewer modes are left.
+    most_modes: int = 6
+    rows_per_mode: int = 4
+    least_swing: float = 5.0  # in errors
+    least_error: float = 1e-4
+    most_even_rows: int = 200
+
+
+FITTING = Fitting()
+
+
+def relaxation_rate(result: Result, name: str) -> Estimate:
+    """The least λ among the terms exp(-λt ± iωt) that an observable's curve needs to be fitted.
+
+    Each is a mode of the Liouvillian, so λ only bounds the gap from above: a slower mode stays
+    unseen if the start does not excite it, or if it moves this observable by less than its error.
+
+    Args:
+        result: Of any run whose terms are constant, or of a two-time correlation. Only its rows
+            after the last operation count.
+        name: The observable.
+    """
+    if name not in result.values:
+        raise InputError(f"name: this result has no {name}; {suggest(name, result.values)}")
+    first = max(np.flatnonzero(np.diff(result.times) <= 0) + 1, default=0)
+    if result.summary["task"] == "two_time":
+        first = 0
+    times, rows = np.unique(result.times[first:], return_index=True)
+    values, sampling, whole = (
+        columns[name][first + rows]
+        for columns in (result.values, result.errors, result.total_errors)
+    )
+    curves = np.c_[values.real, values.imag] if np.iscomplexobj(values) else values[:, None]
+    span, found = times[-1] - times[0], []
+    for start in FITTING.starts:
+        kept = times >= times[0] + start * span
+        if kept.sum() >= 2 * FITTING.rows_per_mode:
+            found += _fit(
+                (times[kept] - times[kept][0]) / span, curves[kept], sampling[kept], whole[kept]
+            )
+    if not found:
+        raise InputError(
+            f"name: the {len(times)} rows of {name} show no decay beyond their errors; run for "
+            "longer or with more rows, or start further from the steady state"
+        )
+    rate, error = min(found, key=lambda estimate: estimate.error)
+    error = max(error, *(abs(other.value - rate) - other.error for other in found))
+    return Estimate(float(rate / span), float(error / span))
+
+
+def _fit(
+    times: np.ndarray, curves: np.ndarray, sampling: np.ndarray, whole: np.ndarray
+) -> list[Estimate]:
+    """With the fewest modes that leave no more than the errors. Empty if there is no such fit."""
+    swing = np.ptp(curves, axis=0).max()
+    error = max(np.sqrt(np.mean(whole**2)), FITTING.least_error * swing)
+    if swing <= FITTING.least_swing * error:
+        return []
+    for modes in range(1, min(FITTING.most_modes, len(times) // FITTING.rows_per_mode) + 1):
+        poles = _first_guess(times, curves, modes)
+        rings = np.flatnonzero(poles.imag)
+
+        def misses(numbers: np.ndarray, rings: np.ndarray = rings) -> np.ndarray:
+            rates, omegas = np.split(numbers, [len(numbers) - len(rings)])
+            waves = np.exp(np.outer(times, -rates)).astype(complex)
+            waves[:, rings] *= np.exp(1j * np.outer(times, omegas))
+            basis = np.c_[np.ones(len(times)), waves.real, waves[:, rings].imag]
+            return ((basis @ np.linalg.lstsq(basis, curves)[0] - curves) / swing).ravel()
+
+        guess = np.r_[poles.real.clip(min=1e-3), poles.imag[rings]]
+        fit = least_squares(misses, guess, bounds=(0, np.inf), x_scale="jac")
+        if swing * np.sqrt(np.sum(fit.fun**2) / len(times)) <= error:
+            slowest = fit.x[: len(poles)].argmin()
+            pull = np.linalg.pinv(swing * fit.jac)[slowest].reshape(len(times), -1)
+            sizes = np.linalg.norm(pull, axis=1)
+            # The network's errors last from row to row, so they do not average out.
+            lasting = np.sqrt(max(error**2 - np.mean(sampling**2), 0.0))
+            doubt = np.hypot(np.linalg.norm(sizes * sampling), lasting * sizes.sum())
+            return [Estimate(fit.x[slowest], doubt)]
+    return []
+
+
+def _first_guess(times: np.ndarray, curves: np.ndarray, modes: int) -> np.ndarray:
+    """λ + iω with ω ≥ 0, by the matrix pencil (Hua and Sarkar, 1990) on an even grid."""
+    even, step = np.linspace(0, times[-1], min(len(times), FITTING.most_even_rows), retstep=True)
+    half = len(even) // 2
+    blocks = [
+        hankel(curve[: half + 1], curve[half:]) for curve in CubicSpline(times, curves)(even).T
+    ]
+    centred = np.hstack([block - block.mean(1, keepdims=True) for block in blocks])
+    vectors = np.linalg.svd(centred, full_matrices=False)[0][:, :modes]
+    factors = np.linalg.eigvals(np.linalg.lstsq(vectors[:-1], vectors[1:])[0]).astype(complex)
+    factors = factors[factors.imag >= 0]
+    return (-np.log(np.abs(factors) + 1e-12) + 1j * np.abs(np.angle(factors))) / step

@@ -1,0 +1,116 @@
+"""The spectrum of a steady state, from a two-time correlation."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from lightning_oqs.errors import InputError
+from lightning_oqs.results.result import Result
+from lightning_oqs.schema import as_many, suggest, to_real
+
+_LEAST_DELAYS = 5
+_DEFAULT_FREQUENCIES = 401
+_LAST_PART = 0.15  # of the delays, in which the correlation should have died out
+_LEFT_OVER = 0.03  # of its largest value; more brings a warning
+
+
+class Spectrum(NamedTuple):
+    """S(ω), without its line of zero width at ω = 0.
+
+    Attributes:
+        frequencies: The angular frequencies ω.
+        values: S(ω).
+        errors: They bound what the errors of the correlation, its spacing and its end can do.
+        coherent: ⟨A⟩⟨B⟩. The line that is left out is 2π δ(ω) times this.
+    """
+
+    frequencies: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+    coherent: complex
+
+
+def spectrum(
+    result: Result,
+    frequencies: Sequence[float] | np.ndarray | None = None,
+    name: str = "correlation",
+) -> Spectrum:
+    """S(ω) = 2 Re ∫₀^∞ dτ exp(-iωτ) [⟨A(τ) B(0)⟩ - ⟨A⟩⟨B⟩], as in QuTiP's `spectrum`.
+
+    Args:
+        result: Of `two_time_correlation` in a steady state, from τ = 0 until it has decayed.
+        frequencies: By default an even grid, up to half of what the delays can resolve.
+        name: The column, where A was on several sites.
+    """
+    limits = result.summary.get("limits")
+    if not limits:
+        raise InputError("result: a spectrum needs one of `two_time_correlation` without `after`")
+    if name not in limits:
+        raise InputError(f"name: this result has no {name}; {suggest(name, limits)}")
+    delays, rows = np.unique(result.times, return_index=True)
+    if delays[0] or len(delays) < _LEAST_DELAYS:
+        raise InputError(
+            f"result: its {len(delays)} delays start at {delays[0]:g}; a spectrum needs "
+            f"{_LEAST_DELAYS} or more, from 0"
+        )
+    omegas = _read_frequencies(frequencies, np.pi / np.diff(delays).max())
+    coherent = complex(limits[name]["value"])
+    curve, sampling = result.values[name][rows] - coherent, result.errors[name][rows]
+    network = np.sqrt((result.total_errors[name][rows] ** 2 - sampling**2).clip(min=0))
+    weights = 2 * _transform(delays, omegas)
+    values, sizes = (weights @ curve).real, np.abs(weights)
+    # A cubic spline through every second delay is 16 times worse, but only once it resolves the
+    # curve. So half the difference counts.
+    half = np.unique(np.r_[0 : len(delays) : 2, len(delays) - 1])
+    spacing = np.abs(2 * _transform(delays[half], omegas) @ curve[half] - weights @ curve) / 2
+    offset = np.abs(weights.sum(1)) * limits[name]["error"]
+    parts = [sizes @ network, np.sqrt(sizes**2 @ sampling**2), offset, spacing]
+    tail = _tail(delays, np.abs(curve), result.total_errors[name][rows], name)
+    return Spectrum(omegas, values, np.hypot(np.linalg.norm(parts, axis=0), tail), coherent)
+
+
+def _transform(delays: np.ndarray, omegas: np.ndarray) -> np.ndarray:
+    """`[omegas, delays]`: takes values to ∫ exp(-iωτ) times the spline through them."""
+    widths = np.diff(delays)
+    nodes, shares = np.polynomial.legendre.leggauss(
+        3 + math.ceil(np.abs(omegas).max() * widths.max())
+    )
+    spline = CubicSpline(delays, np.eye(len(delays)))
+    weights = np.zeros((len(omegas), len(delays)), dtype=complex)
+    for node, share in zip(nodes, shares, strict=True):
+        times = delays[:-1] + widths * (node + 1) / 2
+        weights += (np.exp(-1j * np.outer(omegas, times)) * share * widths / 2) @ spline(times)
+    return weights
+
+
+def _tail(delays: np.ndarray, sizes: np.ndarray, errors: np.ndarray, name: str) -> float:
+    """What the correlation may add after the last delay, if it decays on as it has so far."""
+    left = (sizes - 2 * errors)[delays >= (1 - _LAST_PART) * delays[-1]].max()
+    if left <= 0:
+        return 0.0
+    if left > _LEFT_OVER * sizes.max():
+        warnings.warn(
+            f"At the delay {delays[-1]:g}, {name} still has {left / sizes.max():.0%} of its size, "
+            "so the spectrum rings and its lines are too wide. Use longer delays.",
+            stacklevel=3,
+        )
+    return 2 * left * delays[-1] / max(math.log(sizes.max() / left), 0.1)
+
+
+def _read_frequencies(given: object, highest: float) -> np.ndarray:
+    if given is None:
+        return np.linspace(-highest / 2, highest / 2, _DEFAULT_FREQUENCIES)
+    try:
+        omegas = np.array([to_real(value) for value in as_many(given)])
+    except ValueError as error:
+        raise InputError(f"frequencies: {error}") from None
+    if not len(omegas) or np.abs(omegas).max() > (1 + 1e-9) * highest:
+        raise InputError(
+            f"frequencies: the delays resolve those within ±{highest:.3g}; ask for some of these, "
+            "or use closer delays"
+        )
+    return omegas

@@ -1,0 +1,1 @@
+"""Answers that take several runs: two-time correlations, responses and sweeps."""

@@ -1,0 +1,209 @@
+"""The response of a steady state to a weak field."""
+
+import json
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lightning_oqs.config.settings import Config
+from lightning_oqs.errors import InputError
+from lightning_oqs.physics.observables import Observable, named_quantities
+from lightning_oqs.physics.system import System
+from lightning_oqs.physics.terms import Term
+from lightning_oqs.results.comparison import slowest_time_of, solve_with_qutip
+from lightning_oqs.results.result import Result
+from lightning_oqs.results.state import Estimate
+from lightning_oqs.schema import brief, read_spec, to_real
+from lightning_oqs.storage.files import write_json
+from lightning_oqs.studies.runs import Runs, config_keys, from_state, warn, warnings_of
+
+_FILE = "susceptibility.json"
+
+
+@dataclass(frozen=True)
+class Probing:
+    """A field should move a spin far beyond its error of about 0.003, yet not saturate it."""
+
+    move: float = 0.1
+    least_ratio: float = 2.0  # of the two fields, so that their slopes show the curvature
+    most_ratio: float = 8.0
+    of_exact_field: float = 0.02  # QuTiP has no noise to overcome.
+    doubtful: float = 0.15  # The relative error of the largest response that brings a warning.
+
+
+PROBING = Probing()
+
+
+@dataclass(frozen=True)
+class Response:
+    """The derivatives d⟨O⟩/dh of a steady state at h = 0, for H + h · field.
+
+    Attributes:
+        values: For sx, sy, sz and each observable. The errors include the curvature in h.
+        fields: The two h that were used.
+        runs: The steady states without a field, and in each of the `fields`.
+        warnings: Reasons to distrust the values.
+        exact: QuTiP's derivatives, if they were asked for.
+    """
+
+    values: dict[str, Estimate]
+    fields: list[float]
+    runs: list[Result]
+    warnings: list[str]
+    exact: dict[str, float]
+
+    @classmethod
+    def load(cls, folder: str | Path) -> "Response":
+        if not (path := Path(folder) / _FILE).is_file():
+            raise InputError(f"{folder} holds no finished susceptibility; resume it")
+        stored = json.loads(path.read_text())
+        values = {name: Estimate(**found) for name, found in stored["values"].items()}
+        runs = [Result.load(Path(folder) / name) for name in (".", "field=0", "field=1")]
+        return cls(values, stored["fields"], runs, stored["warnings"], stored["exact"])
+
+    def __repr__(self) -> str:
+        lines = [f"  d {name} / dh = {estimate}" for name, estimate in self.values.items()]
+        head = "From the fields {:.3g} and {:.3g}:".format(*self.fields)
+        return "\n".join([head, *lines, *(f"Warning: {text}" for text in self.warnings)])
+
+
+def susceptibility(
+    system: System,
+    field: Any,
+    observables: Observable | Sequence[Observable] = (),
+    *,
+    strength: float | None = None,
+    **settings: Any,
+) -> Response:
+    """χ = d⟨O⟩/dh of the steady state at h = 0, when h · `field` is added to H.
+
+    It takes three steady states: without the field, and in two fields of opposite sign.
+
+    Args:
+        system: The physics.
+        field: An operator such as `"X"`, which then acts on every site; or any `Term`.
+        observables: What to measure besides sx, sy and sz.
+        strength: The first h. By default it follows from the system's slowest process.
+        settings: The keywords of `steady_state`, such as `accuracy` and `folder`.
+    """
+    runs = Runs.take_from(settings)
+    keys = {"system": system, "observables": observables, "task": "steady_state"}
+    config = read_spec(Config, config_keys(settings, ["task"]) | keys)
+    response = respond(config, read_field(field, config), runs, _read_strength(strength))
+    warn(response.warnings)
+    return response
+
+
+def read_field(field: Any, config: Config) -> Term:
+    is_term = isinstance(field, Term) or (isinstance(field, dict) and "op" in field)
+    try:
+        term = read_spec(Term, field if is_term else {"op": field, "strength": 1})
+        alone = read_spec(System, dict(config.system) | {"hamiltonian": [term], "jumps": []})
+    except InputError as error:
+        raise InputError(f"field: {str(error).partition(': ')[2]}") from None
+    if term.envelope is not None or not any(alone.drives()[0].hamiltonian):
+        raise InputError(f'field: {brief(field)} must be constant and act on spins, as "X" does')
+    if config.task != "steady_state":
+        raise InputError(f"field: {brief(field)} needs `task: steady_state`; remove it")
+    return term
+
+
+def respond(config: Config, field: Term, runs: Runs, strength: float | None = None) -> Response:
+    """The steady state without a field lies in the folder of `runs`, and the others below it."""
+    rest, size = runs.fit(config), _size_of(field, config.system)
+    fields = [strength or _rounded(PROBING.move / (2 * size * slowest_time_of(config)))]
+    results = {"no field": rest}
+    for k in range(2):
+        system = _in_field(from_state(config.system, runs.folder), field, fields[k])
+        driven = config.model_copy(update={"system": system, "exact": False})
+        results[f"the field {fields[k]:g}"] = last = runs.below(f"field={k}", 1 + k).fit(driven)
+        if not k:
+            fields.append(_second_field(fields[0], _largest_move(config, rest, last)[1]))
+    _, *driven_runs = results.values()
+    values = {
+        name: _slope(at_rest, [result.final[name] for result in driven_runs], fields)
+        for name, at_rest in rest.final.items()
+    }
+    warnings, name = warnings_of(results), _largest_move(config, rest, last)[0]
+    if values[name].error > PROBING.doubtful * abs(values[name].value):
+        warnings.append(
+            f"Even the largest response, that of {name}, is only known as {values[name]}. Raise "
+            "`accuracy`, or choose another `strength`."
+        )
+    exact = _exact(config, field, PROBING.of_exact_field * min(fields, key=abs), rest)
+    stored = {name: estimate._asdict() for name, estimate in values.items()}
+    keys = {"field": field.model_dump(), "fields": fields, "warnings": warnings, "exact": exact}
+    write_json(runs.folder / _FILE, {"values": stored, **keys})
+    return Response.load(runs.folder)
+
+
+def has_response(folder: Path, field: Term) -> bool:
+    path = folder / _FILE
+    return path.is_file() and json.loads(path.read_text())["field"] == field.model_dump()
+
+
+def _slope(rest: Estimate, driven: list[Estimate], fields: list[float]) -> Estimate:
+    """That of the better field. The two slopes differ by a term in h or h², whichever is worse."""
+    slopes = [(found.value - rest.value) / h for found, h in zip(driven, fields, strict=True)]
+    (first, second), estimates = fields, []
+    for slope, found, h in zip(slopes, driven, fields, strict=True):
+        share = max(abs(h / (first - second)), abs(h**2 / (first**2 - second**2)))
+        noise = math.hypot(found.error, rest.error) / abs(h)
+        estimates.append(Estimate(slope, math.hypot(noise, share * (slopes[0] - slopes[1]))))
+    return min(estimates, key=lambda estimate: estimate.error)
+
+
+def _second_field(first: float, move: float) -> float:
+    wanted = PROBING.move / (move + 1e-300)
+    ratio = min(max(wanted, 1 / wanted, PROBING.least_ratio), PROBING.most_ratio)
+    return _rounded(-first * (ratio if wanted > 1 else 1 / ratio))
+
+
+def _largest_move(config: Config, rest: Result, driven: Result) -> tuple[str, float]:
+    """Of the observables that are linear in the state, as a part of half their range."""
+    quantities = named_quantities(config.system, config.observables)
+    moves = {
+        name: abs(driven.final[name].value - rest.final[name].value) / quantity.scale
+        for name, quantity in quantities.items()
+        if quantity.parts and quantity.scale
+    }
+    return max(moves.items(), key=lambda item: item[1])
+
+
+def _exact(config: Config, field: Term, strength: float, rest: Result) -> dict[str, float]:
+    if not config.exact:
+        return {}
+    driven = config.model_copy(update={"system": _in_field(config.system, field, strength)})
+    before, after = rest.summary["exact"]["values"], solve_with_qutip(driven, rest)[1]
+    return {name: (after[name][-1] - before[name][-1]) / strength for name in after}
+
+
+def _in_field(system: System, field: Term, strength: float) -> System:
+    scaled = field.model_copy(update={"op": {w: strength * c for w, c in field.op.items()}})
+    return system.model_copy(update={"hamiltonian": [*system.hamiltonian, scaled]})
+
+
+def _size_of(field: Term, system: System) -> float:
+    """The sum of its Pauli coefficients at the site where that is largest."""
+    sizes = [0.0] * system.size
+    for operator in field.operators(system.lattice, "field"):
+        for string, coefficient in operator.items():
+            for site, _ in string:
+                sizes[site] += abs(coefficient)
+    return max(sizes)
+
+
+def _rounded(strength: float) -> float:
+    """So that a run which is resumed on another processor finds the same field."""
+    return float(f"{strength:.2g}")
+
+
+def _read_strength(strength: Any) -> float | None:
+    try:
+        if strength is None or (strength := to_real(strength)):
+            return strength
+    except ValueError as error:
+        raise InputError(f"strength: {error}") from None
+    raise InputError("strength: 0 is no field; give another, or leave it out")

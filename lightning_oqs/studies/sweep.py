@@ -1,0 +1,188 @@
+"""Scans of one or two keys and of the size, for a phase diagram."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lightning_oqs.config.reader import read_file
+from lightning_oqs.config.settings import Config
+from lightning_oqs.errors import InputError
+from lightning_oqs.physics.terms import Term
+from lightning_oqs.results.plots import save_png
+from lightning_oqs.results.result import Result
+from lightning_oqs.results.tables import columns_of, plot_table, write_table
+from lightning_oqs.schema import brief, read_spec
+from lightning_oqs.storage.checkpoints import read_checkpoint
+from lightning_oqs.storage.folder import RunFolder, find_checkpoint
+from lightning_oqs.storage.resumption import check_same_run
+from lightning_oqs.studies.runs import Runs, from_state, warn
+from lightning_oqs.studies.susceptibility import Response, has_response, read_field, respond
+from lightning_oqs.studies.sweep_plan import Point, plan, share_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep:
+    """The finished points of a sweep.
+
+    Attributes:
+        keys: Those that were scanned.
+        columns: sweep.csv: the keys; `size`, `spins` and `leg` where they apply; each observable
+            with `NAME_err`; and `warnings`. A number that a point lacks is NaN.
+        missing: The folders of the points that are not finished.
+        folder: Where it lies.
+    """
+
+    keys: list[str]
+    columns: dict[str, np.ndarray]
+    missing: list[Path]
+    folder: Path
+
+    def plot(self, names: Sequence[str] | None = None) -> "Figure":
+        """Curves with their errors, or for two keys maps. By default of the first columns."""
+        return plot_table(self.columns, self.keys or ["spins"], names)
+
+    def __repr__(self) -> str:
+        lines = []
+        for k in range(len(self.columns.get("sz", ()))):
+            row = {name: column[k] for name, column in self.columns.items()}
+            labels = [f"{row[key]:>10g}" for key in self.keys]
+            labels += [f"{row[key]:>5}" for key in ("size", "leg") if key in row]
+            spins = (f"{n} = {row[n]:+.4f} ± {row[f'{n}_err']:.4f}" for n in ("sx", "sy", "sz"))
+            lines.append("  ".join([*labels, *spins, row["warnings"]]).rstrip())
+        lines += [f"Not finished: {folder}" for folder in self.missing]
+        return "\n".join([*lines, f"Results are in {self.folder}"])
+
+
+def sweep(
+    config: Config,
+    values: Mapping[str, Sequence[float] | np.ndarray] | None = None,
+    *,
+    sizes: Sequence[int | Sequence[int]] = (),
+    back: bool = False,
+    field: Any = None,
+    job: tuple[int, int] | None = None,
+    collect: bool = False,
+    seed: int = 0,
+    folder: str | Path | None = None,
+    trainer: Mapping[str, Any] | None = None,
+) -> Sweep:
+    """Solve a config at many points. Repeat the call with the same `folder` to resume it.
+
+    Args:
+        config: The physics, the task and the settings.
+        values: One or two keys such as `"system.hamiltonian[1].strength"`, with their numbers.
+            Along the first, each steady state starts from the one before it.
+        sizes: Lengths of every axis of the lattice, or whole shapes.
+        back: After the last number of the first key, return to its first: for hysteresis.
+        field: Also find each `susceptibility` to this field, as the columns `chi_NAME`.
+        job: `(i, n)` solves only the i-th of n shares of the points, counted from 1.
+        collect: Solve nothing, and gather the points that are finished.
+        seed: Fixes all random numbers.
+        folder: For the table, its plot, and a folder for each point.
+        trainer: Arguments of Lightning's `Trainer`.
+    """
+    if folder is None and (job or collect):
+        raise InputError("folder: all jobs of a sweep must name the same one; add it")
+    runs = Runs.take_from({"folder": folder, "seed": seed, "trainer": trainer, "resume": folder})
+    found = scan(read_spec(Config, config), values or {}, runs, sizes, back, field, job, collect)
+    if doubted := np.count_nonzero(found.columns.get("warnings", np.zeros(0))):
+        warn([f"{doubted} points of the sweep have warnings; see the column `warnings`."])
+    return found
+
+
+def scan(
+    config: Config,
+    values: Mapping[str, Any],
+    runs: Runs,
+    sizes: Any,
+    back: bool,
+    field: Any,
+    job: Any,
+    collect: bool,
+) -> Sweep:
+    """`sweep`, for the command line too."""
+    if collect and job is not None:
+        raise InputError(f"job: {brief(job)} does not go with `collect`, which gathers all jobs")
+    points = plan(config, values, sizes, back)
+    own = [] if collect else share_of(points, job, whole_lines=back)
+    terms = [None if field is None else read_field(field, point.config) for point in points]
+    table = _Table(points, list(values), runs.folder, terms[0])
+    for before, point in zip([None, *own], own, strict=False):
+        log.info("%s", ", ".join(f"{key} = {value}" for key, value in point.labels.items()))
+        started, here = _started(point, before, runs.folder), runs.below(point.folder)
+        if terms[0] is None:
+            here.fit(started)
+        else:
+            respond(started, terms[0], here)
+        table.write(changed=point)
+    return table.write()
+
+
+def _started(point: Point, before: Point | None, root: Path) -> Config:
+    """A point that has begun keeps its start, whatever neighbours and jobs it has now."""
+    config, folder, system = point.config, RunFolder(root / point.folder), point.config.system
+    if config.task != "steady_state":
+        return config
+    if folder.config.exists():
+        stored = read_file(folder.config)["system"]["initial"]
+        if isinstance(stored, dict) and "checkpoint" in stored:
+            system = system.model_copy(update={"initial": stored})
+    elif before and before.line == point.line:
+        is_alike = system.lattice.is_read_like(before.config.system.lattice)
+        system = from_state(system, root / before.folder) if is_alike else system
+    return config.model_copy(update={"system": system})
+
+
+class _Table:
+    """Gathers the points that any job has finished."""
+
+    def __init__(
+        self, points: list[Point], keys: list[str], root: Path, field: Term | None
+    ) -> None:
+        self._points, self._keys, self._root, self._field = points, keys, root, field
+        self._rows: dict[Path, dict[str, Any] | None] = {}
+
+    def write(self, changed: Point | None = None) -> Sweep:
+        for point in self._points:
+            if point is changed or not self._rows.get(point.folder):
+                self._rows[point.folder] = self._row(point)
+        rows = [row for row in self._rows.values() if row]
+        missing = [self._root / folder for folder, row in self._rows.items() if not row]
+        found = Sweep(self._keys, columns_of(rows), missing, self._root)
+        if rows:
+            write_table(self._root / "sweep.csv", found.columns)
+            save_png(found.plot(), self._root / "sweep.png")
+        return found
+
+    def _row(self, point: Point) -> dict[str, Any] | None:
+        folder, config = self._root / point.folder, _started(point, None, self._root)
+        if not RunFolder(folder).result.is_file():
+            return None
+        if self._field and not has_response(folder, self._field):
+            return None
+        check_same_run(config, read_checkpoint(find_checkpoint(folder))["oqs"])
+        result, end = Result.load(folder), config.time.end
+        if end is not None and result.times[-1] < end - 10 * config.time.round_off(end):
+            return None
+        estimates, warnings = result.final, result.warnings
+        curves = result.summary.get("exact", {}).get("values", {})
+        exact = {name: curve[-1] for name, curve in curves.items()}
+        if self._field:
+            response = Response.load(folder)
+            estimates |= {f"chi_{name}": estimate for name, estimate in response.values.items()}
+            exact |= {f"chi_{name}": value for name, value in response.exact.items()}
+            warnings = response.warnings
+        row = dict(point.labels)
+        for name, estimate in estimates.items():
+            row |= {name: estimate.value, f"{name}_err": estimate.error}
+        row |= {f"{name}_exact": value for name, value in exact.items()}
+        return row | {"warnings": " ".join(warnings)}

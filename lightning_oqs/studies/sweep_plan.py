@@ -1,0 +1,122 @@
+"""The points of a sweep: their configs, their folders, and the job that each belongs to."""
+
+import itertools
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lightning_oqs.config.settings import Config
+from lightning_oqs.errors import InputError
+from lightning_oqs.schema import Spec, as_many, brief, read_spec, to_integer, to_real
+
+
+class Point(NamedTuple):
+    """One run.
+
+    Attributes:
+        labels: Its first columns in the table.
+        folder: Below that of the sweep.
+        line: Numbers the series along the first key, in which one state leads to the next.
+    """
+
+    config: Config
+    labels: dict[str, Any]
+    folder: Path
+    line: int
+
+
+def plan(config: Config, values: Mapping[str, Any], sizes: Any, back: bool) -> list[Point]:
+    """Every config is checked here, before any run starts."""
+    if not isinstance(values, Mapping) or len(values) > 2 or not (values or as_many(sizes)):
+        raise InputError(
+            f"values: {brief(values)} must map one or two keys to their numbers, as in "
+            "{'system.hamiltonian[1].strength': [0.5, 1]}; or give `sizes` alone"
+        )
+    if back and (config.task != "steady_state" or not values):
+        raise InputError("back: only a sweep of a key in a steady state has a memory; remove it")
+    axes = [[(key, value) for value in _numbers(key, given)] for key, given in values.items()]
+    filled: list[list[Any]] = [*axes, [None], [None]]
+    first, second = filled[:2]
+    legs = [("value", "forth", first), *([("back", "back", first[-2::-1])] if back else [])]
+    points = []
+    for line, (shape, outer) in enumerate(itertools.product(_shapes(config, sizes), second)):
+        sized = config if shape is None else _with(config, "system.lattice.shape", shape)
+        size = "x".join(map(str, shape or ()))
+        folder = Path(f"size={size}" if shape else "", f"value2={outer[1]:.12g}" if outer else "")
+        for prefix, leg, inners in legs:
+            for inner in inners:
+                changes = dict(filter(None, (inner, outer)))
+                data: Any = sized
+                for key, value in changes.items():
+                    data = _with(data, key, value)
+                own = read_spec(Config, data)
+                labels = changes | ({"size": size, "spins": own.system.size} if shape else {})
+                name = f"{prefix}={inner[1]:.12g}" if inner else ""
+                points.append(
+                    Point(own, labels | ({"leg": leg} if back else {}), folder / name, line)
+                )
+    return points
+
+
+def share_of(points: list[Point], job: Any, whole_lines: bool) -> list[Point]:
+    """The points of job i of n, dealt out in turn so that each job gets all sizes."""
+    if job is None:
+        return points
+    try:
+        number, count = map(to_integer, job.split("/") if isinstance(job, str) else job)
+    except (TypeError, ValueError):
+        number = count = 0
+    if not 1 <= number <= count:
+        raise InputError(f"job: {brief(job)} names no job; number them from 1, as in 2/8")
+    turns = (point.line if whole_lines else k for k, point in enumerate(points))
+    return [p for p, turn in zip(points, turns, strict=True) if turn % count == number - 1]
+
+
+def _numbers(key: str, given: Any) -> list[float]:
+    try:
+        numbers = [to_real(value) for value in as_many(given)]
+    except ValueError:
+        numbers = []
+    if not numbers or len({f"{number:.12g}" for number in numbers}) < len(numbers):
+        raise InputError(f"values: {brief(given)} for {key} is not a list of distinct numbers")
+    return numbers
+
+
+def _shapes(config: Config, sizes: Any) -> list[Any]:
+    """A number is the length of every axis."""
+    if not as_many(sizes):
+        return [None]
+    if not (axes := len(config.system.lattice.shape)):
+        raise InputError(f"sizes: {brief(sizes)} needs a lattice with a `shape`; remove it")
+    try:
+        shapes = [[to_integer(length) for length in as_many(size)] for size in as_many(sizes)]
+    except ValueError as error:
+        raise InputError(f"sizes: {error}; give lengths such as 4, or shapes such as 3x4") from None
+    shapes = [shape * axes if len(shape) == 1 else shape for shape in shapes]
+    if len(set(map(tuple, shapes))) < len(shapes):
+        raise InputError(f"sizes: {brief(sizes)} names a size twice; name each once")
+    return shapes
+
+
+def _with(config: Any, key: str, value: Any) -> Any:
+    """A copy in which the sections on the way to `key` are mappings, to be checked again."""
+
+    def replaced(section: Any, parts: list[Any]) -> Any:
+        if not parts:
+            if not isinstance(
+                section, list if isinstance(value, list) else int | float | complex | None
+            ):
+                raise TypeError
+            return value
+        section = dict(section) if isinstance(section, Spec) else section.copy()
+        section[parts[0]] = replaced(section[parts[0]], parts[1:])
+        return section
+
+    parts = [int(part) if part.isdigit() else part for part in re.findall(r"\w+", str(key))]
+    try:
+        return replaced(config, parts)
+    except (AttributeError, LookupError, TypeError):
+        raise InputError(
+            f"key: {key} is no number in the config; write 'system.hamiltonian[1].strength'"
+        ) from None

@@ -1,0 +1,115 @@
+"""Two-time correlations by the quantum regression theorem."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lightning_oqs.physics.system import System
+from lightning_oqs.results.result import Result
+from lightning_oqs.studies.branches import Branches, Probe, read_probe
+from lightning_oqs.studies.runs import warn
+from lightning_oqs.studies.traces import Trace
+
+# Bρ = Σ c (B + c) ρ (B + c)† / 3|c|² over three c at equal angles. Errors grow least if |c|² is
+# ⟨B†B⟩. A larger one keeps B + c far from a projector, and its state easy to fit.
+_SHIFT_OVER_SIZE = 1.5
+_LEAST_SIZE = 0.1  # of the norm of B
+_ANGLES = np.exp(2j * np.pi * np.arange(3) / 3)
+
+Delays = float | Sequence[float] | np.ndarray
+
+
+def two_time_correlation(
+    system: System,
+    delays: Delays,
+    a: tuple[Any, Any] = ("+", 0),
+    b: tuple[Any, int] = ("-", 2),
+    after: float | None = None,
+    **settings: Any,
+) -> Result:
+    """⟨A(t + τ) B(t)⟩ = Tr[A exp(Lτ) (B ρ(t))], as QuTiP's `correlation_2op_1t` defines it.
+
+    It takes one run to ρ(t), and three from there.
+
+    Args:
+        system: The physics.
+        delays: The τ to report, rising from 0 or more. One number is the last of 21 even ones.
+        a: The later operator and its site, as in `("+", 0)`. With a list of sites the result has
+            `correlation_0`, `correlation_1`, ..., at no further cost.
+        b: The earlier operator and its site. Each is a letter, a sum, a matrix or a `Qobj`.
+        after: The time t. By default the system is first brought to its steady state.
+        settings: The keywords of `evolve` and `steady_state`, such as `accuracy` and `folder`.
+
+    Returns:
+        A `Result` whose `times` are the delays, and whose `values["correlation"]` is complex. Its
+        errors are those of the distance in the complex plane.
+    """
+    later, earlier = read_probe(a, "a", system), read_probe(b, "b", system, single=True)
+    branches = Branches(system, delays, after, settings)
+    matrix, site = earlier.matrix, earlier.sites[0]
+    size = max(branches.steady(matrix.conj().T @ matrix, site).values[0].real, 0.0) ** 0.5
+    shifts = _SHIFT_OVER_SIZE * max(size, _LEAST_SIZE * np.linalg.norm(matrix, 2)) * _ANGLES
+    operators = [matrix + shift * np.eye(2) for shift in shifts]
+    runs = [branches.run(f"state={k}", site, operator) for k, operator in enumerate(operators)]
+
+    def before(operator: np.ndarray) -> Trace:
+        return Trace.total([run.before(operator, site) for run in runs], [1 / 3] * 3)
+
+    # The operators' weights sum to B, so ⟨B⟩ and its error multiply what the three runs share.
+    weights = [k.conj().T @ k / (3 * c.conjugate()) for k, c in zip(operators, shifts, strict=True)]
+    columns, limits = {}, {}
+    for name, where in later.columns("correlation").items():
+        traces = [run.trace(later.matrix, where) for run in runs]
+        total = Trace.total(traces, [before(weight).values[0] for weight in weights])
+        total = total._replace(exact=_exact_sum(traces, [before(w) for w in weights]))
+        shared = Trace.total(traces, [1 / 3] * 3).values
+        columns[name] = total.widened(np.abs(shared) * before(matrix).errors[0])
+        if after is None:
+            limits[name] = _product(branches.steady(later.matrix, where), before(matrix))
+    scale = float(np.linalg.norm(later.matrix, 2) * np.linalg.norm(matrix, 2))
+    result = branches.conclude(columns, scale, {"limits": limits} if limits else {})
+    warn(result.warnings)
+    return result
+
+
+def coherence_g2(
+    system: System,
+    delays: Delays,
+    a: tuple[Any, Any] = ("-", 0),
+    b: tuple[Any, int] | None = None,
+    after: float | None = None,
+    **settings: Any,
+) -> Result:
+    """g²(τ) = ⟨B†(t) A†(t + τ) A(t + τ) B(t)⟩ / (⟨B†B⟩(t) ⟨A†A⟩(t + τ)), in `values["g2"]`.
+
+    A photon is seen from `b` at the time t, and another from `a` at t + τ. By default `b` is `a`,
+    as in QuTiP's `coherence_function_g2`. The arguments are those of `two_time_correlation`.
+    """
+    later = read_probe(a, "a", system, single=b is None)
+    earlier: Probe = later if b is None else read_probe(b, "b", system, single=True)
+    branches = Branches(system, delays, after, settings)
+    site, intensity = earlier.sites[0], later.matrix.conj().T @ later.matrix
+    branches.check_bright(earlier.matrix, site)
+    seen = branches.run("state=0", site, earlier.matrix)
+    unseen = None if after is None else branches.run("state=1", site, np.eye(2))
+    columns = {}
+    for name, where in later.columns("g2").items():
+        usual = unseen.trace(intensity, where) if unseen else branches.steady(intensity, where)
+        columns[name] = seen.trace(intensity, where).over(usual)
+    result = branches.conclude(columns, 1.0, {})
+    warn(result.warnings)
+    return result
+
+
+def _exact_sum(traces: list[Trace], weights: list[Trace]) -> np.ndarray | None:
+    pairs = [(t.exact, w.exact) for t, w in zip(traces, weights, strict=True)]
+    terms = [trace * weight for trace, weight in pairs if trace is not None and weight is not None]
+    return np.sum(terms, 0) if terms else None
+
+
+def _product(first: Trace, second: Trace) -> dict[str, Any]:
+    """⟨A⟩⟨B⟩, for result.json."""
+    (value,) = first.values * second.values
+    (error,) = np.hypot(np.abs(first.values) * second.errors, np.abs(second.values) * first.errors)
+    return {"value": value, "error": error}
