@@ -1,5 +1,6 @@
 """A config made ready to solve: the POVM, the generator, the network and its symmetries."""
 
+import math
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.base import Architecture
 from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.networks.layout import WINDOW, lattice_layout, usual_radius, within_hops
 from lightning_oqs.networks.reach import within_reach
 from lightning_oqs.networks.registry import network_class, restore_distribution
@@ -22,6 +24,7 @@ from lightning_oqs.physics.generator import Generator, Support, are_long_range
 from lightning_oqs.physics.lattice import Lattice, graph_distances
 from lightning_oqs.physics.operations import Operation
 from lightning_oqs.physics.povm import Povm, default_povm
+from lightning_oqs.physics.spin_waves import SpinWaves
 from lightning_oqs.physics.survey import Survey
 from lightning_oqs.physics.symmetry import Symmetries, SymmetryTest, twin_classes
 from lightning_oqs.schema import brief
@@ -130,7 +133,35 @@ class Problem:
     @property
     def narrows_window(self) -> bool:
         is_rough = self.config.accuracy < WINDOW.accuracy_for_whole_plane
-        return is_rough and self.is_irregular and usual_radius(self._hops) == WINDOW.radius_of_plane
+        is_plane = self._radius == WINDOW.radius_of_plane and not self.config.network.window
+        return is_rough and self.is_irregular and is_plane
+
+    @property
+    def unseen_path(self) -> float:
+        """The free path of spin waves, if it is over twice what the network sees; otherwise 0."""
+        if not isinstance(network := self.state.network, LatticeTransformer) or network.attention:
+            return 0.0
+        is_seen = (network.seen.cpu().numpy()[..., None] == np.arange(network.size)).any(1)
+        unseen = self._hops[np.tril(~is_seen, -1)]
+        return (
+            self._free_path
+            if (2 * (unseen - 1) < self._free_path).any() and not self.generator.is_long_range
+            else 0.0
+        )
+
+    @cached_property
+    def _free_path(self) -> float:
+        time, generator = self.config.time, self.generator
+        start = None
+        if time.end is not None and self.start:
+            start = self.marginals().mean(0).numpy() @ self.povm.pauli_values[:, 1:]
+        span = math.inf if time.end is None else time.end - time.start
+        return SpinWaves(generator.drives, generator.size).free_path(self.survey.peaks, span, start)
+
+    @cached_property
+    def _radius(self) -> int:
+        window = self.config.network.window
+        return window if isinstance(window, int) else usual_radius(self._hops, self._free_path)
 
     @cached_property
     def _hops(self) -> np.ndarray:
@@ -178,8 +209,10 @@ class Problem:
     def _near(self, narrow: bool) -> np.ndarray:
         """`[n, n]`: whether two spins see each other."""
         generator = self.generator
-        if not (generator.is_long_range and self._strengths.any()):
-            return within_hops(self._hops, narrow)
+        if self.config.network.window == "all":
+            return np.ones_like(self._hops, dtype=bool)
+        if self.config.network.window or not (generator.is_long_range and self._strengths.any()):
+            return within_hops(self._hops, narrow, self._radius)
         others = [*(support for support in generator.supports if len(support) > 2), *self.start]
         hops = graph_distances(generator.size, others)
         return within_reach(self._strengths, narrow) | within_hops(hops, narrow)
@@ -238,6 +271,7 @@ def _choose_architecture(config: Config, povm: str, irregular: bool) -> Architec
         povm=povm,
         blocks=blocks,
         damping=damping,
+        window=config.network.window,
     )
 
 

@@ -64,7 +64,8 @@ def needs_of_system(config: Config, drives: list[Drive], width: int) -> list[Nee
             spins = spins[spins > 2]
         # About half of a block's moves occur. Each reaches the later half of its spins' windows.
         partners = max(Counter(site for sites in supports for site in sites).values(), default=0)
-        reach = np.minimum(spins * max(WINDOW.most_spins, partners) / 2, 2 * size / 3)
+        seen = size if config.network.window else WINDOW.most_spins
+        reach = np.minimum(spins * max(seen, partners) / 2, 2 * size / 3)
         moves = 4**spins / 2 @ (BYTES.changed_token * reach + BYTES.mask_entry * size)
         needs.append(Need(moves, "system", _FEWER))
     elif not is_usual:

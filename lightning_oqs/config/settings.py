@@ -1,5 +1,6 @@
 """Every key of a config outside `trainer`."""
 
+import contextlib
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -20,6 +21,7 @@ from lightning_oqs.schema import (
     Real,
     Spec,
     brief,
+    to_integer,
 )
 
 # The columns of observables.csv that follow the observables.
@@ -45,6 +47,15 @@ def _read_class_name(value: Any) -> str:
 
 
 ClassName = Annotated[str, PlainValidator(_read_class_name)]
+
+
+def _read_window(value: Any) -> int | str | None:
+    if value is None or (isinstance(value, str) and value.strip().lower() == "all"):
+        return value and "all"
+    with contextlib.suppress(ValueError):
+        if to_integer(value) >= 1:
+            return to_integer(value)
+    raise ValueError(f"{brief(value)} is no window; give a number of couplings from 1, or `all`")
 
 
 class TimeSettings(Spec):
@@ -78,12 +89,14 @@ class NetworkSettings(Spec):
         layers: Attention layers. Only one layer has the fast path.
         width: Channels per token. By default it follows from the size and the accuracy.
         strings: 0 reads the lattice row by row; 1, 2, 4 or 8 mix that many snakes.
+        window: How many couplings away each spin looks, or `all`. By default the physics decides.
     """
 
     kind: ClassName | None = None
     layers: Annotated[Count, Field(le=16)] = 1
     width: Annotated[Count, Field(le=1024)] | None = None
     strings: Integer = 0
+    window: Annotated[int | str | None, PlainValidator(_read_window)] = None
 
 
 class SolverSettings(Spec):
@@ -264,6 +277,10 @@ class Config(Spec):
         if strings and not (lattice.is_box and len(lattice.shape) == 2):
             raise ValueError(
                 f".network.strings: snakes need a plane box, not {lattice.describe()}; use 0"
+            )
+        if self.network.window and self.network_kind != "lattice":
+            raise ValueError(
+                f".network.window: {self.network.window} is for the `lattice` network; remove it"
             )
         if self.network_kind == "lattice" and width and width % 8:
             raise ValueError(

@@ -28,6 +28,7 @@ class Architecture:
     # The feed-forward blocks of the lattice transformer. See there.
     blocks: int
     damping: float
+    window: int | str | None = None
 
 
 class FastNeighbours(Protocol):

@@ -15,6 +15,8 @@ class Window:
     most_couplings: int = 10
     most_spins: int = 28  # Three shells of a square lattice fit, and four do not.
     sees_all_up_to: int = 12
+    # Where spin waves travel further. A sample of 8 x 8 spins then costs about three times as much.
+    most_spins_for_waves: int = 64
     # Noise limits an irregular plane more than its outermost shell does, and a sample costs half
     # without that. So below the given `accuracy` it is traded for samples.
     radius_of_plane: int = 3
@@ -38,22 +40,23 @@ class Layout(NamedTuple):
     kind: Tensor
 
 
-def usual_radius(hops: np.ndarray) -> int:
+def usual_radius(hops: np.ndarray, free_path: float = 0.0) -> int:
     """How many couplings away a token sees."""
-    radii = [
-        radius
-        for radius in range(2, WINDOW.most_couplings + 1)
-        if (hops <= radius).sum(1).max() - 1 <= WINDOW.most_spins
-    ]
-    return max(radii, default=1)
+
+    def largest(most_couplings: float, most_spins: int) -> int:
+        radii = range(2, round(min(most_couplings, most_spins)) + 1)
+        return max((r for r in radii if (hops <= r).sum(1).max() - 1 <= most_spins), default=1)
+
+    usual = largest(WINDOW.most_couplings, WINDOW.most_spins)
+    return max(usual, largest(free_path, WINDOW.most_spins_for_waves))
 
 
-def within_hops(hops: np.ndarray, narrow: bool = False) -> np.ndarray:
+def within_hops(hops: np.ndarray, narrow: bool = False, radius: int | None = None) -> np.ndarray:
     """`[n, n]`: whether two spins see each other, from the number of couplings between them.
 
     `narrow` leaves out the outermost shell, unless the window would hold every spin.
     """
-    radius = usual_radius(hops)
+    radius = radius or usual_radius(hops)
     if narrow and radius > 1 and (np.isfinite(hops) & (hops > radius)).any():
         radius -= 1
     return hops <= radius

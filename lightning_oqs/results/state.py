@@ -129,9 +129,10 @@ class State:
             raise InputError(f"sites: {str(error).lstrip(': ')}") from None
         function, dimension = Reduced(listed), 2 ** len(listed)
         entries = [Quantity({}, column=Column(function, k)) for k in range(2 * dimension**2)]
-        # `Expectations` is built round the plain quantities, so one of those comes along.
-        found = self._estimate([Quantity({None: {(): 1}}), *entries], samples, seed)
-        parts = np.array(found)[:, 1:].reshape(2, 2, dimension, dimension)
+        found = self._estimate(
+            [*named_quantities(self._system, []).values(), *entries], samples, seed
+        )
+        parts = np.array(found)[:, -len(entries) :].reshape(2, 2, dimension, dimension)
         return parts[:, 0] + 1j * parts[:, 1]
 
     def _estimate(

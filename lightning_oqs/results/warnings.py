@@ -36,6 +36,11 @@ def warnings_for(
             f"From time {doubts.overstepped_at:.3g} `time.step` is too long for the couplings; "
             "any step that diverged was shortened. Remove the key to let it adapt."
         )
+    if path := problem.unseen_path:
+        warnings.append(
+            f"Spin waves can cross about {path:.0f} couplings, far more than the network sees. "
+            "Any value may be off by more than its error. Run again with `network.window: all`."
+        )
     for key, reason in problem.survey.unresolved.items():
         warnings.append(
             f"system.{key}.envelope {reason}, so a pulse may have been missed, and any observable "

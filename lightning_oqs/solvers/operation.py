@@ -50,8 +50,11 @@ class OperationFit(RegressionSolver):
         default = max(TUNING.least_updates, round(TUNING.updates * self.config.accuracy**0.5))
         return [self.config.solver.iterations or default] * len(self._groups(step))
 
+    def begin(self, step: Step, random: torch.Generator) -> None:
+        super().begin(step, random)
+        self.state.network.may_round = False  # The next solver decides for itself.
+
     def batches(self) -> Iterator[Batch]:
-        self.state.network.may_round = False
         self._distance, size = 0.0, ranks.share(TUNING.batch)
         for group, updates in zip(self._groups(self.step), self.fits(self.step), strict=True):
             self._before = copy.deepcopy(self.state.network).requires_grad_(False)

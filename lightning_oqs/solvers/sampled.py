@@ -98,8 +98,6 @@ class SampledSolver(RegressionSolver):
         super().__init__(problem, networks, optimizer)
         self.parts = parts = parts_for(problem, self.state).to(self.state.device)
         self.estimator = parts.estimator
-        for distribution in networks:
-            distribution.network.may_round = True
         examples = len(parts.transform) if parts.moves_sites else 3 * self.state.size
         extra = max(TUNING.enough_examples / examples, 1) ** 0.5
         is_thorough = problem.is_irregular and not problem.is_companion
@@ -111,6 +109,11 @@ class SampledSolver(RegressionSolver):
         part = min(max(TUNING.enough_like_sites / like_sites, least), 1)
         self._usual_samples = TUNING.samples * extra * part
         self._usual_batch = TUNING.batch * part**0.5
+
+    def begin(self, step: Step, random: torch.Generator) -> None:
+        super().begin(step, random)
+        for distribution in (self.state, self.frozen, self.earlier):
+            distribution.network.may_round = True
 
     def fits(self, step: Step) -> list[int]:
         shares = TUNING.shares if step.previous else TUNING.shares_without_history

@@ -18,6 +18,7 @@ class Criteria:
     # By then the slowest process has made three quarters of its way, so that it shows as a drift.
     least_slowest_times: float = 1.5
     least_rows: int = 3
+    blocks_in_window: int = 3
     noise_sigmas: float = 3.0
     noise_floor: float = 1e-3  # of the tolerance
     slowest_ratio: float = 0.995  # of one window's drift to that of the window before
@@ -85,6 +86,10 @@ class History:
         before, last = np.abs(np.diff([values[window].mean(0) for window in windows], axis=0))
         scatter = self._scatter(np.concatenate(windows[1:]))
         noise = CRITERIA.noise_sigmas * scatter * np.sqrt(2 / len(windows[2]))
+        wander = CRITERIA.noise_sigmas * self._wander(np.concatenate(windows[1:]))
+        # All quantities follow one network, so they share how long its fluctuations last.
+        shared = np.median(wander[:asked] / (noise[:asked] + 1e-300))
+        noise = np.maximum(noise, np.maximum(wander, shared * noise).clip(max=tolerance))
         noise += CRITERIA.noise_floor * tolerance
         noise[asked:] += CRITERIA.unasked_drift * tolerance[asked:]
         ratio = np.minimum(last / (before + 1e-30), CRITERIA.slowest_ratio)
@@ -113,6 +118,14 @@ class History:
     def _window(self, span: float, back: int) -> np.ndarray:
         age = self.times[-1] - np.array(self.times)
         return np.flatnonzero((back * span <= age) & (age < (back + 1) * span))
+
+    def _wander(self, rows: np.ndarray) -> np.ndarray:
+        """The noise between the means of two windows, where it lasts for several rows."""
+        if len(rows) < 2 * CRITERIA.blocks_in_window * CRITERIA.least_rows:
+            return np.zeros(len(self.values[0]))
+        blocks = np.array_split(np.array(self.values)[rows], 2 * CRITERIA.blocks_in_window)
+        bends = np.diff([block.mean(0) for block in blocks], 2, axis=0)
+        return np.sqrt(np.square(bends).mean(0) / 3 / CRITERIA.blocks_in_window)
 
     def _scatter(self, rows: np.ndarray) -> np.ndarray:
         """The noise of one row. Third differences see it, and hardly see a smooth curve."""

@@ -94,12 +94,14 @@ def _from_4_to_5(checkpoint: dict[str, Any]) -> None:
 
 
 def _from_5_to_6(checkpoint: dict[str, Any]) -> None:
-    """The stored config gains the keys for operations and for derived observables."""
+    """The stored config gains the keys for operations, derived observables and the window."""
     saved = checkpoint["oqs"]
     for progress in filter(None, (saved["progress"], (saved["companion"] or {}).get("progress"))):
         progress["instants"], worst = 0, progress["doubts"]["worst_errors"]
         progress["doubts"]["doubted"] = {n: e for n, e in worst.items() if e > _WARNING_LEVEL_OF_5}
-    saved["config"]["system"]["operations"] = []
+    for holder in filter(None, (saved, (saved["companion"] or {}).get("oqs"))):
+        holder["architecture"]["window"] = None
+    saved["config"]["system"]["operations"], saved["config"]["network"]["window"] = [], None
     for observable in saved["config"]["observables"]:
         observable |= dict.fromkeys(("connected", "moments", "squeezing"), False)
         observable |= dict.fromkeys(("by", "structure_factor", "k", "purity", "renyi2"))

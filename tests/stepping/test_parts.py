@@ -202,8 +202,8 @@ def test_the_audit_finds_the_change_that_the_equations_do_not_explain():
 def test_doubts_keep_their_first_time_and_progress_survives_plain_types():
     progress = Progress(time=1.5, step_size=StepSizeState(0.1, 0.2))
     for time, error in enumerate([0.01, 0.05, 0.2, 0.02]):
-        progress.doubts.note_errors({"sx": 0.0, "c_1": error}, time)
-    assert progress.doubts == Doubts(since=1, worst_errors={"sx": 0.0, "c_1": 0.2})
+        progress.doubts.note_errors({"sx": 0.0, "c_1": error}, [0.025] * 2, time)
+    assert progress.doubts == Doubts(1, worst_errors={"sx": 0.0, "c_1": 0.2}, doubted={"c_1": 0.2})
     restored = Progress.from_dict(progress.to_dict())
     assert replace(restored, symptoms=progress.symptoms) == progress
 
@@ -226,6 +226,16 @@ def test_convergence_is_declared_only_near_the_limit(curve, noise):
         history.append(time, np.array([curve(time) + noise * random.normal()]), np.array([noise]))
         assert time < 1e4
     assert abs(history.average(1.0)[0][0]) < 0.005
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_convergence_is_declared_though_many_sites_wander_within_the_tolerance(seed):
+    history, random, time, sites = History(), np.random.default_rng(seed), 0.0, np.zeros(40)
+    while not (history.times and history.converged(1.0, 1.0, np.full(40, 0.002), asked=40)):
+        time, sites = time + 0.1, 0.8 * sites + 4e-4 * random.normal(size=40)
+        history.append(time, sites + 0.5 * np.exp(-time), np.full(40, 1e-4))
+        assert time < 30
+    assert np.abs(history.average(1.0)[0]).max() < 0.003
 
 
 @pytest.mark.parametrize("seed", range(3))

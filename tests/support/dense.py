@@ -10,7 +10,7 @@ from lightning_oqs.problem import Problem
 
 
 def problem_of(system, scramble=0.0, **settings):
-    problem = Problem(Config(system=system, time={"end": 1}, **settings), seed=0)
+    problem = Problem(Config(system=system, **{"time": {"end": 1}, **settings}), seed=0)
     with torch.no_grad():
         for parameter in problem.state.parameters():
             parameter += scramble * torch.randn_like(parameter)

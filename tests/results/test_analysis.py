@@ -1,0 +1,68 @@
+"""Spectra and rates from curves whose closed forms are known."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.margins import SEED, below
+
+import lightning_oqs as oqs
+
+POLES, WEIGHTS, LIMIT = np.array([0.5, 0.9 - 3j]), np.array([0.3, 0.2 + 0.1j]), 0.1 + 0.05j
+
+
+def result_of(times, values, noise=0.0):
+    errors, none = {"correlation": np.full(len(times), noise)}, np.zeros(len(times))
+    random = np.random.default_rng(SEED)
+    summary = {"task": "two_time", "limits": {"correlation": {"value": LIMIT, "error": 0}}}
+    noisy = {"correlation": values + noise * random.normal(size=len(times))}
+    return oqs.Result(times, noisy, errors, none, none, summary, Path(), total_errors=errors)
+
+
+def correlation(times, noise=0.0):
+    return result_of(times, LIMIT + np.exp(-np.outer(times, POLES)) @ WEIGHTS, noise)
+
+
+def miss_of(spectrum):
+    return np.abs(
+        2 * (1 / np.add.outer(1j * spectrum.frequencies, POLES) @ WEIGHTS).real - spectrum.values
+    )
+
+
+def test_a_spectrum_has_its_lorentzians_at_any_spacing_of_the_delays():
+    spectrum = oqs.spectrum(correlation(20 * np.linspace(0, 1, 150) ** 1.3))
+    assert miss_of(spectrum).max() < 2e-4
+    assert spectrum.errors.max() < 0.005
+    assert spectrum.coherent == LIMIT
+
+
+def test_the_errors_of_a_spectrum_hold_what_coarse_or_short_delays_lose():
+    coarse = oqs.spectrum(correlation(np.linspace(0, 16, 21)), np.linspace(-3.9, 3.9, 27))
+    with pytest.warns(UserWarning, match="Use longer delays"):
+        short = oqs.spectrum(correlation(np.linspace(0, 3, 31)))
+    for spectrum in (coarse, short):
+        assert 0.02 < miss_of(spectrum).max() < 2 * spectrum.errors.max()
+    with pytest.raises(oqs.InputError, match="frequencies: the delays resolve those within ±3.14"):
+        oqs.spectrum(correlation(np.arange(9.0)), [5])
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize(
+    ("curve", "rate"),
+    [
+        (lambda t: 0.2 + 0.5 * np.exp(-0.3 * t) - 0.7 * np.exp(-2 * t), 0.3),
+        (lambda t: np.exp(-0.4 * t) * np.cos(2 * t) + np.exp(-1.5 * t), 0.4),
+        (lambda t: LIMIT + np.exp(-np.outer(t, POLES)) @ WEIGHTS, 0.5),
+    ],
+    ids=["slow", "ringing", "complex"],
+)
+def test_the_slowest_rate_is_found_under_faster_ones(curve, rate):
+    times = np.linspace(0, 10, 80)
+    found, error = oqs.relaxation_rate(result_of(times, curve(times), 0.002), "correlation")
+    below(abs(found - rate), 8 * error)
+    below(error, 0.3 * rate, "error")
+
+
+def test_noise_has_no_rate():
+    with pytest.raises(oqs.InputError, match="no decay beyond their errors"):
+        oqs.relaxation_rate(result_of(np.arange(80.0), np.zeros(80), 0.01), "correlation")

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+from support.margins import SEED, below
+from support.running import QUIET
+from support.systems import ring
+
+import lightning_oqs as oqs
+from lightning_oqs.studies.susceptibility import _slope
+
+
+@pytest.mark.statistical
+def test_a_detuned_atom_responds_as_a_damped_oscillator():
+    """With H = δ Z / 2 + h X and decay at the rate 1, sx + i sy = -2h / (δ + i/2) to first order."""
+    system = oqs.System(**ring(1, hamiltonian=[{"op": "Z", "strength": 0.4}], initial="-z"))
+    settings = {"accuracy": 0.2, "seed": SEED, "trainer": QUIET, "exact": True}
+    response, exact = oqs.susceptibility(system, "X", **settings), -2 / (0.8 + 0.5j)
+    for name, value in {"sx": exact.real, "sy": exact.imag, "sz": 0}.items():
+        assert response.exact[name] == pytest.approx(value, abs=0.005)
+        found, error = response.values[name]
+        below(abs(found - value), 4 * error, name)
+        below(error, 0.4, f"error of {name}")
+    assert response.fields[0] * response.fields[1] < 0
+
+
+@pytest.mark.parametrize("power", [2, 3])
+def test_the_error_holds_the_curvature_of_either_parity(power):
+    fields = [0.1, -0.2]
+    driven = [oqs.Estimate(3 * h + 5 * h**power, 0.0) for h in fields]
+    slope, error = _slope(oqs.Estimate(0.0, 0.0), driven, fields)
+    assert error == pytest.approx(abs(slope - 3))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"field": "+"}, "field: .* not Hermitian"),
+        ({"field": "Q"}, "field: 'Q' is not a word"),
+        ({"field": "I"}, "field: 'I' must be constant and act on spins"),
+        ({"field": oqs.Term(op="X", strength=1, envelope=np.cos)}, "must be constant"),
+        ({"strength": 0}, "strength: 0 is no field"),
+    ],
+)
+def test_bad_input_is_refused_before_any_run(changes, message, tmp_path):
+    with pytest.raises(oqs.InputError, match=message):
+        oqs.susceptibility(oqs.System(**ring()), **{"field": "X", **changes})
+    assert not list(tmp_path.iterdir())

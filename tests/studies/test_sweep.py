@@ -1,0 +1,82 @@
+import csv
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support.running import QUIET, ROOT, flags, rows, write_config
+from support.systems import CHEAP, ring
+
+import lightning_oqs as oqs
+from lightning_oqs.cli.main import main
+
+RATE, FIELD = "system.jumps[0].rate", "system.hamiltonian[0].strength"
+BRIEF = {"task": "steady_state", "steady": {"max_steps": 1}, "companion": False, **CHEAP}
+
+pytestmark = pytest.mark.filterwarnings("ignore:.* points of the sweep have warnings")
+
+
+def test_jobs_share_a_plane_of_points_and_are_collected():
+    """A spin that turns about z, at a rate that is a Python function of time, while it decays."""
+    terms = [{"op": "Z", "strength": 1, "envelope": lambda t: 2 * t}]
+    system = ring(1, hamiltonian=terms, initial="+x")
+    config = oqs.Config(system=system, time={"end": 0.3, "outputs": 0.3}, accuracy=0.1)
+    values, common = {FIELD: [1, 3], RATE: [0.5, 2]}, {"folder": "run", "trainer": QUIET}
+    assert len(oqs.sweep(config, values, job=(2, 3), **common).missing) == 3
+    assert len(oqs.sweep(config, values, job=(1, 3), **common).missing) == 1
+    assert oqs.sweep(config, values, collect=True, **common).missing == [
+        Path("run/value2=2/value=1").absolute()
+    ]
+    columns = oqs.sweep(config, values, job=(3, 3), **common).columns
+    assert columns[RATE].tolist() == [0.5, 0.5, 2, 2]
+    exact = np.sin(0.18 * columns[FIELD]) * np.exp(-0.15 * columns[RATE])
+    assert columns["sy"] == pytest.approx(exact, abs=0.02)
+    other = oqs.Config(**dict(config) | {"system": system | {"initial": "-x"}})
+    with pytest.raises(oqs.InputError, match=r"system\.initial"):
+        oqs.sweep(other, values, collect=True, **common)
+
+
+def test_the_command_scans_sizes_up_and_down():
+    config = write_config(observables=[{"name": "z", "op": "Z", "each": True}], **BRIEF)
+    scan = ["--key", RATE, "--values", "1,2", "--sizes", "2,3", "--back"]
+    for job in ("1/2", "2/2"):
+        assert main(flags(config, "run", *scan, "--job", job, command="sweep")) == 0
+    table = list(csv.DictReader(Path("run/sweep.csv").read_text().splitlines()))
+    assert [(row["spins"], row[RATE], row["leg"]) for row in table] == [
+        (spins, *point)
+        for spins in "23"
+        for point in [("1.0", "forth"), ("2.0", "forth"), ("1.0", "back")]
+    ]
+    assert [row["z_2"] == "nan" for row in table] == [True] * 3 + [False] * 3
+    assert rows("run/size=3/back=1")[0]["sz"] == rows("run/size=3/value=2")[-1]["sz"]
+    assert rows("run/size=3/value=1")[0]["sz"] != rows("run/size=2/back=1")[-1]["sz"]
+
+
+def test_the_study_of_the_xyz_transition_resumes_and_draws():
+    study = runpy.run_path(ROOT / "examples/xyz_transition.py")["main"]
+    changes = {"points": {2: [1.3]}, "steady": {"max_steps": 1}, **CHEAP}
+    assert not study(["--collect"], **changes)
+    columns = study([], **changes)[2]
+    assert columns["chi_sx_exact"][0] ** 2 + columns["chi_sy_exact"][0] ** 2 > 1
+    assert study(["--collect"], **changes)[2]["chi_sx"] == columns["chi_sx"]
+    assert Path("checkpoints/xyz_transition/xyz_transition.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ([], "--key: nothing is scanned"),
+        (["--key", RATE], "--key and --values go together"),
+        (["--key", RATE, "--values", "1", "--key2", RATE, "--values2", "-1,2"], "also the first"),
+        (["--key", RATE, "--values", "1,-1"], "-1 is negative"),
+        (["--sizes", "3,big"], "sizes: 'big' is not a number"),
+        (["--sizes", "3", "--back"], "back: only a sweep of a key"),
+        (["--sizes", "3", "--job", "0/2"], "job: '0/2' names no job"),
+        (["--sizes", "3", "--job", "1/2", "--collect"], "does not go with `collect`"),
+        (["--sizes", "3", "--field", "-"], "field: "),
+    ],
+)
+def test_bad_input_is_refused_before_any_run(more, message, capsys):
+    assert main(flags(write_config(**BRIEF), "run", *more, command="sweep")) == 2
+    assert message in capsys.readouterr().err
+    assert not Path("run").exists()

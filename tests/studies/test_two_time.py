@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+import qutip
+from support.margins import SEED, above, below
+from support.oracle import embed, qutip_model
+from support.running import QUIET
+from support.systems import CHEAP, ring
+
+import lightning_oqs as oqs
+
+ATOM = ring(1, hamiltonian=[{"op": "X", "strength": 1.5}, {"op": "Z", "strength": 0.4}])
+ROUGH = {"accuracy": 0.2, "seed": SEED, "trainer": QUIET, "steady": {"tolerance": 0.01}}
+
+
+@pytest.mark.statistical
+def test_one_atom_gives_the_mollow_triplet_and_antibunching():
+    system, delays, (hamiltonian, jumps, _) = (
+        oqs.System(**ATOM),
+        np.arange(21) / 3,
+        qutip_model(ATOM),
+    )
+    up, down = qutip.sigmap(), qutip.sigmam()
+    result = oqs.two_time_correlation(system, delays, ("+", 0), ("-", 0), folder="run", **ROUGH)
+    exact = qutip.correlation_2op_1t(hamiltonian, None, delays, jumps, up, down)
+    below(np.abs(result.values["correlation"] - exact).max(), 0.01)
+    assert oqs.Result.load("run").final == result.final
+
+    spectrum = oqs.spectrum(result, np.linspace(-5, 5, 21))
+    exact = qutip.spectrum(hamiltonian, spectrum.frequencies, jumps, up, down)
+    below(np.abs(spectrum.values - exact).max(), 0.08, "spectrum")
+    peaks = (np.diff(np.sign(np.diff(spectrum.values))) < 0).nonzero()[0] + 1
+    assert spectrum.frequencies[peaks].tolist() == [-3, 0, 3]
+
+    g2 = oqs.coherence_g2(system, delays[:6], **ROUGH).values["g2"]
+    rest = qutip.steadystate(hamiltonian, jumps)
+    exact = qutip.coherence_function_g2(hamiltonian, rest, delays[:6], jumps, down)[0].real
+    below(np.abs(g2 - exact).max(), 0.05, "g2")
+    below(abs(g2[0]), 0.02, "antibunching")
+
+
+@pytest.mark.statistical
+def test_a_sampled_correlation_from_a_time_has_qutips_order_and_sign():
+    hamiltonian, jumps, start = qutip_model(ring())
+    rho, delays = qutip.mesolve(hamiltonian, start, [0, 0.2], jumps).states[-1], [0, 0.2]
+    settings = {"accuracy": 0.15, "solver": {"path": "sampled"}, "seed": SEED, "trainer": QUIET}
+    system = oqs.System(**ring())
+    result = oqs.two_time_correlation(
+        system, delays, ("+", [0, 2]), ("Y", 2), 0.2, exact=True, companion=False, **settings
+    )
+    for k, site in enumerate([0, 2]):
+        arguments = hamiltonian, rho, delays, jumps, embed("+", [site], 3), embed("Y", [2], 3)
+        exact, found = qutip.correlation_2op_1t(*arguments), result.values[f"correlation_{k}"]
+        below(np.abs(found - exact).max(), 0.04)
+        stored = result.summary["exact"]["values"][f"correlation_{k}"]
+        assert list(map(complex, stored)) == pytest.approx(exact, abs=1e-4)
+    swapped = qutip.correlation_2op_1t(*arguments[:4], *arguments[:3:-1], reverse=True)
+    above(np.abs(found - swapped).max(), 0.3, "order")
+
+
+def test_operations_up_to_the_first_time_come_before_it_and_the_others_after():
+    flips = {"time": [0, 0.1], "rotate": "X", "angle": "pi"}
+    system = oqs.System(**ring(1, hamiltonian=[], initial="-z", operations=[flips]))
+    settings = {"accuracy": 0.2, "folder": "run", "trainer": QUIET}
+    g2 = oqs.coherence_g2(system, [0, 0.1], after=0, **settings).values["g2"]
+    assert g2 == pytest.approx([0, 1 / (1 - np.exp(-0.1))], abs=0.05, rel=0.1)
+    again = oqs.coherence_g2(system, [0, 0.1], after=0, resume=True, **settings)
+    assert np.array_equal(again.values["g2"], g2)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"a": "+"}, r"a: '\+' must be an operator and a site"),
+        ({"a": ("XX", 0)}, "a: XX acts on several sites"),
+        ({"b": ("-", 3)}, "b: site 3 is out of range; use 0 to 2"),
+        ({"b": ("-", [0, 1])}, "b: .* must be one site"),
+        ({"delays": [-1, 0]}, "delays: -1 is negative"),
+        ({"delays": [1, 0]}, r"delays\[1\]"),
+        ({"after": "soon"}, "after: 'soon' is not a number"),
+        ({"after": 1, "time": {"start": 2}}, "after: 1 is before time.start"),
+        ({"acuracy": 2}, "did you mean `accuracy`"),
+        ({"observables": []}, "observables: .* has no meaning"),
+        ({"trainer": {"devices": 2}}, "trainer.devices: 2"),
+    ],
+)
+def test_bad_input_is_refused_before_any_run(changes, message, tmp_path):
+    with pytest.raises(oqs.InputError, match=message):
+        oqs.two_time_correlation(oqs.System(**ring()), **{"delays": 1, **changes})
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_dark_atom_has_no_first_photon():
+    dark = oqs.System(**ring(1, hamiltonian=[], initial="-z"))
+    with pytest.raises(oqs.InputError, match="no first photon"):
+        oqs.coherence_g2(dark, 1, after=0, trainer=QUIET, **CHEAP)
