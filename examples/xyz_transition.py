@@ -17,12 +17,12 @@ import lightning_oqs as oqs
 
 JY = "system.hamiltonian[1].strength"
 POINTS = {
-    3: [1.0, 1.05, 1.1, 1.15, 1.25, 1.4],
-    4: [1.1, 1.05, 1.15, 1.25],
-    6: [1.1, 1.05, 1.15],
-    8: [1.1, 1.05],
+    3: [1.4, 1.25, 1.15, 1.1, 1.05],
+    4: [1.25, 1.15, 1.1, 1.05],
+    6: [1.15, 1.1, 1.05],
+    8: [1.15, 1.1],
 }
-ROUGH = 0.2  # The `accuracy` beyond QuTiP's sizes, with which two cores take about two hours.
+ROUGH = 0.3  # The `accuracy` beyond QuTiP's sizes, with which one core takes a few hours.
 
 
 def config_of(length, accuracy=ROUGH, **changes):
@@ -40,8 +40,11 @@ def config_of(length, accuracy=ROUGH, **changes):
     keys = {
         "accuracy": max(accuracy, 1) if length <= 3 else accuracy,
         "exact": length <= 3,
+        "companion": length < 8 or accuracy > ROUGH,  # So rough a one could not follow 64 spins.
         "network": oqs.NetworkSettings(window="all"),
-        "steady": oqs.SteadySettings(tolerance=0.01, max_steps=240),
+        "steady": oqs.SteadySettings(
+            tolerance=0.01, max_steps=round(180 * max(accuracy / ROUGH, 1) ** 0.5)
+        ),
     }
     return oqs.Config(system=system, task="steady_state", observables=observables, **keys | changes)
 

@@ -33,7 +33,7 @@ from lightning_oqs.training.callbacks.loggers import LogLoss, LogObservables
 from lightning_oqs.training.callbacks.progress import PhysicalTimeBar
 from lightning_oqs.training.time_step import TimeStep
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Config",

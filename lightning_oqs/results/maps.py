@@ -27,6 +27,8 @@ class Colours:
         least = max(_ERRORS_FOR_FULL_COLOUR * np.nanmedian(errors), _LEAST_FULL_COLOUR * scale)
         limit = max(np.nanmax(np.abs(self.shown)), least) or 1.0
         self.style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+        if np.nanmin(self.shown) >= 0 and np.nanmax(self.shown) > 0:
+            self.style = {"cmap": "Reds", "vmin": 0.0, "vmax": limit}
         top = max(np.nanmax(errors), limit / _ERRORS_FOR_FULL_COLOUR)
         self.error_style = {"cmap": "Oranges", "vmin": 0.0, "vmax": top}
 

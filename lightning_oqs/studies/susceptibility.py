@@ -42,7 +42,7 @@ class Response:
 
     Attributes:
         values: For sx, sy, sz and each observable. The errors include the curvature in h.
-        fields: The two h that were used.
+        fields: The h that were used.
         runs: The steady states without a field, and in each of the `fields`.
         warnings: Reasons to distrust the values.
         exact: QuTiP's derivatives, if they were asked for.
@@ -60,12 +60,13 @@ class Response:
             raise InputError(f"{folder} holds no finished susceptibility; resume it")
         stored = json.loads(path.read_text())
         values = {name: Estimate(**found) for name, found in stored["values"].items()}
-        runs = [Result.load(Path(folder) / name) for name in (".", "field=0", "field=1")]
+        names = [".", *(f"field={number}" for number in range(len(stored["fields"])))]
+        runs = [Result.load(Path(folder) / name) for name in names]
         return cls(values, stored["fields"], runs, stored["warnings"], stored["exact"])
 
     def __repr__(self) -> str:
         lines = [f"  d {name} / dh = {estimate}" for name, estimate in self.values.items()]
-        head = "From the fields {:.3g} and {:.3g}:".format(*self.fields)
+        head = f"From h = {' and '.join(f'{h:g}' for h in self.fields)}:"
         return "\n".join([head, *lines, *(f"Warning: {text}" for text in self.warnings)])
 
 
@@ -79,7 +80,7 @@ def susceptibility(
 ) -> Response:
     """χ = d⟨O⟩/dh of the steady state at h = 0, when h · `field` is added to H.
 
-    It takes three steady states: without the field, and in two fields of opposite sign.
+    It takes up to three steady states: without the field, and in two fields of opposite sign.
 
     Args:
         system: The physics.
@@ -114,29 +115,41 @@ def respond(config: Config, field: Term, runs: Runs, strength: float | None = No
     """The steady state without a field lies in the folder of `runs`, and the others below it."""
     rest, size = runs.fit(config), _size_of(field, config.system)
     fields = [strength or _rounded(PROBING.move / (2 * size * slowest_time_of(config)))]
-    results = {"no field": rest}
-    for k in range(2):
-        system = _in_field(from_state(config.system, runs.folder), field, fields[k])
-        driven = config.model_copy(update={"system": system, "exact": False})
-        results[f"the field {fields[k]:g}"] = last = runs.below(f"field={k}", 1 + k).fit(driven)
-        if not k:
-            fields.append(_second_field(fields[0], _largest_move(config, rest, last)[1]))
-    _, *driven_runs = results.values()
+    driven = [_fit_in_field(config, field, fields[0], runs, 0)]
+    name, move = _largest_move(config, rest, driven[0])
+    first = _slope(rest.final[name], [driven[0].final[name]], fields)
+    # If the field was right and the error is large all the same, another could not help.
+    is_right = 1 / PROBING.least_ratio < move / PROBING.move < PROBING.least_ratio
+    if not (is_right and _is_doubtful(first)):
+        fields.append(_second_field(fields[0], move))
+        driven.append(_fit_in_field(config, field, fields[1], runs, 1))
     values = {
-        name: _slope(at_rest, [result.final[name] for result in driven_runs], fields)
-        for name, at_rest in rest.final.items()
+        column: _slope(at_rest, [result.final[column] for result in driven], fields)
+        for column, at_rest in rest.final.items()
     }
-    warnings, name = warnings_of(results), _largest_move(config, rest, last)[0]
-    if values[name].error > PROBING.doubtful * abs(values[name].value):
+    titles = ["the run without a field", *(f"the field {h:g}" for h in fields)]
+    warnings = warnings_of(dict(zip(titles, [rest, *driven], strict=True)))
+    if _is_doubtful(values[name]):
+        fix = ", or choose another `strength`" if fields[1:] else "; the curvature was not measured"
         warnings.append(
             f"Even the largest response, that of {name}, is only known as {values[name]}. Raise "
-            "`accuracy`, or choose another `strength`."
+            f"`accuracy`{fix}."
         )
     exact = _exact(config, field, PROBING.of_exact_field * min(fields, key=abs), rest)
     stored = {name: estimate._asdict() for name, estimate in values.items()}
     keys = {"field": field.model_dump(), "fields": fields, "warnings": warnings, "exact": exact}
     write_json(runs.folder / _FILE, {"values": stored, **keys})
     return Response.load(runs.folder)
+
+
+def _fit_in_field(config: Config, field: Term, strength: float, runs: Runs, number: int) -> Result:
+    system = _in_field(from_state(config.system, runs.folder), field, strength)
+    driven = config.model_copy(update={"system": system, "exact": False})
+    return runs.below(f"field={number}", 1 + number).fit(driven)
+
+
+def _is_doubtful(slope: Estimate) -> bool:
+    return slope.error > PROBING.doubtful * abs(slope.value)
 
 
 def has_response(folder: Path, field: Term) -> bool:
@@ -147,11 +160,11 @@ def has_response(folder: Path, field: Term) -> bool:
 def _slope(rest: Estimate, driven: list[Estimate], fields: list[float]) -> Estimate:
     """That of the better field. The two slopes differ by a term in h or h², whichever is worse."""
     slopes = [(found.value - rest.value) / h for found, h in zip(driven, fields, strict=True)]
-    (first, second), estimates = fields, []
-    for slope, found, h in zip(slopes, driven, fields, strict=True):
-        share = max(abs(h / (first - second)), abs(h**2 / (first**2 - second**2)))
+    estimates = []
+    for slope, found, h, other in zip(slopes, driven, fields, fields[::-1], strict=True):
+        share = 0.0 if h == other else max(abs(h / (h - other)), h**2 / abs(h**2 - other**2))
         noise = math.hypot(found.error, rest.error) / abs(h)
-        estimates.append(Estimate(slope, math.hypot(noise, share * (slopes[0] - slopes[1]))))
+        estimates.append(Estimate(slope, math.hypot(noise, share * (slopes[0] - slopes[-1]))))
     return min(estimates, key=lambda estimate: estimate.error)
 
 

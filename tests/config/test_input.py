@@ -120,6 +120,77 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}]\n" for 
         ("dynamics", "steady_state", "time.end"),
         ("dynamics", "dynamics\nobservables: [{name: loss, op: Z}]", "observables[0].name"),
         ("dynamics", 'dynamics\nobservables: [{name: a, op: "+"}]', "observables[0].op"),
+        (
+            "dynamics",
+            "dynamics\nobservables: [{name: a, structure_factor: X}]",
+            "structure_factor: 'X' must be two of",
+        ),
+        (
+            "dynamics",
+            "dynamics\nobservables: [{name: a, structure_factor: XX, k: [[0, 0]]}]",
+            "k: [[0.0, 0.0]] must list wave vectors of 1",
+        ),
+        (
+            "dynamics",
+            "dynamics\nobservables: [{name: a, correlation: XX, k: [0]}]",
+            "can only go with structure_factor; remove k",
+        ),
+        (
+            "dynamics",
+            "dynamics\nobservables: [{name: a, purity: [0], squeezing: true}]",
+            "needs exactly one of",
+        ),
+        (
+            "dynamics",
+            "dynamics\nobservables: [{name: a, renyi2: [0, 3]}]",
+            "observables[0].renyi2: [0, 3] is out of range",
+        ),
+        (
+            "dynamics",
+            "dynamics\nobservables: [{name: a, mutual_information: [[0, 1], 1]}]",
+            "names a site twice",
+        ),
+        (
+            "dynamics",
+            "dynamics\nobservables: [{name: a, negativity: [0, 1, 2]}]",
+            "negativity: [0, 1, 2] must be two sites",
+        ),
+        (
+            "  initial",
+            "  operations: [{time: 1, rotate: X}]\n  initial",
+            "system.operations[0].angle: a rotation needs it",
+        ),
+        (
+            "  initial",
+            '  operations: [{time: 1, rotate: "+", angle: 1}]\n  initial',
+            "rotate: + is not Hermitian",
+        ),
+        (
+            "  initial",
+            "  operations: [{time: 1, rotate: XX, angle: 1}]\n  initial",
+            "rotate: XX acts on several sites",
+        ),
+        (
+            "  initial",
+            "  operations: [{time: 1, rotate: X, angle: [1, 2]}]\n  initial",
+            "angle: 2 values for 3 sites",
+        ),
+        (
+            "  initial",
+            "  operations: [{time: -1, rotate: X, angle: 1}]\n  initial",
+            "operations[0].time: -1 is before time.start",
+        ),
+        (
+            "  initial",
+            '  operations: [{time: 1, kraus: ["-"]}]\n  initial',
+            "add `postselect: true`",
+        ),
+        (
+            "  initial",
+            "  operations: [{time: 1, kraus: X, sites: [1, 1]}]\n  initial",
+            "sites: [1, 1] names a site twice",
+        ),
+        ("dynamics", "dynamics\nnetwork: {window: 0}", "network.window: 0 is no window"),
         ("dynamics", "dynamics\nnetwork: {strings: 2}", "network.strings"),
         ("dynamics", "dynamics\ntrainer: {precision: 64}", "trainer.precision"),
         ("dynamics", "dynamics\ntrainer: {limit_train_batches: 5}", "trainer.limit_train_batches"),

@@ -35,7 +35,7 @@ def test_a_plane_is_drawn_on_its_lattice_and_over_its_zone_and_its_zeros_stay_wh
     assert factors.points[factors.final.argmax()] == pytest.approx([np.pi, np.pi])
     assert zone.get_array()[-1, -1] == pytest.approx(6, abs=0.2)
     assert result.array("c").values.shape == (2, 6, 6)
-    assert np.abs(pairs.norm(pairs.get_array()) - 0.5).max() < 0.15
+    assert np.abs(pairs.get_array()).max() < 0.3 * pairs.norm.vmax
     with pytest.raises(InputError, match="name: sz has no axis"):
         result.array("sz")
 
