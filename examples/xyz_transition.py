@@ -16,16 +16,16 @@ from matplotlib.figure import Figure
 import lightning_oqs as oqs
 
 JY = "system.hamiltonian[1].strength"
-POINTS = {
-    3: [1.4, 1.25, 1.15, 1.1, 1.05],
-    4: [1.25, 1.15, 1.1, 1.05],
-    6: [1.15, 1.1, 1.05],
-    8: [1.15, 1.1],
+# For each side: the values of Jy, and the `accuracy` and the steps that one core can afford.
+SIZES = {
+    3: ([1.4, 1.25, 1.15, 1.1, 1.05], 1.0, 180),
+    4: ([1.25, 1.15, 1.1, 1.05], 0.3, 180),
+    6: ([1.15, 1.1, 1.05], 0.3, 180),
+    8: ([1.25, 1.15], 0.6, 110),
 }
-ROUGH = 0.3  # The `accuracy` beyond QuTiP's sizes, with which one core takes a few hours.
 
 
-def config_of(length, accuracy=ROUGH, **changes):
+def config_of(length, accuracy, steps, **changes):
     strengths = {"XX": 0.9, "YY": 1.1, "ZZ": 1.0}
     system = oqs.System(
         lattice=oqs.Lattice(shape=[length, length], periodic=True),
@@ -38,13 +38,11 @@ def config_of(length, accuracy=ROUGH, **changes):
         oqs.Observable(name="xx", correlation="XX"),
     ]
     keys = {
-        "accuracy": max(accuracy, 1) if length <= 3 else accuracy,
+        "accuracy": accuracy,
         "exact": length <= 3,
-        "companion": length < 8 or accuracy > ROUGH,  # So rough a one could not follow 64 spins.
+        "companion": length < 8 or accuracy >= 1,  # A rougher one loses the order of 64 spins.
         "network": oqs.NetworkSettings(window="all"),
-        "steady": oqs.SteadySettings(
-            tolerance=0.01, max_steps=round(180 * max(accuracy / ROUGH, 1) ** 0.5)
-        ),
+        "steady": oqs.SteadySettings(tolerance=0.01, max_steps=round(steps)),
     }
     return oqs.Config(system=system, task="steady_state", observables=observables, **keys | changes)
 
@@ -84,19 +82,19 @@ def draw(found, path):
     figure.savefig(path, dpi=90)
 
 
-def main(args=None, points=POINTS, **changes):
+def main(args=None, sizes=SIZES, **changes):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--folder", type=Path, default=Path("checkpoints/xyz_transition"))
-    parser.add_argument("--sizes", type=int, nargs="+", choices=points, default=list(points))
-    parser.add_argument("--accuracy", type=float, default=ROUGH)
+    parser.add_argument("--sizes", type=int, nargs="+", choices=sizes, default=list(sizes))
+    parser.add_argument("--effort", type=float, default=1, help="a factor on accuracy and steps")
     parser.add_argument("--job")
     parser.add_argument("--collect", action="store_true")
     flags, found = parser.parse_args(args), {}
-    for length in points:
+    for length, (values, accuracy, steps) in sizes.items():
         is_own = length in flags.sizes and not flags.collect
         found[length] = oqs.sweep(
-            config_of(length, flags.accuracy, **changes),
-            {JY: points[length]},
+            config_of(length, flags.effort * accuracy, flags.effort * steps, **changes),
+            {JY: values},
             field="X",
             folder=flags.folder / f"{length}x{length}",
             **({"job": flags.job} if is_own else {"collect": True}),

@@ -1,6 +1,5 @@
 """A config made ready to solve: the POVM, the generator, the network and its symmetries."""
 
-import math
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any
@@ -14,20 +13,19 @@ from lightning_oqs.errors import InputError
 from lightning_oqs.networks.base import Architecture
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.lattice import LatticeTransformer
-from lightning_oqs.networks.layout import WINDOW, lattice_layout, usual_radius, within_hops
-from lightning_oqs.networks.reach import within_reach
+from lightning_oqs.networks.layout import WINDOW, lattice_layout
 from lightning_oqs.networks.registry import network_class, restore_distribution
 from lightning_oqs.networks.sizing import default_shape
 from lightning_oqs.physics.drives import Drive, Weights, rates_by_site
 from lightning_oqs.physics.frame import is_worth_following
 from lightning_oqs.physics.generator import Generator, Support, are_long_range
-from lightning_oqs.physics.lattice import Lattice, graph_distances
+from lightning_oqs.physics.lattice import Lattice
 from lightning_oqs.physics.operations import Operation
 from lightning_oqs.physics.povm import Povm, default_povm
-from lightning_oqs.physics.spin_waves import SpinWaves
 from lightning_oqs.physics.survey import Survey
 from lightning_oqs.physics.symmetry import Symmetries, SymmetryTest, twin_classes
 from lightning_oqs.schema import brief
+from lightning_oqs.window import AttentionWindow
 
 # A field this many times all that mixes a spin turns it by a quarter turn while it is still pure.
 _FREE_FIELD = 2.0
@@ -81,6 +79,10 @@ class Problem:
         if frame or self._follows or any(instant.turns for instant in self.instants):
             self.generator.turn(frame["turns"].cpu().numpy() if frame else None, self._follows)
         self.start = self._initial_tables()
+        spin = self.marginals().mean(0).numpy() @ self.povm.pauli_values[:, 1:]
+        self.window = AttentionWindow(
+            config, self.generator, self.survey.peaks, [*self.start], spin
+        )
         self._is_symmetry = is_symmetry = SymmetryTest(
             self.generator, self.start, *map(self._on_outcomes, system.operations)
         )
@@ -100,6 +102,11 @@ class Problem:
             self.state = restore_distribution(checkpoint)
             if not self.symmetries.uniform:
                 self.state.network.untie()
+
+    def tell_twins_apart(self) -> None:
+        """For a new run from a stored state, whose network may hold spins alike that now differ."""
+        if isinstance(network := self.state.network, LatticeTransformer) and network.has_twins:
+            network.split_slots(torch.tensor(self._wiring()[0]))
 
     def marginals(self) -> torch.Tensor:
         """`[n, 4]`: the initial distribution of each spin on its own."""
@@ -124,7 +131,7 @@ class Problem:
         parts = self.generator.parts
         if self.generator.is_long_range:
             # Far pairs differ by their distance even on a regular lattice.
-            is_far = self._strengths < _NEAR * self._strengths.max(1)
+            is_far = self.window.strengths < _NEAR * self.window.strengths.max(1)
             is_far &= is_far.T
             parts = [{s: b for s, b in p.items() if len(s) != 2 or not is_far[s]} for p in parts]
         blocks = {_rounded(block) for part in parts for block in part.values()}
@@ -133,43 +140,7 @@ class Problem:
     @property
     def narrows_window(self) -> bool:
         is_rough = self.config.accuracy < WINDOW.accuracy_for_whole_plane
-        is_plane = self._radius == WINDOW.radius_of_plane and not self.config.network.window
-        return is_rough and self.is_irregular and is_plane
-
-    @property
-    def unseen_path(self) -> float:
-        """The free path of spin waves, if it is over twice what the network sees; otherwise 0."""
-        if not isinstance(network := self.state.network, LatticeTransformer) or network.attention:
-            return 0.0
-        is_seen = (network.seen.cpu().numpy()[..., None] == np.arange(network.size)).any(1)
-        unseen = self._hops[np.tril(~is_seen, -1)]
-        return (
-            self._free_path
-            if (2 * (unseen - 1) < self._free_path).any() and not self.generator.is_long_range
-            else 0.0
-        )
-
-    @cached_property
-    def _free_path(self) -> float:
-        time, generator = self.config.time, self.generator
-        start = None
-        if time.end is not None and self.start:
-            start = self.marginals().mean(0).numpy() @ self.povm.pauli_values[:, 1:]
-        span = math.inf if time.end is None else time.end - time.start
-        return SpinWaves(generator.drives, generator.size).free_path(self.survey.peaks, span, start)
-
-    @cached_property
-    def _radius(self) -> int:
-        window = self.config.network.window
-        return window if isinstance(window, int) else usual_radius(self._hops, self._free_path)
-
-    @cached_property
-    def _hops(self) -> np.ndarray:
-        return graph_distances(self.generator.size, [*self.generator.supports, *self.start])
-
-    @cached_property
-    def _strengths(self) -> np.ndarray:
-        return self.generator.strengths(self.survey.peaks)
+        return is_rough and self.is_irregular and self.window.is_plane
 
     def stored(self) -> dict[str, Any]:
         """As much of a checkpoint as this class needs to start from its state."""
@@ -206,27 +177,21 @@ class Problem:
             tables[tuple(sorted(positions.tolist()))] = np.ascontiguousarray(table)
         return tables
 
-    def _near(self, narrow: bool) -> np.ndarray:
-        """`[n, n]`: whether two spins see each other."""
-        generator = self.generator
-        if self.config.network.window == "all":
-            return np.ones_like(self._hops, dtype=bool)
-        if self.config.network.window or not (generator.is_long_range and self._strengths.any()):
-            return within_hops(self._hops, narrow, self._radius)
-        others = [*(support for support in generator.supports if len(support) > 2), *self.start]
-        hops = graph_distances(generator.size, others)
-        return within_reach(self._strengths, narrow) | within_hops(hops, narrow)
+    def _wiring(self) -> tuple[np.ndarray, bool]:
+        """`[n, n, ·]` labels for the pairs that may share weights, and whether tokens may too."""
+        if self.generator.is_long_range:
+            classes = twin_classes(self._is_symmetry, self.window.strengths)
+            # Among spins that can be exchanged, it does not matter which gave an outcome.
+            if 2 * len(set(classes)) <= len(classes):
+                return np.stack(np.meshgrid(classes, classes), 2), False
+        offsets = self.config.system.lattice.offsets()[np.ix_(self.order, self.order)]
+        return offsets, self.symmetries.uniform
 
     def _new_distribution(self, seed: int, paths: list[np.ndarray], narrow: bool) -> Distribution:
-        size = self.generator.size
-        offsets = self.config.system.lattice.offsets()[np.ix_(self.order, self.order)]
-        uniform = self.symmetries.uniform
-        if self.generator.is_long_range:
-            classes = twin_classes(self._is_symmetry, self._strengths)
-            # Among spins that can be exchanged, it does not matter which gave an outcome.
-            if 2 * len(set(classes)) <= size:
-                offsets, uniform = np.stack(np.meshgrid(classes, classes), 2), False
-        layout = lattice_layout(self._near(narrow), offsets, uniform)
+        size, layout = (
+            self.generator.size,
+            lattice_layout(self.window.near(narrow), *self._wiring()),
+        )
         kind = network_class(self.architecture.kind, may_import=False)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)

@@ -94,6 +94,24 @@ class LatticeTransformer(Network):
         self.bias = nn.Parameter(self.bias.detach()[self.kind])
         self.kind = torch.arange(self.size, device=self.device)
 
+    @property
+    def has_twins(self) -> bool:
+        """Whether some token has the same keys and values for two of the spins that it sees."""
+        rows = (slots[seen < self.size] for slots, seen in zip(self.slots, self.seen, strict=True))
+        return any(len(row.unique()) < len(row) for row in rows)
+
+    def split_slots(self, labels: Tensor) -> None:
+        """Let only pairs with equal `labels[token, spin]` share keys and values from now on."""
+        tokens, places = (self.seen < self.size).nonzero().T
+        marks = [self.slots[tokens, places, None], labels[tokens, self.seen[tokens, places]]]
+        distinct, self.slots[tokens, places] = torch.cat(marks, 1).unique(
+            dim=0, return_inverse=True
+        )
+        rows = (4 * distinct[:, :1] + torch.arange(4, device=self.device)).flatten()
+        self.scores, self.values = (
+            nn.Parameter(p.detach()[rows]) for p in (self.scores, self.values)
+        )
+
     def forward(self, samples: Tensor) -> Tensor:
         return self.conditionals(samples)
 

@@ -36,7 +36,7 @@ def warnings_for(
             f"From time {doubts.overstepped_at:.3g} `time.step` is too long for the couplings; "
             "any step that diverged was shortened. Remove the key to let it adapt."
         )
-    if path := problem.unseen_path:
+    if path := problem.window.unseen_path(problem.state.network):
         warnings.append(
             f"Spin waves can cross about {path:.0f} couplings, far more than the network sees. "
             "Any value may be off by more than its error. Run again with `network.window: all`."

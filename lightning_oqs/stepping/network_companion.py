@@ -60,6 +60,8 @@ class NetworkCompanion(Companion):
         self._has_own_start = saved is None or bool(resumed and resumed["has_own_start"])
         config = companion_config(self._problem, saved is not None, self._has_own_start)
         own = Problem(config, self._seed + 1, saved, run=self._problem)
+        if saved and not self._progress.rows:
+            own.tell_twins_apart()
         state = own.state.to(self._problem.state.device)
         frozen, earlier = (copy.deepcopy(state).requires_grad_(False) for _ in range(2))
         self._own, self._networks = own, Networks(state, frozen, earlier)

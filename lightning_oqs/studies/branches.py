@@ -1,7 +1,7 @@
 """A run to one state, and runs that branch from it with an operator on one site."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,9 +20,6 @@ from lightning_oqs.results.result import Result, rows_at, write_result
 from lightning_oqs.schema import as_many, brief, read_spec, to_integer, to_list, to_real
 from lightning_oqs.studies.runs import Runs, config_keys, from_state, warnings_of
 from lightning_oqs.studies.traces import ON_EACH_SITE, Trace
-
-if TYPE_CHECKING:
-    from qutip import Qobj
 
 _EVEN_DELAYS = 21
 # A run needs a span. One that should have none gets this part of the other times.
@@ -94,7 +91,7 @@ class Branches:
         alone = first.model_copy(update={"exact": False})
         self._results = {"start": self._runs.below("start").fit(alone)}
         self._exact: dict[str, np.ndarray] | None = None
-        self._rho: Qobj | None = None
+        self._rho: Any = None
         if first.exact:
             _, values, self._rho = solve_with_qutip(first, self._results["start"])
             self._exact = {name: np.array(curve[-1:]) for name, curve in values.items()}

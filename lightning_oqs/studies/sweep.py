@@ -1,6 +1,7 @@
 """Scans of one or two keys and of the size, for a phase diagram."""
 
 import logging
+import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -159,8 +160,12 @@ class _Table:
         missing = [self._root / folder for folder, row in self._rows.items() if not row]
         found = Sweep(self._keys, columns_of(rows), missing, self._root)
         if rows:
-            write_table(self._root / "sweep.csv", found.columns)
-            save_png(found.plot(), self._root / "sweep.png")
+            # Other jobs may be writing the same files just now.
+            draft = self._root / f".sweep-{secrets.token_hex(4)}"
+            write_table(draft, found.columns)
+            draft.replace(self._root / "sweep.csv")
+            save_png(found.plot(), draft)
+            draft.replace(self._root / "sweep.png")
         return found
 
     def _row(self, point: Point) -> dict[str, Any] | None:

@@ -54,7 +54,10 @@ class TimeStep(SteppingModule):
                 start = read_checkpoint(find_checkpoint(config.system.checkpoint))
             except InputError as error:
                 raise InputError(f"system.initial: {error}") from None
-        self._adopt(Problem(config, self.seed, start, self._method.povm), self._method, progress)
+        problem = Problem(config, self.seed, start, self._method.povm)
+        if start is not None:
+            problem.tell_twins_apart()
+        self._adopt(problem, self._method, progress)
         if start is not None:
             self._inherit_errors(start["oqs"])
 

@@ -42,7 +42,7 @@ def test_the_errors_of_a_spectrum_hold_what_coarse_or_short_delays_lose():
         short = oqs.spectrum(correlation(np.linspace(0, 3, 31)))
     for spectrum in (coarse, short):
         assert 0.02 < miss_of(spectrum).max() < 2 * spectrum.errors.max()
-    with pytest.raises(oqs.InputError, match="frequencies: the delays resolve those within ±3.14"):
+    with pytest.raises(oqs.InputError, match=r"frequencies: .* within ±3\.14"):
         oqs.spectrum(correlation(np.arange(9.0)), [5])
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import qutip
+import torch
 from support.margins import SEED, above, below
 from support.oracle import LETTERS, SPINS, embed, qutip_model, spin_operators
 from support.running import QUIET, fit, run_of, same_files, solve, write_config
@@ -117,3 +118,17 @@ def test_operations_are_never_dropped_in_silence(capsys):
         oqs.to_qutip(oqs.System(**ring(8, operations=[late])))
     small = small_copy(oqs.Config(system=ring(8, operations=[late]), time={"end": 1}))
     assert len(small.system.operations[0].angle) == 6
+
+
+def test_spins_that_a_stored_network_holds_alike_are_told_apart_once_one_is_singled_out():
+    alike = ring(10, hamiltonian=[{"op": "XX", "strength": 0.1, "power": 0}])
+    settings = {"time": {"end": 0.05, "step": 0.05}, **CHEAP_SAMPLED}
+    solve(alike, folder="first", **settings)
+    pulse = {"time": 0, "rotate": "X", "angle": 1, "sites": 3}
+    later = alike | {"initial": {"checkpoint": "first"}}
+    same, run = run_of(later, **settings), run_of(later | {"operations": [pulse]}, **settings)
+    networks = [one.module.state.network for one in (same, run)]
+    assert [len(network.slots[-1].unique()) for network in networks] == [1, 2]
+    samples = torch.randint(4, (50, 10), dtype=torch.uint8)
+    assert torch.allclose(*(network(samples) for network in networks), atol=1e-6)
+    assert run.fit().state().time == 0.05

@@ -10,7 +10,7 @@ from lightning_oqs.studies.susceptibility import _slope
 
 @pytest.mark.statistical
 def test_a_detuned_atom_responds_as_a_damped_oscillator():
-    """With H = δ Z / 2 + h X and decay at the rate 1, sx + i sy = -2h / (δ + i/2) to first order."""
+    """For H = δ Z / 2 + h X and decay at the rate 1, sx + i sy ≈ -2h / (δ + i/2)."""
     system = oqs.System(**ring(1, hamiltonian=[{"op": "Z", "strength": 0.4}], initial="-z"))
     settings = {"accuracy": 0.2, "seed": SEED, "trainer": QUIET, "exact": True}
     response, exact = oqs.susceptibility(system, "X", **settings), -2 / (0.8 + 0.5j)
