@@ -18,10 +18,10 @@ import lightning_oqs as oqs
 JY = "system.hamiltonian[1].strength"
 # For each side: the values of Jy, and the `accuracy` and the steps that one core can afford.
 SIZES = {
-    3: ([1.4, 1.25, 1.15, 1.1, 1.05], 1.0, 180),
-    4: ([1.25, 1.15, 1.1, 1.05], 0.3, 180),
-    6: ([1.15, 1.1, 1.05], 0.3, 180),
-    8: ([1.25, 1.15], 0.6, 110),
+    3: ([1.4, 1.25, 1.15, 1.05], 1.0, 180),
+    4: ([1.25, 1.15, 1.05], 0.3, 180),
+    6: ([1.15, 1.05], 0.3, 180),
+    8: ([1.25, 1.15], 0.6, 80),
 }
 
 
@@ -47,39 +47,34 @@ def config_of(length, accuracy, steps, **changes):
     return oqs.Config(system=system, task="steady_state", observables=observables, **keys | changes)
 
 
-def curves_of(columns, ending=""):
-    """S(0), and the size of the spin's response in the plane to a field along x."""
-    x, y = (columns[f"chi_{name}{ending}"] for name in ("sx", "sy"))
-    return columns[f"s_0{ending}"], np.hypot(x, y)
+def structure_factor(columns, ending=""):
+    return columns[f"s_0{ending}"], columns["s_0_err"]
 
 
-def draw(found, path):
-    figure = Figure(figsize=(11, 4), layout="constrained")
-    axes = figure.subplots(1, 2)
-    for length, columns in found.items():
-        order = np.argsort(columns[JY])
-        jy, (sizes, chi) = columns[JY][order], curves_of(columns)
-        # The two components move together, so their errors add.
-        chi_error = sum(abs(columns[f"chi_{n}"]) * columns[f"chi_{n}_err"] for n in ("sx", "sy"))
-        errors = columns["s_0_err"], chi_error / chi
-        for panel, values, error in zip(axes, (sizes, chi), errors, strict=True):
-            panel.errorbar(jy, values[order], error[order], fmt="o-", label=f"{length} × {length}")
+def response(columns, ending=""):
+    """Of the spin in the plane, to a field along x. Its two components err together."""
+    parts = np.array([columns[f"chi_{name}{ending}"] for name in ("sx", "sy")])
+    errors = np.array([columns[f"chi_{name}_err"] for name in ("sx", "sy")])
+    return np.hypot(*parts), (np.abs(parts) * errors).sum(0) / np.hypot(*parts)
+
+
+def draw(panel, tables, curve, label):
+    for length, columns in tables.items():
+        if not columns:
+            continue
+        order, name = np.argsort(columns[JY]), f"{length} × {length}"
+        jy, values, errors = (column[order] for column in (columns[JY], *curve(columns)))
+        panel.errorbar(jy, values, errors, fmt="o-", capsize=3, color=f"C{length}", label=name)
         if "s_0_exact" in columns:
-            for panel, exact in zip(axes, curves_of(columns, "_exact"), strict=True):
-                panel.plot(jy, exact[order], "kx", zorder=5, label=f"{length} × {length}, QuTiP")
-        for k in order:
-            print(
-                f"{length} x {length}, Jy = {columns[JY][k]:<4g}  S = {sizes[k]:.2f} ± "
-                f"{errors[0][k]:.2f}  χ = {chi[k]:.2f} ± {errors[1][k]:.2f}"
-                + ("  (it warns; see sweep.csv)" if columns["warnings"][k] else "")
-            )
-    for panel, label in zip(
-        axes, ("$S^{xx}(0)$", r"$|\partial s_\perp / \partial h_x|$"), strict=True
-    ):
-        panel.set(xlabel="$J_y$", ylabel=label, ylim=(0, None))
-        panel.grid(alpha=0.3)
-    axes[0].legend()
-    figure.savefig(path, dpi=90)
+            exact = curve(columns, "_exact")[0][order]
+            panel.plot(jy, exact, "kx", zorder=5, label=f"{name}, QuTiP")
+        for x, value, error, text in zip(
+            jy, values, errors, columns["warnings"][order], strict=True
+        ):
+            note = " (not converged)" if "not converged" in text else ""
+            print(f"{name}, Jy = {x:<4g}  {curve.__name__} = {value:.2f} ± {error:.2f}{note}")
+    panel.set(xlabel="$J_y$", ylabel=label, ylim=(0, None))
+    panel.grid(alpha=0.3)
 
 
 def main(args=None, sizes=SIZES, **changes):
@@ -87,22 +82,28 @@ def main(args=None, sizes=SIZES, **changes):
     parser.add_argument("--folder", type=Path, default=Path("checkpoints/xyz_transition"))
     parser.add_argument("--sizes", type=int, nargs="+", choices=sizes, default=list(sizes))
     parser.add_argument("--effort", type=float, default=1, help="a factor on accuracy and steps")
-    parser.add_argument("--job")
+    parser.add_argument("--job", help="such as 2/8")
     parser.add_argument("--collect", action="store_true")
-    flags, found = parser.parse_args(args), {}
-    for length, (values, accuracy, steps) in sizes.items():
+    flags = parser.parse_args(args)
+
+    def table(length, field):
+        values, accuracy, steps = sizes[length]
+        config = config_of(length, flags.effort * accuracy, flags.effort * steps, **changes)
         is_own = length in flags.sizes and not flags.collect
-        found[length] = oqs.sweep(
-            config_of(length, flags.effort * accuracy, flags.effort * steps, **changes),
-            {JY: values},
-            field="X",
-            folder=flags.folder / f"{length}x{length}",
-            **({"job": flags.job} if is_own else {"collect": True}),
-        ).columns
-    found = {length: columns for length, columns in found.items() if columns}
-    if found:
-        draw(found, flags.folder / "xyz_transition.png")
-    return found
+        share = {"job": flags.job} if is_own else {"collect": True}
+        folder = flags.folder / f"{length}x{length}"
+        return oqs.sweep(config, {JY: values}, field=field, folder=folder, **share).columns
+
+    # The second pass finds the steady states without a field already there.
+    factors, responses = ({n: table(n, field) for n in sizes} for field in (None, "X"))
+    if any(factors.values()):
+        figure = Figure(figsize=(11, 4), layout="constrained")
+        left, right = figure.subplots(1, 2)
+        draw(left, factors, structure_factor, "$S^{xx}(0)$")
+        draw(right, responses, response, r"$|\partial s_\perp / \partial h_x|$")
+        left.legend()
+        figure.savefig(flags.folder / "xyz_transition.png", dpi=90)
+    return responses
 
 
 if __name__ == "__main__":

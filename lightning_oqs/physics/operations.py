@@ -131,6 +131,10 @@ class Instant(NamedTuple):
             maps[site] = channel
         return maps
 
+    def is_uneven(self, size: int) -> bool:
+        """Whether it treats the sites differently."""
+        return bool(np.ptp(self.maps(size), axis=0).max() > _EXACT_WITHIN)
+
     def keeps_axes(self) -> bool:
         """Whether a spin along an axis stays along one."""
         turns = [np.abs(turn) > _EXACT_WITHIN for turn in self.turns.values()]

@@ -34,12 +34,16 @@ class Tuning:
     enough_examples: int = 64
     most_extra_samples: float = 5.0
     extra_per_passing_bond: float = 0.2
-    # In its place for an irregular system, where the noise of the sites cannot average out.
+    # In its place where terms or operations make the sites differ, so that their noise cannot
+    # average out.
     extra_if_irregular: float = 0.9
     # Where all sites are alike, they teach the same weights. Beyond this many, the samples
     # shrink as the inverse of the size, down to the given part.
     enough_like_sites: int = 14
     least_part_for_like_sites: float = 0.25
+    # A structure factor adds up the errors of several correlations. In dynamics they are not
+    # averaged over many rows.
+    work_for_structure_factor: float = 2.0
     held_out: int = 96
     batch: int = 144
     updates: int = 150
@@ -100,7 +104,8 @@ class SampledSolver(RegressionSolver):
         self.estimator = parts.estimator
         examples = len(parts.transform) if parts.moves_sites else 3 * self.state.size
         extra = max(TUNING.enough_examples / examples, 1) ** 0.5
-        is_thorough = problem.is_irregular and not problem.is_companion
+        is_uneven = any(instant.is_uneven(self.state.size) for instant in problem.instants)
+        is_thorough = (problem.is_irregular or is_uneven) and not problem.is_companion
         per_bond = TUNING.extra_if_irregular if is_thorough else TUNING.extra_per_passing_bond
         extra = min(extra + per_bond * parts.passing, TUNING.most_extra_samples)
         like_sites = self.state.size if problem.symmetries.has_translation else 1
@@ -226,7 +231,12 @@ class SampledSolver(RegressionSolver):
         )
 
     def _work(self, step: Step) -> float:
-        return work_at(self.config.accuracy) * step.effort
+        config = self.config
+        is_summed = config.task == "dynamics" and any(
+            o.structure_factor for o in config.observables
+        )
+        extra = TUNING.work_for_structure_factor if is_summed else 1.0
+        return work_at(config.accuracy) * step.effort * extra
 
     def _counts(self) -> tuple[int, int, int]:
         """The samples of the predictor, of the corrector, and for the report, over all ranks."""
