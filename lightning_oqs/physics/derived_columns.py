@@ -21,10 +21,10 @@ from lightning_oqs.schema import as_many, brief, to_list, to_real
 MAX_COLUMNS = 20_000
 
 
-def read_wave_vectors(value: Any) -> list[Any] | None:
-    """None for the zone. Only the lattice can tell a flat list's vectors from its components."""
+def read_wave_vectors(value: Any) -> list[Any] | str | None:
+    """Only the lattice can tell whether a flat list holds vectors or their components."""
     if value is None or (isinstance(value, str) and value.strip().lower() == "zone"):
-        return None
+        return value and "zone"
     rows = [to_list(row) for row in as_many(value)]
     try:
         return [[*map(to_real, row)] if isinstance(row, list) else to_real(row) for row in rows]
@@ -33,10 +33,12 @@ def read_wave_vectors(value: Any) -> list[Any] | None:
 
 
 def structure_factor(
-    word: str, k: list[Any] | None, connected: bool, lattice: Lattice, key: str
+    word: str, k: Any, connected: bool, lattice: Lattice, key: str
 ) -> dict[str, Quantity]:
     coordinates, size = lattice.coordinates(), lattice.size
-    vectors = lattice.zone() if k is None else _vectors(k, coordinates.shape[1], f"{key}.k")
+    vectors = (
+        lattice.zone() if k in (None, "zone") else _vectors(k, coordinates.shape[1], f"{key}.k")
+    )
     _check_count(len(vectors), f"{key}.k: {brief(k or 'zone')}", "list fewer wave vectors")
     function = collective.StructureFactor(word, vectors, coordinates, connected)
     spectrum = 0.0 if function.is_square else -float(size), float(size)

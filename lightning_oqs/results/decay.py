@@ -100,7 +100,7 @@ def _fit(
 
 
 def _first_guess(times: np.ndarray, curves: np.ndarray, modes: int) -> np.ndarray:
-    """λ + iω with ω ≥ 0, by the matrix pencil (Hua and Sarkar, 1990) on an even grid."""
+    """λ + iω with ω ≥ 0, by the matrix pencil method on an even grid."""
     even, step = np.linspace(0, times[-1], min(len(times), FITTING.most_even_rows), retstep=True)
     half = len(even) // 2
     blocks = [

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEAST_FOR_A_MAP = 4
+_LEAST_WAVE_VECTORS = 7  # Fewer are chosen ones, and make no picture of the zone.
 _SNAPSHOTS = 3
 _ERRORS_IN_PANEL = 20  # the least height of a panel, in typical errors
 _LABELS = {
@@ -39,7 +40,8 @@ class _Family(NamedTuple):
 
     @property
     def is_map(self) -> bool:
-        return len(self.names) >= _LEAST_FOR_A_MAP and self.axis != "lines"
+        least = _LEAST_WAVE_VECTORS if self.axis == "k" else _LEAST_FOR_A_MAP
+        return len(self.names) >= least and self.axis != "lines"
 
     @property
     def is_plane(self) -> bool:
@@ -134,7 +136,7 @@ def _families(result: Curves) -> Iterator[_Family]:
     groups: dict[str, list[str]] = {}
     for name in result.values:
         title = "site average" if name in SPINS else re.sub(r"_(\d+|[xyz])$", "", name)
-        title = placed[name].title if name in placed else re.sub(r"_[xyz]{2}$", "²", title)
+        title = placed[name].title if name in placed else re.sub(r"_[xyz]{2}$", "_ab", title)
         groups.setdefault(title, []).append(name)
     for title, names in groups.items():
         is_numbered = all(name[-1].isdigit() for name in names)

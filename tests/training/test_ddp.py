@@ -69,7 +69,12 @@ def test_ranks_draw_their_own_samples_and_stay_equal_though_they_round_different
 
 
 def test_a_run_on_two_ranks_stops_early_and_resumes_digit_for_digit():
-    config = write_config(time={"end": 0.2, "step": 0.05}, **CHEAP_SAMPLED)
+    operations = [
+        {"time": 0.1, "rotate": "X", "angle": 1},
+        {"time": 0.15, "kraus": "N", "sites": 1, "postselect": True},
+    ]
+    system = ring(operations=operations)
+    config = write_config(system=system, time={"end": 0.2, "step": 0.05}, **CHEAP_SAMPLED)
     stop = {"class_path": "EarlyStopping", "init_args": {"monitor": "time", "patience": 2}}
     finish(launch(flags(config, "run", *DDP, "--trainer.callbacks", json.dumps(stop))), 3)
     assert len(rows()) == 3
@@ -82,12 +87,16 @@ def test_a_run_on_two_ranks_stops_early_and_resumes_digit_for_digit():
 def test_two_ranks_follow_qutip_and_pool_their_measurements():
     system, time = ring(initial="+x"), {"end": 0.2, "step": 0.05}
     solver = {"path": "sampled", "samples": 1500, "iterations": 40, "measurement_samples": 100_000}
-    config = write_config(system=system, time=time, solver=solver, seed_everything=SEED)
-    finish(launch(flags(config, "run", *DDP)))
+    watch = [{"name": "s", "structure_factor": "YY", "k": 0}, {"name": "p", "purity": [0, 2]}]
+    config = write_config(system=system, time=time, solver=solver, observables=watch)
+    finish(launch(flags(config, "run", *DDP, "--seed_everything", str(SEED))))
     result = Result.load("run")
     assert_follows(result, system, 0.01)
     alone = result.state().measure(samples=100_000)["sx"].error
     below(abs(result.errors["sx"][-1] / alone - 1), 0.2, "pooled")
+    summed = result.state().measure(watch)
+    for name in ("s_0", "p"):
+        below(abs(result.values[name][-1] - summed[name].value), 0.01, name)
 
 
 def test_a_run_passes_from_two_ranks_to_one_and_back():
