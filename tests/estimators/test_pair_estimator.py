@@ -59,7 +59,7 @@ def test_the_mean_rate_of_each_conditional_is_that_of_the_dense_equation(window,
     monkeypatch.setattr(cross_terms, "BUDGET", EVERY_PAIR)
     monkeypatch.setattr(layout, "WINDOW", layout.Window(sees_all_up_to=0))
     near = np.abs(np.subtract.outer(range(6), range(6))) <= window
-    monkeypatch.setattr("lightning_oqs.problem.Problem._near", lambda *_: near)
+    monkeypatch.setattr("lightning_oqs.window.AttentionWindow.near", lambda *_: near)
     problem = problem_of(coupled(6), scramble=0.05, network={"width": 16})
     table = problem.state.table().detach()
     change = dense_generator(problem, 0.3) @ table
