@@ -95,6 +95,14 @@ class LatticeTransformer(Network):
         self.kind = torch.arange(self.size, device=self.device)
 
     @property
+    def growth(self) -> float:
+        """The size of the blocks' weights, over about that at the start.
+
+        It is rounded, so that ranks on different processors agree.
+        """
+        return round(float(self.width * self.mixers.detach().double().square().mean()) ** 0.5, 3)
+
+    @property
     def has_twins(self) -> bool:
         """Whether some token has the same keys and values for two of the spins that it sees."""
         rows = (slots[seen < self.size] for slots, seen in zip(self.slots, self.seen, strict=True))

@@ -9,6 +9,7 @@ from pytorch_lightning import Callback
 from support.dense import all_outcomes, dense_generator, problem_of
 from support.margins import below
 from support.running import (
+    run_of,
     solve,
 )
 from support.systems import plane, ring
@@ -189,3 +190,15 @@ def test_an_accelerator_gets_a_whole_pool_in_one_chunk():
             estimator(state, torch.empty(count, 16, dtype=torch.uint8, device="meta"))
         calls.append(mode.calls)
     assert calls[1] == calls[0]
+
+
+def test_the_learning_rate_falls_as_the_square_of_weights_that_have_grown():
+    """Otherwise a long run of a 3 x 4 ferromagnet loses all its order within ten steps."""
+    module = run_of(ring(), time={"end": 1}, solver={"path": "sampled"}).module
+    networks = Networks(module.state, module.frozen, module.earlier)
+    solver, rates = SampledSolver(module.problem, networks, module.configure_optimizers()), []
+    for _ in range(4):
+        rates.append(solver.learning_rate(Step(0, 0.1), 0))
+        module.state.network.mixers.data *= 2
+    assert rates[0] == rates[1] == solver.peak_rate
+    assert rates[3] == pytest.approx(rates[2] / 4, rel=0.01)
