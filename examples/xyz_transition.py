@@ -18,9 +18,9 @@ import lightning_oqs as oqs
 JY = "system.hamiltonian[1].strength"
 # For each side: the values of Jy, and the `accuracy` and the steps that one core can afford.
 SIZES = {
-    3: ([1.4, 1.25, 1.15, 1.05], 1.0, 180),
-    4: ([1.25, 1.15, 1.05], 0.3, 180),
-    6: ([1.15, 1.05], 0.3, 180),
+    3: ([1.4, 1.25, 1.15, 1.1, 1.05], 1.0, 180),
+    4: ([1.25, 1.15, 1.1, 1.05], 0.3, 180),
+    6: ([1.15, 1.1, 1.05], 0.3, 180),
     8: ([1.25, 1.15], 0.6, 80),
 }
 
@@ -42,7 +42,7 @@ def config_of(length, accuracy, steps, **changes):
         "exact": length <= 3,
         "companion": length < 8 or accuracy >= 1,  # A rougher one loses the order of 64 spins.
         "network": oqs.NetworkSettings(window="all"),
-        "steady": oqs.SteadySettings(tolerance=0.01, max_steps=round(steps)),
+        "steady": oqs.SteadySettings(tolerance=0.004, max_steps=round(steps)),
     }
     return oqs.Config(system=system, task="steady_state", observables=observables, **keys | changes)
 

@@ -46,6 +46,8 @@ class OperationFit(RegressionSolver):
     Symmetries map the orders of a mixture onto each other, so its network is treated alone.
     """
 
+    calms = True
+
     def fits(self, step: Step) -> list[int]:
         default = max(TUNING.least_updates, round(TUNING.updates * self.config.accuracy**0.5))
         return [self.config.solver.iterations or default] * len(self._groups(step))

@@ -1,13 +1,19 @@
 """What the default solvers share: minibatch descent through a pool of samples with targets."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.solvers.base import Batch, Step, StepSolver
 from lightning_oqs.solvers.gradients import chunks_of, sum_over_chunks, with_value
+
+
+# Beyond this growth of the weights the learning rate falls, as its square since a block is
+# quadratic. Short runs stay below it. At the full rate long ones lost their correlations.
+_SAFE_GROWTH = 2.0
 
 
 class Misfit(NamedTuple):
@@ -24,6 +30,10 @@ class Misfit(NamedTuple):
 
 class RegressionSolver(StepSolver):
     """A step is one or more fits to fixed targets, each with a learning rate that falls to zero."""
+
+    # Whether that rate is lower for a network that has grown more sensitive as it learnt.
+    calms: ClassVar[bool] = False
+    _calm = 1.0
 
     def fits(self, step: Step) -> list[int]:
         """The number of updates in each fit."""
@@ -42,9 +52,12 @@ class RegressionSolver(StepSolver):
             group["thrifty"] = True
 
     def learning_rate(self, step: Step, update: int) -> float:
+        network = self.state.network
+        if self.calms and update == 0 and isinstance(network, LatticeTransformer):
+            self._calm = min(1.0, (_SAFE_GROWTH / network.growth) ** 2)
         for updates in self.fits(step):
             if update < updates:
-                return self.decaying_rate(update / updates)
+                return self._calm * self.decaying_rate(update / updates)
             update -= updates
         return 0.0
 

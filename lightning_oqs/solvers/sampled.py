@@ -13,7 +13,6 @@ from lightning_oqs import ranks
 from lightning_oqs.estimators.costs import trapezoid_cost
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.kernel.bridge import LANES
-from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.physics.generator import Pace
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.base import Batch, Networks, Report, Step
@@ -60,9 +59,6 @@ class Tuning:
     symmetrising: float = 0.8
     # Beyond this `accuracy` that damping would be the largest error, so the part shrinks.
     finest_for_symmetrising: float = 4.0
-    # Beyond this growth of the weights the learning rate falls, as its square since a block is
-    # quadratic. Short runs stay below it. At the full rate long ones lost their correlations.
-    safe_growth: float = 2.0
     # A residual counts for at most this many times the mean change, within the bounds.
     outlier: float = 4.0
     least_bound: float = 0.1
@@ -95,7 +91,7 @@ class SampledSolver(RegressionSolver):
     """
 
     peak_rate = 6e-3
-    _calm = 1.0
+    calms = True
     # The bonds at a spin are never all at their extremes, and the rule is less stable for a decay
     # than for a turn.
     pace = Pace(fields=1.0, couplings=2 / 3, jumps=1.4)
@@ -135,10 +131,8 @@ class SampledSolver(RegressionSolver):
         return super().decaying_rate(done) / math.pow(finer, 0.25)
 
     def learning_rate(self, step: Step, update: int) -> float:
-        """A network grows more sensitive as it learns, until the usual rate would throw it off."""
-        if update == 0 and isinstance(network := self.state.network, LatticeTransformer):
-            self._calm = min(1.0, (TUNING.safe_growth / network.growth) ** 2)
-        return self._calm * math.ldexp(super().learning_rate(step, update), -step.retries)
+        """A fit that has failed is made again more gently."""
+        return math.ldexp(super().learning_rate(step, update), -step.retries)
 
     def batches(self) -> Iterator[Batch]:
         step, (first, *others) = self.step, self.fits(self.step)

@@ -117,16 +117,23 @@ def respond(config: Config, field: Term, runs: Runs, strength: float | None = No
     fields = [strength or _rounded(PROBING.move / (2 * size * slowest_time_of(config)))]
     driven = [_fit_in_field(config, field, fields[0], runs, 0)]
     name, move = _largest_move(config, rest, driven[0])
-    first = _slope(rest.final[name], [driven[0].final[name]], fields)
+    quantities = named_quantities(config.system, config.observables)
+
+    def slope(column: str) -> Estimate:
+        # A search ends while up to its tolerance is still to come, and in a field that is all lag.
+        lag = config.steady.tolerance * quantities[column].scale / 2
+        found = [result.final[column] for result in driven]
+        return _slope(
+            rest.final[column], [Estimate(v, math.hypot(e, lag)) for v, e in found], fields
+        )
+
     # If the field was right and the error is large all the same, another could not help.
     is_right = 1 / PROBING.least_ratio < move / PROBING.move < PROBING.least_ratio
-    if not (is_right and _is_doubtful(first)):
-        fields.append(_second_field(fields[0], move))
+    second = runs.folder / "field=1/field.json"
+    if second.is_file() or not (is_right and _is_doubtful(slope(name))):
+        fields.append(_kept(second, _second_field(fields[0], move)))
         driven.append(_fit_in_field(config, field, fields[1], runs, 1))
-    values = {
-        column: _slope(at_rest, [result.final[column] for result in driven], fields)
-        for column, at_rest in rest.final.items()
-    }
+    values = {column: slope(column) for column in rest.final}
     titles = ["the run without a field", *(f"the field {h:g}" for h in fields)]
     warnings = warnings_of(dict(zip(titles, [rest, *driven], strict=True)))
     if _is_doubtful(values[name]):
@@ -146,6 +153,13 @@ def _fit_in_field(config: Config, field: Term, strength: float, runs: Runs, numb
     system = _in_field(from_state(config.system, runs.folder), field, strength)
     driven = config.model_copy(update={"system": system, "exact": False})
     return runs.below(f"field={number}", 1 + number).fit(driven)
+
+
+def _kept(path: Path, strength: float) -> float:
+    """A study that is resumed for longer keeps the field that it once chose."""
+    if not path.is_file():
+        write_json(path, {"strength": strength})
+    return json.loads(path.read_text())["strength"]
 
 
 def _is_doubtful(slope: Estimate) -> bool:

@@ -22,6 +22,23 @@ def test_a_detuned_atom_responds_as_a_damped_oscillator():
     assert response.fields[0] * response.fields[1] < 0
 
 
+def test_a_search_that_is_resumed_for_longer_keeps_its_fields():
+    system = oqs.System(**ring(1, hamiltonian=[], initial="-z"))
+    settings = {
+        "accuracy": 0.05,
+        "trainer": QUIET,
+        "folder": "run",
+        "resume": True,
+        "strength": 0.04,
+    }
+    with pytest.warns(UserWarning, match="not converged|only known"):
+        short, longer = (
+            oqs.susceptibility(system, "X", steady={"max_steps": n}, **settings) for n in (1, 2)
+        )
+    assert longer.fields == short.fields
+    assert len(longer.runs[2].times) == 1 + len(short.runs[2].times)
+
+
 @pytest.mark.parametrize("power", [2, 3])
 def test_the_error_holds_the_curvature_of_either_parity(power):
     fields = [0.1, -0.2]
