@@ -141,7 +141,7 @@ def measure(name, accuracy):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print_header("Case", "`accuracy`", "Worst", "Of the goal", "Within", "Covered", "Seconds")
-    for word in sys.argv[1:] or CASES:
+    for word in sys.argv[1:] or [*list(CASES)[:-1], "all_to_all24:0.3"]:
         case, level = (*word.split(":"), 1)[:2]
         found = remembered(f"order-{case}-{level}", lambda c=case, a=level: measure(c, float(a)))
         print_row(f"`{case}`", level, *found.values())

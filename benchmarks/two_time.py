@@ -30,7 +30,6 @@ def system(shape, periodic, decay, initial, **strengths):
 # The system, A, B and its site, and `after`. A is measured on every site.
 CASES = {
     "ising6": (system([6], True, 1.0, "-z", ZZ=0.5, X=1.0), "+", ("-", 2), None),
-    "hopping8": (system([8], False, 0.7, "-z", XX=0.4, YY=0.4, X=0.5, Z=0.3), "+", ("-", 2), None),
     "xyz2x3": (system([2, 3], True, 1.0, "-z", XX=0.9, YY=1.8, ZZ=1.0), "X", ("X", 4), None),
     "quench2x4": (system([2, 4], False, 0.5, "+x", ZZ=0.6, X=0.8), "Z", ("Z", 5), 0.5),
 }

@@ -23,7 +23,7 @@ from lightning_oqs.solvers.table import TableProduct
 
 @dataclass(frozen=True)
 class Tuning:
-    """The work of one fit at `accuracy: 1`, tuned with `benchmarks/two_time.py`."""
+    """The work of one fit at `accuracy: 1`, checked with `benchmarks/two_time.py`."""
 
     updates: int = 600
     least_updates: int = 4
