@@ -10,7 +10,6 @@ from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.solvers.base import Batch, Step, StepSolver
 from lightning_oqs.solvers.gradients import chunks_of, sum_over_chunks, with_value
 
-
 # Beyond this growth of the weights the learning rate falls, as its square since a block is
 # quadratic. Short runs stay below it. At the full rate long ones lost their correlations.
 _SAFE_GROWTH = 2.0
