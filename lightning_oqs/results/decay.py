@@ -20,7 +20,8 @@ class Fitting:
     starts: tuple[float, ...] = (0.0, 0.1, 0.2, 0.35, 0.5)  # Later, fewer modes are left.
     most_modes: int = 6
     rows_per_mode: int = 4
-    least_swing: float = 5.0  # in errors
+    least_swing: float = 8.0  # in errors; noise alone swings by five or six
+    chance: float = 3.0  # standard deviations by which the scatter may pass the errors
     least_error: float = 1e-4
     most_even_rows: int = 200
 
@@ -75,6 +76,7 @@ def _fit(
     error = max(np.sqrt(np.mean(whole**2)), FITTING.least_error * swing)
     if swing <= FITTING.least_swing * error:
         return []
+    allowed = error * (1 + FITTING.chance / (2 * len(times)) ** 0.5)
     for modes in range(1, min(FITTING.most_modes, len(times) // FITTING.rows_per_mode) + 1):
         poles = _first_guess(times, curves, modes)
         rings = np.flatnonzero(poles.imag)
@@ -88,7 +90,7 @@ def _fit(
 
         guess = np.r_[poles.real.clip(min=1e-3), poles.imag[rings]]
         fit = least_squares(misses, guess, bounds=(0, np.inf), x_scale="jac")
-        if swing * np.sqrt(np.sum(fit.fun**2) / len(times)) <= error:
+        if swing * np.sqrt(np.sum(fit.fun**2) / len(times)) <= allowed:
             slowest = fit.x[: len(poles)].argmin()
             pull = np.linalg.pinv(swing * fit.jac)[slowest].reshape(len(times), -1)
             sizes = np.linalg.norm(pull, axis=1)

@@ -25,10 +25,11 @@ DAMPING = [[[0.6, 0], [0, 1]], [[0, 0], [0.8j, 0]]]
     ],
 )
 def test_samples_and_targets_are_those_of_the_mapped_table(keys, first):
-    problem = problem_of(ring(5, initial="mixed"), scramble=0.08, network={"width": 16})
+    problem = problem_of(ring(5, initial="mixed"), scramble=0.03, network={"width": 16})
     network, povm = problem.state.requires_grad_(False).network, problem.povm
     maps = Operation(time=0, **keys).maps(problem.config.system.lattice, "")
     table = mapped(network.table(), np.array([maps.get(k, np.eye(4)) for k in range(5)]), povm)
+    assert table.min() > 0  # A network that is scrambled more holds no physical state.
     on_outcomes = {k: torch.tensor(povm.on_outcomes(m)).float() for k, m in maps.items()}
     found = operated(network, on_outcomes, 20_000, torch.Generator().manual_seed(SEED))
     samples, weights = found["samples"], found["weight"]
