@@ -188,10 +188,8 @@ class Problem:
         return offsets, self.symmetries.uniform
 
     def _new_distribution(self, seed: int, paths: list[np.ndarray], narrow: bool) -> Distribution:
-        size, layout = (
-            self.generator.size,
-            lattice_layout(self.window.near(narrow), *self._wiring()),
-        )
+        size = self.generator.size
+        layout = lattice_layout(self.window.near(narrow), *self._wiring())
         kind = network_class(self.architecture.kind, may_import=False)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)

@@ -63,7 +63,7 @@ class Expectations(nn.Module):
         strings = {s for q in quantities for part in q.parts.values() for s in part}
         numbers = {string: number for number, string in enumerate(sorted(strings))}
         # Each Pauli string as the network reads it in each of its orders.
-        places = state.order[state.orders].argsort(1).tolist()
+        places = state.places.tolist()
         self._places = places[0]
         self._words = [[sorted((at[site], w) for site, w in s) for s in numbers] for at in places]
         longest = max([1, *map(len, numbers)])

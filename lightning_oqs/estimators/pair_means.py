@@ -38,7 +38,7 @@ def pair_means(
     So the estimate has no bias, and none of the noise that a product state would show.
     """
     centres = spin_rows(state, pauli_values, _PILOT_SAMPLES, random)[1].mean(2).T
-    places = state.order[state.orders].argsort(1)
+    places = state.places
     is_before = torch.ones(state.size, state.size, device=state.device).triu(1)[:, None]
     pieces = -(-count // (blocks * state.chunk))
     size, found = -(-count // (blocks * pieces)), [[0.0] * blocks for _ in functions]

@@ -26,7 +26,7 @@ def word_means(
     Drawing the k sites too would add a variance of up to 3^k to each word.
     """
     found = []
-    for places in state.order[state.orders].argsort(1)[:, list(sites)].cpu().numpy():
+    for places in state.places[:, list(sites)].cpu().numpy():
         tokens = np.sort(places)
         passes = (4 ** np.searchsorted(tokens, range(tokens[-1] + 1))).sum()
         affordable = cost * state.size / passes / len(state.orders)

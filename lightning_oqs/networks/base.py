@@ -118,7 +118,7 @@ class Network(nn.Module):
 
     def log_conditionals(self, samples: Tensor) -> Tensor:
         """`[batch, size]`: log p(a_k | earlier outcomes)."""
-        return self.conditionals(samples).gather(2, samples[..., None].long())[..., 0].log()
+        return of_outcomes(self.conditionals(samples), samples).log()
 
     def sample(self, uniforms: Tensor) -> Tensor:
         """Exact samples, one for each row of `[batch, size]` uniform random numbers."""
@@ -142,6 +142,11 @@ class Network(nn.Module):
             if token + 1 < self.size:
                 prefixes, cache = branch(prefixes, token, cache)
         return table
+
+
+def of_outcomes(conditionals: Tensor, samples: Tensor) -> Tensor:
+    """Of the four entries for each token, that of the sample's own outcome."""
+    return conditionals.gather(-1, samples[..., None].long())[..., 0]
 
 
 def branch(samples: Tensor, token: int, cache: Cache) -> tuple[Tensor, Cache]:

@@ -41,6 +41,11 @@ class Distribution(nn.Module):
         return len(self.orders) > 1
 
     @property
+    def places(self) -> Tensor:
+        """`[orders, n]`: the token at which each order reads each lattice site."""
+        return self.order[self.orders].argsort(1)
+
+    @property
     def chunk(self) -> int:
         """How many samples to pass through the network at once."""
         return max(_LEAST_CHUNK, chunk_sizes(self.device).tokens // self.orders.numel())

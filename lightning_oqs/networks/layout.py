@@ -15,7 +15,7 @@ class Window:
     most_couplings: int = 10
     most_spins: int = 28  # Three shells of a square lattice fit, and four do not.
     sees_all_up_to: int = 12
-    # Where spin waves travel further. A sample of 8 x 8 spins then costs about three times as much.
+    # Where spin waves travel further. The cost of a sample grows with the spins that a token sees.
     most_spins_for_waves: int = 64
     # Noise limits an irregular plane more than its outermost shell does, and a sample costs half
     # without that. So below the given `accuracy` it is traded for samples.

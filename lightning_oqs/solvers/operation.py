@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lightning_oqs import ranks
 from lightning_oqs.errors import RunError
-from lightning_oqs.networks.base import Network
+from lightning_oqs.networks.base import Network, of_outcomes
 from lightning_oqs.physics.frame import on_pauli_means
 from lightning_oqs.physics.operations import keeps_trace
 from lightning_oqs.physics.table import mapped
@@ -78,7 +78,10 @@ class OperationFit(RegressionSolver):
         """Token by token where the conditionals are known, and else by the whole of log p."""
         samples, target, first = batch["samples"], batch["target"], self._first_known
         conditionals = self.state.network.conditionals(samples)
-        ratio, own = target / conditionals.detach(), _own(conditionals.detach(), samples)[:, :first]
+        ratio, own = (
+            target / conditionals.detach(),
+            of_outcomes(conditionals.detach(), samples)[:, :first],
+        )
         residual = (own.log().sum(1) - batch["prefix"]).expm1().clamp(max=TUNING.largest_residual)
         slope = -ratio
         slope[:, :first] = torch.zeros_like(ratio[:, :first]).scatter_(
@@ -152,7 +155,9 @@ class OperationFit(RegressionSolver):
     @torch.no_grad()
     def _held_out_distance(self) -> float:
         pool, first = self._examples(TUNING.report_samples), self._first_known
-        target = _own(pool["target"], pool["samples"])[:, first:].log().sum(1) + pool["prefix"]
+        target = (
+            of_outcomes(pool["target"], pool["samples"])[:, first:].log().sum(1) + pool["prefix"]
+        )
         gaps = self.state.network.log_conditionals(pool["samples"]).sum(1) - target
         distances = gaps.expm1().abs().clamp(max=TUNING.largest_residual) * pool["weight"]
         return float(ranks.mean(distances.mean()))
@@ -175,7 +180,7 @@ def operated(
     variants = samples.repeat(len(choices), 1, 1)
     variants[:, :, tokens] = choices[:, None]
     conditionals = network.conditionals(variants.flatten(0, 1)).unflatten(0, (-1, count))
-    factors = _own(conditionals, variants)
+    factors = of_outcomes(conditionals, variants)
     images = reduce(torch.kron, maps.values()) @ factors.log().sum(2).softmax(0)
     edges = images.clamp(min=_TINY).cumsum(0)
     samples[:, tokens] = choices[(uniforms[:, 0] * edges[-1] > edges[:-1]).sum(0)]
@@ -193,7 +198,3 @@ def operated(
     target = (histories[..., None] * conditionals).sum(0).clamp(min=_TINY)
     target /= target.sum(2, keepdim=True)
     return {"samples": samples, "target": target, "prefix": prefix, "weight": images.sum(0)}
-
-
-def _own(conditionals: Tensor, samples: Tensor) -> Tensor:
-    return conditionals.gather(-1, samples[..., None].long())[..., 0]

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_oqs import ranks
 from lightning_oqs.estimators.costs import trapezoid_cost
-from lightning_oqs.networks.base import choose
+from lightning_oqs.networks.base import choose, of_outcomes
 from lightning_oqs.networks.distribution import outcome_index
 from lightning_oqs.physics.generator import Support
 from lightning_oqs.physics.table import propagate, table_change, turn_table
@@ -169,4 +169,4 @@ class TableSolver(TableFit):
 
 
 def _log_prob(conditionals: Tensor, samples: Tensor) -> Tensor:
-    return conditionals.gather(2, samples[..., None].long()).log().sum((1, 2))
+    return of_outcomes(conditionals, samples).log().sum(1)

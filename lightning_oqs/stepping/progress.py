@@ -22,7 +22,7 @@ class Progress:
         rows: The accepted steps, counting the start.
         updates: The optimiser's updates in all attempts that ran to their end.
         stage: The number of the current stage in the schedule.
-        instants: The times of operations that are done.
+        instants: How many of the times with operations are done.
         retries: The failed attempts at the next step.
         step_under_way: Whether the network has been frozen for the next step already.
         follows_fields: Whether the last step was made in a turning frame.

@@ -10,6 +10,7 @@ from typing import Any
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.physics.observables import Observable, named_quantities
+from lightning_oqs.physics.quantities import Quantity
 from lightning_oqs.physics.system import System
 from lightning_oqs.physics.terms import Term
 from lightning_oqs.results.comparison import slowest_time_of, solve_with_qutip
@@ -116,8 +117,8 @@ def respond(config: Config, field: Term, runs: Runs, strength: float | None = No
     rest, size = runs.fit(config), _size_of(field, config.system)
     fields = [strength or _rounded(PROBING.move / (2 * size * slowest_time_of(config)))]
     driven = [_fit_in_field(config, field, fields[0], runs, 0)]
-    name, move = _largest_move(config, rest, driven[0])
     quantities = named_quantities(config.system, config.observables)
+    name, move = _largest_move(quantities, rest, driven[0])
 
     def slope(column: str) -> Estimate:
         # A search ends while up to its tolerance is still to come, and in a field that is all lag.
@@ -188,9 +189,10 @@ def _second_field(first: float, move: float) -> float:
     return _rounded(-first * (ratio if wanted > 1 else 1 / ratio))
 
 
-def _largest_move(config: Config, rest: Result, driven: Result) -> tuple[str, float]:
+def _largest_move(
+    quantities: dict[str, Quantity], rest: Result, driven: Result
+) -> tuple[str, float]:
     """Of the observables that are linear in the state, as a part of half their range."""
-    quantities = named_quantities(config.system, config.observables)
     moves = {
         name: abs(driven.final[name].value - rest.final[name].value) / quantity.scale
         for name, quantity in quantities.items()

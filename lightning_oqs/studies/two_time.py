@@ -58,15 +58,16 @@ def two_time_correlation(
 
     # The operators' weights sum to B, so ⟨B⟩ and its error multiply what the three runs share.
     weights = [k.conj().T @ k / (3 * c.conjugate()) for k, c in zip(operators, shifts, strict=True)]
+    means, mean_of_b = [before(weight) for weight in weights], before(matrix)
     columns, limits = {}, {}
     for name, where in later.columns("correlation").items():
         traces = [run.trace(later.matrix, where) for run in runs]
-        total = Trace.total(traces, [before(weight).values[0] for weight in weights])
-        total = total._replace(exact=_exact_sum(traces, [before(w) for w in weights]))
+        total = Trace.total(traces, [mean.values[0] for mean in means])
+        total = total._replace(exact=_exact_sum(traces, means))
         shared = Trace.total(traces, [1 / 3] * 3).values
-        columns[name] = total.widened(np.abs(shared) * before(matrix).errors[0])
+        columns[name] = total.widened(np.abs(shared) * mean_of_b.errors[0])
         if after is None:
-            limits[name] = _product(branches.steady(later.matrix, where), before(matrix))
+            limits[name] = _product(branches.steady(later.matrix, where), mean_of_b)
     scale = float(np.linalg.norm(later.matrix, 2) * np.linalg.norm(matrix, 2))
     result = branches.conclude(columns, scale, {"limits": limits} if limits else {})
     warn(result.warnings)
