@@ -55,11 +55,12 @@ class Watchdog:
         self._thread: threading.Thread | None = None
         self._over, self._exiting = threading.Event(), threading.Event()
         self._fits = 0
+        self._in_store: list[threading.Thread] = []
 
     def start(self, meeting: Meeting) -> None:
         if self._thread is None:
             # A script may catch an error that all ranks raised, and go on to another fit.
-            atexit.unregister(self._exiting.set)
+            atexit.unregister(self._begin_exit)
             self._fits += 1
             self._meeting, self._over = meeting, threading.Event()
             self._thread = threading.Thread(target=self._watch, daemon=True)
@@ -75,10 +76,11 @@ class Watchdog:
         """Tell the other ranks, and see to it that this process does not hang as it exits."""
         if self._thread is None:
             return
-        self.stop()
-        atexit.register(self._exiting.set)  # This runs before Lightning's handler, which can hang.
-        threading.Thread(target=self._end_a_slow_exit, daemon=True).start()
         messenger = threading.Thread(target=self._announce, daemon=True)
+        self._in_store = [self._thread, messenger]
+        self.stop()
+        atexit.register(self._begin_exit)  # This runs before Lightning's handler, which can hang.
+        threading.Thread(target=self._end_a_slow_exit, daemon=True).start()
         messenger.start()
         messenger.join(GRACE + 5)
 
@@ -126,6 +128,12 @@ class Watchdog:
         # torchrun keeps its store when it starts the ranks again.
         attempt = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
         return distributed.PrefixStore(f"lightning-oqs/{attempt}/{self._fits}", store)
+
+    def _begin_exit(self) -> None:
+        """A thread that came back from torch while Python shuts down would abort the process."""
+        self._exiting.set()
+        for thread in filter(threading.Thread.is_alive, self._in_store):
+            thread.join()
 
     def _end_a_slow_exit(self) -> None:
         self._exiting.wait()

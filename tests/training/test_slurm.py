@@ -3,6 +3,8 @@
 import json
 import os
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -170,6 +172,27 @@ def test_a_task_that_fails_before_they_meet_ends_the_other(failing, srun):
     output = tasks[1 - failing].communicate(timeout=120)[0]
     assert tasks[1 - failing].returncode == 1
     assert "another rank has ended" in output
+
+
+STILL_CALLING = """
+import contextlib, datetime, torch
+from lightning_oqs.training import watchdog
+
+def keep_trying(self):
+    for _ in range(75):
+        with contextlib.suppress(RuntimeError):
+            torch.distributed.HashStore().wait(["nobody"], datetime.timedelta(seconds=0.02))
+
+watchdog.GRACE, watchdog.Watchdog._announce = -5, keep_trying
+watchdog._listens = lambda meeting: False
+watchdog.WATCHDOG.start(watchdog.Meeting("127.0.0.1", 0, 1, 2))
+watchdog.WATCHDOG.fail()
+raise SystemExit(2)
+"""
+
+
+def test_a_task_that_still_calls_for_a_dead_peer_exits_with_its_own_status():
+    assert subprocess.run([sys.executable, "-c", STILL_CALLING], check=False).returncode == 2
 
 
 @pytest.mark.parametrize(("failing", "killed"), [(1, False), (1, True), (0, True)])
