@@ -10,6 +10,7 @@ from lightning_oqs.estimators.skipping_bonds import tokens_between
 from lightning_oqs.estimators.token_estimator import TokenEstimator
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.lattice import LatticeTransformer
+from lightning_oqs.networks.layout import WINDOW
 from lightning_oqs.networks.neighbours import windows_of
 from lightning_oqs.physics.generator import Pace
 from lightning_oqs.problem import Problem
@@ -122,7 +123,9 @@ def parts_for(problem: Problem, state: Distribution) -> Whole:
         windows = windows_of(network.seen.tolist())
         passing = sum(len(tokens_between(s, windows)) for s in supports) / state.size
         prefers_symmetry = passing > 1 and problem.symmetries.has_translation and _is_weak(problem)
-        if passing <= _MOST_PASSING and not prefers_symmetry:
+        # A wider window adds distant bonds, which are quiet. In a plane they grow as its radius.
+        most = _MOST_PASSING * max(network.seen.shape[1] / WINDOW.most_spins, 1) ** 0.5
+        if passing <= most and not prefers_symmetry:
             return Tokens(problem, TokenEstimator(problem.generator, state), passing)
     return Whole(problem, local_estimator_for(problem.generator, state))
 

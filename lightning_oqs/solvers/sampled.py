@@ -54,6 +54,11 @@ class Tuning:
     shares_without_history: tuple[float, ...] = (0.3, 0.25, 0.45)
     # A fit starts with this part of the move that the weights' last move suggests.
     momentum: float = 0.5
+    # A fit that falls short of its target feeds fast oscillations, and that move makes it worse.
+    # The way to a steady state is forgotten, so it does without, and its `TimeRule` damps them.
+    lead_if_steady: float = 0.12
+    # Beyond this phase of the jumps in a step they do so themselves.
+    most_decay_for_lead: float = 0.15
     # The part of the network's asymmetry that a fit takes away, per unit of phase. Without this
     # it would pile up; too much of it damps the correlations that only some tokens can hold.
     symmetrising: float = 0.8
@@ -136,7 +141,9 @@ class SampledSolver(RegressionSolver):
 
     def batches(self) -> Iterator[Batch]:
         step, (first, *others) = self.step, self.fits(self.step)
-        rule, (few, many, held_out) = TimeRule(step.previous / step.length), self._counts()
+        lead, self._momentum = (TUNING.lead_if_steady, 0) if self._damps() else (0, TUNING.momentum)
+        rule = TimeRule(step.previous / step.length, lead)
+        few, many, held_out = self._counts()
         middle = step.start + rule.middle * step.length
         phase = step.length * self.problem.generator.fastest_frequency(middle, self.pace)
         gentler = min(TUNING.finest_for_symmetrising / self.config.accuracy, 1.0)
@@ -181,6 +188,13 @@ class SampledSolver(RegressionSolver):
         distances = (gaps.abs() / power / self.state.size**0.5).clamp(max=TUNING.most_bound).mean(1)
         return Report(*ranks.mean(torch.stack([loss, *distances])).tolist())
 
+    def _damps(self) -> bool:
+        if self.config.task != "steady_state":
+            return False
+        jumps = self.pace._replace(fields=0, couplings=0)
+        decay = self.problem.generator.fastest_frequency(self.step.start, jumps)
+        return self.step.length * decay < TUNING.most_decay_for_lead
+
     def _load(self, time: float, spans: list[tuple[float, float, float]]) -> None:
         """Use L at `time`. In a turning frame, use its mean over these parts of the step."""
         generator, start, length = self.problem.generator, self.step.start, self.step.length
@@ -209,7 +223,7 @@ class SampledSolver(RegressionSolver):
     def _carry_on(self, before: Distribution, part: float) -> None:
         """Move the weights further, by `part` of their way from `before`."""
         for weight, old in zip(self.state.parameters(), before.parameters(), strict=True):
-            weight.lerp_(old, -TUNING.momentum * part)
+            weight.lerp_(old, -self._momentum * part)
 
     def _fit(self, pool: Pool, target: Tensor, updates: int) -> Iterator[Batch]:
         self._bound = self._residual_bound(pool.reference, target)

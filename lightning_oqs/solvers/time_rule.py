@@ -14,15 +14,18 @@ class TimeRule:
     earlier is known; they are then Euler's rule and the midpoint rule.
 
     With even steps the pair is stable for turns of up to 1.5 radians, and for decays of up to 1.1.
+    A `lead` takes the slope that much later. It costs an order, and damps fast turns.
     """
 
     ratio: float
+    lead: float = 0.0
 
     @property
     def middle(self) -> float:
-        """Where the cubic that vanishes at -ratio, 0 and 1 has no slope."""
-        ratio = self.ratio
-        return float(1 - ratio + (1 + ratio + ratio**2) ** 0.5) / 3 if ratio else 0.5
+        """Where the cubic that vanishes at -ratio, 0 and 1 has no slope, plus the `lead`."""
+        if not (ratio := self.ratio):
+            return 0.5
+        return float(1 - ratio + (1 + ratio + ratio**2) ** 0.5) / 3 + self.lead
 
     def predict(self, at: float, first_slope: Tensor, earlier: Tensor) -> Tensor:
         """y(at), from the slope at 0."""

@@ -22,7 +22,7 @@ from lightning_oqs.solvers.base import Networks, Step
 from lightning_oqs.solvers.gradients import chunks_of, sum_over_chunks
 from lightning_oqs.solvers.l1 import PaperSolver
 from lightning_oqs.solvers.parts import Tokens, Whole, parts_for
-from lightning_oqs.solvers.sampled import SampledSolver
+from lightning_oqs.solvers.sampled import TUNING, SampledSolver
 from lightning_oqs.solvers.soap import Soap
 from lightning_oqs.solvers.time_rule import TimeRule
 
@@ -65,11 +65,23 @@ def test_the_time_rule_predicts_parabolas_and_corrects_cubics_exactly(ratio):
     assert rule.correct(cubic.deriv()(rule.middle), cubic(-ratio)) == pytest.approx(cubic(1))
 
 
-@pytest.mark.parametrize(("rate", "is_stable"), [(1.45j, True), (-1.05, True), (1.8j, False)])
-def test_the_time_rule_is_stable_as_far_as_it_claims(rate, is_stable):
-    rule, earlier, now = TimeRule(1.0), np.exp(-rate), 1.0
+@pytest.mark.parametrize(
+    ("rate", "lead", "fitted", "is_stable"),
+    [
+        (1.45j, 0, 1, True),
+        (-1.05, 0, 1, True),
+        (1.8j, 0, 1, False),
+        (1.45j, TUNING.lead_if_steady, 1, True),
+        (-0.8, TUNING.lead_if_steady, 1, True),
+        (0.9j - 0.03, 0, 0.8, False),
+        (0.9j - 0.03, TUNING.lead_if_steady, 0.8, True),
+    ],
+)
+def test_the_time_rule_is_stable_as_far_as_it_claims(rate, lead, fitted, is_stable):
+    """The predictor's fit gets only the part `fitted` of its way."""
+    rule, earlier, now = TimeRule(1.0, lead), np.exp(-rate), 1.0
     for _ in range(200):
-        middle = rule.predict(rule.middle, rate, earlier / now)
+        middle = 1 + fitted * (rule.predict(rule.middle, rate, earlier / now) - 1)
         earlier, now = now, now * rule.correct(rate * middle, earlier / now)
     assert (abs(now) < 1.5) == is_stable
 
@@ -78,6 +90,7 @@ def test_the_time_rule_is_stable_as_far_as_it_claims(rate, is_stable):
     ("system", "network", "kind"),
     [
         (plane(4, 4), {}, Tokens),
+        (ring(lattice={"shape": [7, 7], "periodic": True}), {"window": "all"}, Tokens),
         (ring(24, hamiltonian=[{"op": "ZZ", "strength": 1, "power": 1}]), {}, Tokens),
         (ring(lattice={"shape": [4, 4, 4], "periodic": True}), {}, Whole),
         (ring(5, hamiltonian=[{"op": "ZXZ", "strength": 1, "sites": [[0, 1, 2]]}]), {}, Whole),
