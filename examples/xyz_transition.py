@@ -18,14 +18,16 @@ import lightning_oqs as oqs
 JY = "system.hamiltonian[1].strength"
 # For each side: the values of Jy, and the `accuracy` and the steps that one core can afford.
 SIZES = {
-    3: ([1.4, 1.25, 1.15, 1.1, 1.05], 1.0, 180),
-    4: ([1.25, 1.15, 1.1, 1.05], 0.3, 180),
-    6: ([1.15, 1.1, 1.05], 0.3, 180),
-    8: ([1.25, 1.15], 0.6, 80),
+    3: ([1.4, 1.25, 1.15, 1.1, 1.05], 0.3, 160),
+    4: ([1.4, 1.25, 1.15, 1.1, 1.05], 0.3, 160),
+    6: ([1.25, 1.15, 1.1, 1.05], 0.3, 160),
+    8: ([1.15, 1.1, 1.05], 0.3, 160),
 }
+# One point is repeated with spins that see only so many bonds far: its side, Jy, and the windows.
+WINDOWS = (6, 1.15, ["all", 4, 3, 2])
 
 
-def config_of(length, accuracy, steps, **changes):
+def config_of(length, accuracy, steps, window, **changes):
     strengths = {"XX": 0.9, "YY": 1.1, "ZZ": 1.0}
     system = oqs.System(
         lattice=oqs.Lattice(shape=[length, length], periodic=True),
@@ -40,8 +42,8 @@ def config_of(length, accuracy, steps, **changes):
     keys = {
         "accuracy": accuracy,
         "exact": length <= 3,
-        "companion": length < 8 or accuracy >= 1,  # A rougher one loses the order of 64 spins.
-        "network": oqs.NetworkSettings(window="all"),
+        "network": oqs.NetworkSettings(window=window),
+        "solver": oqs.SolverSettings(path="sampled"),  # So that QuTiP tests what the others use.
         "steady": oqs.SteadySettings(tolerance=0.004, max_steps=round(steps)),
     }
     return oqs.Config(system=system, task="steady_state", observables=observables, **keys | changes)
@@ -77,7 +79,23 @@ def draw(panel, tables, curve, label):
     panel.grid(alpha=0.3)
 
 
-def main(args=None, sizes=SIZES, **changes):
+def draw_windows(panel, tables, length, jy):
+    distances = range(1, 2 * (length // 2) + 1)
+    for window, columns in tables.items():
+        if columns:
+            values, errors = (
+                [columns[f"xx_{d}{end}"][0] for d in distances] for end in ("", "_err")
+            )
+            panel.errorbar(distances, values, errors, fmt="o-", capsize=3, label=f"window {window}")
+            print(f"Window {window}: S = {columns['s_0'][0]:.2f} ± {columns['s_0_err'][0]:.2f}")
+    title = f"{length} × {length} at $J_y$ = {jy}"
+    panel.set(xlabel="Distance in bonds", ylabel=r"$\langle X X \rangle$", title=title)
+    panel.grid(alpha=0.3)
+    if any(tables.values()):
+        panel.legend()
+
+
+def main(args=None, sizes=SIZES, windows=WINDOWS, **changes):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--folder", type=Path, default=Path("checkpoints/xyz_transition"))
     parser.add_argument("--sizes", type=int, nargs="+", choices=sizes, default=list(sizes))
@@ -86,21 +104,26 @@ def main(args=None, sizes=SIZES, **changes):
     parser.add_argument("--collect", action="store_true")
     flags = parser.parse_args(args)
 
-    def table(length, field):
-        values, accuracy, steps = sizes[length]
-        config = config_of(length, flags.effort * accuracy, flags.effort * steps, **changes)
+    def table(name, length, values, window="all", field=None):
+        accuracy, steps = (flags.effort * number for number in sizes[length][1:])
+        config = config_of(length, accuracy, steps, window, **changes)
         is_own = length in flags.sizes and not flags.collect
         share = {"job": flags.job} if is_own else {"collect": True}
-        folder = flags.folder / f"{length}x{length}"
-        return oqs.sweep(config, {JY: values}, field=field, folder=folder, **share).columns
+        found = oqs.sweep(config, {JY: values}, field=field, folder=flags.folder / name, **share)
+        return found.columns
 
     # The second pass finds the steady states without a field already there.
-    factors, responses = ({n: table(n, field) for n in sizes} for field in (None, "X"))
+    factors, responses = (
+        {n: table(f"{n}x{n}", n, sizes[n][0], field=field) for n in sizes} for field in (None, "X")
+    )
+    length, jy, widths = windows
+    narrowed = {width: table(f"window={width}", length, [jy], width) for width in widths}
     if any(factors.values()):
-        figure = Figure(figsize=(11, 4), layout="constrained")
-        left, right = figure.subplots(1, 2)
+        figure = Figure(figsize=(13, 4), layout="constrained")
+        left, middle, right = figure.subplots(1, 3)
         draw(left, factors, structure_factor, "$S^{xx}(0)$")
-        draw(right, responses, response, r"$|\partial s_\perp / \partial h_x|$")
+        draw(middle, responses, response, r"$|\partial s_\perp / \partial h_x|$")
+        draw_windows(right, narrowed, length, jy)
         left.legend()
         figure.savefig(flags.folder / "xyz_transition.png", dpi=90)
     return responses

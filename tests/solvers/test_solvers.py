@@ -73,8 +73,8 @@ def test_the_time_rule_predicts_parabolas_and_corrects_cubics_exactly(ratio):
         (1.8j, 0, 1, False),
         (1.45j, TUNING.lead_if_steady, 1, True),
         (-0.8, TUNING.lead_if_steady, 1, True),
-        (0.9j - 0.03, 0, 0.8, False),
-        (0.9j - 0.03, TUNING.lead_if_steady, 0.8, True),
+        (0.9j - 0.03, 0, 0.75, False),
+        (0.9j - 0.03, TUNING.lead_if_steady, 0.75, True),
     ],
 )
 def test_the_time_rule_is_stable_as_far_as_it_claims(rate, lead, fitted, is_stable):

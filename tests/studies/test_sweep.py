@@ -9,6 +9,7 @@ from support.systems import CHEAP, ring
 
 import lightning_oqs as oqs
 from lightning_oqs.cli.main import main
+from lightning_oqs.config.reader import read_file
 
 RATE, FIELD = "system.jumps[0].rate", "system.hamiltonian[0].strength"
 BRIEF = {"task": "steady_state", "steady": {"max_steps": 1}, "companion": False, **CHEAP}
@@ -54,12 +55,14 @@ def test_the_command_scans_sizes_up_and_down():
 
 def test_the_study_of_the_xyz_transition_resumes_and_draws():
     study = runpy.run_path(ROOT / "examples/xyz_transition.py")["main"]
-    changes = {"sizes": {2: ([1.3], 1, 1)}, **CHEAP}
+    changes = {"sizes": {2: ([1.3], 1, 1)}, "windows": (2, 1.3, [1]), **CHEAP}
     assert not study(["--collect"], **changes)[2]
     columns = study([], **changes)[2]
     assert columns["chi_sx_exact"][0] ** 2 + columns["chi_sy_exact"][0] ** 2 > 1
     assert study(["--collect"], **changes)[2]["chi_sx"] == columns["chi_sx"]
     assert Path("checkpoints/xyz_transition/xyz_transition.png").exists()
+    narrowed = read_file(Path("checkpoints/xyz_transition/window=1/value=1.3/config.yaml"))
+    assert narrowed["network"]["window"] == 1
 
 
 @pytest.mark.parametrize(
