@@ -24,7 +24,7 @@ SIZES = {
     8: ([1.15, 1.1, 1.05], 0.3, 160),
 }
 # One point is repeated with spins that see only so many bonds far: its side, Jy, and the windows.
-WINDOWS = (6, 1.15, ["all", 4, 3, 2])
+WINDOWS = (6, 1.15, [4, 3])
 
 
 def config_of(length, accuracy, steps, window, **changes):
@@ -70,10 +70,10 @@ def draw(panel, tables, curve, label):
         if "s_0_exact" in columns:
             exact = curve(columns, "_exact")[0][order]
             panel.plot(jy, exact, "kx", zorder=5, label=f"{name}, QuTiP")
-        for x, value, error, text in zip(
-            jy, values, errors, columns["warnings"][order], strict=True
-        ):
-            note = " (not converged)" if "not converged" in text else ""
+        moving = np.array(["not converged" in text for text in columns["warnings"][order]])
+        panel.plot(jy[moving], values[moving], "o", color=f"C{length}", mfc="white", zorder=4)
+        for x, value, error, is_moving in zip(jy, values, errors, moving, strict=True):
+            note = " (not converged)" if is_moving else ""
             print(f"{name}, Jy = {x:<4g}  {curve.__name__} = {value:.2f} ± {error:.2f}{note}")
     panel.set(xlabel="$J_y$", ylabel=label, ylim=(0, None))
     panel.grid(alpha=0.3)
@@ -82,16 +82,15 @@ def draw(panel, tables, curve, label):
 def draw_windows(panel, tables, length, jy):
     distances = range(1, 2 * (length // 2) + 1)
     for window, columns in tables.items():
-        if columns:
-            values, errors = (
-                [columns[f"xx_{d}{end}"][0] for d in distances] for end in ("", "_err")
-            )
+        for row in np.flatnonzero(columns[JY] == jy) if columns else ():
+            point = {name: column[row] for name, column in columns.items()}
+            values, errors = ([point[f"xx_{d}{end}"] for d in distances] for end in ("", "_err"))
             panel.errorbar(distances, values, errors, fmt="o-", capsize=3, label=f"window {window}")
-            print(f"Window {window}: S = {columns['s_0'][0]:.2f} ± {columns['s_0_err'][0]:.2f}")
+            print(f"Window {window}: S = {point['s_0']:.2f} ± {point['s_0_err']:.2f}")
     title = f"{length} × {length} at $J_y$ = {jy}"
     panel.set(xlabel="Distance in bonds", ylabel=r"$\langle X X \rangle$", title=title)
     panel.grid(alpha=0.3)
-    if any(tables.values()):
+    if panel.containers:
         panel.legend()
 
 
@@ -123,7 +122,7 @@ def main(args=None, sizes=SIZES, windows=WINDOWS, **changes):
         left, middle, right = figure.subplots(1, 3)
         draw(left, factors, structure_factor, "$S^{xx}(0)$")
         draw(middle, responses, response, r"$|\partial s_\perp / \partial h_x|$")
-        draw_windows(right, narrowed, length, jy)
+        draw_windows(right, {"all": factors[length], **narrowed}, length, jy)
         left.legend()
         figure.savefig(flags.folder / "xyz_transition.png", dpi=90)
     return responses

@@ -130,20 +130,29 @@ def respond(config: Config, field: Term, runs: Runs, strength: float | None = No
 
     # If the field was right and the error is large all the same, another could not help.
     is_right = 1 / PROBING.least_ratio < move / PROBING.move < PROBING.least_ratio
+    # Nor could it while the first run is short of its end: that lag hides the curvature.
+    is_settled = driven[0].summary["converged"]
     second = runs.folder / "field=1/field.json"
-    if second.is_file() or not (is_right and _is_doubtful(slope(name))):
+    if second.is_file() or (is_settled and not (is_right and _is_doubtful(slope(name)))):
         fields.append(_kept(second, _second_field(fields[0], move)))
         driven.append(_fit_in_field(config, field, fields[1], runs, 1))
     values = {column: slope(column) for column in rest.final}
     titles = ["the run without a field", *(f"the field {h:g}" for h in fields)]
     warnings = warnings_of(dict(zip(titles, [rest, *driven], strict=True)))
-    if _is_doubtful(values[name]):
+    if not is_settled:
+        warnings.append(
+            f"The response of {name}, {values[name]}, may still be growing, which its error does "
+            "not show. Resume with a larger `steady.max_steps`."
+        )
+    elif _is_doubtful(values[name]):
         fix = ", or choose another `strength`" if fields[1:] else "; the curvature was not measured"
         warnings.append(
             f"Even the largest response, that of {name}, is only known as {values[name]}. Raise "
             f"`accuracy`{fix}."
         )
-    exact = _exact(config, field, PROBING.of_exact_field * min(fields, key=abs), rest)
+    exact = _stored_exact(runs.folder, field) if config.exact else {}
+    if config.exact and exact.keys() != rest.summary["exact"]["values"].keys():
+        exact = _exact(config, field, PROBING.of_exact_field * min(fields, key=abs), rest)
     stored = {name: estimate._asdict() for name, estimate in values.items()}
     keys = {"field": field.model_dump(), "fields": fields, "warnings": warnings, "exact": exact}
     write_json(runs.folder / _FILE, {"values": stored, **keys})
@@ -170,6 +179,10 @@ def _is_doubtful(slope: Estimate) -> bool:
 def has_response(folder: Path, field: Term) -> bool:
     path = folder / _FILE
     return path.is_file() and json.loads(path.read_text())["field"] == field.model_dump()
+
+
+def _stored_exact(folder: Path, field: Term) -> dict[str, float]:
+    return json.loads((folder / _FILE).read_text())["exact"] if has_response(folder, field) else {}
 
 
 def _slope(rest: Estimate, driven: list[Estimate], fields: list[float]) -> Estimate:
@@ -202,8 +215,6 @@ def _largest_move(
 
 
 def _exact(config: Config, field: Term, strength: float, rest: Result) -> dict[str, float]:
-    if not config.exact:
-        return {}
     driven = config.model_copy(update={"system": _in_field(config.system, field, strength)})
     before, after = rest.summary["exact"]["values"], solve_with_qutip(driven, rest)[1]
     return {name: (after[name][-1] - before[name][-1]) / strength for name in after}

@@ -22,21 +22,21 @@ def test_a_detuned_atom_responds_as_a_damped_oscillator():
     assert response.fields[0] * response.fields[1] < 0
 
 
-def test_a_search_that_is_resumed_for_longer_keeps_its_fields():
+def test_the_second_field_waits_for_the_first_and_then_stays():
     system = oqs.System(**ring(1, hamiltonian=[], initial="-z"))
-    settings = {
-        "accuracy": 0.05,
-        "trainer": QUIET,
-        "folder": "run",
-        "resume": True,
-        "strength": 0.04,
-    }
-    with pytest.warns(UserWarning, match="not converged|only known"):
-        short, longer = (
-            oqs.susceptibility(system, "X", steady={"max_steps": n}, **settings) for n in (1, 2)
-        )
-    assert longer.fields == short.fields
-    assert len(longer.runs[2].times) == 1 + len(short.runs[2].times)
+
+    def resumed(**steady):
+        settings = {"accuracy": 0.05, "trainer": QUIET, "folder": "run", "resume": True}
+        return oqs.susceptibility(system, "X", strength=0.004, steady=steady, **settings)
+
+    with pytest.warns(UserWarning, match="not converged|still be growing"):
+        short = resumed(max_steps=1, tolerance=0.05)
+    assert short.fields == [0.004]
+    assert "may still be growing" in short.warnings[-1]
+    with pytest.warns(UserWarning, match="only known"):
+        settled, finer = (resumed(tolerance=tolerance) for tolerance in (0.05, 0.02))
+    assert finer.fields == settled.fields
+    assert settled.fields[1] < -0.004
 
 
 @pytest.mark.parametrize("power", [2, 3])

@@ -53,13 +53,15 @@ def test_the_command_scans_sizes_up_and_down():
     assert rows("run/size=3/value=1")[0]["sz"] != rows("run/size=2/back=1")[-1]["sz"]
 
 
-def test_the_study_of_the_xyz_transition_resumes_and_draws():
+def test_the_study_of_the_xyz_transition_resumes_and_draws(monkeypatch):
     study = runpy.run_path(ROOT / "examples/xyz_transition.py")["main"]
-    changes = {"sizes": {2: ([1.3], 1, 1)}, "windows": (2, 1.3, [1]), **CHEAP}
+    changes = {"sizes": {2: ([1.3], 1, 1)}, "windows": (2, 1.3, [1]), "solver": CHEAP["solver"]}
     assert not study(["--collect"], **changes)[2]
     columns = study([], **changes)[2]
     assert columns["chi_sx_exact"][0] ** 2 + columns["chi_sy_exact"][0] ** 2 > 1
-    assert study(["--collect"], **changes)[2]["chi_sx"] == columns["chi_sx"]
+    monkeypatch.delattr("lightning_oqs.results.comparison.exact_steady_state")  # Solved once.
+    resumed = study([], **changes)[2]
+    assert all(resumed[name] == columns[name] for name in ("chi_sx", "chi_sx_exact", "s_0_exact"))
     assert Path("checkpoints/xyz_transition/xyz_transition.png").exists()
     narrowed = read_file(Path("checkpoints/xyz_transition/window=1/value=1.3/config.yaml"))
     assert narrowed["network"]["window"] == 1
