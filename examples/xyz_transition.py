@@ -16,12 +16,12 @@ from matplotlib.figure import Figure
 import lightning_oqs as oqs
 
 JY = "system.hamiltonian[1].strength"
-# For each side: the values of Jy, and the `accuracy` and the steps that one core can afford.
+# For each side: the values of Jy, the `accuracy`, and the most steps without a field and in one.
 SIZES = {
-    3: ([1.4, 1.25, 1.15, 1.1, 1.05], 0.3, 160),
-    4: ([1.4, 1.25, 1.15, 1.1, 1.05], 0.3, 160),
-    6: ([1.25, 1.15, 1.1, 1.05], 0.3, 160),
-    8: ([1.15, 1.1, 1.05], 0.3, 160),
+    3: ([1.4, 1.25, 1.15, 1.1, 1.05], 0.3, 160, 160),
+    4: ([1.4, 1.25, 1.15, 1.1], 0.3, 160, 160),
+    6: ([1.25, 1.15, 1.1, 1.05], 0.3, 160, 160),
+    8: ([1.15, 1.1, 1.05], 0.3, 160, 90),
 }
 # One point is repeated with spins that see only so many bonds far: its side, Jy, and the windows.
 WINDOWS = (6, 1.15, [4, 3])
@@ -104,8 +104,8 @@ def main(args=None, sizes=SIZES, windows=WINDOWS, **changes):
     flags = parser.parse_args(args)
 
     def table(name, length, values, window="all", field=None):
-        accuracy, steps = (flags.effort * number for number in sizes[length][1:])
-        config = config_of(length, accuracy, steps, window, **changes)
+        accuracy, at_rest, in_field = (flags.effort * number for number in sizes[length][1:])
+        config = config_of(length, accuracy, in_field if field else at_rest, window, **changes)
         is_own = length in flags.sizes and not flags.collect
         share = {"job": flags.job} if is_own else {"collect": True}
         found = oqs.sweep(config, {JY: values}, field=field, folder=flags.folder / name, **share)

@@ -55,7 +55,7 @@ def test_the_command_scans_sizes_up_and_down():
 
 def test_the_study_of_the_xyz_transition_resumes_and_draws(monkeypatch):
     study = runpy.run_path(ROOT / "examples/xyz_transition.py")["main"]
-    changes = {"sizes": {2: ([1.3], 1, 1)}, "windows": (2, 1.3, [1]), "solver": CHEAP["solver"]}
+    changes = {"sizes": {2: ([1.3], 1, 1, 1)}, "windows": (2, 1.3, [1]), "solver": CHEAP["solver"]}
     assert not study(["--collect"], **changes)[2]
     columns = study([], **changes)[2]
     assert columns["chi_sx_exact"][0] ** 2 + columns["chi_sy_exact"][0] ** 2 > 1
