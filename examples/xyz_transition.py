@@ -123,6 +123,8 @@ def main(args=None, sizes=SIZES, windows=WINDOWS, **changes):
         draw(left, factors, structure_factor, "$S^{xx}(0)$")
         draw(middle, responses, response, r"$|\partial s_\perp / \partial h_x|$")
         draw_windows(right, {"all": factors[length], **narrowed}, length, jy)
+        left.set_title("Hollow: not converged")
+        middle.set_title("Hollow: not converged, and may still rise")
         left.legend()
         figure.savefig(flags.folder / "xyz_transition.png", dpi=90)
     return responses

@@ -141,8 +141,9 @@ class SampledSolver(RegressionSolver):
 
     def batches(self) -> Iterator[Batch]:
         step, (first, *others) = self.step, self.fits(self.step)
-        lead, self._momentum = (TUNING.lead_if_steady, 0) if self._damps() else (0, TUNING.momentum)
-        rule = TimeRule(step.previous / step.length, lead)
+        damps = self._damps()
+        self._momentum = 0.0 if damps else TUNING.momentum
+        rule = TimeRule(step.previous / step.length, TUNING.lead_if_steady if damps else 0.0)
         few, many, held_out = self._counts()
         middle = step.start + rule.middle * step.length
         phase = step.length * self.problem.generator.fastest_frequency(middle, self.pace)
