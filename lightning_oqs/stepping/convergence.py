@@ -27,6 +27,8 @@ class Criteria:
     # runs, and waiting for that would only make the state worse.
     unasked_drift: float = 5.0
     oscillation_sigmas: float = 3.0
+    # Times the tolerance, or the noise. The shape of a smaller move says nothing about its end.
+    telling_move: float = 5.0
 
 
 CRITERIA = Criteria()
@@ -98,7 +100,8 @@ class History:
         decayed = (last * ahead <= tolerance) & (before <= CRITERIA.earlier_drift * tolerance)
         quiet = (last <= noise) & (before <= noise + tolerance)
         still = values[windows[2]].std(0) <= CRITERIA.oscillation_sigmas * scatter + tolerance
-        return bool(((decayed | quiet) & still).all())
+        levelled = self._has_levelled(span, np.maximum(tolerance, noise))[:asked]
+        return bool(((decayed | quiet) & still).all() and levelled.all())
 
     def average(self, relaxation_time: float) -> tuple[np.ndarray, np.ndarray]:
         """The means over the last window, with errors that count fluctuation and drift."""
@@ -110,6 +113,17 @@ class History:
         fluctuation = (values[window].var(0) - sampling).clip(min=0)
         drift = mean - values[before].mean(0) if len(before) else 0.0
         return mean, np.sqrt(sampling / len(window) + fluctuation + np.square(drift))
+
+    def _has_levelled(self, span: float, slack: np.ndarray) -> np.ndarray:
+        """Whether an exponential of the whole curve's height and area has at most `slack` to go.
+
+        Noise can cancel a slow drift for a window or two, but it cannot change that shape.
+        """
+        times, values = np.array(self.times), np.array(self.values)
+        gaps = np.abs(values - values[self._window(span, 0)].mean(0)) / slack
+        move = gaps.max(0).clip(min=CRITERIA.telling_move)
+        mean_gap = np.diff(times) @ (gaps[1:] + gaps[:-1]) / (2 * self.duration - span)
+        return (move == CRITERIA.telling_move) | (mean_gap <= move / np.log1p(move) - 1)
 
     def _span(self, relaxation_time: float) -> float:
         part_of_run = self.duration / CRITERIA.windows_in_run

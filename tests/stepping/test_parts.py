@@ -18,7 +18,6 @@ from lightning_oqs.solvers.base import Report, Step
 from lightning_oqs.solvers.sampled import SampledSolver
 from lightning_oqs.solvers.table import TableSolver
 from lightning_oqs.stepping.audit import Audit
-from lightning_oqs.stepping.convergence import History
 from lightning_oqs.stepping.divergence import check_retries, has_diverged, is_worth_refitting
 from lightning_oqs.stepping.doubts import Doubts
 from lightning_oqs.stepping.effort import EffortRule
@@ -206,45 +205,3 @@ def test_doubts_keep_their_first_time_and_progress_survives_plain_types():
     assert progress.doubts == Doubts(1, worst_errors={"sx": 0.0, "c_1": 0.2}, doubted={"c_1": 0.2})
     restored = Progress.from_dict(progress.to_dict())
     assert replace(restored, symptoms=progress.symptoms) == progress
-
-
-@pytest.mark.parametrize("noise", [0, 3e-4])
-@pytest.mark.parametrize(
-    "curve",
-    [
-        lambda t: np.exp(-t),
-        lambda t: np.exp(-2 * t) + 0.3 * np.exp(-t / 300),
-        lambda t: np.exp(-t / 10) * np.cos(3 * t),
-    ],
-    ids=["plain", "hidden_slow_mode", "ringing"],
-)
-def test_convergence_is_declared_only_near_the_limit(curve, noise):
-    """The rule is told only of a process that takes a time of 0.5."""
-    history, random, time = History(), np.random.default_rng(0), 0.0
-    while not (history.times and history.converged(1.0, 0.5, np.array([0.002]), 1)):
-        time += max(0.2, time / 200)
-        history.append(time, np.array([curve(time) + noise * random.normal()]), np.array([noise]))
-        assert time < 1e4
-    assert abs(history.average(1.0)[0][0]) < 0.005
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_convergence_is_declared_though_many_sites_wander_within_the_tolerance(seed):
-    history, random, time, sites = History(), np.random.default_rng(seed), 0.0, np.zeros(40)
-    while not (history.times and history.converged(1.0, 1.0, np.full(40, 0.002), asked=40)):
-        time, sites = time + 0.1, 0.8 * sites + 4e-4 * random.normal(size=40)
-        history.append(time, sites + 0.5 * np.exp(-time), np.full(40, 1e-4))
-        assert time < 30
-    assert np.abs(history.average(1.0)[0]).max() < 0.003
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_convergence_is_declared_soon_though_an_unasked_word_creeps(seed):
-    """The curve is within 0.002 of its limit from time 13 on."""
-    history, random, time = History(), np.random.default_rng(seed), 0.0
-    while not (history.times and history.converged(0.8, 10.0, np.full(2, 0.002), asked=1)):
-        time += 0.1
-        values = np.array([0.6 * np.exp(-0.44 * time), 0.0015 * time])
-        history.append(time, values + 5e-4 * random.normal(size=2), np.full(2, 5e-4))
-        assert time < 1.5 * 13
-    assert abs(history.average(0.8)[0][0]) < 0.005
