@@ -16,12 +16,12 @@ from matplotlib.figure import Figure
 import lightning_oqs as oqs
 
 JY = "system.hamiltonian[1].strength"
-# For each side: the values of Jy, the `accuracy`, and the most steps without a field and in one.
+# For each side: the values of Jy, the `accuracy`, and `steady.max_steps` for S and for χ.
 SIZES = {
     3: ([1.4, 1.25, 1.15, 1.1, 1.05], 0.3, 160, 160),
     4: ([1.4, 1.25, 1.15, 1.1], 0.3, 160, 160),
     6: ([1.25, 1.15, 1.1, 1.05], 0.3, 160, 160),
-    8: ([1.15, 1.1, 1.05], 0.3, 160, 90),
+    8: ([1.15, 1.1, 1.05], 0.3, 160, 70),
 }
 # One point is repeated with spins that see only so many bonds far: its side, Jy, and the windows.
 WINDOWS = (6, 1.15, [4, 3])

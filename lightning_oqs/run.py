@@ -108,7 +108,7 @@ class Run:
                 self.folder.refuse_overwriting(module.config, module.seed, module.journal)
                 self._announce_hardware()
                 self._announce_times()
-                earlier = self._stored_summary()
+                earlier = self._stored_summary() if module.config.exact else {}
             with quiet_lightning(), self._signals.prevailing():
                 self.trainer.fit(module, ckpt_path=self._checkpoint)
             is_last = module.finished and not needs_more_accuracy(module.config, module.stepper)

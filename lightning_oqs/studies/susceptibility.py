@@ -30,6 +30,8 @@ class Probing:
     move: float = 0.1
     least_ratio: float = 2.0  # of the two fields, so that their slopes show the curvature
     most_ratio: float = 8.0
+    # Times `steady.max_steps`. A field stirs slow modes that a symmetric state never shows.
+    steps_in_field: int = 3
     of_exact_field: float = 0.02  # QuTiP has no noise to overcome.
     doubtful: float = 0.15  # The relative error of the largest response that brings a warning.
 
@@ -150,7 +152,7 @@ def respond(config: Config, field: Term, runs: Runs, strength: float | None = No
             f"Even the largest response, that of {name}, is only known as {values[name]}. Raise "
             f"`accuracy`{fix}."
         )
-    exact = _stored_exact(runs.folder, field) if config.exact else {}
+    exact = _stored(runs.folder, field).get("exact", {}) if config.exact else {}
     if config.exact and exact.keys() != rest.summary["exact"]["values"].keys():
         exact = _exact(config, field, PROBING.of_exact_field * min(fields, key=abs), rest)
     stored = {name: estimate._asdict() for name, estimate in values.items()}
@@ -161,7 +163,9 @@ def respond(config: Config, field: Term, runs: Runs, strength: float | None = No
 
 def _fit_in_field(config: Config, field: Term, strength: float, runs: Runs, number: int) -> Result:
     system = _in_field(from_state(config.system, runs.folder), field, strength)
-    driven = config.model_copy(update={"system": system, "exact": False})
+    steps = PROBING.steps_in_field * config.steady.max_steps
+    steady = config.steady.model_copy(update={"max_steps": steps})
+    driven = config.model_copy(update={"system": system, "steady": steady, "exact": False})
     return runs.below(f"field={number}", 1 + number).fit(driven)
 
 
@@ -177,12 +181,13 @@ def _is_doubtful(slope: Estimate) -> bool:
 
 
 def has_response(folder: Path, field: Term) -> bool:
-    path = folder / _FILE
-    return path.is_file() and json.loads(path.read_text())["field"] == field.model_dump()
+    return bool(_stored(folder, field))
 
 
-def _stored_exact(folder: Path, field: Term) -> dict[str, float]:
-    return json.loads((folder / _FILE).read_text())["exact"] if has_response(folder, field) else {}
+def _stored(folder: Path, field: Term) -> dict[str, Any]:
+    """The folder's file, if it is the response to this field."""
+    stored = json.loads(path.read_text()) if (path := folder / _FILE).is_file() else {}
+    return stored if stored.get("field") == field.model_dump() else {}
 
 
 def _slope(rest: Estimate, driven: list[Estimate], fields: list[float]) -> Estimate:

@@ -32,11 +32,13 @@ def test_the_second_field_waits_for_the_first_and_then_stays():
     with pytest.warns(UserWarning, match="not converged|still be growing"):
         short = resumed(max_steps=1, tolerance=0.05)
     assert short.fields == [0.004]
+    assert [len(run.times) - 1 for run in short.runs] == [1, 3]
     assert "may still be growing" in short.warnings[-1]
     with pytest.warns(UserWarning, match="only known"):
         settled, finer = (resumed(tolerance=tolerance) for tolerance in (0.05, 0.02))
     assert finer.fields == settled.fields
     assert settled.fields[1] < -0.004
+    assert len(settled.runs[1].times) > len(short.runs[1].times)
 
 
 @pytest.mark.parametrize("power", [2, 3])

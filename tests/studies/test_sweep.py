@@ -60,8 +60,9 @@ def test_the_study_of_the_xyz_transition_resumes_and_draws(monkeypatch):
     columns = study([], **changes)[2]
     assert columns["chi_sx_exact"][0] ** 2 + columns["chi_sy_exact"][0] ** 2 > 1
     monkeypatch.delattr("lightning_oqs.results.comparison.exact_steady_state")  # Solved once.
-    resumed = study([], **changes)[2]
-    assert all(resumed[name] == columns[name] for name in ("chi_sx", "chi_sx_exact", "s_0_exact"))
+    for flags in ([], ["--collect"]):
+        again = study(flags, **changes)[2]
+        assert all(again[name] == columns[name] for name in ("chi_sx", "chi_sx_exact", "s_0_exact"))
     assert Path("checkpoints/xyz_transition/xyz_transition.png").exists()
     narrowed = read_file(Path("checkpoints/xyz_transition/window=1/value=1.3/config.yaml"))
     assert narrowed["network"]["window"] == 1
