@@ -25,6 +25,7 @@ SIZES = {
 }
 # One point is repeated with spins that see only so many bonds far: its side, Jy, and the windows.
 WINDOWS = (6, 1.15, [4, 3])
+JY_IN_TIME = 1.1  # The response at this point is also drawn as it grows.
 
 
 def config_of(length, accuracy, steps, window, **changes):
@@ -79,6 +80,18 @@ def draw(panel, tables, curve, label):
     panel.grid(alpha=0.3)
 
 
+def draw_growth(panel, tables, folder, jy):
+    """A curve that still rises at its end is a lower bound on χ."""
+    for length, columns in tables.items():
+        if jy in columns.get(JY, ()):
+            found = oqs.Response.load(folder / f"{length}x{length}/value={jy}")
+            run, field = found.runs[1], found.fields[0]
+            spin = np.hypot(run.values["sx"], run.values["sy"])
+            panel.plot(run.times, spin / field, color=f"C{length}", linewidth=1)
+    panel.set(xlabel="Time in the field", ylabel=r"$|s_\perp| / h_x$", title=f"$J_y$ = {jy}")
+    panel.grid(alpha=0.3)
+
+
 def draw_windows(panel, tables, length, jy):
     distances = range(1, 2 * (length // 2) + 1)
     for window, columns in tables.items():
@@ -118,14 +131,15 @@ def main(args=None, sizes=SIZES, windows=WINDOWS, **changes):
     length, jy, widths = windows
     narrowed = {width: table(f"window={width}", length, [jy], width) for width in widths}
     if any(factors.values()):
-        figure = Figure(figsize=(13, 4), layout="constrained")
-        left, middle, right = figure.subplots(1, 3)
-        draw(left, factors, structure_factor, "$S^{xx}(0)$")
-        draw(middle, responses, response, r"$|\partial s_\perp / \partial h_x|$")
-        draw_windows(right, {"all": factors[length], **narrowed}, length, jy)
-        left.set_title("Hollow: not converged")
-        middle.set_title("Hollow: not converged, and may still rise")
-        left.legend()
+        figure = Figure(figsize=(10, 7.5), layout="constrained")
+        order, chi, windowed, growth = figure.subplots(2, 2).flat
+        draw(order, factors, structure_factor, "$S^{xx}(0)$")
+        draw(chi, responses, response, r"$|\partial s_\perp / \partial h_x|$")
+        draw_growth(growth, responses, flags.folder, JY_IN_TIME)
+        draw_windows(windowed, {"all": factors[length], **narrowed}, length, jy)
+        order.set_title("Hollow: not converged")
+        chi.set_title("Hollow: not converged, and may still rise")
+        order.legend()
         figure.savefig(flags.folder / "xyz_transition.png", dpi=90)
     return responses
 

@@ -5,6 +5,10 @@ class InputError(ValueError):
     """A config, argument or file cannot be used. The message names the key and the fix."""
 
 
+class Unfinished(InputError):
+    """A folder holds no results just now: its run has not ended, or has been resumed."""
+
+
 class RunError(RuntimeError):
     """A run stopped before its end. Its last good checkpoint is left in place."""
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lightning_oqs.errors import InputError
+from lightning_oqs.errors import InputError, Unfinished
 from lightning_oqs.results.curves import Curves
 from lightning_oqs.results.plots import plot_result, save_png
 from lightning_oqs.results.state import Estimate, State
@@ -64,7 +64,7 @@ class Result(Curves):
     def load(cls, folder: str | Path) -> "Result":
         files = RunFolder(folder)
         if not (files.result.is_file() and files.observables.is_file()):
-            raise InputError(f"{folder} holds no finished run; continue it with `--ckpt_path last`")
+            raise Unfinished(f"{folder} holds no finished run; continue it with `--ckpt_path last`")
         summary = json.loads(files.result.read_text())
         rows, final = read_rows(files.observables), summary["observables"]
         if summary.get("format_version", 1) >= _FIRST_FORMAT_WITH_ERRORS:

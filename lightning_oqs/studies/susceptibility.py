@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning_oqs.config.settings import Config
-from lightning_oqs.errors import InputError
+from lightning_oqs.errors import InputError, Unfinished
 from lightning_oqs.physics.observables import Observable, named_quantities
 from lightning_oqs.physics.quantities import Quantity
 from lightning_oqs.physics.system import System
@@ -60,7 +60,7 @@ class Response:
     @classmethod
     def load(cls, folder: str | Path) -> "Response":
         if not (path := Path(folder) / _FILE).is_file():
-            raise InputError(f"{folder} holds no finished susceptibility; resume it")
+            raise Unfinished(f"{folder} holds no finished susceptibility; resume it")
         stored = json.loads(path.read_text())
         values = {name: Estimate(**found) for name, found in stored["values"].items()}
         names = [".", *(f"field={number}" for number in range(len(stored["fields"])))]

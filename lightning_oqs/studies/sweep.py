@@ -11,7 +11,7 @@ import numpy as np
 
 from lightning_oqs.config.reader import read_file
 from lightning_oqs.config.settings import Config
-from lightning_oqs.errors import InputError
+from lightning_oqs.errors import InputError, Unfinished
 from lightning_oqs.physics.terms import Term
 from lightning_oqs.results.plots import save_png
 from lightning_oqs.results.result import Result
@@ -155,7 +155,10 @@ class _Table:
     def write(self, changed: Point | None = None) -> Sweep:
         for point in self._points:
             if point is changed or not self._rows.get(point.folder):
-                self._rows[point.folder] = self._row(point)
+                try:
+                    self._rows[point.folder] = self._row(point)
+                except Unfinished:  # Another job may be at work on any of the point's runs.
+                    self._rows[point.folder] = None
         rows = [row for row in self._rows.values() if row]
         missing = [self._root / folder for folder, row in self._rows.items() if not row]
         found = Sweep(self._keys, columns_of(rows), missing, self._root)
@@ -170,12 +173,10 @@ class _Table:
 
     def _row(self, point: Point) -> dict[str, Any] | None:
         folder, config = self._root / point.folder, _started(point, None, self._root)
-        if not RunFolder(folder).result.is_file():
-            return None
+        result, end = Result.load(folder), config.time.end
         if self._field and not has_response(folder, self._field):
             return None
         check_same_run(config, read_checkpoint(find_checkpoint(folder))["oqs"])
-        result, end = Result.load(folder), config.time.end
         if end is not None and result.times[-1] < end - 10 * config.time.round_off(end):
             return None
         estimates, warnings = result.final, result.warnings

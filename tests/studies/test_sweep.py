@@ -55,16 +55,18 @@ def test_the_command_scans_sizes_up_and_down():
 
 def test_the_study_of_the_xyz_transition_resumes_and_draws(monkeypatch):
     study = runpy.run_path(ROOT / "examples/xyz_transition.py")["main"]
-    changes = {"sizes": {2: ([1.3], 1, 1, 1)}, "windows": (2, 1.3, [1]), "solver": CHEAP["solver"]}
+    changes = {"sizes": {2: ([1.1], 1, 1, 1)}, "windows": (2, 1.1, [1]), "solver": CHEAP["solver"]}
     assert not study(["--collect"], **changes)[2]
     columns = study([], **changes)[2]
     assert columns["chi_sx_exact"][0] ** 2 + columns["chi_sy_exact"][0] ** 2 > 1
     monkeypatch.delattr("lightning_oqs.results.comparison.exact_steady_state")  # Solved once.
-    for flags in ([], ["--collect"]):
-        again = study(flags, **changes)[2]
+    for words in ([], ["--collect"]):
+        again = study(words, **changes)[2]
         assert all(again[name] == columns[name] for name in ("chi_sx", "chi_sx_exact", "s_0_exact"))
     assert Path("checkpoints/xyz_transition/xyz_transition.png").exists()
-    narrowed = read_file(Path("checkpoints/xyz_transition/window=1/value=1.3/config.yaml"))
+    Path("checkpoints/xyz_transition/2x2/value=1.1/field=0/result.json").unlink()  # It goes on.
+    assert not study(["--collect"], **changes)[2]
+    narrowed = read_file(Path("checkpoints/xyz_transition/window=1/value=1.1/config.yaml"))
     assert narrowed["network"]["window"] == 1
 
 
