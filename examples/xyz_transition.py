@@ -17,11 +17,12 @@ import lightning_oqs as oqs
 
 JY = "system.hamiltonian[1].strength"
 # For each side: the values of Jy, the `accuracy`, and `steady.max_steps` for S and for χ.
+# A field triples the steps. The larger two stop early in it, before this accuracy loses the order.
 SIZES = {
     3: ([1.4, 1.25, 1.15, 1.1, 1.05], 0.3, 160, 160),
-    4: ([1.4, 1.25, 1.15, 1.1], 0.3, 160, 160),
-    6: ([1.25, 1.15, 1.1, 1.05], 0.3, 160, 160),
-    8: ([1.15, 1.1, 1.05], 0.3, 160, 70),
+    4: ([1.4, 1.25, 1.15, 1.1], 0.3, 160, 120),
+    6: ([1.25, 1.15, 1.1, 1.05], 0.3, 160, 30),
+    8: ([1.15, 1.1, 1.05], 0.3, 160, 20),
 }
 # One point is repeated with spins that see only so many bonds far: its side, Jy, and the windows.
 WINDOWS = (6, 1.15, [4, 3])
