@@ -87,9 +87,12 @@ def draw_growth(panel, tables, folder, jy):
         if jy in columns.get(JY, ()):
             found = oqs.Response.load(folder / f"{length}x{length}/value={jy}")
             run, field = found.runs[1], found.fields[0]
-            spin = np.hypot(run.values["sx"], run.values["sy"])
-            panel.plot(run.times, spin / field, color=f"C{length}", linewidth=1)
+            spin = np.hypot(run.values["sx"], run.values["sy"]) / field
+            error = np.hypot(run.total_errors["sx"], run.total_errors["sy"]) / field
+            panel.plot(run.times, spin, color=f"C{length}", linewidth=1)
+            panel.fill_between(run.times, spin - error, spin + error, fc=f"C{length}", alpha=0.15)
     panel.set(xlabel="Time in the field", ylabel=r"$|s_\perp| / h_x$", title=f"$J_y$ = {jy}")
+    panel.set_ylim(bottom=0)
     panel.grid(alpha=0.3)
 
 
