@@ -1,39 +1,44 @@
-"""Error, time and memory of the default settings: `python benchmarks/accuracy.py [CASE ...]`.
+"""Error, error bars and cost of the default settings: `python benchmarks/accuracy.py [CASE ...]`.
 
-The cases run two at a time, on one thread each.
+The cases run two at a time, on one thread each. The ratios are to QuTiP's `mesolve` on `ring10`.
 """
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from common import REFERENCES, fit_case, mesolve, print_header, print_row, system_of
+from calibration import compare, judge
+from common import (
+    REFERENCES,
+    fit_case,
+    mesolve,
+    print_header,
+    print_row,
+    reference_of,
+    system_of,
+    with_ratio,
+)
 
 from lightning_oqs.physics.table import MAX_TABLE_SPINS
 
-THREE_SEEDS = ("ring10", "square3_jy10", "square3_jy18", "square4_jy18", "ring40")
-
-
-def seeds(case):
-    return range(3 if case in THREE_SEEDS else 1)
-
+WHOLE_STATE = ("xyz3x4_jy18", "disorder6x6", "chain14", "chain32", "bosons6x6", "transport16")
 
 if __name__ == "__main__":
-    cases = sys.argv[1:] or list(REFERENCES)
-    unit = mesolve()["seconds"]
-    print(f"Q = {unit:.0f} s")
+    cases, unit = sys.argv[1:] or [*WHOLE_STATE, *REFERENCES], mesolve()["seconds"]
+    print(f"mesolve takes {unit:.0f} s")
     with ThreadPoolExecutor(2) as pool:
-        list(pool.map(lambda run: fit_case(*run), [(c, seed) for c in cases for seed in seeds(c)]))
-    print_header("Case", "Path", "Error", "Reference ±", "Estimate", "Warns", "Time / Q", "GB")
-    for case in cases:
-        runs = [fit_case(case, seed) for seed in seeds(case)]
-        rows = slice(None) if "time" in REFERENCES[case] else slice(-1, None)
+        runs = list(pool.map(fit_case, cases))
+    print_header(
+        "Case", "Path", "Miss", "Reference ±", "Error bar", "Covered", "Warns", "Time", "GB"
+    )
+    for case, run in zip(cases, runs, strict=True):
+        result, reference = run["result"], reference_of(case)
+        verdict = judge(compare(result, reference), reference["uncertainty"], bool(result.warnings))
         print_row(
             f"`{case}`",
             "table" if system_of(case).size <= MAX_TABLE_SPINS else "sampled",
-            ", ".join(f"{run['error']:.4f}" for run in runs),
-            REFERENCES[case]["uncertainty"],
-            f"{max(run['result'].network_error[rows].max() for run in runs):.3f}",
-            "yes" if any(run["result"].warnings for run in runs) else "no",
-            f"{max(run['seconds'] for run in runs) / unit:.2f}",
-            f"{max(run['gb'] for run in runs):.1f}",
+            f"{run['error']:.4f}",
+            reference["uncertainty"],
+            *verdict[1:4],
+            with_ratio(run["seconds"], unit),
+            f"{run['gb']:.1f}",
         )

@@ -7,35 +7,20 @@ import json
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from against_release import checkout, fit_release
-from common import STORE, fit_case, print_header, print_row
+from common import STORE, fit_case, print_header, print_row, with_ratio
 from scaling import steps
 
 import lightning_oqs as oqs
 
-RELEASE = "db0b2d7"
-# The case whose time in release 0.1 is the unit. That release refuses collective decay.
-UNITS = {
-    "dicke24": "square6_ising",
-    "array3x4": "square6_ising",
-    "dicke64": "square6_ising",
-    "twisting24": "twisting24",
-    "dipolar5x5": "dipolar5x5",
-    "rydberg3x4": "rydberg3x4",
-}
+CASES = ("array3x4", "dicke24", "twisting24", "dipolar5x5", "dicke64", "rydberg3x4")
 
 
 def cases(pool):
-    source = checkout(RELEASE)
-    theirs = {case: pool.submit(fit_release, case, RELEASE, source) for case in {*UNITS.values()}}
-    ours = {case: pool.submit(fit_case, case, companion=False) for case in UNITS}
-    print_header("Case", "Error", "Seconds", "Over release 0.1", "On", "Error of 0.1")
-    for case, unit in UNITS.items():
-        new, old = ours[case].result(), theirs[unit].result()
-        ratio = new["seconds"] / old["seconds"]
-        before = f"{old['error']:.3f}" if unit == case else "refused"
-        cells = f"{new['error']:.3f}", f"{new['seconds']:.0f}", f"{ratio:.2f}"
-        print_row(f"`{case}`", *cells, f"`{unit}`", before)
+    runs = list(pool.map(lambda case: fit_case(case, companion=False), CASES))
+    print_header("Case", "Miss", "Time")
+    for case, run in zip(CASES, runs, strict=True):
+        cost = with_ratio(run["seconds"], runs[0]["seconds"])
+        print_row(f"`{case}`", f"{run['error']:.3f}", cost)
 
 
 def driven_arrays():

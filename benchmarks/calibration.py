@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import exact_large
 import numpy as np
 from calibration_systems import FAMILIES
-from common import CASES, STORE, case_file, fit, print_header, print_row, remembered, save
+from common import CASES, STORE, fit, fit_case, print_header, print_row, remembered, save
 
 import lightning_oqs as oqs
 from lightning_oqs.config import reader
@@ -35,8 +35,6 @@ def system_of(name):
 
 
 def config_file(name):
-    if name in SETS["cases"]:
-        return case_file(name)
     STORE.mkdir(parents=True, exist_ok=True)
     (path := STORE / f"{name}.yaml").write_text(reader.dump(system_of(name)[0]))
     return path
@@ -90,6 +88,8 @@ def judge(groups, uncertainty, warned):
 
 
 def measure(name):
+    if name in SETS["cases"]:
+        return fit_case(name)["result"], reference(name)
     fit(f"calibration-{name}", config_file(name), "--trainer.logger", "false", OMP_NUM_THREADS="1")
     return oqs.Result.load(STORE / f"calibration-{name}"), reference(name)
 

@@ -45,8 +45,8 @@ def remembered(name, measure):
 
 
 def timed(name, command, statuses=(0,), **environment):
-    """Seconds from start to exit, and the peak memory in GB, of a process."""
-    began, log = time.perf_counter(), STORE / f"{name}.log"
+    """A process's peak memory in GB, and its processor time, which other jobs disturb little."""
+    log = STORE / f"{name}.log"
     with log.open("w") as file:
         process = subprocess.Popen(
             command, stdout=file, stderr=file, env={**os.environ, **environment}
@@ -54,7 +54,7 @@ def timed(name, command, statuses=(0,), **environment):
         _, status, usage = os.wait4(process.pid, 0)
     if os.waitstatus_to_exitcode(status) not in statuses:
         sys.exit(f"{name} failed; see {log}")
-    return {"seconds": time.perf_counter() - began, "gb": usage.ru_maxrss / 1e6}
+    return {"seconds": usage.ru_utime + usage.ru_stime, "gb": usage.ru_maxrss / 1e6}
 
 
 def fit(name, config, *flags, statuses=(0,), **environment):
@@ -107,19 +107,23 @@ def spin_operators(size):
 
 
 def mesolve():
-    """QuTiP on `ring10`. Its time is Q, the unit of all other times."""
+    """QuTiP on `ring10`. A ratio to its time carries over to other machines."""
 
     def measure():
         model, times = oqs.to_qutip(system_of("ring10")), REFERENCES["ring10"]["time"]
         options = {"rtol": 1e-7, "atol": 1e-10}
-        began = time.perf_counter()
+        began = time.process_time()
         solved = qutip.mesolve(
             model.H, model.rho0, times, model.c_ops, e_ops=spin_operators(10), options=options
         )
-        seconds, curves = time.perf_counter() - began, zip(SPINS, solved.expect, strict=True)
+        seconds, curves = time.process_time() - began, zip(SPINS, solved.expect, strict=True)
         return {"seconds": seconds, "error": curve_error("ring10", times, dict(curves))}
 
     return remembered("mesolve", measure)
+
+
+def with_ratio(seconds, unit):
+    return f"{float(f'{seconds:.3g}'):g} s ({float(f'{seconds / unit:.2g}'):g})"
 
 
 def print_row(*cells):

@@ -4,6 +4,8 @@ The runs are those of `configs/paper`, thinned to fit two cores; docs/paper.md s
 """
 
 import multiprocessing
+import shutil
+import time
 import warnings
 
 import numpy as np
@@ -19,6 +21,7 @@ from common import (
     print_row,
     remembered,
     save,
+    with_ratio,
 )
 from matplotlib.figure import Figure
 
@@ -89,8 +92,10 @@ def run(name):
             config["system"]["lattice"]["shape"] = shape
         folder = STORE / f"paper-{name}"
         trainer = {"default_root_dir": folder, "logger": False, "enable_progress_bar": False}
-        Run(oqs.Config(**config), seed, "last" if folder.exists() else None, trainer).fit()
-        return (folder / "checkpoints").stat().st_mtime - (folder / "config.yaml").stat().st_mtime
+        shutil.rmtree(folder, ignore_errors=True)
+        began = time.process_time()
+        Run(oqs.Config(**config), seed, None, trainer).fit()
+        return time.process_time() - began
 
     return remembered(f"paper-{name}", measure)
 
@@ -238,13 +243,13 @@ def report(seconds):
             bool(load(name).warnings),
             f"{fit_case(case)['error']:.4f}",
         )
-    print_header("Method", "Error", "Time / evolution's")
+    print_header("Method", "Error", "Time")
     for method in METHODS:
         error = load(f"method-{method}").summary["exact"]["largest_error"]
         print_row(
             method,
             f"{error:.4f}",
-            f"{seconds[f'method-{method}'] / seconds['method-evolution']:.1f}",
+            with_ratio(seconds[f"method-{method}"], seconds["method-evolution"]),
         )
     misses = average_misses()
     print(f"\nSingle runs miss by {np.abs(misses).max(1).round(4)}")

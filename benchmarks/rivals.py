@@ -1,7 +1,7 @@
 """Error against time, beside other solvers: `python benchmarks/rivals.py [CASE ...]`.
 
 It needs `pip install ".[benchmark]"`. Every solver gets one thread. Our times include the start-up
-of the command, and those of the rivals do not.
+of the command, and those of the rivals do not. The ratios are to ours at `accuracy: 1`.
 """
 
 import json
@@ -18,7 +18,6 @@ from common import (
     curve_error,
     error_of,
     fit_case,
-    mesolve,
     print_header,
     print_row,
     reference_of,
@@ -26,6 +25,7 @@ from common import (
     save,
     system_of,
     timed,
+    with_ratio,
 )
 from exact_large import columns
 from matplotlib.figure import Figure
@@ -57,9 +57,9 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "RAYON_NUM_TH
 
 
 def solve(case, times, solver, setting, options):
-    system, began = system_of(case), time.perf_counter()
+    system, began = system_of(case), time.process_time()
     moments = getattr(rival_solvers, solver)(system, np.array(times), setting, **options)
-    seconds, found = time.perf_counter() - began, columns(system, *moments)
+    seconds, found = time.process_time() - began, columns(system, *moments)
     return {"seconds": seconds, "columns": {name: found[name].tolist() for name in found}}
 
 
@@ -93,17 +93,18 @@ def point(case, solver, setting):
 
 
 def compare(cases):
-    unit, figure = mesolve()["seconds"], Figure((9, 0.6 + 2.9 * len(cases)), layout="constrained")
+    figure = Figure((9, 0.6 + 2.9 * len(cases)), layout="constrained")
     rows, lines = figure.subplots(len(cases), 2, squeeze=False, sharex=True, sharey=True), {}
-    print_header("Case", "Solver", "Setting", "One spin", "Time / Q", "Whole state", "Time / Q")
+    print_header("Case", "Solver", "Setting", "One spin", "Time", "Whole state", "Time")
     for pair, case in zip(rows, cases, strict=True):
+        unit = point(case, US, 1)[0]
         for solver, settings in SETTINGS[case].items():
             with ThreadPoolExecutor(2) as pool:
                 jobs = [pool.submit(point, case, solver, setting) for setting in settings]
-            points = np.array([job.result() for job in jobs]) / [unit, 1, unit, 1]
+            points = np.array([job.result() for job in jobs])
             (title, counts), colour = NAMES[solver], f"C{list(NAMES).index(solver)}"
             for setting, (t1, e1, t2, e2) in zip(settings, points, strict=True):
-                cells = f"{e1:.4f}", f"{t1:.2g}", f"{e2:.4f}", f"{t2:.2g}"
+                cells = f"{e1:.4f}", with_ratio(t1, unit), f"{e2:.4f}", with_ratio(t2, unit)
                 print_row(f"`{case}`", title, f"{counts} {setting}", *cells)
             for axes, (seconds, errors) in zip(pair, points.T.reshape(2, 2, -1), strict=True):
                 (lines[title],) = axes.loglog(seconds, errors.clip(min=2e-4), "o-", color=colour)
@@ -112,7 +113,7 @@ def compare(cases):
             axes.axhspan(0, reference_of(case)["uncertainty"], color="0.9", zorder=0)
             axes.grid(alpha=0.3)
     figure.supylabel("largest error")
-    figure.supxlabel("time / Q")
+    figure.supxlabel("seconds on one thread")
     figure.legend(lines.values(), lines, loc="outside upper center", ncols=3)
     save(figure, "rivals")
 

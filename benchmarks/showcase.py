@@ -4,7 +4,7 @@ It needs `pip install ".[benchmark]"`.
 """
 
 import numpy as np
-from common import STORE, case_file, fit, mesolve, print_header, print_row, save
+from common import STORE, case_file, fit, print_header, print_row, save, with_ratio
 from rivals import NAMES, rival
 
 from lightning_oqs import Result
@@ -28,7 +28,7 @@ def theirs():
 
 
 if __name__ == "__main__":
-    (cost, result), others, unit = ours(), theirs(), mesolve()["seconds"]
+    (cost, result), others = ours(), theirs()
     figure, axes = panels(len(PANELS))
     print_header("Column", "Largest error bar", *(f"From {NAMES[s][0]}" for s in others))
     for panel, names in zip(axes, PANELS, strict=True):
@@ -43,5 +43,5 @@ if __name__ == "__main__":
         panel.legend()
     axes[-1].set_xlabel("time")
     save(figure, "showcase")
-    print(result, f"{cost['seconds'] / unit:.1f} Q on one thread, {cost['gb']:.1f} GB", sep="\n")
-    print({solver: f"{run['seconds'] / unit:.2f} Q" for solver, run in others.items()})
+    print(result, f"{cost['seconds']:.0f} s on one thread, {cost['gb']:.1f} GB", sep="\n")
+    print({solver: with_ratio(run["seconds"], cost["seconds"]) for solver, run in others.items()})
