@@ -46,27 +46,47 @@ def evolve(
     trainer: Keys | None = None,
     **other: Never,
 ) -> Result:
-    """Solve the Lindblad equation from time 0, or from the first of `times` if that is negative.
+    """Solve the Lindblad equation in time.
+
+        dρ/dt = -i[H, ρ] + Σ rate · (Γ ρ Γ† - ½{Γ†Γ, ρ})
+
+    The state is `system.initial` at time 0, or at the first of `times` if that is negative. The
+    steps and the effort follow from the physics.
 
     Args:
-        system: The physics.
+        system: The physics: H, the jumps Γ with their rates, and the initial state.
         times: The end time, for a row at every step; or the times to report, in any spacing.
-        observables: What to measure besides sx, sy and sz.
+        observables: What to measure besides the site averages sx, sy and sz.
         keep: Times whose states `Result.state` can load.
         args: For envelopes written as in QuTiP, `f(t, args)` or `f(t, omega)`.
-        accuracy: Trades time for error. More is slower and closer.
+        accuracy: Trades time for error, from 0.01 to 1000. More is slower and closer.
         tolerance: The error to reach in every observable, by runs of ever higher `accuracy`.
         max_accuracy: The budget of `tolerance`, 16 by default.
-        companion: Measure the errors by a cheap second run.
-        exact: Also solve the system with QuTiP, and compare.
+        companion: Measure the errors by a cheap second run. Without it they are lower bounds.
+        exact: Also solve the system with QuTiP, and compare. For up to 10 spins.
         time: For another start or a fixed step, as in `TimeSettings(start=1, step=0.01)`.
-        network: The ansatz. Like the other settings, this may also be a mapping of its keys.
-        solver: How a step is solved.
+        network: A `NetworkSettings`. Like the other settings, it may be a dict of its keys.
+        solver: A `SolverSettings`, for how a step is solved.
         seed: Fixes all random numbers.
         folder: For the results and checkpoints. By default a new one under `checkpoints/`.
-        resume: Continue the run in `folder`.
+        resume: Continue the run in `folder`, or start it if there is none.
         trainer: Arguments of Lightning's `Trainer`. `{"logger": True}` turns W&B on.
         other: A misspelt keyword is answered with the nearest right one.
+
+    Returns:
+        A `Result` with each observable and its error at each time. Its `warnings` are also
+        raised as Python warnings.
+
+    Raises:
+        InputError: For an argument that cannot be used, before any work is done.
+        RunError: If the run cannot reach its end. Its finished steps are saved.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> result = oqs.evolve(atom, [0, 0.1])
+        >>> result.values["sz"].round(2)  # 2 exp(-t) - 1
+        array([1.  , 0.81])
     """
     times = to_list(times)
     outputs = read_times(times, "times") if isinstance(times, list) else []
@@ -99,9 +119,45 @@ def steady_state(
     trainer: Keys | None = None,
     **other: Never,
 ) -> Result:
-    """Find the steady state that the initial state leads to. `Result.final` holds its values.
+    """Find the steady state that the initial state leads to.
 
-    `steady` chooses the method and when it ends. The other arguments are those of `evolve`.
+        0 = -i[H, ρ] + Σ rate · (Γ ρ Γ† - ½{Γ†Γ, ρ})
+
+    By default the state is evolved until the slowest process is over and nothing moves.
+
+    Args:
+        system: The physics. Its terms must be constant, and a jump must have a positive rate.
+        observables: What to measure besides the site averages sx, sy and sz.
+        accuracy: Trades time for error, from 0.01 to 1000. More is slower and closer.
+        tolerance: The error to reach in every observable, by runs of ever higher `accuracy`.
+        max_accuracy: The budget of `tolerance`, 16 by default.
+        companion: Measure the errors by a cheap second run. Without it they are lower bounds.
+        exact: Also solve the system with QuTiP, and compare. For up to 10 spins.
+        steady: A `SteadySettings`, for the method and when it ends.
+        time: For a fixed step, as in `TimeSettings(step=0.01)`.
+        network: A `NetworkSettings`. Like the other settings, it may be a dict of its keys.
+        solver: A `SolverSettings`, for how a step is solved.
+        seed: Fixes all random numbers.
+        folder: For the results and checkpoints. By default a new one under `checkpoints/`.
+        resume: Continue the run in `folder`, or start it if there is none.
+        trainer: Arguments of Lightning's `Trainer`. `{"logger": True}` turns W&B on.
+        other: A misspelt keyword is answered with the nearest right one.
+
+    Returns:
+        A `Result` whose `final` holds the steady values with their errors, and whose `values`
+        show the way there. If the search has not converged, a warning says so.
+
+    Raises:
+        InputError: For an argument that cannot be used, before any work is done.
+        RunError: If the run cannot reach its end. Its finished steps are saved.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> drive, decay = oqs.Term(op="X", strength=0.5), oqs.Jump(op="-", rate=1.0)
+        >>> atom = oqs.System(lattice={"shape": [1]}, hamiltonian=drive, jumps=decay, initial="-z")
+        >>> value, error = oqs.steady_state(atom, accuracy=0.1).final["sz"]
+        >>> round(value, 1)  # -1/3
+        -0.3
     """
     keys: dict[str, Any] = {"observables": observables, "accuracy": accuracy, "exact": exact}
     keys |= {"tolerance": tolerance, "max_accuracy": max_accuracy, "companion": companion}

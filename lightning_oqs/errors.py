@@ -2,7 +2,17 @@
 
 
 class InputError(ValueError):
-    """A config, argument or file cannot be used. The message names the key and the fix."""
+    """A config, argument or file cannot be used. The message names the key and the fix.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> try:
+        ...     oqs.evolve(atom, 1.0, acuracy=2)
+        ... except oqs.InputError as error:
+        ...     print(error)
+        unknown key `acuracy`; did you mean `accuracy`?
+    """
 
 
 class Unfinished(InputError):
@@ -10,7 +20,20 @@ class Unfinished(InputError):
 
 
 class RunError(RuntimeError):
-    """A run stopped before its end. Its last good checkpoint is left in place."""
+    """A run stopped before its end. Its last good checkpoint is left in place.
+
+    The message gives the cause, such as a step that kept diverging, a full disk, or a limit of the
+    trainer. Call again with the same `folder` and `resume=True` to go on.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> try:
+        ...     oqs.evolve(atom, 1.0, trainer={"max_epochs": 1})
+        ... except oqs.RunError as error:
+        ...     print(error)
+        a limit or a callback of the trainer stopped the run at time 0
+    """
 
 
 class StopRequested(BaseException):

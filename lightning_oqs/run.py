@@ -1,5 +1,6 @@
 """One run from start to end. The command line and the Python API both come through here."""
 
+import functools
 import json
 import logging
 import os
@@ -162,7 +163,7 @@ class Run:
         ):
             log.warning("CUDA_VISIBLE_DEVICES names a GPU, but this torch cannot use one.")
         if device.type == "cpu" and bridge.library is None:
-            log.warning("The CPU kernel was not compiled, so this run is slower; see the README.")
+            _announce_missing_kernel()
         if not self.module.config.on_table and not self.module.state.network.fast_neighbours():
             log.info("This network evaluates every neighbouring outcome in full, which is slow.")
 
@@ -190,6 +191,16 @@ class Run:
                 logger.save()
         save_png(result.plot(), self.folder.plot)
         return result
+
+
+@functools.cache
+def _announce_missing_kernel() -> None:
+    """Once in a process, however many runs it makes."""
+    log.warning(
+        "The compiled kernel is missing, so runs take several times as long; the results are as "
+        "good. Install gcc or clang and Python's headers, then reinstall lightning-oqs with pip's "
+        "`--no-cache-dir`."
+    )
 
 
 def _at_accuracy_reached(

@@ -2,8 +2,10 @@
 
 import cmath
 import difflib
+import inspect
 import re
 from collections.abc import Iterable, Iterator, KeysView, ValuesView
+from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
 import docstring_parser
@@ -20,6 +22,18 @@ LARGEST_NUMBER = 1e100
 ROUND_OFF = 1e-12
 
 
+@dataclass(frozen=True)
+class _OfClass:
+    """A class's attribute that its instances lack: one that can be called has its own signature."""
+
+    value: Any
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        if instance is not None:
+            raise AttributeError
+        return self.value
+
+
 class Spec(pydantic.BaseModel):
     """An immutable section of a config that refuses keys it does not know."""
 
@@ -32,6 +46,11 @@ class Spec(pydantic.BaseModel):
         for entry in entries:
             cls.model_fields[entry.arg_name].description = " ".join(str(entry.description).split())
         cls.model_rebuild(force=True)
+        # Pydantic's signature would fill a page of `help` with validators.
+        keys = inspect.signature(cls).parameters.values()
+        cls.__signature__ = _OfClass(  # type: ignore[assignment]
+            inspect.Signature([key.replace(annotation=key.empty) for key in keys])
+        )
 
     @pydantic.model_validator(mode="before")
     @classmethod

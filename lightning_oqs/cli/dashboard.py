@@ -1,9 +1,9 @@
 """The command that sets up a W&B workspace."""
 
-import argparse
 import os
 from typing import Any
 
+from lightning_oqs.cli.usage import quick_parser
 from lightning_oqs.errors import InputError, RunError
 from lightning_oqs.physics.observables import SPINS
 from lightning_oqs.training import private_api
@@ -11,6 +11,11 @@ from lightning_oqs.training.wandb_logger import PROJECT
 
 # Saving under one name replaces the view, where a new name would add another.
 _VIEW = "lightningoqs"
+_PICTURES = {
+    "curves": "Observables with their error bands",
+    "maps": "On the lattice and over the zone",
+    "system": "Sites and couplings",
+}
 
 
 def workspace(entity: str, project: str, observables: list[str]) -> Any:
@@ -27,7 +32,13 @@ def workspace(entity: str, project: str, observables: list[str]) -> Any:
 
     names = [*SPINS, *observables]
     sections = {
-        "Observables": [lines([name, f"{name}_exact"]) for name in names],
+        "Pictures": [
+            reports.MediaBrowser(title=title, media_keys=[f"pictures/{key}"], num_columns=1)
+            for key, title in _PICTURES.items()
+        ],
+        "Observables": [
+            lines([name, f"lower/{name}", f"upper/{name}", f"{name}_exact"]) for name in names
+        ],
         "Errors": [
             lines([f"errors/{name}" for name in names]),
             lines(["network_error"]),
@@ -45,13 +56,9 @@ def workspace(entity: str, project: str, observables: list[str]) -> Any:
 
 
 def dashboard(args: list[str]) -> None:
-    """Create or update a W&B workspace with panels for all that a run logs."""
-    parser = argparse.ArgumentParser("lightning-oqs dashboard", description=dashboard.__doc__)
-    parser.add_argument("--entity", required=True, help="Your W&B user or team.")
-    parser.add_argument("--project", default=os.environ.get("WANDB_PROJECT", PROJECT))
-    parser.add_argument("--observables", nargs="*", default=[], help="Names besides sx, sy, sz.")
-    flags = parser.parse_args(args)
-    layout = workspace(flags.entity, flags.project, flags.observables)
+    flags = quick_parser("dashboard").parse_args(args)
+    project = flags.project or os.environ.get("WANDB_PROJECT", PROJECT)
+    layout = workspace(flags.entity, project, flags.observables)
     import wandb
 
     try:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lightning_oqs.cli.many_runs import common_runs
-from lightning_oqs.cli.parser import Cli, Parser
+from lightning_oqs.cli.parser import Cli
 from lightning_oqs.errors import InputError
 from lightning_oqs.physics.observables import SPINS
 from lightning_oqs.results.plots import save_png
@@ -16,12 +16,7 @@ from lightning_oqs.storage.files import write_json
 
 
 def ensemble(args: list[str]) -> None:
-    """Average runs with consecutive seeds. Run the same command again to resume."""
-
-    def options(parser: Parser) -> None:
-        parser.add_argument("--runs", type=int, default=4, help="The number of seeds.")
-
-    cli = Cli(args, "lightning-oqs ensemble", options)
+    cli = Cli(args, "ensemble")
     if cli.config.runs < 2:
         raise InputError(f"--runs: {cli.config.runs} has no spread; use 2 or more")
     common, seeds = common_runs(cli), range(cli.seed, cli.seed + cli.config.runs)

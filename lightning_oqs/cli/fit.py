@@ -3,22 +3,13 @@
 import itertools
 import shlex
 
-from lightning_oqs.cli.parser import Cli, Parser
+from lightning_oqs.cli.parser import Cli
 from lightning_oqs.errors import InputError
 from lightning_oqs.run import Run
 
 
 def fit(args: list[str]) -> None:
-    """Evolve a system, or find its steady state."""
-
-    def options(parser: Parser) -> None:
-        parser.add_argument(
-            "--ckpt_path",
-            type=str | None,
-            help="A checkpoint to go on from, or `last` for the newest in the run's folder.",
-        )
-
-    cli = Cli(args, "lightning-oqs fit", options)
+    cli = Cli(args, "fit")
     run = Run(cli.settings, cli.seed, cli.checkpoint, cli.trainer_arguments(), cli.config_text)
     try:
         result = run.fit()

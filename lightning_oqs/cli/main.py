@@ -1,90 +1,37 @@
-"""The `lightning-oqs` command, and its exit statuses."""
+"""The `lightning-oqs` command. It imports torch only when there is work to do."""
 
-import contextlib
-import logging
-import signal
+import importlib
 import sys
-from collections.abc import Callable, Iterator
 
-from torch.distributed import DistError
-
-from lightning_oqs.cli.check import check
-from lightning_oqs.cli.dashboard import dashboard
-from lightning_oqs.cli.ensemble import ensemble
-from lightning_oqs.cli.fit import fit
+from lightning_oqs import __version__
 from lightning_oqs.cli.process import tune_process
-from lightning_oqs.cli.sweep import sweep
-from lightning_oqs.errors import InputError, LimitReached, RunError, StopRequested
-from lightning_oqs.training.watchdog import WATCHDOG, end_with_parent, watching_slurm_tasks
-
-_LOST_PEER = ("gloo", "NCCL", "Connection")
-COMMANDS: dict[str, Callable[[list[str]], None]] = {
-    command.__name__: command for command in (fit, check, sweep, ensemble, dashboard)
-}
-USAGE = "usage: lightning-oqs COMMAND --config FILE [--help]\n\n" + "\n".join(
-    f"  {name:<10} {command.__doc__}" for name, command in COMMANDS.items()
-)
+from lightning_oqs.cli.usage import COMMANDS, HELP_FLAGS, USAGE, quick_parser
+from lightning_oqs.config import SCHEMA_FILE
 
 
 def main(argv: list[str] | None = None) -> int:
     """0 at the end of a run, 1 if it failed, 2 for bad input, 3 at a limit, 128 + n on signal n."""
     name, *args = (sys.argv[1:] if argv is None else argv) or [""]
+    if name in HELP_FLAGS:
+        print(USAGE)
+        return 0
+    if name == "--version":
+        print(f"lightning-oqs {__version__}")
+        return 0
     if name not in COMMANDS:
-        asked = name in ("-h", "--help")
-        print(USAGE, file=sys.stdout if asked else sys.stderr)
-        return 0 if asked else 2
+        fault = f"error: `{name}` is no command; use one of these.\n\n" if name else ""
+        print(fault + USAGE, file=sys.stderr)
+        return 2
+    if set(HELP_FLAGS) & set(args):
+        quick_parser(name).parse_args(["--help"])
+    if name == "schema":
+        quick_parser(name).parse_args(args)
+        sys.stdout.write(SCHEMA_FILE.read_text())
+        return 0
+
+    from lightning_oqs.cli.execution import execute
+
+    command = getattr(importlib.import_module(f"lightning_oqs.cli.{name}"), name)
     if argv is None:
         tune_process()
-    _show_messages()
-    end_with_parent()
-    try:
-        with watching_slurm_tasks(), _unwrapping_ctrl_c():
-            COMMANDS[name](args)
-    except InputError as error:
-        return _report(f"error: {error}", error, 2)
-    except RunError as error:
-        return _report(f"stopped: {error}", error, 3 if isinstance(error, LimitReached) else 1)
-    except (StopRequested, KeyboardInterrupt) as error:
-        number = getattr(error, "signal_number", signal.SIGINT)
-        return _report(f"stopped by {signal.Signals(number).name}", error, 128 + number)
-    except SystemExit as error:
-        # Lightning answers a signal that comes before training with an exit of its own, even 0.
-        if not hasattr(error, "__notes__"):
-            raise
-        return _report("stopped by a signal", error, 1)
-    except RuntimeError as error:
-        lost = isinstance(error, DistError) or any(sign in str(error) for sign in _LOST_PEER)
-        if not lost:
-            raise
-        # The lowest status of a failure, so that srun, which gives the highest, gives the cause's.
-        return _report(
-            f"stopped: another rank has ended ({str(error).splitlines()[0][-120:]})", error, 1
-        )
-    return 0
-
-
-@contextlib.contextmanager
-def _unwrapping_ctrl_c() -> Iterator[None]:
-    """Outside a fit Python's own handler raises, and a library may wrap that in an error."""
-    try:
-        yield
-    except Exception as error:
-        cause: BaseException | None = error
-        while isinstance(cause, Exception):
-            cause = cause.__cause__ or cause.__context__
-        if isinstance(cause, KeyboardInterrupt):
-            raise cause from None
-        raise
-
-
-def _report(message: str, error: BaseException, status: int) -> int:
-    print(message, *getattr(error, "__notes__", []), sep="\n", file=sys.stderr, flush=True)
-    WATCHDOG.status = status
-    return status
-
-
-def _show_messages() -> None:
-    logger = logging.getLogger("lightning_oqs")
-    logger.handlers = [logging.StreamHandler()]
-    logger.setLevel(logging.INFO)
-    logging.getLogger("lightning_fabric.utilities.seed").setLevel(logging.WARNING)
+    return execute(command, ["--help"] if "--help-all" in args else args)

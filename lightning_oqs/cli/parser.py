@@ -3,7 +3,7 @@
 import argparse
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple, NoReturn
 
 from jsonargparse import ActionConfigFile, Namespace
@@ -11,6 +11,7 @@ from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Trainer
 from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 
+from lightning_oqs.cli.usage import COMMANDS, CONFIG_HELP
 from lightning_oqs.config import reader
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
@@ -90,7 +91,7 @@ class Parser(LightningArgumentParser):
 
 
 class Cli(LightningCLI):
-    """Parses the configs and flags of a command, which may add `options` of its own.
+    """Parses the configs and flags of a command.
 
     It only parses. `Run` builds the module and the trainer, when it has checked the run's folder.
 
@@ -99,16 +100,14 @@ class Cli(LightningCLI):
         checkpoint: The value of `--ckpt_path`, for a command that has it.
     """
 
-    def __init__(
-        self, args: list[str], prog: str, options: Callable[[Parser], None] | None = None
-    ) -> None:
-        self._options = options
+    def __init__(self, args: list[str], name: str) -> None:
+        self._command = COMMANDS[name]
         super().__init__(
             TimeStep,
             save_config_callback=None,
             trainer_defaults=trainer_defaults(),
             seed_everything_default=0,
-            parser_kwargs={"prog": prog, "description": "docs/config.md describes every key."},
+            parser_kwargs={"prog": f"lightning-oqs {name}", "description": self._command.summary},
             parser_class=Parser,
             args=args,
             run=False,
@@ -122,12 +121,7 @@ class Cli(LightningCLI):
 
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
         parser = self.parser_class(**kwargs)
-        parser.add_argument(
-            "-c",
-            "--config",
-            action=_ReadConfig,
-            help="A YAML file. Later ones override earlier ones.",
-        )
+        parser.add_argument("-c", "--config", action=_ReadConfig, help=CONFIG_HELP)
         return parser
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
@@ -138,8 +132,8 @@ class Cli(LightningCLI):
             )
         parser.add_lightning_class_args(Trainer, "trainer")
         parser.set_defaults({f"trainer.{k}": value for k, value in self.trainer_defaults.items()})
-        if self._options:
-            self._options(parser)
+        for flag, option in self._command.options.items():
+            parser.add_argument(flag, **option)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         # argparse takes `-y` in `--system.initial -y` for a flag.

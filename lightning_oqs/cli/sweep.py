@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from lightning_oqs.cli.many_runs import common_runs
-from lightning_oqs.cli.parser import Cli, Parser
+from lightning_oqs.cli.parser import Cli
 from lightning_oqs.config import reader
 from lightning_oqs.errors import InputError
 from lightning_oqs.schema import to_real
@@ -13,23 +13,7 @@ from lightning_oqs.studies.sweep import scan
 
 
 def sweep(args: list[str]) -> None:
-    """Scan one or two numbers of a config, and its size. Run the same command again to resume."""
-
-    def options(parser: Parser) -> None:
-        for flag, text in (
-            ("key", "Such as 'system.hamiltonian[1].strength'."),
-            ("values", "Such as 0.5,1,2, or FIRST:LAST:COUNT."),
-            ("key2", "A second key, for a plane of points."),
-            ("values2", "Those of the second key."),
-            ("sizes", "Lengths of every axis or whole shapes, such as 4,6 or 3x4,4x4."),
-            ("field", "Also find the susceptibility to this op or term, such as X."),
-            ("job", "Such as 2/8: solve only the second of eight shares of the points."),
-        ):
-            parser.add_argument(f"--{flag}", help=text)
-        parser.add_argument("--back", action="store_true", help="Return to the first value.")
-        parser.add_argument("--collect", action="store_true", help="Only gather finished points.")
-
-    cli = Cli(args, "lightning-oqs sweep", options)
+    cli = Cli(args, "sweep")
     flags, values = cli.config, {}
     for key, numbers in (("key", "values"), ("key2", "values2")):
         if (flags[key] is None) != (flags[numbers] is None):

@@ -59,14 +59,20 @@ def _read_window(value: Any) -> int | str | None:
 
 
 class TimeSettings(Spec):
-    """The span of a run.
+    """The span of a run, and its steps.
 
     Attributes:
         start: The time of the initial state. It may be negative.
-        end: The last time of a dynamics run.
-        step: A fixed time step, the paper's 2τ. By default it adapts.
-        outputs: Times at which a step must end.
-        keep: Times whose checkpoints are kept.
+        end: The last time. Dynamics needs it.
+        step: A fixed time step, the paper's 2τ. It is cut into pieces where an envelope needs
+            that. By default the step adapts.
+        outputs: Times at which the results must have a row, in any spacing.
+        keep: Times whose states are kept as checkpoints.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> oqs.TimeSettings(end="2*pi", keep=1).keep
+        [1.0]
     """
 
     start: Real = 0.0
@@ -81,15 +87,27 @@ class TimeSettings(Spec):
 
 
 class NetworkSettings(Spec):
-    """The ansatz.
+    """The network that holds the state. The defaults follow from the physics.
+
+    It gives the probability of each spin's measurement outcome, from the outcomes of the spins
+    that are read before it: p(a) = Π p(aₖ | a₁ … aₖ₋₁).
 
     Attributes:
         kind: `lattice`, `paper`, or `module.Class` for a network of your own. By default the
             paper's network goes with its solver.
-        layers: Attention layers. Only one layer has the fast path.
-        width: Channels per token. By default it follows from the size and the accuracy.
-        strings: 0 reads the lattice row by row; 1, 2, 4 or 8 mix that many snakes.
-        window: How many couplings away each spin looks, or `all`. By default the physics decides.
+        layers: How often a spin gathers information from earlier ones. More than 1 is much
+            slower.
+        width: How many numbers the network computes for each spin, in multiples of 8. At
+            `accuracy: 1` it is 32 to 48, by the task, the size and the disorder.
+        strings: 0 reads the lattice row by row. 1, 2, 4 or 8 mix the network's readings along so
+            many snakes, paths that turn back at each edge. The system must look alike along each.
+        window: From how many couplings away a spin sees earlier ones, or `all`. By default the
+            physics decides.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> oqs.NetworkSettings(window="all").window
+        'all'
     """
 
     kind: ClassName | None = None
@@ -100,16 +118,23 @@ class NetworkSettings(Spec):
 
 
 class SolverSettings(Spec):
-    """How a step is solved.
+    """How a time step is solved. The defaults follow from the physics and from `accuracy`.
 
     Attributes:
         method: `regression`, the `paper`'s L1 cost with Adam, or `module.Class` for your own.
-        povm: `cube`, `blurred`, `tetrahedral` or `pauli4`. By default it suits the initial state.
-        path: `table` sums over all outcomes, `sampled` does not. By default the size decides.
-        samples: Samples drawn at once, over all ranks: for `regression`, a step's whole pool.
-        iterations: Optimiser updates per step. By default they follow the measured misfit.
-        learning_rate: The optimiser's peak rate.
-        measurement_samples: Samples behind each row of observables, over all ranks.
+        povm: The measurement of four outcomes that turns ρ into probabilities: `cube`, `blurred`,
+            `tetrahedral` or `pauli4`. By default it suits the initial state.
+        path: `table` sums over all outcomes of up to 10 spins, and `sampled` draws some at
+            random. By default the size decides.
+        samples: Samples drawn at once, over all devices. For `regression`, those of a whole step.
+        iterations: Updates of the network in a step. By default they follow how well it fits.
+        learning_rate: The largest size of such an update.
+        measurement_samples: Samples behind each row of observables, over all devices.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> oqs.SolverSettings(path="sampled").path  # a small system, solved as a large one is
+        'sampled'
     """
 
     method: ClassName = "regression"
@@ -125,14 +150,21 @@ Method = Literal["evolution", "variational", "variational_evolution", "interpola
 
 
 class SteadySettings(Spec):
-    """The search for a steady state.
+    """The search for a steady state, the solution of Lρ = 0.
 
     Attributes:
-        method: evolution, variational, variational_evolution, interpolated or fixed_point.
-        iterations: Optimiser updates on a variational cost, or over the ramp of C1.
+        method: `evolution` takes time steps until nothing moves. `variational` minimises the L1
+            norm of dp/dt, and `variational_evolution` does the two in turn. `interpolated` and
+            `fixed_point` minimise the costs C1 and C2 of the paper's supplement.
+        iterations: Updates of the network on a variational cost, or over the ramp of C1.
         mixing: The λ of C2, for `fixed_point`.
         tolerance: The drift of the observables at which evolution counts as converged.
         max_steps: Time steps after which evolution ends with a warning.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> oqs.SteadySettings(max_steps=3000).method
+        'evolution'
     """
 
     method: Annotated[Method, Lowered] = "evolution"
@@ -143,21 +175,27 @@ class SteadySettings(Spec):
 
 
 class Config(Spec):
-    """A whole job.
+    """A whole job, with the keys of a YAML config. `sweep` and `TimeStep` take one.
 
     Attributes:
         system: The physics.
         task: `dynamics` or `steady_state`.
         time: The span of a dynamics run, and its steps.
-        observables: What to measure besides sx, sy and sz.
+        observables: What to measure besides the site averages sx, sy and sz.
         accuracy: Trades time for error. More is slower and closer.
         tolerance: The error to reach in every observable, by runs of ever higher `accuracy`.
         max_accuracy: The budget of `tolerance`: no run goes beyond this `accuracy`.
-        companion: Measure the errors by a cheap second run.
-        exact: Also solve the system with QuTiP, and compare.
-        network: The ansatz.
-        solver: How a step is solved.
+        companion: Measure the errors by a cheap second run. Without it they are lower bounds.
+        exact: Also solve the system with QuTiP, and draw its curves. For up to 10 spins.
+        network: The network that holds the state.
+        solver: How a time step is solved.
         steady: The search for a steady state.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> oqs.Config(system=atom, time={"end": 2}).task
+        'dynamics'
     """
 
     system: System

@@ -101,6 +101,8 @@ class Measurements:
                 own = axes.setdefault(quantity.family, empty)
                 own["columns"].append(name)
                 own["points"].append(place.point)
+                if place.site is not None:
+                    own.setdefault("sites", []).append(place.site)
         return axes
 
     def limits(self, time: float) -> np.ndarray:

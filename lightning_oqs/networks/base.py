@@ -69,6 +69,22 @@ class Network(nn.Module):
 
     Attributes:
         may_round: Whether probabilities may be off by a part in a thousand, if that is faster.
+
+    Example:
+        >>> import torch
+        >>> from lightning_oqs.extend import Network
+        >>> class Product(Network):
+        ...     def __init__(self, size, width, layers):
+        ...         super().__init__(size, width, layers)
+        ...         self.logits = torch.nn.Parameter(torch.zeros(size, 4))
+        ...
+        ...     def start_in(self, probabilities):
+        ...         self.logits.copy_(probabilities.clamp(min=1e-12).log())
+        ...
+        ...     def forward(self, samples):
+        ...         return self.logits.softmax(-1).expand(len(samples), -1, -1)
+        >>> Product(3, 8, 1)(torch.zeros(5, 3, dtype=torch.uint8)).shape
+        torch.Size([5, 3, 4])
     """
 
     may_round = False

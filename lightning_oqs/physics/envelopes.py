@@ -32,7 +32,22 @@ _KEYS = {
 
 
 class Pulse(Spec):
-    """A named shape in time, with only the keys that the shape uses."""
+    """A named shape in time, with only the keys that the shape uses.
+
+    Attributes:
+        shape: `gaussian` is exp(-(t - center)² / 2 width²), and `sine` offset + sin(omega t +
+            phase). `ramp` rises from 0 at `start` to 1 at `stop`, and `square` is 1 between them.
+            `table` joins its points by straight lines, and is constant outside them.
+        center: The time of a gaussian's peak.
+        width: Its standard deviation.
+        omega: The angular frequency of a sine.
+        phase: Its phase at time 0, if not 0.
+        offset: A constant that is added to it.
+        start: When a ramp or a square begins.
+        stop: When it ends.
+        times: The rising times of a table.
+        values: Its value at each.
+    """
 
     shape: Annotated[Literal["gaussian", "sine", "ramp", "square", "table"], Lowered]
     center: Real = 0.0

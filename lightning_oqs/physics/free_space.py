@@ -15,7 +15,19 @@ from lightning_oqs.schema import brief, read_spec, to_complex, to_list, to_real
 
 
 class FreeSpace(NamedTuple):
-    """The `hamiltonian` and the `jumps` of a `System`. Add your own terms to either list."""
+    """What `free_space` gives for a `System`. Add your own terms to either list.
+
+    Attributes:
+        hamiltonian: The exchange of excitations between all pairs of atoms.
+        jumps: Their shared decay, as one jump with a rate matrix.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> pair = oqs.Lattice(positions=[[0, 0], [0.2, 0]])
+        >>> exchange, decay = oqs.free_space(pair, wavelength=1, polarisation=[0, 0, 1])
+        >>> oqs.System(lattice=pair, hamiltonian=exchange, jumps=decay, initial="up").size
+        2
+    """
 
     hamiltonian: list[Term]
     jumps: list[Jump]
@@ -35,9 +47,13 @@ def free_space(
         polarisation: The dipole d as [x, y, z], of any length. [1, 1j, 0] is circular.
         rate: The decay rate of a single atom.
 
+    Returns:
+        A `FreeSpace`, with the `hamiltonian` and the `jumps` for a `System`.
+
     Example:
-        >>> lattice = Lattice(shape=[3, 4])
-        >>> light = free_space(lattice, wavelength=5, polarisation=[0, 0, 1])
+        >>> import lightning_oqs as oqs
+        >>> lattice = oqs.Lattice(shape=[3, 4])
+        >>> light = oqs.free_space(lattice, wavelength=5, polarisation=[0, 0, 1])
         >>> round(light.jumps[0].rate_matrix[0][1], 4)
         0.7099
     """

@@ -45,11 +45,18 @@ class Lattice(Spec):
     """The sites: a box of a `shape`, a named `kind` of lattice, or atoms at `positions`.
 
     Attributes:
-        shape: The length of each axis. Sites count from 0 in row-major order.
+        shape: The length of each of one to three axes. Sites count from 0 in row-major order.
         periodic: Whether the axes close, for all at once or one by one.
         bonds: Pairs of sites that replace the nearest-neighbour bonds: any graph.
         positions: In place of `shape`, one to three coordinates for each atom, in any unit.
         kind: `triangular`, `honeycomb` or `kagome`. `shape` then counts cells of 1, 2 or 3 sites.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> oqs.Lattice(shape=[4], periodic=True).pairs()
+        [(0, 1), (1, 2), (2, 3), (3, 0)]
+        >>> oqs.Lattice(kind="kagome", shape=[3, 3]).size
+        27
     """
 
     shape: Annotated[Many[Count], Field(max_length=3)] = []
@@ -93,6 +100,7 @@ class Lattice(Spec):
 
     @property
     def size(self) -> int:
+        """The number of spins."""
         return len(self.positions) if self.positions else math.prod(self.shape) * self._per_cell
 
     @property

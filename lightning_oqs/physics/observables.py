@@ -73,6 +73,14 @@ class Observable(Spec):
         mutual_information: Two groups A and B of six sites in all: S(A) + S(B) - S(AB), with von
             Neumann's entropy and the natural logarithm.
         negativity: Two sites: the negativity of their reduced state, ½ for a singlet.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> bonds = oqs.Observable(name="zz", op="ZZ")  # the mean over all bonds
+        >>> sites = oqs.Observable(name="n", op="N", each=True)  # n_0, n_1, ...
+        >>> order = oqs.Observable(name="s", structure_factor="XX", k=[[0, 0], ["pi", "pi"]])
+        >>> len(order.k)  # s_0 and s_1
+        2
     """
 
     name: Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")]
@@ -144,7 +152,8 @@ class Observable(Spec):
             return {"": _mean(op, where)._replace(spectrum=spectrum)}
         places = [Place("placement", list(sites)) for sites in where]
         if len(where[0]) == 1:
-            places = [Place("site", p) for p in lattice.coordinates()[np.ravel(where)].tolist()]
+            points = lattice.coordinates().tolist()
+            places = [Place("site", points[site], site) for (site,) in where]
         return {
             f"_{k}": Quantity({None: operator}, spectrum=spectrum, place=place)
             for k, (operator, place) in enumerate(zip(operators, places, strict=True))

@@ -49,6 +49,14 @@ class Operation(Spec):
         postselect: Allow Σ K†K to differ from 1, and scale the trace back to 1: a measurement
             with a known result.
         sites: Where it acts. By default on every site.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> echo = oqs.Operation(time=[0.5, 1.5], rotate="X", angle="pi")
+        >>> found_up = oqs.Operation(time=1.0, kraus="N", sites=[0], postselect=True)
+        >>> system = oqs.System(lattice={"shape": [4]}, initial="+x", operations=[echo, found_up])
+        >>> system.operations[0].time
+        [0.5, 1.5]
     """
 
     time: Annotated[Many[Real], Field(min_length=1)]

@@ -29,10 +29,12 @@ class Place(NamedTuple):
     Attributes:
         axis: `site`, `placement`, `distance`, `displacement`, `pair` or `k`.
         point: The site's position, the placement's sites, the distance, and so on.
+        site: The number of a single site.
     """
 
     axis: str
     point: list[float]
+    site: int | None = None
 
 
 class Quantity(NamedTuple):

@@ -5,29 +5,48 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from lightning_oqs.physics import pauli
+from lightning_oqs.notebook import html_image, html_table, new_figure
+from lightning_oqs.physics import description, pauli
 from lightning_oqs.physics.drives import Drive, Weights
 from lightning_oqs.physics.envelopes import Pulse, same_envelope, with_args
 from lightning_oqs.physics.initial import Factor, Initial, product_factors, thermal_factors
 from lightning_oqs.physics.lattice import Lattice
 from lightning_oqs.physics.operations import Instant, Operation, instants_of
 from lightning_oqs.physics.pauli import PauliSum
+from lightning_oqs.physics.site_map import SiteMap
 from lightning_oqs.physics.terms import Jump, Term
-from lightning_oqs.schema import Many, Spec
+from lightning_oqs.schema import Many, Spec, brief, plain
+
+_MOST_ROWS = 20
 
 
 class System(Spec):
-    """dρ/dt = -i[H, ρ] + Σ rate · (Γ ρ Γ† - ½{Γ†Γ, ρ}) on a lattice of spins ½.
+    """An open system of spins ½: its lattice, its Lindblad equation and its initial state.
+
+        dρ/dt = -i[H, ρ] + Σ rate · (Γ ρ Γ† - ½{Γ†Γ, ρ})
+
+    There is one Γ for each placement of each jump. A dict of its keys may stand for any part.
 
     Attributes:
         lattice: The sites and bonds.
         hamiltonian: The terms of H. Their sum must be Hermitian.
         jumps: The jump operators Γ and their rates.
-        operations: Rotations and channels that act at chosen times. Those at one time act in
-            the order of the list.
         initial: One state for all sites, or a list of states for consecutive sites. A state is
             a label such as `"+z"` or `"singlet"`, a `Qobj`, or a mapping with `bloch`, `ket` or
             `rho`. The whole may also be `{"temperature": T}` or `{"checkpoint": path}`.
+        operations: Rotations and channels that act at chosen times. Those at one time act in
+            the order of the list.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> system = oqs.System(
+        ...     lattice=oqs.Lattice(shape=[4, 4], periodic=True),
+        ...     hamiltonian=[oqs.Term(op="ZZ", strength=0.5), oqs.Term(op="X", strength=1.0)],
+        ...     jumps=[oqs.Jump(op="-", rate=1.0)],
+        ...     initial="down",
+        ... )
+        >>> system.size
+        16
     """
 
     lattice: Lattice
@@ -47,6 +66,7 @@ class System(Spec):
 
     @property
     def size(self) -> int:
+        """The number of spins."""
         return self.lattice.size
 
     @property
@@ -79,6 +99,25 @@ class System(Spec):
             )
             return thermal_factors(hamiltonian, self.initial["temperature"], self.size)
         return product_factors(self.initial, self.size)
+
+    def parts_in_words(self) -> list[tuple[str, str]]:
+        """A heading and a line for each term, jump and operation, and for the start."""
+        lattice, term = self.lattice, description.describe_term
+        return [
+            *description.describe_positions(lattice),
+            *(("H", term(one, "strength", lattice)) for one in self.hamiltonian),
+            *(("Jump", term(one, "rate", lattice)) for one in self.jumps),
+            *(("Operation", description.describe_operation(one)) for one in self.operations),
+            ("Start", brief(plain(self.initial))),
+        ]
+
+    def _repr_html_(self) -> str:
+        rows, figure = self.parts_in_words(), new_figure(4.4, 3.6)
+        if (more := len(rows) - _MOST_ROWS) > 1:
+            rows[-more - 1 : -1] = [("", f"and {more} more")]
+        SiteMap(figure, (1, 1, 1), self.lattice, "").numbered_with_bonds()
+        table = html_table(description.describe_lattice(self.lattice), rows)
+        return table + html_image(figure, "The sites and their bonds")
 
     @property
     def _is_thermal(self) -> bool:

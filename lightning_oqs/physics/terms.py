@@ -130,15 +130,26 @@ class _Entry(Spec):
 
 
 class Term(_Entry):
-    """A part of the Hamiltonian: envelope(t) · Σ strength · op over its placements.
+    """A part of the Hamiltonian: envelope(t) · Σ strength · op, summed over its placements.
 
     Attributes:
-        op: Letters (`"XX"`), a mapping of words to coefficients, a matrix or a `Qobj`.
-        strength: One number, or one for each placement.
-        sites: The placements. By default every site for one letter, every bond for two.
-        power: Act on every pair of sites, divided by distance to this power.
-        envelope: A function of time, or a mapping that names a pulse shape.
+        op: A word of the letters I X Y Z + - N such as `"XX"`, a mapping of words to
+            coefficients, a matrix or a `Qobj`. X, Y and Z are Pauli matrices, ± is (X ± iY)/2,
+            and N is (I + Z)/2.
+        strength: One number, or one for each placement. It may be complex if H is Hermitian.
+        sites: The placements, each a list of sites. By default every site for one letter, and
+            every bond for two.
+        power: Act on every pair of sites, divided by their distance to this power.
+        envelope: A factor that depends on time: a named shape, or in Python any function.
         axis: With `power`, multiply each pair by 1 - 3 cos²θ, for its angle θ to this [x, y, z].
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> hopping = oqs.Term(op={"+-": 1, "-+": 1}, strength=0.5)
+        >>> van_der_waals = oqs.Term(op="NN", strength=10, power=6)
+        >>> pulse = oqs.Term(op="X", strength=2, envelope={"shape": "ramp", "start": 0, "stop": 2})
+        >>> pulse.envelope(0.5)
+        0.25
     """
 
     strength: Annotated[Any, one_or_many(to_complex), AsPlain]
@@ -170,13 +181,30 @@ class Term(_Entry):
 
 
 class Jump(_Entry):
-    """One jump operator Γ = op for each placement, with rate · envelope(t). See `Term`.
+    """A part of the dissipator: envelope(t) · Σ rate · (Γ ρ Γ† - ½{Γ†Γ, ρ}).
+
+    The sum is over the placements of Γ = op. The rate is not under a root, as it is in QuTiP's
+    `c_ops`.
 
     Attributes:
+        op: A word of the letters I X Y Z + - N such as `"XX"`, a mapping of words to
+            coefficients, a matrix or a `Qobj`. X, Y and Z are Pauli matrices, ± is (X ± iY)/2,
+            and N is (I + Z)/2.
         rate: One number, or one for each placement.
+        sites: The placements, each a list of sites. By default every site for one letter, and
+            every bond for two.
+        power: Act on every pair of sites, divided by their distance to this power.
+        envelope: A factor on the rate that depends on time, as in a `Term`.
         collective: Make one jump operator of the sum of a one-site op over the sites.
         rate_matrix: In place of `rate`, a Hermitian and positive matrix Γ with a row for each site.
             It adds Σ Γ_ij (A_i ρ A_j† - ½{A_j† A_i, ρ}) for the one-site op A.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> pump_at_one_end = oqs.Jump(op="+", rate=2.0, sites=[0])
+        >>> superradiance = oqs.Jump(op="-", rate=0.1, collective=True)
+        >>> pump_at_one_end.sites
+        [[0]]
     """
 
     rate: Annotated[Any, PlainValidator(_read_rates), AsPlain] = None

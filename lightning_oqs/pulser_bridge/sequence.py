@@ -25,7 +25,9 @@ def from_pulser(
 
     With Rydberg channels |r⟩ is up, and all atoms start down. In XY mode |u⟩ is up, and with Raman
     channels alone |g⟩ is; there all atoms start up. Evolve it to `sequence.get_duration() / 1000`.
-    docs/pulser.md has the equations and an example.
+    For Rydberg channels,
+
+        H = Σ_i [Ω/2 (cos φ X_i - sin φ Y_i) - δ N_i] + Σ_(i<j) C₆/r⁶ N_i N_j
 
     Args:
         sequence: A built `pulser.Sequence` that drives two levels of each atom.
@@ -34,10 +36,23 @@ def from_pulser(
         with_modulation: Use the pulses as the channels' finite bandwidth shapes them. They last
             for `sequence.get_duration(include_fall_time=True)`.
 
+    Returns:
+        A `System` for `evolve`.
+
     Raises:
         InputError: For a third level, noise that changes from shot to shot, measurement errors,
             and all else that a Lindblad equation of spins cannot hold.
         ImportError: If Pulser is not installed.
+
+    Example:
+        >>> import pulser
+        >>> import lightning_oqs as oqs
+        >>> register = pulser.Register.square(2, spacing=7, prefix="q")
+        >>> sequence = pulser.Sequence(register, pulser.AnalogDevice)
+        >>> sequence.declare_channel("laser", "rydberg_global")
+        >>> sequence.add(pulser.Pulse.ConstantPulse(400, 2.0, 0.0, 0.0), "laser")
+        >>> oqs.from_pulser(sequence, pulser.NoiseModel(dephasing_rate=0.2)).size
+        4
     """
     try:
         import pulser

@@ -39,6 +39,16 @@ def relaxation_rate(result: Result, name: str) -> Estimate:
         result: Of any run whose terms are constant, or of a two-time correlation. Only its rows
             after the last operation count.
         name: The observable.
+
+    Returns:
+        λ with its error, as an `Estimate`.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> result = oqs.evolve(atom, 1.0, time={"step": 0.1}, accuracy=0.3)
+        >>> round(oqs.relaxation_rate(result, "sz").value, 1)
+        1.0
     """
     if name not in result.values:
         raise InputError(f"name: this result has no {name}; {suggest(name, result.values)}")

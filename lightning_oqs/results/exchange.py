@@ -20,7 +20,21 @@ _MAX_EXPORT_SPINS = MAX_TABLE_SPINS + 2
 
 
 class QutipModel(NamedTuple):
-    """The arguments of `qutip.mesolve`: `mesolve(H, rho0, times, c_ops)`."""
+    """The arguments of `qutip.mesolve`, as `to_qutip` gives them.
+
+    Attributes:
+        H: The Hamiltonian.
+        c_ops: The collapse operators, each with the root of its rate.
+        rho0: The initial density matrix.
+
+    Example:
+        >>> import qutip
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> H, c_ops, rho0 = oqs.to_qutip(atom)
+        >>> qutip.mesolve(H, rho0, [0, 0.1], c_ops, e_ops=[qutip.sigmaz()]).expect[0].round(2)
+        array([1.  , 0.81])
+    """
 
     H: "Qobj | QobjEvo"
     c_ops: "list[Qobj | QobjEvo]"
@@ -39,9 +53,21 @@ def operator_to_qobj(operator: PauliSum, size: int) -> "Qobj":
 
 
 def to_qutip(system: System, start: float = 0.0) -> QutipModel:
-    """H, the collapse operators and the initial density matrix, with site 0 first in `dims`.
+    """A system of up to 12 spins as QuTiP's objects, with site 0 first in `dims`.
 
-    `start` is the time of that state, which only a thermal one under a drive depends on.
+    Args:
+        system: The physics, without `operations`.
+        start: The time of the initial state. Only a thermal one under a drive depends on it.
+
+    Returns:
+        A `QutipModel`: H, the collapse operators and the initial density matrix.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> chain = oqs.System(lattice={"shape": [3]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> model = oqs.to_qutip(chain)
+        >>> model.rho0.dims, len(model.c_ops)
+        ([[2, 2, 2], [2, 2, 2]], 3)
     """
     if system.operations:
         raise InputError(

@@ -1,6 +1,5 @@
-"""Pictures of results. They are plain figures, so they need no display and no pyplot."""
+"""Pictures of results."""
 
-import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from lightning_oqs.notebook import new_figure, png
 from lightning_oqs.physics.observables import SPINS
 from lightning_oqs.results.curves import Curves
 from lightning_oqs.results.maps import BLANK, Colours, draw_cells, spanned_axes
@@ -48,15 +48,6 @@ class _Family(NamedTuple):
         return self.is_map and self.axis in _LABELS and len(spanned_axes(self.points)) > 1
 
 
-def new_figure(width: float, height: float) -> "Figure":
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(width, height), layout="constrained")
-    # Notebooks show a figure by this method when pyplot has not been imported.
-    figure._repr_png_ = lambda: _png(figure)  # type: ignore[attr-defined]
-    return figure
-
-
 def panels(count: int) -> tuple["Figure", list[Any]]:
     """A figure with `count` panels above one another."""
     figure = new_figure(7.5, 1.2 + 2.4 * count)
@@ -64,13 +55,7 @@ def panels(count: int) -> tuple["Figure", list[Any]]:
 
 
 def save_png(figure: "Figure", path: Path) -> None:
-    write_atomically(path, _png(figure))
-
-
-def _png(figure: "Figure") -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    return buffer.getvalue()
+    write_atomically(path, png(figure))
 
 
 def draw_curve(
@@ -93,15 +78,39 @@ def keep_noise_small(axes: Any, errors: np.ndarray) -> None:
 
 def plot_result(result: Curves) -> "Figure":
     """Panels against time for the observables and the loss, and below them snapshots of planes."""
-    families = list(_families(result))
-    planes = [family for family in families if family.is_plane]
-    others = [family for family in families if not family.is_plane]
-    count = 1 + sum(_parts(result, f) * (1 + f.is_map) for f in others)
+    others, planes, count = _layout(result)
     figure = new_figure(9.5 if planes else 7.5, 1.2 + 2.4 * count + 2.7 * len(planes))
     parts: Any = [figure]
     if planes:
         parts = figure.subfigures(1 + len(planes), height_ratios=[count, *[1.1] * len(planes)])
-    axes = list(parts[0].subplots(count, sharex=True, squeeze=False)[:, 0])
+    _draw_against_time(parts[0], result, others, count)
+    for part, family in zip(parts[1:], planes, strict=True):
+        _draw_snapshots(part, result, family)
+    _draw_warnings(figure, result)
+    return figure
+
+
+def plot_in_parts(result: Curves) -> tuple["Figure", list["Figure"]]:
+    """The same as `plot_result`, with a figure of its own for each plane."""
+    others, planes, count = _layout(result)
+    curves, maps = new_figure(7.5, 1.2 + 2.4 * count), [new_figure(9.5, 2.9) for _ in planes]
+    _draw_against_time(curves, result, others, count)
+    _draw_warnings(curves, result)
+    for figure, family in zip(maps, planes, strict=True):
+        _draw_snapshots(figure, result, family)
+    return curves, maps
+
+
+def _layout(result: Curves) -> tuple[list[_Family], list[_Family], int]:
+    """What is drawn against time, what as a plane, and the number of panels against time."""
+    families = list(_families(result))
+    others = [family for family in families if not family.is_plane]
+    count = 1 + sum(_parts(result, family) * (1 + family.is_map) for family in others)
+    return others, [family for family in families if family.is_plane], count
+
+
+def _draw_against_time(figure: Any, result: Curves, others: list[_Family], count: int) -> None:
+    axes = list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
     task, free = result.summary["task"], iter(axes)
     by_step = task == "steady_state" and bool((np.diff(result.times) <= 0).any())
     x = np.arange(len(result.times)) if by_step else result.times
@@ -119,17 +128,19 @@ def plot_result(result: Curves) -> "Figure":
                 _draw_lines(next(free), x, part, result, family._replace(title=title), by_step)
     _draw_loss(axes[-1], x, result)
     axes[-1].set_xlabel("step" if by_step else "delay" if task == "two_time" else "time")
-    for part, family in zip(parts[1:], planes, strict=True):
-        _draw_snapshots(part, result, family)
+
+
+def _draw_warnings(figure: "Figure", result: Curves) -> None:
     if result.warnings:
         figure.suptitle("\n".join(result.warnings), color="firebrick", fontsize="small", wrap=True)
-    return figure
 
 
 def _families(result: Curves) -> Iterator[_Family]:
     """Results of earlier releases name no axes, and are grouped by the numbers in their names."""
     placed: dict[str, _Family] = {}
-    for title, found in result.summary.get("axes", {}).items():
+    # A two-time correlation is drawn against its delays, wherever its sites lie.
+    axes = {} if result.summary["task"] == "two_time" else result.summary.get("axes", {})
+    for title, found in axes.items():
         points = np.array(found["points"], dtype=float)
         family = _Family(title, found["columns"], found["axis"], points, found["scale"])
         placed |= dict.fromkeys(family.names, family)
@@ -210,7 +221,7 @@ def _draw_maps(
 def _draw_snapshots(figure: Any, result: Curves, family: _Family) -> None:
     """A few times, or the steady state; then the errors of the last. A solid shows one layer."""
     points, times = family.points, result.times
-    if result.summary["task"] == "steady_state":
+    if "converged" in result.summary:
         final = [result.summary["observables"][name] for name in family.names]
         values, errors = (np.array([[found[k] for found in final]]) for k in ("value", "error"))
         titles = ["steady state"]

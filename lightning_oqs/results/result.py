@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from lightning_oqs.errors import InputError, Unfinished
+from lightning_oqs.notebook import html_paragraph, html_table
+from lightning_oqs.results import labelled
 from lightning_oqs.results.curves import Curves
 from lightning_oqs.results.plots import plot_result, save_png
 from lightning_oqs.results.state import Estimate, State
@@ -20,6 +22,8 @@ from lightning_oqs.storage.migrations import FORMAT_VERSION, errors_of_old_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
+    from xarray import Dataset
 
 _LINES_SHOWN = 12
 _FIRST_FORMAT_WITH_ERRORS = 3
@@ -45,61 +49,56 @@ class Array(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Result(Curves):
-    """The contents of a run's folder.
+    """What a run has found: each observable at each time, with its error.
+
+    `evolve` and `steady_state` give one, and `Result.load` opens that of any finished run. Expect
+    nine values in ten within twice their `total_errors` of the truth.
 
     Attributes:
         times: The time of each row.
-        values: For each observable, its value in each row.
+        values: For each column, such as `"sz"` or `"zz_1"`, its value in each row.
         total_errors: Their whole estimated errors, of sampling and of the network.
         errors: Their standard errors of sampling alone.
         network_error: The estimate of the network's own error in sx, sy and sz, in each row.
-        loss: The paper's L1 cost in each row.
-        summary: result.json.
+        loss: The paper's L1 cost in each row: by how much the step misses the trapezoid rule.
+        summary: The contents of result.json.
         folder: Where the run lies, as an absolute path.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> result = oqs.evolve(atom, [0, 0.1])
+        >>> bool(result.total_errors["sz"].max() < 0.01), result.warnings
+        (True, [])
+        >>> round(oqs.Result.load(result.folder).final["sz"].value, 2)
+        0.81
     """
 
     folder: Path
 
     @classmethod
     def load(cls, folder: str | Path) -> "Result":
+        """Open the folder of a finished run, also one of the command line or an earlier release."""
         files = RunFolder(folder)
         if not (files.result.is_file() and files.observables.is_file()):
             raise Unfinished(f"{folder} holds no finished run; continue it with `--ckpt_path last`")
         summary = json.loads(files.result.read_text())
-        rows, final = read_rows(files.observables), summary["observables"]
-        if summary.get("format_version", 1) >= _FIRST_FORMAT_WITH_ERRORS:
-            if not files.errors.is_file():
-                raise InputError(f"{files.errors} is missing; `--ckpt_path last` writes it again")
-            error_rows = read_rows(files.errors)
-        else:
-            unit = rows[-1]["network_error"]
-            scales = {n: o["network_error"] / unit if unit else 1.0 for n, o in final.items()}
-            error_rows = errors_of_old_rows(rows, scales)
-
-        def column(name: str, table: list[dict[str, float]] = rows) -> np.ndarray:
-            if name not in table[0]:
-                return column(f"{name}_re") + 1j * column(f"{name}_im")
-            return np.array([row[name] for row in table])
-
-        return cls(
-            column("time"),
-            {name: column(name) for name in final},
-            {name: column(f"{name}_err") for name in final},
-            column("network_error"),
-            column("loss"),
-            summary,
-            files.path.absolute(),
-            total_errors={name: column(name, error_rows) for name in final},
-        )
+        is_old = summary.get("format_version", 1) < _FIRST_FORMAT_WITH_ERRORS
+        return cls(**vars(read_result(files, summary, is_old)))
 
     @property
     def final(self) -> dict[str, Estimate]:
-        """The last or steady values. Their errors include the network's own."""
+        """An `Estimate` of each last or steady value. Its error includes the network's own."""
         final = self.summary["observables"].items()
         return {name: Estimate(_number(found["value"]), found["error"]) for name, found in final}
 
     def array(self, name: str) -> Array:
-        """All columns of an observable that has one for each site, distance, k, and so on."""
+        """All columns of the observable `name`, which has one for each site, distance, k, ...
+
+        Returns:
+            A tuple of the `points` along that axis; `values` and whole `errors`, as
+            `[times, points]`; and `final` and `final_errors`. A correlation by pair has matrices.
+        """
         if name not in (axes := self.summary.get("axes", {})):
             fix = suggest(name, axes) if axes else "use `values`"
             raise InputError(f"name: {name} has no axis in this result; {fix}")
@@ -114,11 +113,11 @@ class Result(Curves):
             np.transpose([columns[column] for column in names])[:, numbers]
             for columns in (self.values, self.total_errors)
         )
-        final = np.transpose(list(map(self.final.get, names)))[:, numbers]
-        return Array(points, values, errors, *final)
+        final = zip(*map(self.final.__getitem__, names), strict=True)
+        return Array(points, values, errors, *(np.array(part)[numbers] for part in final))
 
     def state(self, time: float | None = None) -> State:
-        """The last state, or the one at a time that was listed in `keep`."""
+        """The last `State`, or the one at a `time` that was listed in `keep`."""
         if time is None:
             return State.load(self.folder)
         path = RunFolder(self.folder).kept_checkpoint(time)
@@ -129,25 +128,111 @@ class Result(Curves):
         return State.load(path)
 
     def plot(self) -> "Figure":
-        """The observables with their errors, and the loss."""
+        """A matplotlib figure: curves with error bands, maps of the lattice, and the loss."""
         return plot_result(self)
 
+    def to_xarray(self) -> "Dataset":
+        """An xarray `Dataset`, in which each observable is one array with named axes.
+
+        Every observable NAME has the axis `time`, and beside it `NAME_error`, the whole error, and
+        `NAME_sampling_error`. A steady state also has `NAME_steady` and `NAME_steady_error`: the
+        answer itself. A further axis is `site`, `placement`, `distance`, `displacement` or `k`, or
+        for a correlation of each pair `site_i` and `site_j`. Positions and the components of
+        vectors are coordinates such as `site_x` and `k_y`.
+
+        Observables share their axes, with NaN where one was not measured. If an observable has
+        taken the name of an axis or of an error, that name gets a trailing underscore.
+
+        Example:
+            >>> import lightning_oqs as oqs
+            >>> chain = oqs.System(lattice={"shape": [2]}, initial=["up", "down"])
+            >>> z = oqs.Observable(name="z", op="Z", each=True)
+            >>> data = oqs.evolve(chain, [0, 0.1], z, time={"step": 0.1}).to_xarray()
+            >>> data.z.dims, data.z.sel(time=0.1).values.round(2)
+            (('time', 'site'), array([ 1., -1.]))
+        """
+        return labelled.to_xarray(self)
+
+    def to_dataframe(self) -> "DataFrame":
+        """A pandas `DataFrame` with a row for each time, and a column for each in `values`.
+
+        The errors and steady values are named as in `to_xarray`. For a row for each time and site,
+        take `to_xarray()[["z", "z_error"]].to_dataframe()`.
+        """
+        return labelled.to_dataframe(self)
+
     def __repr__(self) -> str:
+        lines = [f"{self._heading()}:"]
+        lines += [f"  {name} = {estimate}" for name, estimate in self.final.items()][:_LINES_SHOWN]
+        if len(self.values) > _LINES_SHOWN:
+            lines.append(f"  and {len(self.values) - _LINES_SHOWN} more")
+        warnings = [f"Warning: {warning}" for warning in self.warnings]
+        return "\n".join([*lines, *self._remarks(), *warnings, f"Results are in {self.folder}"])
+
+    def _repr_html_(self) -> str:
+        """A row for each observable. One with many columns shows their range."""
+        final = self.final
+        rows = {name: [name, str(estimate), ""] for name, estimate in final.items()}
+        for title, family in self.summary.get("axes", {}).items():
+            first, *others = columns = family["columns"]
+            if others:
+                count = f"{len(columns)} values, by {family['axis']}"
+                rows[first] = [title, _span([final[column] for column in columns]), count]
+            for column in others:
+                del rows[column]
+        shown = list(rows.values())
+        if (more := len(shown) - 2 * _LINES_SHOWN) > 0:
+            shown[-more:] = [["", f"and {more} more", ""]]
+        parts = [html_table(self._heading(), shown), *map(html_paragraph, self._remarks())]
+        parts += [html_paragraph(f"Warning: {text}", is_warning=True) for text in self.warnings]
+        is_below = self.folder.is_relative_to(Path.cwd())
+        folder = self.folder.relative_to(Path.cwd()) if is_below else self.folder
+        return "".join([*parts, html_paragraph(f"Results are in {folder}")])
+
+    def _heading(self) -> str:
         summary = self.summary
         what = {
             "steady_state": "Steady state",
             "two_time": f"At the delay {summary['time']:g}",
         }.get(summary["task"], f"At time {summary['time']:g}")
-        lines = [f"{what}, after {summary['steps']} steps:"]
-        lines += [f"  {name} = {estimate}" for name, estimate in self.final.items()][:_LINES_SHOWN]
-        if len(self.values) > _LINES_SHOWN:
-            lines.append(f"  and {len(self.values) - _LINES_SHOWN} more")
+        return f"{what}, after {summary['steps']} steps"
+
+    def _remarks(self) -> list[str]:
+        summary, lines = self.summary, []
         if not summary.get("companion", True):
             lines.append("The companion was off, so these errors are only lower bounds.")
         if "exact" in summary:
             lines.append(f"Largest difference from QuTiP: {summary['exact']['largest_error']:.4f}")
-        lines += [f"Warning: {warning}" for warning in self.warnings]
-        return "\n".join([*lines, f"Results are in {self.folder}"])
+        return lines
+
+
+def read_result(files: RunFolder, summary: dict[str, Any], is_old: bool = False) -> Result:
+    """The rows that a folder holds, also while its run goes on. An old one has no errors.csv."""
+    rows, final = read_rows(files.observables), summary["observables"]
+    if not is_old:
+        if not files.errors.is_file():
+            raise InputError(f"{files.errors} is missing; `--ckpt_path last` writes it again")
+        error_rows = read_rows(files.errors)
+    else:
+        unit = rows[-1]["network_error"]
+        scales = {n: o["network_error"] / unit if unit else 1.0 for n, o in final.items()}
+        error_rows = errors_of_old_rows(rows, scales)
+
+    def column(name: str, table: list[dict[str, float]] = rows) -> np.ndarray:
+        if name not in table[0]:
+            return column(f"{name}_re") + 1j * column(f"{name}_im")
+        return np.array([row[name] for row in table])
+
+    return Result(
+        column("time"),
+        {name: column(name) for name in final},
+        {name: column(f"{name}_err") for name in final},
+        column("network_error"),
+        column("loss"),
+        summary,
+        files.path.absolute(),
+        total_errors={name: column(name, error_rows) for name in final},
+    )
 
 
 def rows_at(result: Result, times: np.ndarray) -> np.ndarray:
@@ -185,6 +270,12 @@ def write_result(folder: Path, curves: Curves) -> Result:
     result = Result.load(folder)
     save_png(result.plot(), files.plot)
     return result
+
+
+def _span(estimates: list[Estimate]) -> str:
+    values, errors = map(np.array, zip(*estimates, strict=True))
+    what, values = ("modulus ", np.abs(values)) if np.iscomplexobj(values) else ("", values)
+    return f"{what}{values.min():+.4f} to {values.max():+.4f}, errors up to {errors.max():.4f}"
 
 
 def _number(stored: float | str) -> Any:

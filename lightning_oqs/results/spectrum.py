@@ -26,6 +26,15 @@ class Spectrum(NamedTuple):
         values: S(ω).
         errors: They bound what the errors of the correlation, its spacing and its end can do.
         coherent: ⟨A⟩⟨B⟩. The line that is left out is 2π δ(ω) times this.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> baths = [oqs.Jump(op="-", rate=1.0), oqs.Jump(op="+", rate=1.0)]
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps=baths, initial="mixed")
+        >>> result = oqs.two_time_correlation(atom, range(5), ("+", 0), ("-", 0), accuracy=0.05)
+        >>> line = oqs.spectrum(result, frequencies=[0, 1])
+        >>> abs(line.values - [1, 1 / 2]) < 0.1 + line.errors  # 1 / (1 + ω²)
+        array([ True,  True])
     """
 
     frequencies: np.ndarray
@@ -45,6 +54,18 @@ def spectrum(
         result: Of `two_time_correlation` in a steady state, from τ = 0 until it has decayed.
         frequencies: By default an even grid, up to half of what the delays can resolve.
         name: The column, where A was on several sites.
+
+    Returns:
+        A `Spectrum`, with the `values` and their `errors` at the `frequencies`.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> baths = [oqs.Jump(op="-", rate=1.0), oqs.Jump(op="+", rate=1.0)]
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps=baths, initial="mixed")
+        >>> result = oqs.two_time_correlation(atom, range(5), ("+", 0), ("-", 0), accuracy=0.05)
+        >>> line = oqs.spectrum(result, frequencies=[0, 1])
+        >>> abs(line.values - [1, 1 / 2]) < 0.1 + line.errors  # 1 / (1 + ω²)
+        array([ True,  True])
     """
     limits = result.summary.get("limits")
     if not limits:

@@ -33,7 +33,17 @@ _DEFAULT_SAMPLES = 50_000
 
 
 class Estimate(NamedTuple):
-    """A value with its error."""
+    """A value with its error. It unpacks as a pair.
+
+    Attributes:
+        value: The best estimate.
+        error: The truth is within twice this in about nine cases of ten.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> print(oqs.Estimate(value=0.25, error=0.003))
+        +0.2500 ± 0.0030
+    """
 
     value: float
     error: float
@@ -43,17 +53,42 @@ class Estimate(NamedTuple):
 
 
 class Fidelity(NamedTuple):
-    """(Σ √(p q))² of the outcome distributions, and (Tr √(√σ ρ √σ))² of the density matrices."""
+    """How close two states are, from 0 to 1, as `State.fidelity` gives it.
+
+    Attributes:
+        classical: (Σ √(p q))², of their distributions of measurement outcomes.
+        quantum: (Tr √(√σ ρ √σ))², of their density matrices. QuTiP's `fidelity` is its root.
+
+    Example:
+        >>> import qutip
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> state = oqs.evolve(atom, [0.1]).state()
+        >>> round(state.fidelity(qutip.basis(2, 0)).quantum, 1)  # exp(-t)
+        0.9
+    """
 
     classical: float
     quantum: float
 
 
 class State:
-    """The state in one checkpoint. Get one from `State.load` or `Result.state`.
+    """A stored state ρ, on which anything can be measured after its run.
+
+    Get one from `Result.state` or `State.load`. Its errors are those of sampling alone; for the
+    whole error, name the observable before the run.
 
     Attributes:
         time: Its physical time.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> state = oqs.evolve(atom, [0.1]).state()
+        >>> round(state.measure(oqs.Observable(name="n", op="N"))["n"].value, 1)  # exp(-t)
+        0.9
+        >>> state.reduced([0]).dims
+        [[2], [2]]
     """
 
     def __init__(self, saved: dict[str, Any]) -> None:
@@ -78,9 +113,13 @@ class State:
     def measure(
         self, observables: Sequence[Observable] = (), samples: int | None = None, seed: int = 0
     ) -> dict[str, Estimate]:
-        """sx, sy, sz and `observables`, with standard errors of sampling.
+        """An `Estimate` for each of sx, sy, sz and the columns of `observables`.
 
-        Without `samples`, a small system is summed over all outcomes and the errors are zero.
+        Args:
+            observables: What to measure.
+            samples: How many to draw, 50,000 by default. Without it, up to 10 spins are summed
+                over all outcomes, and the errors are zero.
+            seed: Fixes the random numbers.
         """
         try:
             listed = as_many(observables)
@@ -157,7 +196,7 @@ class State:
         return qutip.Qobj(rho, dims=[[2] * self._state.size] * 2)
 
     def fidelity(self, other: "Qobj") -> Fidelity:
-        """With a ket or density matrix. Negative eigenvalues of ρ are first cut, and ρ rescaled."""
+        """The `Fidelity` with a ket or density matrix. ρ first loses any negative eigenvalues."""
         probabilities, sigma = self._probabilities(), to_matrix(other)
         if len(sigma) != 2**self._state.size:
             raise InputError(f"other: dims {other.dims} are not those of {self._state.size} spins")

@@ -32,6 +32,17 @@ def summarise(problem: Problem, stepper: Stepper) -> dict[str, Any]:
     }
 
 
+def summary_so_far(problem: Problem, stepper: Stepper) -> dict[str, Any]:
+    """As much as a picture of an unfinished run needs."""
+    return {
+        "observables": dict.fromkeys(stepper.measurements.names),
+        "warnings": [],
+        "task": problem.config.task,
+        "turns_between_rows": problem.turns_between_rows,
+        "axes": stepper.measurements.axes(),
+    }
+
+
 def needs_more_accuracy(config: Config, stepper: Stepper) -> bool:
     """Whether this run has missed its `tolerance`, and another within the budget could meet it."""
     if config.tolerance is None or config.next_accuracy is None:

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lightning_oqs.errors import InputError
+from lightning_oqs.notebook import new_figure
 from lightning_oqs.results.maps import Colours, draw_cells
-from lightning_oqs.results.plots import draw_curve, keep_noise_small, new_figure
+from lightning_oqs.results.plots import draw_curve, keep_noise_small
 from lightning_oqs.storage.files import write_atomically
 
 if TYPE_CHECKING:

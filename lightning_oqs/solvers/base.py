@@ -38,11 +38,18 @@ class Step:
     """One attempt at a step, from the time `start` to the time `end`.
 
     Attributes:
+        start: The time of the frozen state.
+        end: The time of the state in training.
         previous: The length of the step before, or 0 if it says nothing about this one.
         effort: A factor on the default number of updates.
         span: The parts of a variational search that are done before and after this step.
         retries: The attempts at this step that have failed.
         instant: The operations, in a step of no length that only applies them.
+
+    Example:
+        >>> from lightning_oqs.extend import Step
+        >>> Step(start=1.0, end=1.5).length
+        0.5
     """
 
     start: float
@@ -72,6 +79,11 @@ class Report(NamedTuple):
         misfit: From the network to the step's target.
         change: From the frozen network to the target.
         truncation: From the predictor to the corrector, where the solver has them.
+
+    Example:
+        >>> from lightning_oqs.extend import Report
+        >>> Report(loss=0.02, misfit=0.005).truncation
+        0.0
     """
 
     loss: float
@@ -94,6 +106,22 @@ class StepSolver:
         frozen: The distribution at the start of the step.
         step: The step under way.
         random: The source of all random numbers, so that a resumed run repeats them.
+
+    Example:
+        >>> from lightning_oqs.extend import StepSolver
+        >>> class Euler(StepSolver):  # Fits p(t + h) = (1 + hL) p(t).
+        ...     step_limit = 0.1
+        ...
+        ...     def draw(self):
+        ...         samples = self.sample(self.frozen, 256)
+        ...         change = self.change(self.frozen, samples, self.step.start)
+        ...         target = self.frozen.log_prob(samples) + change.log1p()
+        ...         return {"samples": samples, "target": target}
+        ...
+        ...     def loss(self, batch):
+        ...         return (self.state.log_prob(batch["samples"]) - batch["target"]).square().mean()
+        >>> Euler.step_limit  # Use it as `evolve(..., solver={"method": Euler})`.
+        0.1
     """
 
     povm: ClassVar[str | None] = None

@@ -36,6 +36,12 @@ class Probe(NamedTuple):
     def columns(self, name: str) -> dict[str, int]:
         return {f"{name}_{k}" if self.is_list else name: s for k, s in enumerate(self.sites)}
 
+    def axes(self, name: str, system: System) -> dict[str, Any]:
+        """The entry of result.json that says where the columns of a list of sites lie."""
+        points = read_spec(System, system).lattice.coordinates()[self.sites]
+        axis = {"axis": "site", "columns": [*self.columns(name)], "points": points}
+        return {"axes": {name: {**axis, "sites": self.sites}}} if self.is_list else {}
+
 
 def read_probe(given: Any, key: str, system: System, single: bool = False) -> Probe:
     size, example = read_spec(System, system).size, 'as in ("-", 0)'

@@ -49,6 +49,13 @@ class Response:
         runs: The steady states without a field, and in each of the `fields`.
         warnings: Reasons to distrust the values.
         exact: QuTiP's derivatives, if they were asked for.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="-z")
+        >>> response = oqs.susceptibility(atom, "X", accuracy=0.05)
+        >>> round(response.values["sy"].value)  # 4 / rate
+        4
     """
 
     values: dict[str, Estimate]
@@ -59,6 +66,7 @@ class Response:
 
     @classmethod
     def load(cls, folder: str | Path) -> "Response":
+        """Open the `folder` of a finished `susceptibility`."""
         if not (path := Path(folder) / _FILE).is_file():
             raise Unfinished(f"{folder} holds no finished susceptibility; resume it")
         stored = json.loads(path.read_text())
@@ -91,6 +99,16 @@ def susceptibility(
         observables: What to measure besides sx, sy and sz.
         strength: The first h. By default it follows from the system's slowest process.
         settings: The keywords of `steady_state`, such as `accuracy` and `folder`.
+
+    Returns:
+        A `Response`, whose `values` hold χ and its error for each observable.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="-z")
+        >>> response = oqs.susceptibility(atom, "X", accuracy=0.05)
+        >>> round(response.values["sy"].value)  # 4 / rate
+        4
     """
     runs = Runs.take_from(settings)
     keys = {"system": system, "observables": observables, "task": "steady_state"}

@@ -37,9 +37,17 @@ class Sweep:
     Attributes:
         keys: Those that were scanned.
         columns: sweep.csv: the keys; `size`, `spins` and `leg` where they apply; each observable
-            with `NAME_err`; and `warnings`. A number that a point lacks is NaN.
+            with its whole error, `NAME_err`; and `warnings`. A number that a point lacks is NaN.
         missing: The folders of the points that are not finished.
         folder: Where it lies.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> config = oqs.Config(system=atom, time={"end": 0.1, "step": 0.05})
+        >>> scan = oqs.sweep(config, {"system.jumps[0].rate": [1, 3]})
+        >>> scan.columns["sz"].round(1)  # 2 exp(-rate t) - 1
+        array([0.8, 0.5])
     """
 
     keys: list[str]
@@ -90,6 +98,17 @@ def sweep(
         seed: Fixes all random numbers.
         folder: For the table, its plot, and a folder for each point.
         trainer: Arguments of Lightning's `Trainer`.
+
+    Returns:
+        A `Sweep`, with a row for each finished point. For dynamics it holds the last values.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> config = oqs.Config(system=atom, time={"end": 0.1, "step": 0.05})
+        >>> scan = oqs.sweep(config, {"system.jumps[0].rate": [1, 3]})
+        >>> scan.columns["sz"].round(1)  # 2 exp(-rate t) - 1
+        array([0.8, 0.5])
     """
     if folder is None and (job or collect):
         raise InputError("folder: all jobs of a sweep must name the same one; add it")

@@ -44,6 +44,14 @@ def two_time_correlation(
     Returns:
         A `Result` whose `times` are the delays, and whose `values["correlation"]` is complex. Its
         errors are those of the distance in the complex plane.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> baths = [oqs.Jump(op="-", rate=1.0), oqs.Jump(op="+", rate=1.0)]
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps=baths, initial="mixed")
+        >>> result = oqs.two_time_correlation(atom, [0, 0.2], ("+", 0), ("-", 0), after=0)
+        >>> result.values["correlation"].real.round(1)  # exp(-τ) / 2
+        array([0.5, 0.4])
     """
     later, earlier = read_probe(a, "a", system), read_probe(b, "b", system, single=True)
     branches = Branches(system, delays, after, settings)
@@ -69,7 +77,8 @@ def two_time_correlation(
         if after is None:
             limits[name] = _product(branches.steady(later.matrix, where), mean_of_b)
     scale = float(np.linalg.norm(later.matrix, 2) * np.linalg.norm(matrix, 2))
-    result = branches.conclude(columns, scale, {"limits": limits} if limits else {})
+    more = later.axes("correlation", system) | ({"limits": limits} if limits else {})
+    result = branches.conclude(columns, scale, more)
     warn(result.warnings)
     return result
 
@@ -82,10 +91,28 @@ def coherence_g2(
     after: float | None = None,
     **settings: Any,
 ) -> Result:
-    """g²(τ) = ⟨B†(t) A†(t + τ) A(t + τ) B(t)⟩ / (⟨B†B⟩(t) ⟨A†A⟩(t + τ)), in `values["g2"]`.
+    """g²(τ) = ⟨B†(t) A†(t + τ) A(t + τ) B(t)⟩ / (⟨B†B⟩(t) ⟨A†A⟩(t + τ)).
 
-    A photon is seen from `b` at the time t, and another from `a` at t + τ. By default `b` is `a`,
-    as in QuTiP's `coherence_function_g2`. The arguments are those of `two_time_correlation`.
+    A photon is seen from `b` at the time t, and another from `a` at t + τ.
+
+    Args:
+        system: The physics.
+        delays: The τ to report, rising from 0 or more. One number is the last of 21 even ones.
+        a: The later operator and its site. With a list of sites the result has `g2_0`, `g2_1`, ...
+        b: The earlier operator and its site. By default `a`, as in `coherence_function_g2`.
+        after: The time t. By default the system is first brought to its steady state.
+        settings: The keywords of `evolve` and `steady_state`, such as `accuracy` and `folder`.
+
+    Returns:
+        A `Result` whose `times` are the delays, with `values["g2"]`.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> baths = [oqs.Jump(op="-", rate=1.0), oqs.Jump(op="+", rate=1.0)]
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps=baths, initial="mixed")
+        >>> result = oqs.coherence_g2(atom, [0, 0.25], ("-", 0), after=0)
+        >>> abs(result.values["g2"]).round(1)  # 1 - exp(-2τ): never two photons at once
+        array([0. , 0.4])
     """
     later = read_probe(a, "a", system, single=b is None)
     earlier: Probe = later if b is None else read_probe(b, "b", system, single=True)
@@ -98,7 +125,7 @@ def coherence_g2(
     for name, where in later.columns("g2").items():
         usual = unseen.trace(intensity, where) if unseen else branches.steady(intensity, where)
         columns[name] = seen.trace(intensity, where).over(usual)
-    result = branches.conclude(columns, 1.0, {})
+    result = branches.conclude(columns, 1.0, later.axes("g2", system))
     warn(result.warnings)
     return result
 

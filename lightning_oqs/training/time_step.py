@@ -25,7 +25,7 @@ from lightning_oqs.training.module import SteppingModule
 
 
 class TimeStep(SteppingModule):
-    """Trains p_θ(t + h) against the frozen p_θ(t), one step in each epoch, until the run ends.
+    """The LightningModule: each epoch trains p_θ(t + h) against the frozen p_θ(t).
 
     Fit it with `Trainer(max_epochs=-1)`. It adds the callbacks that it needs, and its results go
     to the trainer's `default_root_dir`. Each batch is one update of the optimiser.
@@ -37,6 +37,18 @@ class TimeStep(SteppingModule):
 
     Attributes:
         row: The results of the step that has just ended; None while one is under way.
+
+    Example:
+        >>> import tempfile
+        >>> from pytorch_lightning import Trainer
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> module = oqs.TimeStep(oqs.Config(system=atom, time={"end": 0.1, "step": 0.1}))
+        >>> own = {"default_root_dir": tempfile.mkdtemp(), "callbacks": [oqs.PhysicalTimeBar()]}
+        >>> plain = {"accelerator": "cpu", "logger": False, "enable_model_summary": False}
+        >>> Trainer(max_epochs=-1, **own, **plain).fit(module)
+        >>> round(oqs.Result.load(own["default_root_dir"]).final["sz"].value, 2)
+        0.81
     """
 
     def __init__(

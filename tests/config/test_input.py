@@ -25,7 +25,7 @@ time: {end: 2.0}
 
 def read(data, *more):
     Path("case.yaml").write_bytes(data)
-    return Cli(["--config", "case.yaml", *more], "test").settings
+    return Cli(["--config", "case.yaml", *more], "check").settings
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import wandb
+from matplotlib.image import imread
 from pytorch_lightning import Callback
 from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.loggers import WandbLogger
@@ -16,7 +17,7 @@ from support.running import (
     solve,
     write_config,
 )
-from support.systems import CHEAP, ring
+from support.systems import CHEAP, plane, ring
 from support.wandb_files import as_dict, logged, stored
 from support.wandb_server import KEY, Server
 
@@ -24,6 +25,7 @@ from lightning_oqs import Result
 from lightning_oqs.cli.dashboard import workspace
 from lightning_oqs.cli.main import main
 from lightning_oqs.storage.folder import RunFolder
+from lightning_oqs.training.callbacks import pictures
 from lightning_oqs.training.private_api import has_wandb_login
 
 SHORT = {"time": {"end": 0.1, "step": 0.05}, **CHEAP}
@@ -80,7 +82,31 @@ def test_a_run_and_its_resumption_are_stored_as_one_that_fills_the_dashboard():
     axes = {metric.name: metric.step_metric for metric in stored("metric")}
     for section in workspace("team", "project", []).sections:
         for panel in section.panels:
-            assert all(logged(name) and axes[name] == panel.x for name in panel.y)
+            if section.name != "Pictures":
+                assert all(logged(name) and axes[name] == panel.x for name in panel.y)
+    for edge, sign in (("lower/sz", -1), ("upper/sz", 1)):
+        band = [
+            (float(row["time"]), float(row["sz"]) + sign * e)
+            for row, e in zip(rows(), errors, strict=True)
+        ]
+        assert curve(logged(edge), edge) == band
+
+
+def test_the_dashboards_pictures_come_during_a_run_and_at_its_end(monkeypatch):
+    monkeypatch.setattr(pictures, "_LEAST_PAUSE", 0)
+    each = [{"name": "z", "op": "Z", "each": True}]
+    solve(plane(2, 2), trainer={"logger": True}, observables=each, **SHORT)
+    (section,) = (
+        one for one in workspace("team", "project", []).sections if one.name == "Pictures"
+    )
+    history = [as_dict(record.item) for record in stored("history")]
+    for (key,) in (panel.media_keys for panel in section.panels):
+        rows_with = [row for row in history if any(name.startswith(key) for name in row)]
+        assert len(rows_with) == 1 if key == "pictures/system" else len(rows_with) >= 2
+        names = [*rows_with[-1].get(f"{key}.filenames", []), rows_with[-1].get(f"{key}.path")]
+        (file,) = Path("run/wandb").glob(f"offline-*/files/{names[0]}")
+        assert imread(file).std() > 0.05
+    assert not logged("lower/z_0")
 
 
 def test_online_a_limit_is_no_failure_and_a_resumption_goes_on_in_the_same_run(server):

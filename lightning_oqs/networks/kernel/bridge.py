@@ -1,5 +1,6 @@
 """The bridge from torch tensors to the compiled kernel, `_kernel.c`."""
 
+import contextlib
 import ctypes
 import importlib.util
 import itertools
@@ -42,8 +43,13 @@ def builds() -> dict[str, Any]:
     names = ["avx512", "avx2", "default"]
     capability = torch.backends.cpu.get_cpu_capability().lower()
     runnable = names[names.index(capability) if capability in names else -1 :]
-    specs = {name: importlib.util.find_spec(f"{__package__}._kernel_{name}") for name in runnable}
-    return {name: ctypes.CDLL(spec.origin) for name, spec in specs.items() if spec}
+    found = {}
+    for name in runnable:
+        if spec := importlib.util.find_spec(f"{__package__}._kernel_{name}"):
+            # A wheel from another machine may need a library that this one lacks.
+            with contextlib.suppress(OSError):
+                found[name] = ctypes.CDLL(spec.origin)
+    return found
 
 
 # None where the package was installed without a C compiler; torch then does the same work.

@@ -4,6 +4,7 @@ from pytorch_lightning import Callback, Trainer
 
 from lightning_oqs.training.callbacks.freeze import FreezePrevious
 from lightning_oqs.training.callbacks.loggers import LogLoss, LogObservables
+from lightning_oqs.training.callbacks.pictures import LogPictures
 from lightning_oqs.training.callbacks.record import RecordRun, SaveSteps
 from lightning_oqs.training.callbacks.replicas import KeepReplicasEqual, WatchRanks
 from lightning_oqs.training.callbacks.signals import StopOnSignal
@@ -19,6 +20,7 @@ _LEADING: tuple[type[Callback], ...] = (
     RecordRun,
     LogLoss,
     LogObservables,
+    LogPictures,
 )
 
 

@@ -22,14 +22,37 @@ _THROUGHPUT = ("seconds_per_step", "samples_per_second")
 
 
 class LogObservables(Callback):
-    """Logs the time, the observables and their errors after each step, and at last the summary."""
+    """A Lightning callback that logs the observables after each step, and at last the summary.
+
+    The names are `time`, each column NAME, its whole error `errors/NAME`, its sampling error
+    `NAME_err`, and `network_error`. Every run adds this callback, unless it is given one. It takes
+    no arguments.
+
+    Example:
+        >>> from pytorch_lightning.loggers import CSVLogger
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> trainer = {"callbacks": [oqs.LogObservables()], "logger": CSVLogger("logs")}
+        >>> result = oqs.evolve(atom, 0.1, time={"step": 0.1}, trainer=trainer)
+        >>> "errors/sz" in trainer["logger"].experiment.metrics_keys
+        True
+    """
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = stepping(pl_module)
         names = module.stepper.measurements.names
         self._names = [*names, *(f"{name}_err" for name in names), "network_error"]
         self._errors = {f"errors/{name}": name for name in names}
-        plot_against(trainer, _axis(module.config), [*self._names, *self._errors])
+        # The columns of a map, which may be thousands, have their errors in its picture.
+        axes = module.stepper.measurements.axes().values()
+        mapped = {name for axis in axes if axis["axis"] != "distance" for name in axis["columns"]}
+        self._edges = {
+            f"{edge}/{name}": (name, sign)
+            for name in names
+            for edge, sign in (("lower", -1), ("upper", 1))
+            if name not in mapped
+        }
+        plot_against(trainer, _axis(module.config), [*self._names, *self._errors, *self._edges])
         for logger in trainer.loggers:
             logger.log_hyperparams({**module.config.model_dump(), "seed": module.seed})
 
@@ -39,21 +62,36 @@ class LogObservables(Callback):
             return
         _log_step(module, {key: row[key] for key in ("time", *self._names)})
         _log_step(module, {key: module.stepper.errors[name] for key, name in self._errors.items()})
-        # `self.log` would take a value of this name for the loggers' own count of updates.
-        _in_wandb(trainer, lambda run: run.log({"step": row["step"]}, commit=False))
+        errors = module.stepper.errors
+        band = {key: row[name] + sign * errors[name] for key, (name, sign) in self._edges.items()}
+        # `self.log` would take a value named `step` for the loggers' own count of updates.
+        in_wandb(trainer, lambda run: run.log({"step": row["step"], **band}, commit=False))
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = stepping(pl_module)
         if module.finished:
             summary = {"result": summarise(module.problem, module.stepper)}
-            _in_wandb(trainer, lambda run: run.summary.update(summary))
+            in_wandb(trainer, lambda run: run.summary.update(summary))
 
 
 class LogLoss(Callback):
-    """Logs the L1 loss and the throughput after each step, and `fit_loss` within the steps.
+    """A Lightning callback that logs how well and how fast each step was solved.
+
+    After a step the names are `loss`, the paper's L1 cost; `misfit`; `seconds_per_step`; and
+    `samples_per_second`. Within it they are `fit_loss` and `iteration`. Every run adds this
+    callback, unless it is given one. It takes no arguments.
 
     The start and the operations have no loss, and a 0 would pass for the best one. So the monitors
     never see it, and `EarlyStopping` waits for the first real one.
+
+    Example:
+        >>> from pytorch_lightning.loggers import CSVLogger
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> trainer = {"callbacks": [oqs.LogLoss()], "logger": CSVLogger("logs")}
+        >>> result = oqs.evolve(atom, 0.1, time={"step": 0.1}, trainer=trainer)
+        >>> "fit_loss" in trainer["logger"].experiment.metrics_keys
+        True
     """
 
     def __init__(self) -> None:
@@ -104,7 +142,7 @@ class LogLoss(Callback):
 
 def plot_against(trainer: Trainer, axis: str, names: Collection[str]) -> None:
     """Tell W&B the x axis of some metrics. It matches exact names only."""
-    _in_wandb(trainer, lambda run: [run.define_metric(name, step_metric=axis) for name in names])
+    in_wandb(trainer, lambda run: [run.define_metric(name, step_metric=axis) for name in names])
 
 
 def send(trainer: Trainer, metrics: dict[str, float]) -> None:
@@ -125,7 +163,7 @@ def _log_step(module: LightningModule, metrics: Mapping[str, float]) -> None:
         )
 
 
-def _in_wandb(trainer: Trainer, action: Callable[[Any], object]) -> None:
+def in_wandb(trainer: Trainer, action: Callable[[Any], object]) -> None:
     """Do with each W&B run what Lightning's loggers have no method for."""
     for logger in trainer.loggers if trainer.is_global_zero else ():
         if isinstance(logger, WandbLogger):

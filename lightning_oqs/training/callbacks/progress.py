@@ -15,7 +15,19 @@ _OPEN_ENDED = "{desc} | {elapsed}{postfix}"
 
 
 class PhysicalTimeBar(ProgressBar):
-    """Shows the device, the time reached, the current observables and the time left."""
+    """A progress bar with the device, the time reached, sx, sy and sz, and the time left.
+
+    `evolve` and the command line add it, unless `enable_progress_bar` is false. In a `Trainer` of
+    your own it replaces Lightning's bar, which counts updates. It takes no arguments.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+        >>> trainer = {"callbacks": [oqs.PhysicalTimeBar()]}
+        >>> result = oqs.evolve(atom, 0.1, time={"step": 0.1}, trainer=trainer)
+        >>> result.times
+        array([0. , 0.1])
+    """
 
     _bar: Any = None
     _enabled = True

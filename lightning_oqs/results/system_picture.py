@@ -5,16 +5,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from lightning_oqs.notebook import new_figure
+from lightning_oqs.physics.description import op_name
 from lightning_oqs.physics.lattice import Lattice
+from lightning_oqs.physics.site_map import SiteMap
 from lightning_oqs.physics.system import System
-from lightning_oqs.physics.terms import Jump, Term
-from lightning_oqs.schema import plain
+from lightning_oqs.physics.terms import Jump
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_TERMS = 4
-_MOST_NUMBERED = 150
 _LINKS_PER_SITE = 3  # A triangular lattice has as many. More lines than that hide each other.
 _LINEAR_RANGE = 100  # Couplings of one sign that span a larger factor get a logarithmic axis.
 _TITLE_LENGTH = 44
@@ -30,26 +31,21 @@ class _Layer(NamedTuple):
     values: np.ndarray
 
 
-def op_name(entry: Term | Jump) -> str:
-    return " + ".join(word if c == 1 else f"({plain(c)}) {word}" for word, c in entry.op.items())
-
-
 def draw_system(system: System) -> "Figure":
     """The sites, bonds and reading order; then a map and a graph of each term that varies."""
-    from matplotlib.figure import Figure
-
     lattice, layers = system.lattice, list(_layers(system))
     columns = 1 + min(len(layers), _MOST_TERMS)
-    figure = Figure(figsize=(5 * columns, 8.5), layout="constrained")
+    figure = new_figure(5 * columns, 8.5)
     more = f"; the first {_MOST_TERMS} of {len(layers)} terms" if layers[_MOST_TERMS:] else ""
     figure.suptitle(lattice.describe() + more)
-    bonds = _Map(figure, (2, columns, 1), lattice, f"Sites, and bonds ({len(lattice.pairs())})")
-    bonds.links(np.array(lattice.pairs(), dtype=int).reshape(-1, 2), colors="0.5")
-    bonds.sites(numbered=True)
-    order = _Map(figure, (2, columns, columns + 1), lattice, "The order of reading, from the star")
+    bonds = SiteMap(figure, (2, columns, 1), lattice, f"Sites, and bonds ({len(lattice.pairs())})")
+    bonds.numbered_with_bonds()
+    order = SiteMap(
+        figure, (2, columns, columns + 1), lattice, "The order of reading, from the star"
+    )
     order.path(lattice.string(0))
     for column, layer in enumerate(layers[:_MOST_TERMS], 2):
-        _draw_map(_Map(figure, (2, columns, column), lattice, layer.title), layer)
+        _draw_map(SiteMap(figure, (2, columns, column), lattice, layer.title), layer)
         _draw_graph(figure.add_subplot(2, columns, columns + column), layer, lattice)
     return figure
 
@@ -77,74 +73,7 @@ def _layers(system: System) -> Iterator[_Layer]:
                     yield _Layer(title, label, sites, values.real)
 
 
-class _Map:
-    """A panel that shows the sites where they are, in one to three dimensions."""
-
-    def __init__(
-        self, figure: Any, place: tuple[int, int, int], lattice: Lattice, title: str
-    ) -> None:
-        self.lattice, points = lattice, lattice.coordinates()
-        used = np.flatnonzero(np.ptp(points, axis=0)).tolist() or [0]
-        self._is_line, self._is_solid = len(used) == 1, len(used) == 3
-        self.points = np.c_[points[:, used], np.zeros((len(points), int(self._is_line)))]
-        self._area = min(260, (4000 if self._is_line else 18000) / len(points))
-        self._area /= 2 if self._is_solid else 1
-        self.axes = figure.add_subplot(*place, projection="3d" if self._is_solid else None)
-        names = {f"{shown}label": "xyz"[k] for shown, k in zip("xyz", used, strict=False)}
-        self.axes.set(title=title, **names)
-        if self._is_solid:
-            self.axes.set_box_aspect(np.ptp(points, axis=0).clip(min=np.ptp(points) / 10), zoom=0.9)
-            self.axes.view_init(elev=18, azim=-68)
-            self.axes.locator_params(nbins=4)
-            self.axes.computed_zorder = False
-        elif self._is_line:
-            self.axes.set(yticks=[], ylim=(-0.3, 1.1))
-        else:
-            self.axes.set_aspect("equal", adjustable="datalim")
-        self.axes.margins(0.08)
-
-    def sites(self, numbered: bool = False, chosen: Any = slice(None), **style: Any) -> Any:
-        if numbered and len(self.points) <= (_MOST_NUMBERED / (5 if self._is_line else 1)):
-            size = min(8, 0.5 * self._area**0.5)
-            for site, point in enumerate(self.points):
-                self.axes.text(*point, site, ha="center", va="center_baseline", size=size, zorder=4)
-        style = {"c": "white", "s": self._area, "edgecolors": "0.3", "linewidths": 0.6} | style
-        style |= {"depthshade": False} if self._is_solid else {}
-        return self.axes.scatter(*self.points[chosen].T, zorder=3, **style)
-
-    def dots(self) -> None:
-        self.sites(s=self._area / 6, c="0.2")
-
-    def path(self, order: np.ndarray) -> None:
-        self.axes.plot(*self.points[order].T, linewidth=0.8)
-        self.dots()
-        self.sites(chosen=order[:1], marker="*", c="gold", s=200)
-
-    def links(self, pairs: np.ndarray, **style: Any) -> Any:
-        """Those across a periodic edge are dotted. They, and those of a line, are bent."""
-        from matplotlib.collections import LineCollection
-        from mpl_toolkits.mplot3d.art3d import Line3DCollection  # type: ignore[import-untyped]
-
-        if not len(pairs):
-            return None
-        first, second = self.points[pairs.T]
-        lengths, along = np.linalg.norm(second - first, axis=1), np.linspace(0, 1, 17)[:, None]
-        wraps = lengths > 1.001 * self.lattice.distances()[tuple(pairs.T)]
-        wraps &= any(self.lattice.closed)
-        bends = np.zeros_like(first)
-        if self._is_line:
-            bends[:, 1] = (lengths / np.ptp(self.points)) ** 0.5
-        else:
-            bends[:, :2] = (second - first)[:, 1::-1] * [1, -1] * (0.3 * wraps / lengths)[:, None]
-        curves = first[:, None] + along * (second - first)[:, None]
-        curves += 4 * along * (1 - along) * bends[:, None]
-        style |= {"linestyles": np.where(wraps, ":", "-").tolist(), "linewidths": 2 - wraps}
-        if self._is_solid:
-            return self.axes.add_collection3d(Line3DCollection(curves, **style))
-        return self.axes.add_collection(LineCollection(list(curves), **style))
-
-
-def _draw_map(panel: _Map, layer: _Layer) -> None:
+def _draw_map(panel: SiteMap, layer: _Layer) -> None:
     """Lines for a few couplings. Of many, those of the most central site colour the others."""
     from matplotlib.colors import CenteredNorm
 

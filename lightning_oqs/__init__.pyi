@@ -1,0 +1,41 @@
+# The public names. `__init__.py` reads this list, and imports each when it is first used.
+from .api import evolve as evolve
+from .api import steady_state as steady_state
+from .config.settings import Config as Config
+from .config.settings import NetworkSettings as NetworkSettings
+from .config.settings import SolverSettings as SolverSettings
+from .config.settings import SteadySettings as SteadySettings
+from .config.settings import TimeSettings as TimeSettings
+from .errors import InputError as InputError
+from .errors import RunError as RunError
+from .physics.free_space import FreeSpace as FreeSpace
+from .physics.free_space import free_space as free_space
+from .physics.lattice import Lattice as Lattice
+from .physics.observables import Observable as Observable
+from .physics.operations import Operation as Operation
+from .physics.system import System as System
+from .physics.terms import Jump as Jump
+from .physics.terms import Term as Term
+from .pulser_bridge.sequence import from_pulser as from_pulser
+from .results.decay import relaxation_rate as relaxation_rate
+from .results.exchange import QutipModel as QutipModel
+from .results.exchange import to_qutip as to_qutip
+from .results.result import Result as Result
+from .results.spectrum import Spectrum as Spectrum
+from .results.spectrum import spectrum as spectrum
+from .results.state import Estimate as Estimate
+from .results.state import Fidelity as Fidelity
+from .results.state import State as State
+from .studies.susceptibility import Response as Response
+from .studies.susceptibility import susceptibility as susceptibility
+from .studies.sweep import Sweep as Sweep
+from .studies.sweep import sweep as sweep
+from .studies.two_time import coherence_g2 as coherence_g2
+from .studies.two_time import two_time_correlation as two_time_correlation
+from .training.callbacks.freeze import FreezePrevious as FreezePrevious
+from .training.callbacks.loggers import LogLoss as LogLoss
+from .training.callbacks.loggers import LogObservables as LogObservables
+from .training.callbacks.progress import PhysicalTimeBar as PhysicalTimeBar
+from .training.time_step import TimeStep as TimeStep
+
+__version__: str

@@ -1,0 +1,156 @@
+"""A result as xarray's and pandas's objects, with named axes."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lightning_oqs.results.curves import Curves
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import Dataset
+
+_DESCRIBED = ("task", "accuracy", "steps", "after")
+
+
+class _Names:
+    """The user's columns keep their names. A name of ours that is taken gets an underscore."""
+
+    def __init__(self, taken: set[str]) -> None:
+        self._taken = set(taken)
+        self._shared: dict[str, str] = {}
+
+    def new(self, name: str) -> str:
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        return name
+
+    def shared(self, name: str) -> str:
+        """The same each time that it is asked for."""
+        if name not in self._shared:
+            self._shared[name] = self.new(name)
+        return self._shared[name]
+
+
+def _parts(result: Curves, column: str) -> dict[str, np.ndarray]:
+    """By the ending of their names: a column, its errors, and those of a steady state."""
+    parts = {
+        "": result.values[column],
+        "_error": result.total_errors[column],
+        "_sampling_error": result.errors[column],
+    }
+    if result.summary["task"] == "steady_state":
+        final = result.summary["observables"][column]
+        parts |= {"_steady": np.array(final["value"]), "_steady_error": np.array(final["error"])}
+    return parts
+
+
+def _attributes(result: Curves) -> dict[str, Any]:
+    """Only numbers and text, which a NetCDF file can hold."""
+    summary = result.summary
+    found = {key: summary[key] for key in _DESCRIBED if summary.get(key) is not None}
+    found |= {key: int(summary[key]) for key in ("companion", "converged") if key in summary}
+    return found | {"warnings": "\n".join(result.warnings)}
+
+
+def to_dataframe(result: Curves) -> "DataFrame":
+    import pandas as pd
+
+    names, columns = _Names(set(result.values)), {}
+    for column in result.values:
+        for ending, part in _parts(result, column).items():
+            columns[names.new(column + ending) if ending else column] = part
+    columns |= {names.new("loss"): result.loss, names.new("network_error"): result.network_error}
+    frame = pd.DataFrame(columns, index=pd.Index(result.times, name="time"))
+    frame.attrs = _attributes(result)
+    return frame
+
+
+def to_xarray(result: Curves) -> "Dataset":
+    import xarray as xr
+
+    families = result.summary.get("axes", {})
+    on_an_axis = {column for family in families.values() for column in family["columns"]}
+    alone = [column for column in result.values if column not in on_an_axis]
+    names = _Names(set(alone))
+    titles = {title: names.new(title) for title in families}
+    time, variables, coordinates = names.new("time"), {}, {}
+
+    def add(name: str, ending: str, values: np.ndarray, axes: list[str]) -> None:
+        dimensions = [time, *axes] if values.ndim > len(axes) else axes
+        variables[names.new(name + ending) if ending else name] = dimensions, values
+
+    for column in alone:
+        for ending, part in _parts(result, column).items():
+            add(column, ending, part, [])
+    for kind in dict.fromkeys(map(_kind, families.values())):
+        own = {titles[title]: found for title, found in families.items() if _kind(found) == kind}
+        axis = _Axis(kind, list(own.values()))
+        dimensions = [names.shared(name) for name in axis.dimensions]
+        for name, (along, labels) in axis.coordinates().items():
+            coordinates[names.shared(name)] = names.shared(along), labels
+        for title, family in own.items():
+            parts = [_parts(result, column) for column in family["columns"]]
+            for ending in parts[0]:
+                values = np.stack([part[ending] for part in parts], -1)
+                add(title, ending, axis.spread(family, values), dimensions)
+    variables[names.new("loss")] = [time], result.loss
+    variables[names.new("network_error")] = [time], result.network_error
+    meaning = {"long_name": "delay"} if result.summary["task"] == "two_time" else {}
+    return xr.Dataset(
+        variables, {time: (time, result.times, meaning), **coordinates}, _attributes(result)
+    )
+
+
+def _kind(family: dict[str, Any]) -> str:
+    """Earlier results hold the positions of sites, but not their numbers."""
+    return "position" if family["axis"] == "site" and "sites" not in family else family["axis"]
+
+
+class _Axis:
+    """All points that some observables of one kind have. One that lacks a point has NaN there."""
+
+    def __init__(self, kind: str, families: list[dict[str, Any]]) -> None:
+        self._kind = kind
+        self._points = {
+            key: point
+            for family in families
+            for key, point in zip(self._keys(family), family["points"], strict=True)
+        }
+        if kind != "placement" and all(len(key) == 1 for key in self._points):
+            self._points = dict(sorted(self._points.items()))
+        self.dimensions = ["site_i", "site_j"] if kind == "pair" else [kind]
+
+    def _keys(self, family: dict[str, Any]) -> list[tuple[float, ...]]:
+        if self._kind == "site":
+            return [(site,) for site in family["sites"]]
+        return [tuple(point) for point in family["points"]]
+
+    def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
+        """For each, the dimension that it lies along, and its labels."""
+        kind = self._kind
+        if kind == "placement":
+            return {kind: (kind, np.array(["-".join(map(str, key)) for key in self._points]))}
+        keys, points = np.array(list(self._points)), np.array(list(self._points.values()))
+        if kind == "pair":
+            return {name: (name, np.arange(keys.max() + 1)) for name in self.dimensions}
+        found = {kind: (kind, keys[:, 0] if keys.shape[1] == 1 else np.arange(len(keys)))}
+        if kind == "site" or points.shape[1] > 1:
+            found |= {f"{kind}_{x}": (kind, c) for x, c in zip("xyz", points.T, strict=False)}
+        return found
+
+    def spread(self, family: dict[str, Any], values: np.ndarray) -> np.ndarray:
+        """`[..., columns]` becomes `[..., points]`, or for pairs `[..., n, n]`."""
+        keys, rest = self._keys(family), values.shape[:-1]
+        if self._kind == "pair":
+            first, second = np.transpose(keys)
+            spread = np.empty((*rest, second.max() + 1, second.max() + 1), values.dtype)
+            # A symmetric matrix has columns only for i ≤ j.
+            spread[..., second, first] = values
+            spread[..., first, second] = values
+            return spread
+        places = {key: place for place, key in enumerate(self._points)}
+        spread = np.full((*rest, len(places)), np.nan, values.dtype)
+        spread[..., [places[key] for key in keys]] = values
+        return spread

@@ -1,0 +1,62 @@
+"""Sends W&B the pictures of a run: its system, its curves with error bands, and its maps."""
+
+import io
+import time
+from typing import TYPE_CHECKING, Any
+
+from pytorch_lightning import Callback, LightningModule, Trainer
+
+from lightning_oqs.notebook import png
+from lightning_oqs.results.plots import plot_in_parts
+from lightning_oqs.results.result import read_result
+from lightning_oqs.results.summary import summarise, summary_so_far
+from lightning_oqs.results.system_picture import draw_system
+from lightning_oqs.storage.folder import RunFolder
+from lightning_oqs.training.callbacks.loggers import in_wandb
+from lightning_oqs.training.module import SteppingModule, stepping
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LEAST_PAUSE = 60.0  # seconds
+_PAUSE_OVER_DRAWING = 50  # So drawing takes at most 2% of a run.
+
+
+class LogPictures(Callback):
+    """Draws while the run goes on, and at its end. Without W&B it does nothing."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._due = time.monotonic() + _LEAST_PAUSE
+        self._has_drawn_system = False
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module = stepping(pl_module)
+        if module.row is not None and not module.finished and time.monotonic() >= self._due:
+            in_wandb(trainer, lambda run: self._draw(run, trainer, module, is_last=False))
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module = stepping(pl_module)
+        if module.progress.rows:
+            in_wandb(trainer, lambda run: self._draw(run, trainer, module, is_last=True))
+
+    def _draw(self, run: Any, trainer: Trainer, module: SteppingModule, is_last: bool) -> None:
+        """Lightning ends the row of a step, but none follows the last pictures."""
+        began = time.monotonic()
+        summary = (summarise if module.finished else summary_so_far)(module.problem, module.stepper)
+        curves, maps = plot_in_parts(read_result(RunFolder(trainer.default_root_dir), summary))
+        pictures: dict[str, Any] = {"pictures/curves": _image(curves)}
+        if maps:
+            pictures["pictures/maps"] = [_image(figure) for figure in maps]
+        if not self._has_drawn_system:
+            pictures["pictures/system"] = _image(draw_system(module.config.system))
+            self._has_drawn_system = True
+        run.log(pictures, commit=is_last)
+        now = time.monotonic()
+        self._due = now + max(_LEAST_PAUSE, _PAUSE_OVER_DRAWING * (now - began))
+
+
+def _image(figure: "Figure") -> Any:
+    import wandb
+    from matplotlib.image import imread
+
+    return wandb.Image((255 * imread(io.BytesIO(png(figure)))).round().astype("uint8"))
