@@ -10,17 +10,26 @@ os.environ.update(
     WANDB_MODE="offline",
 )
 
-import pytest  # noqa: E402
-import torch  # noqa: E402
-from support.margins import SEED  # noqa: E402
+from lightning_oqs.cli.process import tuning_process  # noqa: E402
 
-from lightning_oqs.cli.process import tune_process  # noqa: E402
+with tuning_process():
+    import pytest
+    import torch
+    from support.margins import SEED
+
+    from lightning_oqs import run
 
 torch.set_num_threads(1)
-tune_process()
 
 
 @pytest.fixture(autouse=True)
 def _own_folder_and_seed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(SEED)
+
+
+@pytest.fixture(autouse=True)
+def _no_unread_picture(request, monkeypatch):
+    """Every run builds its figure. Rendering that takes as long as a small run, so few tests do."""
+    if not request.node.get_closest_marker("renders"):
+        monkeypatch.setattr(run, "save_png", lambda figure, path: None)

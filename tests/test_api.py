@@ -12,6 +12,8 @@ from support.systems import CHEAP, random_system, ring
 
 import lightning_oqs as oqs
 
+pytestmark = pytest.mark.renders
+
 
 @pytest.mark.statistical
 def test_a_model_made_of_qobjs_is_reported_at_uneven_times():

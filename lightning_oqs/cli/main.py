@@ -1,10 +1,11 @@
 """The `lightning-oqs` command. It imports torch only when there is work to do."""
 
+import contextlib
 import importlib
 import sys
 
 from lightning_oqs import __version__
-from lightning_oqs.cli.process import tune_process
+from lightning_oqs.cli.process import tuning_process
 from lightning_oqs.cli.usage import COMMANDS, HELP_FLAGS, USAGE, quick_parser
 from lightning_oqs.config import SCHEMA_FILE
 
@@ -29,9 +30,8 @@ def main(argv: list[str] | None = None) -> int:
         sys.stdout.write(SCHEMA_FILE.read_text())
         return 0
 
-    from lightning_oqs.cli.execution import execute
+    with tuning_process() if argv is None else contextlib.nullcontext():
+        from lightning_oqs.cli.execution import execute
 
-    command = getattr(importlib.import_module(f"lightning_oqs.cli.{name}"), name)
-    if argv is None:
-        tune_process()
+        command = getattr(importlib.import_module(f"lightning_oqs.cli.{name}"), name)
     return execute(command, ["--help"] if "--help-all" in args else args)

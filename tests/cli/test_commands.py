@@ -28,6 +28,8 @@ from lightning_oqs.cli.main import main
 from lightning_oqs.cli.parser import Cli
 from lightning_oqs.cli.small_copy import small_copy
 
+pytestmark = pytest.mark.renders
+
 SHORT = {"time": {"end": 0.1, "step": 0.04}, **CHEAP}
 
 

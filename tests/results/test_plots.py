@@ -7,6 +7,8 @@ from support.systems import CHEAP_SAMPLED, ring
 from lightning_oqs import InputError
 from lightning_oqs.results.maps import Colours
 
+pytestmark = pytest.mark.renders
+
 OBSERVABLES = [
     {"name": "z", "op": "Z", "each": True},
     {"name": "s", "structure_factor": "ZZ"},
