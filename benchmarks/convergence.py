@@ -8,7 +8,7 @@ from common import fit_case, print_header, print_row, reference_of, save, with_r
 from lightning_oqs.results.plots import panels
 
 CASES = ("xyz3x4_jy18", "chain14")
-ACCURACIES = (0.1, 0.25, 1, 4, 16)
+ACCURACIES = (0.1, 0.25, 1, 4)
 
 if __name__ == "__main__":
     cases = sys.argv[1:] or CASES

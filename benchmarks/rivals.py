@@ -43,13 +43,13 @@ NAMES = {
 CHEAP = {"wigner": (1000, 30_000), "cumulants": (1, 2)}
 SETTINGS = {
     "xyz3x4_jy18": {
-        US: (0.1, 0.25, 1, 4, 16),
+        US: (0.1, 0.25, 1, 4),
         **CHEAP,
         "pauli": (250, 1000, 4000),
         "trajectories": (100, 400),
     },
     "disorder6x6": {US: (0.1, 1), **CHEAP, "pauli": (16, 64, 256)},
-    "chain32": {US: (0.1, 1), **CHEAP, "pauli": (64, 256, 1024), "tensor_network": (16, 32, 64)},
+    "chain32": {US: (0.1, 1), **CHEAP, "pauli": (64, 256), "tensor_network": (16, 32, 64)},
 }
 # The averaged spin of each case: the component that moves most.
 SPIN = {"xyz3x4_jy18": "sz", "disorder6x6": "sx", "chain32": "sz"}

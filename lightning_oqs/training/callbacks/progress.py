@@ -5,13 +5,14 @@ from typing import Any
 
 from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import ProgressBar
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from lightning_oqs.physics.observables import SPINS
 from lightning_oqs.training.module import SteppingModule, stepping
 
 _TO_AN_END = "{desc} |{bar}| {elapsed}, {remaining} left{postfix}"
 _OPEN_ENDED = "{desc} | {elapsed}{postfix}"
+_NOTEBOOK_COLUMNS = 100
 
 
 class PhysicalTimeBar(ProgressBar):
@@ -41,14 +42,18 @@ class PhysicalTimeBar(ProgressBar):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = stepping(pl_module)
         has_end = module.config.time.end is not None
+        # A notebook shows stderr in red. Text, unlike a widget, is still there once it is saved.
+        in_notebook = "ipykernel" in sys.modules
         self._bar = tqdm(
+            file=sys.stdout if in_notebook else sys.stderr,
+            ncols=_NOTEBOOK_COLUMNS if in_notebook else None,
             total=1.0 if has_end else None,
             initial=_part_done(module),
             desc=_describe(module),
             bar_format=_TO_AN_END if has_end else _OPEN_ENDED,
             disable=not self._enabled,
             miniters=0,
-            mininterval=0.1 if sys.stderr.isatty() else 10,
+            mininterval=0.1 if in_notebook or sys.stderr.isatty() else 10,
         )
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
