@@ -19,12 +19,15 @@ templates_path = ["_templates"]
 exclude_patterns = ["**/checkpoints", "**/.ipynb_checkpoints"]
 
 html_theme, html_title = "furo", project
+html_static_path, html_css_files = ["_static"], ["wide.css"]
 html_show_copyright = html_copy_source = False
 copybutton_exclude = ".linenos, .gp, .go"
 
 myst_heading_anchors = 3
 # The tutorials are stored with their output at full size. The tests run them.
 nb_execution_mode = "off"
+# LaTeX would need a script from elsewhere, so a `Qobj` is shown as text.
+nb_mime_priority_overrides = [("html", "text/latex", None)]
 
 # The public members of each class. Its others serve the solver.
 autosummary_context = {

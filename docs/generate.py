@@ -158,7 +158,7 @@ def in_words(key, many=False):
     signs = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤"}
     bounds = ", ".join(f"{sign} {key[name]:,}" for name, sign in signs.items() if name in key)
     words = {"integer": f"whole number{s}", "number": f"number{s}", "object": f"mapping{s}"}
-    words |= {"boolean": f"flag{s}", "string": f"word{s}"}
+    words |= {"boolean": "`true`/`false`", "string": f"word{s}"}
     return f"{words[key['type']]} {bounds}".strip()
 
 

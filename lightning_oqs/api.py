@@ -14,7 +14,7 @@ from lightning_oqs.config.settings import (
     SteadySettings,
     TimeSettings,
 )
-from lightning_oqs.errors import InputError
+from lightning_oqs.errors import InputError, StopRequested
 from lightning_oqs.physics.observables import Observable
 from lightning_oqs.physics.system import System, bind_args
 from lightning_oqs.results.result import Result, at_times
@@ -213,7 +213,13 @@ def _solve(
         raise InputError("resume: it needs the run's `folder`")
     arguments = {"logger": False, "default_root_dir": folder, **(trainer or {})}
     with watching_slurm_tasks():
-        result = Run(config, seed, "last" if resume else None, arguments).fit()
+        run = Run(config, seed, "last" if resume else None, arguments)
+        try:
+            result = run.fit()
+        except StopRequested as stop:
+            where = str(run.folder.path)
+            stop.add_note(f"Every finished step is saved. `folder={where!r}, resume=True` goes on.")
+            raise
     if result is None:
         raise SystemExit(0)  # Only the first rank of a script under DDP goes on.
     for message in result.warnings:

@@ -1,5 +1,7 @@
 """The errors that reach a user as a message, without a traceback."""
 
+import signal
+
 
 class InputError(ValueError):
     """A config, argument or file cannot be used. The message names the key and the fix.
@@ -42,6 +44,13 @@ class StopRequested(BaseException):
     def __init__(self, signal_number: int) -> None:
         super().__init__(signal_number)
         self.signal_number = signal_number
+
+    def __str__(self) -> str:
+        return f"stopped by {signal.Signals(self.signal_number).name}"
+
+    def _render_traceback_(self) -> list[str]:
+        """For a notebook, in place of the place in the solver at which its user interrupted it."""
+        return [str(self), *getattr(self, "__notes__", [])]
 
 
 class LimitReached(RunError):

@@ -1,16 +1,17 @@
 import importlib.metadata
+import signal
 
 import numpy as np
 import pytest
 import qutip
+from pytorch_lightning import Callback
 from support.margins import SEED, above, below
 from support.oracle import miss, qutip_model
-from support.running import (
-    QUIET,
-)
+from support.running import QUIET, rows
 from support.systems import CHEAP, random_system, ring
 
 import lightning_oqs as oqs
+from lightning_oqs.errors import StopRequested
 
 pytestmark = pytest.mark.renders
 
@@ -97,3 +98,19 @@ def test_a_doubt_becomes_a_python_warning():
 def test_misuse_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(oqs.System(**ring()))
+
+
+def test_an_interrupt_says_how_to_go_on_and_that_works():
+    class Interrupt(Callback):
+        def on_train_batch_end(self, trainer, module, *_):
+            if module.progress.rows == 2:
+                signal.raise_signal(signal.SIGINT)
+
+    system, settings = oqs.System(**ring()), {"time": {"step": 0.05}, **CHEAP}
+    with pytest.raises(StopRequested) as stop:
+        oqs.evolve(system, 0.1, trainer={**QUIET, "callbacks": [Interrupt()]}, **settings)
+    heading, advice = stop.value._render_traceback_()
+    assert heading == "stopped by SIGINT"
+    keywords = eval(f"dict({advice.split('`')[1]})")
+    assert len(rows(keywords["folder"])) == 2
+    assert len(oqs.evolve(system, 0.1, trainer=QUIET, **settings, **keywords).times) == 3

@@ -10,8 +10,8 @@ TUTORIALS = sorted((ROOT / "docs/tutorials").glob("*.ipynb"))
 REDUCED = {
     "first-model": ("small, large, end = [1, 2], [2, 2], 0.01", "miss < 0.02"),
     "phase-diagram": (
-        "small, large, detunings, drives, large_detunings = 2, 3, [0, 2], [0.5], [0]",
-        "grid.zz_1[0, 0] < 0 < grid.zz_1[0, 1] and big.columns['spins'] == 3",
+        "small, large, detunings, drives, large_detunings = 2, 3, [0, 2], [0.25, 0.5], [0]",
+        "grid.zz_1[1, 0] < 0 < grid.zz_1[1, 1] and big.columns['spins'] == 3",
     ),
     "atom-array": ("radius, end = 1, 0.03", "abs(lost[-1] / emitted - 1) < 0.1"),
     "error-bars": (
