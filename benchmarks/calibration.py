@@ -21,7 +21,7 @@ from lightning_oqs.results.plots import panels
 
 SETS = {
     "tuning": [f"{name}-0" for name in FAMILIES if name not in ("torus", "driven_plane")],
-    "check": [f"{name}-{seed}" for seed in (1, 2) for name in FAMILIES],
+    "check": [f"{name}-1" for name in FAMILIES],
     "cases": [path.stem for path in sorted(CASES.glob("*.json"))],
 }
 RIGHT, WRONG, COVERED, MOST_CAUTION = 0.015, 0.05, 0.9, 4

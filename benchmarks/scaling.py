@@ -1,20 +1,23 @@
-"""Kernel speed, cost against size, memory, and DDP: `python benchmarks/scaling.py`."""
+"""Kernel speed, cost against size, memory, and DDP: `python benchmarks/scaling.py [PART ...]`."""
 
 import csv
 import json
 import resource
 import shutil
+import sys
 import time
 
 import numpy as np
 import torch
-from common import STORE, case_file, fit, print_header, print_row, remembered, system_of
+from common import STORE, case_file, fit, print_header, print_row, remembered, system_of, with_ratio
 from pytorch_lightning import Callback
 
 from lightning_oqs import Config, System, evolve
 from lightning_oqs.estimators.local_estimator import local_estimator_for
 from lightning_oqs.networks.kernel import bridge
 from lightning_oqs.problem import Problem
+
+ALONE = ("--companion", False)
 
 
 def best_seconds(work, repeats=5):
@@ -89,7 +92,6 @@ class Growth(Callback):
 
 
 def long_run():
-    torch.set_num_threads(1)
     system, growth, folder = (
         System(lattice={"shape": [1]}, jumps=[{"op": "-", "rate": 1}], initial="up"),
         Growth(),
@@ -114,31 +116,40 @@ def long_run():
     }
 
 
-if __name__ == "__main__":
-    print(json.dumps(remembered("kernel", kernel), indent=2))
-
-    print_header("Lattice", "Step / step of 10 spins", "GB")
+def sizes():
+    """Steps of equal work on lattices of several sizes."""
     equal = ("--solver.samples", 1200, "--solver.iterations", 60, "--time.step", 0.025)
+    print_header("Lattice", "A step", "GB")
     unit = None
-    for shape, count in (([10], 5), ([100], 5), ([400], 1), ([10, 10], 1)):
-        run = steps(
-            f"size-{'x'.join(map(str, shape))}",
-            "ring10",
-            count,
-            "--system.lattice.shape",
-            shape,
-            *equal,
-        )
+    for shape in ([10], [100], [400], [10, 10]):
+        name, flags = f"size-{'x'.join(map(str, shape))}", ("--system.lattice.shape", shape)
+        run = steps(name, "ring10", 2, *flags, *equal, *ALONE, OMP_NUM_THREADS="1")
         unit = unit or run["step"]
-        print_row(shape, f"{run['step'] / unit:.1f}", f"{run['gb']:.1f}")
+        print_row(shape, with_ratio(run["step"], unit), f"{run['gb']:.1f}")
 
+
+def million():
     many = ("--system.lattice.shape", [6], "--solver.samples", 10**6, "--network.width", 16)
-    print(f"\nA million samples on 6 spins: {steps('million', 'ring10', 1, *many)['gb']:.1f} GB")
+    run = steps("million", "ring10", 1, *many, *ALONE, OMP_NUM_THREADS="1")
+    print(f"A million samples on 6 spins: {run['gb']:.1f} GB")
 
-    ddp = ("--trainer.strategy", "ddp", "--trainer.devices")
+
+def ranks():
+    ddp = ("--trainer.strategy", "ddp", *ALONE, "--trainer.devices")
     one, two = (
-        steps(f"ranks-{n}", "square4_jy18", 14, *ddp, n, OMP_NUM_THREADS="1")["step"]
-        for n in (1, 2)
+        steps(f"ranks-{n}", "square4_jy18", 8, *ddp, n, OMP_NUM_THREADS="1")["step"] for n in (1, 2)
     )
-    print(f"Two single-thread ranks over one: {one / two:.2f} ({one:.2f} s and {two:.2f} s)")
-    print(json.dumps(remembered("long", long_run), indent=2))
+    print(f"A step on two single-thread ranks: {with_ratio(two, one)}, and on one: {one:.2f} s")
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    parts = {
+        "kernel": lambda: print(json.dumps(remembered("kernel", kernel), indent=2)),
+        "sizes": sizes,
+        "million": million,
+        "ranks": ranks,
+        "long": lambda: print(json.dumps(remembered("long", long_run), indent=2)),
+    }
+    for part in sys.argv[1:] or parts:
+        parts[part]()

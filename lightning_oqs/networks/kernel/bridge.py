@@ -54,6 +54,9 @@ def builds() -> dict[str, Any]:
 
 # None where the package was installed without a C compiler; torch then does the same work.
 library: Any = next(iter(builds().values()), None)
+if hasattr(library, "kmp_set_blocktime"):
+    # Clang brings an OpenMP of its own, whose idle threads would spin on the cores of torch's.
+    library.kmp_set_blocktime(0)
 
 
 class _Net(ctypes.Structure):
