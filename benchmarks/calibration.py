@@ -1,7 +1,7 @@
 """The error bars beside the true errors, on the sampled path with default settings.
 
-`python benchmarks/calibration.py [SET ...]`, where a set is `tuning`, `check` or `cases`. The
-pooling, the share of the gap and the warning level were chosen on `tuning` and `cases`.
+`python benchmarks/calibration.py [SET ...]`, where a set is `tuning`, `check`, `more` or `cases`.
+The pooling, the share of the gap and the warning level were chosen on `tuning` and `cases`.
 """
 
 import json
@@ -22,6 +22,7 @@ from lightning_oqs.results.plots import panels
 SETS = {
     "tuning": [f"{name}-0" for name in FAMILIES if name not in ("torus", "driven_plane")],
     "check": [f"{name}-1" for name in FAMILIES],
+    "more": [f"{name}-2" for name in FAMILIES],
     "cases": [path.stem for path in sorted(CASES.glob("*.json"))],
 }
 RIGHT, WRONG, COVERED, MOST_CAUTION = 0.015, 0.05, 0.9, 4
@@ -96,7 +97,7 @@ def measure(name):
 
 if __name__ == "__main__":
     figure, (axes,) = panels(1)
-    for title, marker in zip(sys.argv[1:] or SETS, "os^", strict=False):
+    for title, marker in zip(sys.argv[1:] or SETS, "os^v", strict=False):
         with ThreadPoolExecutor(2) as pool:
             runs = dict(zip(SETS[title], pool.map(measure, SETS[title]), strict=True))
         print_header(title, "Largest miss", "Largest error", "Covered", "Warns", "Faults")
