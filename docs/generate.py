@@ -7,6 +7,7 @@ import json
 from pathlib import Path
 
 from lightning_oqs import Config
+from lightning_oqs.cli.usage import COMMANDS
 from lightning_oqs.config import SCHEMA_FILE
 from lightning_oqs.physics.envelopes import Pulse
 from lightning_oqs.physics.geometry.tiling import CELLS
@@ -52,7 +53,7 @@ LIGHTNINGS = {
     "seed_everything": any_of(WHOLE, FLAG, NULL)
     | {"default": 0, "description": "Fixes all random numbers."},
     "ckpt_path": any_of(TEXT, NULL)
-    | {"description": "A checkpoint to go on from, or `last` for the newest in the run's folder."},
+    | {"description": COMMANDS["fit"].options["--ckpt_path"]["help"]},
     "trainer": {
         "type": "object",
         "description": "Arguments of Lightning's `Trainer`, such as `default_root_dir`.",
@@ -143,7 +144,7 @@ def json_schema():
 
 def in_words(key, many=False):
     key, s = {BOUNDS.get(name, name): value for name, value in key.items()}, "s" * many
-    if key is OPERATOR or key.get("anyOf") == OPERATOR["anyOf"]:
+    if key.get("anyOf") == OPERATOR["anyOf"]:
         return f"operator{s}"
     if "anyOf" in key:
         return " or ".join(in_words(one, many) for one in key["anyOf"] if one != NULL)

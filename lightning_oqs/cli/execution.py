@@ -26,7 +26,7 @@ def execute(command: Callable[[list[str]], None], args: list[str]) -> int:
         return _report(f"stopped: {error}", error, 3 if isinstance(error, LimitReached) else 1)
     except (StopRequested, KeyboardInterrupt) as error:
         number = getattr(error, "signal_number", signal.SIGINT)
-        return _report(f"stopped by {signal.Signals(number).name}", error, 128 + number)
+        return _report(str(StopRequested(number)), error, 128 + number)
     except SystemExit as error:
         # Lightning answers a signal that comes before training with an exit of its own, even 0.
         if not hasattr(error, "__notes__"):

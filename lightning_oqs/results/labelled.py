@@ -18,19 +18,12 @@ class _Names:
 
     def __init__(self, taken: set[str]) -> None:
         self._taken = set(taken)
-        self._shared: dict[str, str] = {}
 
     def new(self, name: str) -> str:
         while name in self._taken:
             name += "_"
         self._taken.add(name)
         return name
-
-    def shared(self, name: str) -> str:
-        """The same each time that it is asked for."""
-        if name not in self._shared:
-            self._shared[name] = self.new(name)
-        return self._shared[name]
 
 
 def _parts(result: Curves, column: str) -> dict[str, np.ndarray]:
@@ -87,9 +80,11 @@ def to_xarray(result: Curves) -> "Dataset":
     for kind in dict.fromkeys(map(_kind, families.values())):
         own = {titles[title]: found for title, found in families.items() if _kind(found) == kind}
         axis = _Axis(kind, list(own.values()))
-        dimensions = [names.shared(name) for name in axis.dimensions]
-        for name, (along, labels) in axis.coordinates().items():
-            coordinates[names.shared(name)] = names.shared(along), labels
+        labelled = axis.coordinates()
+        free = {name: names.new(name) for name in labelled}
+        dimensions = [free[name] for name in axis.dimensions]
+        for name, (along, labels) in labelled.items():
+            coordinates[free[name]] = free[along], labels
         for title, family in own.items():
             parts = [_parts(result, column) for column in family["columns"]]
             for ending in parts[0]:
@@ -101,6 +96,13 @@ def to_xarray(result: Curves) -> "Dataset":
     return xr.Dataset(
         variables, {time: (time, result.times, meaning), **coordinates}, _attributes(result)
     )
+
+
+def columns_of_pairs(pairs: np.ndarray) -> np.ndarray:
+    """`[n, n]`: the number of each pair's column. A symmetric matrix has them only for i ≤ j."""
+    numbers = np.zeros((pairs.max() + 1,) * 2, dtype=int)
+    numbers[*pairs.T[::-1]] = numbers[*pairs.T] = range(len(pairs))
+    return numbers
 
 
 def _kind(family: dict[str, Any]) -> str:
@@ -144,12 +146,7 @@ class _Axis:
         """`[..., columns]` becomes `[..., points]`, or for pairs `[..., n, n]`."""
         keys, rest = self._keys(family), values.shape[:-1]
         if self._kind == "pair":
-            first, second = np.transpose(keys)
-            spread = np.empty((*rest, second.max() + 1, second.max() + 1), values.dtype)
-            # A symmetric matrix has columns only for i ≤ j.
-            spread[..., second, first] = values
-            spread[..., first, second] = values
-            return spread
+            return values[..., columns_of_pairs(np.array(keys))]
         places = {key: place for place, key in enumerate(self._points)}
         spread = np.full((*rest, len(places)), np.nan, values.dtype)
         spread[..., [places[key] for key in keys]] = values

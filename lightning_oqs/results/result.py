@@ -83,8 +83,7 @@ class Result(Curves):
         if not (files.result.is_file() and files.observables.is_file()):
             raise Unfinished(f"{folder} holds no finished run; continue it with `--ckpt_path last`")
         summary = json.loads(files.result.read_text())
-        is_old = summary.get("format_version", 1) < _FIRST_FORMAT_WITH_ERRORS
-        return cls(**vars(read_result(files, summary, is_old)))
+        return cls(**vars(read_result(files, summary)))
 
     @property
     def final(self) -> dict[str, Estimate]:
@@ -104,8 +103,7 @@ class Result(Curves):
             raise InputError(f"name: {name} has no axis in this result; {fix}")
         points, names = np.array(axes[name]["points"]), axes[name]["columns"]
         if axes[name]["axis"] == "pair":
-            numbers = np.zeros((points.max() + 1,) * 2, dtype=int)
-            numbers[*points.T[::-1]] = numbers[*points.T] = range(len(points))
+            numbers = labelled.columns_of_pairs(points)
             points = np.arange(len(numbers))
         else:
             numbers = np.arange(len(points))
@@ -206,10 +204,10 @@ class Result(Curves):
         return lines
 
 
-def read_result(files: RunFolder, summary: dict[str, Any], is_old: bool = False) -> Result:
+def read_result(files: RunFolder, summary: dict[str, Any]) -> Result:
     """The rows that a folder holds, also while its run goes on. An old one has no errors.csv."""
     rows, final = read_rows(files.observables), summary["observables"]
-    if not is_old:
+    if summary.get("format_version", 1) >= _FIRST_FORMAT_WITH_ERRORS:
         if not files.errors.is_file():
             raise InputError(f"{files.errors} is missing; `--ckpt_path last` writes it again")
         error_rows = read_rows(files.errors)

@@ -12,6 +12,7 @@ from lightning_oqs.results.result import read_result
 from lightning_oqs.results.summary import summarise, summary_so_far
 from lightning_oqs.results.system_picture import draw_system
 from lightning_oqs.storage.folder import RunFolder
+from lightning_oqs.storage.migrations import FORMAT_VERSION
 from lightning_oqs.training.callbacks.loggers import in_wandb
 from lightning_oqs.training.module import SteppingModule, stepping
 
@@ -43,6 +44,7 @@ class LogPictures(Callback):
         """Lightning ends the row of a step, but none follows the last pictures."""
         began = time.monotonic()
         summary = (summarise if module.finished else summary_so_far)(module.problem, module.stepper)
+        summary["format_version"] = FORMAT_VERSION
         curves, maps = plot_in_parts(read_result(RunFolder(trainer.default_root_dir), summary))
         pictures: dict[str, Any] = {"pictures/curves": _image(curves)}
         if maps:
