@@ -41,6 +41,7 @@ class Problem:
         instants: The operations, by time.
         survey: What the envelopes do during the run.
         state: The distribution in training.
+        inherited_warnings: The reasons to distrust the stored state that the run started from.
     """
 
     def __init__(
@@ -61,6 +62,7 @@ class Problem:
         self.is_companion = run is not None
         self._follows: bool = run._follows if run else _follows_fields(config, drives, self.survey)
         self.factors = system.factors(config.time.start)
+        self.inherited_warnings: list[str] = []
         if checkpoint is None:
             povm = config.solver.povm or preferred_povm or self._default_povm(drives)
             # The memory is checked before the generator is built, and so for the wider network.

@@ -24,6 +24,7 @@ def warnings_for(
     """
     warnings = [*_on_doubts(problem.config, progress, doubted, steady)]
     warnings += _on_tolerance(problem.config, errors)
+    warnings += problem.inherited_warnings
     doubts = progress.doubts
     if doubts.unphysical:
         name, (time, value) = min(doubts.unphysical.items(), key=lambda item: item[1][0])
