@@ -1,5 +1,7 @@
 """A config made ready to solve: the POVM, the generator, the network and its symmetries."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any
@@ -12,25 +14,28 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.base import Architecture
 from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.networks.growth import grow, grown_architecture
 from lightning_oqs.networks.lattice import LatticeTransformer
-from lightning_oqs.networks.layout import WINDOW, lattice_layout
+from lightning_oqs.networks.layout import WINDOW, lattice_layout, slot_matrix
 from lightning_oqs.networks.registry import network_class, restore_distribution
 from lightning_oqs.networks.sizing import default_shape
 from lightning_oqs.physics.drives import Drive, Weights, rates_by_site
 from lightning_oqs.physics.frame import is_worth_following
 from lightning_oqs.physics.generator import Generator, Support, are_long_range
 from lightning_oqs.physics.lattice import Lattice
+from lightning_oqs.physics.observables import SPINS
 from lightning_oqs.physics.operations import Operation
-from lightning_oqs.physics.povm import Povm, default_povm
+from lightning_oqs.physics.povm import RARE, Povm, default_povm
 from lightning_oqs.physics.survey import Survey
 from lightning_oqs.physics.symmetry import Symmetries, SymmetryTest, twin_classes
 from lightning_oqs.schema import brief
-from lightning_oqs.window import AttentionWindow
+from lightning_oqs.window import AttentionWindow, Origin
 
 # A field this many times all that mixes a spin turns it by a quarter turn while it is still pure.
 _FREE_FIELD = 2.0
 _NEAR = 0.5  # of a spin's strongest coupling
 _DIGITS = 6
+_SAMPLES_FOR_MARGINALS = 240
 
 
 class Problem:
@@ -51,10 +56,12 @@ class Problem:
         checkpoint: dict[str, Any] | None = None,
         preferred_povm: str | None = None,
         run: "Problem | None" = None,
+        is_resumed: bool = False,
     ) -> None:
         """Start from the config's initial state, or from the one in `checkpoint`.
 
-        A companion passes the problem of its `run`.
+        A companion passes the problem of its `run`. If the run `is_resumed`, it keeps the stored
+        network as it is. Otherwise that network grows to what the new physics and settings need.
         """
         self.config, system = config, config.system
         drives = system.drives()
@@ -68,8 +75,14 @@ class Problem:
             # The memory is checked before the generator is built, and so for the wider network.
             self.architecture = _choose_architecture(config, povm, irregular=True)
         else:
-            self.architecture = _inherit_architecture(config, checkpoint["oqs"])
-        self.memory_needs = needs_of_system(config, drives, self.architecture.width)
+            self.architecture = Architecture(**checkpoint["oqs"]["architecture"])
+            if not self.is_companion:
+                _check_stored_network(config, checkpoint["oqs"], may_grow=not is_resumed)
+        grows = checkpoint is not None and not is_resumed and self.architecture.kind == "lattice"
+        width = self.architecture.width
+        if grows:
+            width = max(width, self._lattice_architecture(irregular=True).width)
+        self.memory_needs = needs_of_system(config, drives, width)
         refuse_if_too_large(self.memory_needs)
         snakes = self.architecture.strings
         paths = [system.lattice.string(k) for k in (range(1, snakes + 1) if snakes else [0])]
@@ -81,9 +94,9 @@ class Problem:
         if frame or self._follows or any(instant.turns for instant in self.instants):
             self.generator.turn(frame["turns"].cpu().numpy() if frame else None, self._follows)
         self.start = self._initial_tables()
-        spin = self.marginals().mean(0).numpy() @ self.povm.pauli_values[:, 1:]
-        self.window = AttentionWindow(
-            config, self.generator, self.survey.peaks, [*self.start], spin
+        origin = run.window.origin if run else self._origin(checkpoint, is_resumed)
+        self.window: AttentionWindow = AttentionWindow(
+            config, self.generator, self.survey.peaks, origin
         )
         self._is_symmetry = is_symmetry = SymmetryTest(
             self.generator, self.start, *map(self._on_outcomes, system.operations)
@@ -94,21 +107,20 @@ class Problem:
                 f"network.strings: a mixture of {snakes} snakes needs a lattice, terms and a "
                 "start that look the same along each snake, and these do not; use 0 or 1"
             )
+        # The two windows differ, so that the gap between the runs shows a window's error.
+        narrow = not run.narrows_window if run else self.narrows_window
         if checkpoint is None:
             self.architecture = _choose_architecture(config, self.povm.name, self.is_irregular)
-            # The two windows differ, so that the gap between the runs shows a window's error.
-            narrow = not run.narrows_window if run else self.narrows_window
             self.state = self._new_distribution(seed, paths, narrow)
-        else:
-            self.symmetries.found &= checkpoint["oqs"]["symmetries"].numpy()
-            self.state = restore_distribution(checkpoint)
-            if not self.symmetries.uniform:
-                self.state.network.untie()
-
-    def tell_twins_apart(self) -> None:
-        """For a new run from a stored state, whose network may hold spins alike that now differ."""
-        if isinstance(network := self.state.network, LatticeTransformer) and network.has_twins:
-            network.split_slots(torch.tensor(self._wiring()[0]))
+            return
+        self.symmetries.found &= checkpoint["oqs"]["symmetries"].numpy()
+        self.state = restore_distribution(checkpoint)
+        if not self.symmetries.uniform:
+            self.state.network.untie()
+        if grows:
+            self._grow(seed, narrow)
+        if not (is_resumed or self.is_companion):
+            self._check_povm(drives)
 
     def marginals(self) -> torch.Tensor:
         """`[n, 4]`: the initial distribution of each spin on its own."""
@@ -151,11 +163,88 @@ class Problem:
             "frame": frame and {"turns": torch.tensor(frame.turns)},
             "architecture": asdict(self.architecture),
             "symmetries": torch.tensor(self.symmetries.found),
+            "links": torch.from_numpy(self.window.links),
+            "initial_spin": self.window.origin.spin.tolist(),
             "config": {"system": {"lattice": self.config.system.lattice.model_dump()}},
         }
         return {"oqs": described, "state_dict": self.state.state_dict(prefix="state.")}
 
+    def _origin(self, checkpoint: dict[str, Any] | None, is_resumed: bool) -> Origin:
+        if checkpoint is None or self.start:
+            spin = self.marginals().mean(0).numpy() @ self.povm.pauli_values[:, 1:]
+            return Origin([*self.start], spin)
+        saved = checkpoint["oqs"]
+        if saved["links"] is not None:
+            links = saved["links"].tolist()
+        else:  # Before format 7 the couplings were not stored.
+            bonds = np.array(self.config.system.lattice.pairs(), dtype=int)
+            links = np.sort(np.argsort(self.order)[bonds]).tolist()
+        row = saved["progress"]["last_row"]
+        spin = saved["initial_spin"] if is_resumed else [row.get(name, 0.0) for name in SPINS]
+        return Origin(list(map(tuple, links)), np.array(spin))
+
+    def _grow(self, seed: int, narrow: bool) -> None:
+        """Add to the stored network all that a new network for this problem would have."""
+        network, asked = self.state.network, self.config.network.window
+        assert isinstance(network, LatticeTransformer)
+        # More links can shorten the radius, so the window of the new couplings alone counts too.
+        alone = Origin([], self.window.origin.spin)
+        near = AttentionWindow(self.config, self.generator, self.survey.peaks, alone).near(narrow)
+        near |= self.window.near(narrow)
+        stored, offsets = slot_matrix(network.layout) >= 0, self._offsets()
+        seen = slot_matrix(lattice_layout(near, offsets, uniform=False)) >= 0
+        is_changed = asked not in (None, self.architecture.window) and not self.is_companion
+        if is_changed and (stored & ~seen).any():
+            raise InputError(
+                f"network.window: the checkpoint's network sees further than {asked}, and a stored "
+                "network can only grow; remove the key"
+            )
+        # Only the stored network can show that the state, too, lets spins be exchanged.
+        keeps_twins = network.has_twins and not (seen & ~stored).any()
+        wiring = self._wiring() if keeps_twins else (offsets, self.symmetries.uniform)
+        needed = self._lattice_architecture(self.is_irregular)
+        self.architecture = grown_architecture(self.architecture, needed)
+        with _seeded(seed):
+            layout = lattice_layout(seen | stored, *wiring)
+            self.state.network = grow(network, self.architecture, layout)
+        if self.architecture.blocks < needed.blocks:
+            self.inherited_warnings.append(
+                f"The stored network has {self.architecture.blocks} feed-forward blocks where this "
+                f"run would choose {needed.blocks}, and it cannot be deepened. Any value may be "
+                "off by more than its error. Compute the stored state again on the sampled path."
+            )
+
+    def _lattice_architecture(self, irregular: bool) -> Architecture:
+        return _choose_architecture(self.config, self.architecture.povm, irregular, "lattice")
+
+    @torch.no_grad()
+    def _check_povm(self, drives: list[Drive]) -> None:
+        """The POVM cannot change, so warn where sampling could lose one of its outcomes."""
+        config, network = self.config, self.state.network
+        is_default = config.solver.method == "regression" and config.solver.povm is None
+        is_safe = config.on_table or self.povm.least_probability >= RARE
+        if is_safe or not is_default:
+            return
+        random = torch.Generator().manual_seed(0)
+        samples = network.sample(torch.rand(_SAMPLES_FOR_MARGINALS, network.size, generator=random))
+        marginals = network.conditionals(samples).mean(0).numpy()
+        rarest = marginals.min()
+        if self._turns_freely(drives):
+            length = np.linalg.norm(marginals @ self.povm.pauli_values[:, 1:], axis=1).max()
+            rarest = min(rarest, (1 - length) / 4)
+        if rarest < RARE:
+            self.inherited_warnings.append(
+                f"The stored state is held in the `{self.povm.name}` POVM, in which an outcome can "
+                "become too rare for this run to sample. Any value may be off by more than its "
+                "error. Make the stored state again with `solver.povm: blurred`."
+            )
+
     def _default_povm(self, drives: list[Drive]) -> str:
+        is_free = self._turns_freely(drives) and not self.config.on_table
+        return default_povm(self.factors, is_free).name
+
+    def _turns_freely(self, drives: list[Drive]) -> bool:
+        """Whether a pure spin can turn away from the axes before anything mixes it."""
         size, peaks = self.config.system.size, self.survey.peaks
         fields, mixing = rates_by_site(drives, size)
         is_free = (peaks @ fields > _FREE_FIELD * peaks @ mixing).any() and not self._follows
@@ -165,7 +254,7 @@ class Problem:
             of_jumps = peaks * [bool(drive.jumps) for drive in drives]
             is_free |= ((peaks - of_jumps) @ mixing > _FREE_FIELD * of_jumps @ mixing).any()
         is_free |= not all(instant.keeps_axes() for instant in self.config.system.instants())
-        return default_povm(self.factors, bool(is_free) and not self.config.on_table).name
+        return bool(is_free)
 
     def _on_outcomes(self, operation: Operation) -> dict[Support, np.ndarray]:
         maps, positions = operation.maps(self.config.system.lattice, ""), np.argsort(self.order)
@@ -186,15 +275,16 @@ class Problem:
             # Among spins that can be exchanged, it does not matter which gave an outcome.
             if 2 * len(set(classes)) <= len(classes):
                 return np.stack(np.meshgrid(classes, classes), 2), False
-        offsets = self.config.system.lattice.offsets()[np.ix_(self.order, self.order)]
-        return offsets, self.symmetries.uniform
+        return self._offsets(), self.symmetries.uniform
+
+    def _offsets(self) -> np.ndarray:
+        return self.config.system.lattice.offsets()[np.ix_(self.order, self.order)]
 
     def _new_distribution(self, seed: int, paths: list[np.ndarray], narrow: bool) -> Distribution:
         size = self.generator.size
         layout = lattice_layout(self.window.near(narrow), *self._wiring())
         kind = network_class(self.architecture.kind, may_import=False)
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(seed)
+        with _seeded(seed):
             network = kind.build(size, self.architecture, layout)
         with torch.no_grad():
             network.start_in(self.marginals())
@@ -205,6 +295,14 @@ def survey_of(config: Config, drives: list[Drive]) -> Survey:
     time = config.time
     end = time.start if time.end is None else time.end
     return Survey(Weights(drives), time.start, end, [*time.outputs, *time.keep])
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """Networks are built on the CPU. `torch.manual_seed` would also reseed the caller's GPUs."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
 
 
 def _rounded(block: np.ndarray) -> bytes:
@@ -220,16 +318,20 @@ def _follows_fields(config: Config, drives: list[Drive], survey: Survey) -> bool
     return can and is_worth_following(drives, config.system.size, survey, steady)
 
 
-def _choose_architecture(config: Config, povm: str, irregular: bool) -> Architecture:
-    kind = network_class(config.network_kind, may_import=True)
+def _choose_architecture(
+    config: Config, povm: str, irregular: bool, name: str | None = None
+) -> Architecture:
+    """`name` takes the place of the config's kind of network."""
+    name = name or config.network_kind
+    kind = network_class(name, may_import=True)
     size, is_steady = config.system.size, config.task == "steady_state"
     width, blocks, damping = default_shape(
         size, config.accuracy, config.on_table, is_steady, irregular
     )
-    if config.network_kind != "lattice":
+    if name != "lattice":
         width = kind.default_width(size, config.accuracy)
     return Architecture(
-        kind=config.network_kind,
+        kind=name,
         layers=config.network.layers,
         width=config.network.width or width,
         strings=config.network.strings,
@@ -240,10 +342,14 @@ def _choose_architecture(config: Config, povm: str, irregular: bool) -> Architec
     )
 
 
-def _inherit_architecture(config: Config, saved: dict[str, Any]) -> Architecture:
-    """The checkpoint's own, unless the config asks for another."""
+def _check_stored_network(config: Config, saved: dict[str, Any], may_grow: bool) -> None:
+    """Refuse the keys of the config that the checkpoint's network cannot follow."""
     stored = saved["architecture"]
     given = config.network.model_dump(exclude_defaults=True)
+    if may_grow and stored["kind"] == "lattice":
+        given.pop("window", None)
+        if given.get("width", 0) > stored["width"]:
+            del given["width"]
     asked = {f"network.{name}": value for name, value in given.items()}
     for key, value in {**asked, "solver.povm": config.solver.povm}.items():
         if value is not None and value != (has := stored[key.partition(".")[2]]):
@@ -254,4 +360,3 @@ def _inherit_architecture(config: Config, saved: dict[str, Any]) -> Architecture
     if not new.is_read_like(old):
         at = f", {brief(old.positions)}" if old.positions else ""
         raise InputError(f"system.lattice: the checkpoint has {old.describe()}{at}; use the same")
-    return Architecture(**stored)

@@ -1,18 +1,33 @@
 """Decides from the physics which spins each token of the network sees."""
 
+import itertools
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.networks.base import Network
 from lightning_oqs.networks.lattice import LatticeTransformer
-from lightning_oqs.networks.layout import WINDOW, usual_radius, within_hops
+from lightning_oqs.networks.layout import WINDOW, slot_matrix, usual_radius, within_hops
 from lightning_oqs.networks.reach import within_reach
 from lightning_oqs.physics.generator import Generator, Support
 from lightning_oqs.physics.lattice import graph_distances
 from lightning_oqs.physics.spin_waves import SpinWaves
+
+
+class Origin(NamedTuple):
+    """What the window needs to know of the initial state.
+
+    Attributes:
+        links: Groups of spins that count as coupled, whatever the Hamiltonian is. They are the
+            factors of a product state, or the couplings under which a stored state has evolved.
+        spin: The mean Bloch vector, or 0 if that is not known.
+    """
+
+    links: list[Support]
+    spin: np.ndarray
 
 
 class AttentionWindow:
@@ -22,20 +37,14 @@ class AttentionWindow:
         config: The physics and the settings.
         generator: Its terms.
         peaks: The largest weight of each drive.
-        factors: The supports of the initial state's factors.
-        spin: The mean spin at the start, or 0 if that is not known.
+        origin: The initial state.
     """
 
     def __init__(
-        self,
-        config: Config,
-        generator: Generator,
-        peaks: np.ndarray,
-        factors: list[Support],
-        spin: np.ndarray,
+        self, config: Config, generator: Generator, peaks: np.ndarray, origin: Origin
     ) -> None:
         self._config, self._generator, self._peaks = config, generator, peaks
-        self._factors, self._spin, self._asked = factors, spin, config.network.window
+        self.origin, self._asked = origin, config.network.window
 
     @property
     def is_plane(self) -> bool:
@@ -46,6 +55,16 @@ class AttentionWindow:
     def strengths(self) -> np.ndarray:
         return self._generator.strengths(self._peaks)
 
+    @cached_property
+    def links(self) -> np.ndarray:
+        """`[pairs, 2]`: the links that a later run from this run's state must take into account.
+
+        Long-range pairs are left out, since they would put all spins one coupling apart.
+        """
+        groups = self._larger_groups if self._generator.is_long_range else self._groups
+        pairs = {pair for group in groups for pair in itertools.combinations(group, 2)}
+        return np.array(sorted(pairs), dtype=np.int64).reshape(-1, 2)
+
     def near(self, narrow: bool) -> np.ndarray:
         """`[n, n]`: whether two spins see each other."""
         generator = self._generator
@@ -53,18 +72,17 @@ class AttentionWindow:
             return np.ones_like(self._hops, dtype=bool)
         if self._asked or not (generator.is_long_range and self.strengths.any()):
             return within_hops(self._hops, narrow, self._radius)
-        others = [*(support for support in generator.supports if len(support) > 2), *self._factors]
-        hops = graph_distances(generator.size, others)
+        hops = graph_distances(generator.size, self._larger_groups)
         return within_reach(self.strengths, narrow) | within_hops(hops, narrow)
 
     def unseen_path(self, network: Network) -> float:
         """The free path of spin waves, if it is over twice what `network` sees; otherwise 0."""
-        is_local = isinstance(network, LatticeTransformer) and not network.attention
-        if self._generator.is_long_range or not is_local:
+        if not isinstance(network, LatticeTransformer):
             return 0.0
-        is_seen = np.zeros((network.size, network.size + 1), dtype=bool)
-        np.put_along_axis(is_seen, network.get_buffer("seen").cpu().numpy(), True, 1)
-        seen_up_to = self._hops[np.tril(~is_seen[:, :-1], -1)].min(initial=math.inf) - 1
+        if self._generator.is_long_range or network.attention:
+            return 0.0
+        is_unseen = np.tril(slot_matrix(network.layout) < 0, -1)
+        seen_up_to = self._hops[is_unseen].min(initial=math.inf) - 1
         return self._free_path if self._free_path > 2 * seen_up_to else 0.0
 
     @cached_property
@@ -72,7 +90,7 @@ class AttentionWindow:
         time, waves = self._config.time, SpinWaves(self._generator.drives, self._generator.size)
         if time.end is None:
             return waves.free_path(self._peaks, math.inf, None)
-        return waves.free_path(self._peaks, time.end - time.start, self._spin)
+        return waves.free_path(self._peaks, time.end - time.start, self.origin.spin)
 
     @cached_property
     def _radius(self) -> int:
@@ -81,4 +99,13 @@ class AttentionWindow:
 
     @cached_property
     def _hops(self) -> np.ndarray:
-        return graph_distances(self._generator.size, [*self._generator.supports, *self._factors])
+        return graph_distances(self._generator.size, self._groups)
+
+    @property
+    def _groups(self) -> list[Support]:
+        return [*self._generator.supports, *self.origin.links]
+
+    @property
+    def _larger_groups(self) -> list[Support]:
+        """All but the terms on one or two spins."""
+        return [*(s for s in self._generator.supports if len(s) > 2), *self.origin.links]

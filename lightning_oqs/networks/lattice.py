@@ -70,6 +70,10 @@ class LatticeTransformer(Network):
         sizes = architecture.layers, architecture.width, architecture.blocks
         return cls(layout, *sizes, architecture.damping)
 
+    @property
+    def layout(self) -> Layout:
+        return Layout(self.seen, self.slots, self.kind)
+
     def fast_neighbours(self) -> FastNeighbours | None:
         return None if self.attention else self
 
@@ -107,18 +111,6 @@ class LatticeTransformer(Network):
         """Whether some token has the same keys and values for two of the spins that it sees."""
         rows = (slots[seen < self.size] for slots, seen in zip(self.slots, self.seen, strict=True))
         return any(len(row.unique()) < len(row) for row in rows)
-
-    def split_slots(self, labels: Tensor) -> None:
-        """Let only pairs with equal `labels[token, spin]` share keys and values from now on."""
-        tokens, places = (self.seen < self.size).nonzero().T
-        marks = [self.slots[tokens, places, None], labels[tokens, self.seen[tokens, places]]]
-        distinct, self.slots[tokens, places] = torch.cat(marks, 1).unique(
-            dim=0, return_inverse=True
-        )
-        rows = (4 * distinct[:, :1] + torch.arange(4, device=self.device)).flatten()
-        self.scores, self.values = (
-            nn.Parameter(p.detach()[rows]) for p in (self.scores, self.values)
-        )
 
     def forward(self, samples: Tensor) -> Tensor:
         return self.conditionals(samples)

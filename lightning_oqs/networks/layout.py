@@ -40,6 +40,14 @@ class Layout(NamedTuple):
     kind: Tensor
 
 
+def slot_matrix(layout: Layout) -> np.ndarray:
+    """`[token, spin]`: the slot in which a token sees an earlier spin, or -1 if it does not."""
+    size = len(layout.seen)
+    slots = np.full((size, size + 1), -1)
+    np.put_along_axis(slots, layout.seen.cpu().numpy(), layout.slots.cpu().numpy(), 1)
+    return slots[:, :-1]
+
+
 def usual_radius(hops: np.ndarray, free_path: float = 0.0) -> int:
     """How many couplings away a token sees."""
 

@@ -19,11 +19,11 @@ def network_class(name: str, *, may_import: bool) -> type[Network]:
 
 
 def restore_distribution(checkpoint: dict[str, Any]) -> Distribution:
-    """The distribution in a checkpoint, wired as it was when it was saved."""
+    """The distribution in a checkpoint, on the CPU and wired as it was when it was saved."""
     architecture = Architecture(**checkpoint["oqs"]["architecture"])
     kind = network_class(architecture.kind, may_import=False)
     weights = {
-        key.removeprefix("state."): value
+        key.removeprefix("state."): value.cpu()
         for key, value in checkpoint["state_dict"].items()
         if key.startswith("state.")
     }

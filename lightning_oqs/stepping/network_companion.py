@@ -58,10 +58,9 @@ class NetworkCompanion(Companion):
         saved = self._problem.stored() if is_copy else self.saved
         resumed = saved if saved and self._progress.rows and not is_copy else None
         self._has_own_start = saved is None or bool(resumed and resumed["has_own_start"])
-        config = companion_config(self._problem, saved is not None, self._has_own_start)
-        own = Problem(config, self._seed + 1, saved, run=self._problem)
-        if saved and not self._progress.rows:
-            own.tell_twins_apart()
+        config = companion_config(self._problem, self._has_own_start)
+        is_resumed = bool(self._progress.rows)
+        own = Problem(config, self._seed + 1, saved, run=self._problem, is_resumed=is_resumed)
         state = own.state.to(self._problem.state.device)
         frozen, earlier = (copy.deepcopy(state).requires_grad_(False) for _ in range(2))
         self._own, self._networks = own, Networks(state, frozen, earlier)
@@ -152,8 +151,11 @@ class NetworkCompanion(Companion):
         }
 
 
-def companion_config(problem: Problem, has_network: bool, has_own_start: bool) -> Config:
-    """The default solver and network, with whatever effort the user has fixed cut alike."""
+def companion_config(problem: Problem, has_own_start: bool) -> Config:
+    """The default solver and network, with whatever effort the user has fixed cut alike.
+
+    A companion that starts from a stored network keeps its POVM, and never makes it smaller.
+    """
     config, thrift = problem.config, THRIFT.work
     solver: dict[str, Any] = {"path": "sampled"}
     network: dict[str, Any] = {}
@@ -165,8 +167,8 @@ def companion_config(problem: Problem, has_network: bool, has_own_start: bool) -
     if config.solver.method == "regression":
         solver["samples"] = cut(config.solver.samples, 1, THRIFT.least_samples)
         solver["iterations"] = cut(config.solver.iterations, 0.5, 1)
-        solver["povm"] = None if has_network else problem.povm.name
-        if config.network_kind == "lattice" and not has_network:
+        solver["povm"] = problem.povm.name
+        if config.network_kind == "lattice":
             heads = max(1, math.floor(THRIFT.width * problem.architecture.width / HEAD_WIDTH))
             network = config.network.model_dump() | {"width": HEAD_WIDTH * heads}
     # Under a fixed step, a run that is extended equals one that was long from the start. So there

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _WARNING_LEVEL_OF_5 = 0.025
 
 
@@ -108,10 +108,17 @@ def _from_5_to_6(checkpoint: dict[str, Any]) -> None:
         observable |= dict.fromkeys(("mutual_information", "negativity"))
 
 
+def _from_6_to_7(checkpoint: dict[str, Any]) -> None:
+    """The checkpoint gains what a later run must know about its state. None means unknown."""
+    saved = checkpoint["oqs"]
+    saved |= {"links": None, "initial_spin": [0.0, 0.0, 0.0], "inherited_warnings": []}
+
+
 _TO_THE_NEXT: dict[int, Callable[[dict[str, Any]], None]] = {
     1: _from_1_to_2,
     2: _from_2_to_3,
     3: _from_3_to_4,
     4: _from_4_to_5,
     5: _from_5_to_6,
+    6: _from_6_to_7,
 }

@@ -67,8 +67,6 @@ class TimeStep(SteppingModule):
             except InputError as error:
                 raise InputError(f"system.initial: {error}") from None
         problem = Problem(config, self.seed, start, self._method.povm)
-        if start is not None:
-            problem.tell_twins_apart()
         self._adopt(problem, self._method, progress)
         if start is not None:
             self._inherit_errors(start["oqs"])
@@ -131,6 +129,7 @@ class TimeStep(SteppingModule):
             "journal": asdict(self.journal),
             "error_journal": asdict(self.error_journal),
             "companion": companion and companion.saved,
+            "inherited_warnings": self.problem.inherited_warnings,
             "resumable": True,
             "seed": self.seed,
             "run_id": self.run_id,
@@ -143,7 +142,8 @@ class TimeStep(SteppingModule):
         self.seed, self._resumable = saved["seed"], saved["resumable"]
         self.journal = Journal(**saved["journal"])
         self.error_journal = Journal(**saved["error_journal"])
-        problem = Problem(self.config, self.seed, checkpoint)
+        problem = Problem(self.config, self.seed, checkpoint, is_resumed=True)
+        problem.inherited_warnings = list(saved["inherited_warnings"])
         self._adopt(problem, self._method, Progress.from_dict(saved["progress"]))
         if self.stepper.companion is not None:
             self.stepper.companion.restore(saved["companion"])

@@ -1,0 +1,107 @@
+"""Enlarges a trained lattice transformer without changing its distribution.
+
+Every new part starts without effect. A new connection has the value 0, a new channel of the
+residual stream holds 0, and a new hidden unit has an output weight of 0. The weights on their
+other side are random, so that all of them have a gradient.
+
+Attention needs more care, because a head returns Σ w v / (sink + Σ w) for the weights w and the
+values v, and a new connection adds its w = 1 to the denominator. Let M be the largest number of new
+connections of any token. A token with only m of them adds M - m to the weight of its first
+connection. The old weights are multiplied by c = (new sink + M) / old sink. The old numerators and
+denominators have then all grown by the same factor c.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_oqs.networks.attention import SelfAttention
+from lightning_oqs.networks.base import Architecture
+from lightning_oqs.networks.lattice import HEAD_WIDTH, LatticeTransformer
+from lightning_oqs.networks.layout import Layout, slot_matrix
+
+
+def grown_architecture(stored: Architecture, needed: Architecture) -> Architecture:
+    """The larger width and depth of the two. Undamped blocks stay few, or they would overflow."""
+    width = max(stored.width, needed.width)
+    return replace(
+        stored,
+        width=width,
+        blocks=max(stored.blocks, needed.blocks) if stored.damping else stored.blocks,
+        # The damping multiplies a mean over all channels, and the new ones hold 0.
+        damping=stored.damping * (width / stored.width),
+        window=needed.window,
+    )
+
+
+@torch.no_grad()
+def grow(old: LatticeTransformer, architecture: Architecture, layout: Layout) -> LatticeTransformer:
+    """A network with the distribution of `old`, whose `layout` contains all old connections.
+
+    Two connections, or two tokens, share weights only if they do so both in `old` and in `layout`.
+    """
+    tokens, places = (layout.seen < old.size).nonzero().T
+    old_slots = torch.from_numpy(slot_matrix(old.layout))[tokens, layout.seen[tokens, places]]
+    # A token that saw nothing has a numerator of 0, so its denominator does not matter.
+    counts = tokens[old_slots < 0].bincount(minlength=old.size)
+    matters = old.seen[:, 0] < old.size
+    most = int((counts * matters).max())
+    padding = ((most - counts) * matters)[tokens] * (places == 0)
+
+    slots = torch.zeros_like(layout.slots)
+    marks = torch.stack([old_slots, layout.slots[tokens, places], padding], 1)
+    slot_marks, slots[tokens, places] = _distinct(marks)
+    kind_marks, kinds = _distinct(torch.stack([old.kind, layout.kind], 1))
+    new = LatticeTransformer.build(old.size, architecture, Layout(layout.seen, slots, kinds))
+    _copy_attention(old, new, slot_marks[:, 0], slot_marks[:, 2], (new.sink + most) / old.sink)
+    _copy_blocks(old, new, kind_marks[:, 0])
+    for source, target in zip(old.attention, new.attention, strict=True):
+        assert isinstance(source, SelfAttention)
+        assert isinstance(target, SelfAttention)
+        _copy_self_attention(source, target)
+    return new
+
+
+def _copy_attention(
+    old: LatticeTransformer, new: LatticeTransformer, sources: Tensor, padding: Tensor, c: float
+) -> None:
+    """`sources` holds the old slot of each new one, or -1."""
+    is_old = (sources >= 0)[:, None, None]
+    scores, values = (p.unflatten(0, (-1, 4))[sources].double() for p in (old.scores, old.values))
+    scores = torch.where(is_old, scores + np.log(c), 0.0)
+    padded = scores.logaddexp(padding.double().log()[:, None, None])
+    factors = is_old * (scores - padded).exp() * old.gain / new.gain
+    _put(padded.flatten(0, 1), new.scores)
+    _put((values * factors.repeat_interleave(HEAD_WIDTH, 2)).flatten(0, 1), new.values.zero_())
+
+
+def _copy_blocks(old: LatticeTransformer, new: LatticeTransformer, sources: Tensor) -> None:
+    """The new blocks come first. `sources` holds the old kind of each new one."""
+    added = new.blocks - old.blocks
+    new.site.zero_()
+    new.mixers[2::3] = 0
+    _put(old.site[0, sources], new.site[0])
+    _put(old.site[1:, sources], new.site[1 + 2 * added :])
+    _put(old.mixers, new.mixers[3 * added :])
+    _put(old.readout.view(4, 2, -1), new.readout.view(4, 2, -1))
+    new.bias.copy_(old.bias[sources])
+
+
+def _copy_self_attention(old: SelfAttention, new: SelfAttention) -> None:
+    for source, target in zip(old.project.parameters(), new.project.parameters(), strict=True):
+        _put(source.unflatten(0, (3, -1)), target.unflatten(0, (3, -1)))
+    for source, target in zip(old.combine.parameters(), new.combine.parameters(), strict=True):
+        _put(source, target.zero_())
+
+
+def _put(source: Tensor, target: Tensor) -> None:
+    """Copy into the leading corner of a tensor that is at least as large along every axis."""
+    target[tuple(map(slice, source.shape))] = source
+
+
+def _distinct(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The distinct rows, and the number of each row among them."""
+    distinct, numbers = np.unique(rows.numpy(), axis=0, return_inverse=True)
+    return torch.from_numpy(distinct), torch.from_numpy(numbers.ravel())
