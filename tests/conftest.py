@@ -18,6 +18,7 @@ with tuning_process():
     from support.margins import SEED
 
     from lightning_oqs import run
+    from lightning_oqs.results import result
 
 torch.set_num_threads(1)
 
@@ -32,4 +33,5 @@ def _own_folder_and_seed(tmp_path, monkeypatch):
 def _no_unread_picture(request, monkeypatch):
     """Every run builds its figure. Rendering that takes as long as a small run, so few tests do."""
     if not request.node.get_closest_marker("renders"):
-        monkeypatch.setattr(run, "save_png", lambda figure, path: None)
+        for module in (run, result):
+            monkeypatch.setattr(module, "save_png", lambda figure, path: None)

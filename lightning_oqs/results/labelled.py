@@ -63,6 +63,8 @@ def to_dataframe(result: Curves) -> "DataFrame":
 def to_xarray(result: Curves) -> "Dataset":
     import xarray as xr
 
+    from lightning_oqs.results.netcdf import ComplexDataset
+
     families = result.summary.get("axes", {})
     on_an_axis = {column for family in families.values() for column in family["columns"]}
     alone = [column for column in result.values if column not in on_an_axis]
@@ -93,7 +95,8 @@ def to_xarray(result: Curves) -> "Dataset":
     variables[names.new("loss")] = [time], result.loss
     variables[names.new("network_error")] = [time], result.network_error
     meaning = {"long_name": "delay"} if result.summary["task"] == "two_time" else {}
-    return xr.Dataset(
+    is_complex = any(map(np.iscomplexobj, result.values.values()))
+    return (ComplexDataset if is_complex else xr.Dataset)(
         variables, {time: (time, result.times, meaning), **coordinates}, _attributes(result)
     )
 

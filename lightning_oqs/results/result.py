@@ -141,6 +141,9 @@ class Result(Curves):
         Observables share their axes, with NaN where one was not measured. If an observable has
         taken the name of an axis or of an error, that name gets a trailing underscore.
 
+        A two-time correlation is complex. The dataset's `to_netcdf` writes it as `NAME_re` and
+        `NAME_im`, since netCDF has no complex type.
+
         Example:
             >>> import lightning_oqs as oqs
             >>> chain = oqs.System(lattice={"shape": [2]}, initial=["up", "down"])
@@ -200,7 +203,9 @@ class Result(Curves):
         if not summary.get("companion", True):
             lines.append("The companion was off, so these errors are only lower bounds.")
         if "exact" in summary:
-            lines.append(f"Largest difference from QuTiP: {summary['exact']['largest_error']:.4f}")
+            exact = summary["exact"]
+            where = f" (in {exact['largest_error_in']})" if "largest_error_in" in exact else ""
+            lines.append(f"Largest difference from QuTiP: {exact['largest_error']:.4f}{where}")
         return lines
 
 
@@ -233,15 +238,22 @@ def read_result(files: RunFolder, summary: dict[str, Any]) -> Result:
     )
 
 
+def nearest_rows(result: Result, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The row nearest to each time, after any operation there, and whether it is at that time."""
+    found = result.times[np.searchsorted((result.times[1:] + result.times[:-1]) / 2, times)]
+    is_there = np.abs(times - found) <= 1e-9 * np.abs(result.times).max()
+    return np.searchsorted(result.times, found, "right") - 1, is_there
+
+
 def rows_at(result: Result, times: np.ndarray) -> np.ndarray:
     """Those at `times`, at each of which a step has ended; after any operation there."""
-    rows = np.searchsorted((result.times[1:] + result.times[:-1]) / 2, times)
-    for wanted, found in zip(times, result.times[rows], strict=True):
-        if abs(wanted - found) > 1e-9 * np.abs(result.times).max():
-            raise InputError(
-                f"times: the resumed run was already past {wanted:g}; `Result.load` has its rows"
-            )
-    return np.searchsorted(result.times, result.times[rows], "right") - 1
+    rows, is_there = nearest_rows(result, times)
+    if not is_there.all():
+        wanted = times[is_there.argmin()]
+        raise InputError(
+            f"times: the resumed run was already past {wanted:g}; `Result.load` has its rows"
+        )
+    return rows
 
 
 def at_times(result: Result, times: np.ndarray) -> Result:

@@ -9,11 +9,12 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from lightning_oqs.errors import InputError
+from lightning_oqs.results.aliasing import aliasing_error
 from lightning_oqs.results.result import Result
 from lightning_oqs.schema import as_many, suggest, to_real
 
 _LEAST_DELAYS = 5
-_DEFAULT_FREQUENCIES = 401
+_LEAST_FREQUENCIES = 401
 _LAST_PART = 0.15  # of the delays, in which the correlation should have died out
 _LEFT_OVER = 0.03  # of its largest value; more brings a warning
 
@@ -56,7 +57,8 @@ def spectrum(
         name: The column, where A was on several sites.
 
     Returns:
-        A `Spectrum`, with the `values` and their `errors` at the `frequencies`.
+        A `Spectrum`, with the `values` and their `errors` at the `frequencies`. A warning says
+        if the delays end too early, or are too far apart for the correlation's fastest line.
 
     Example:
         >>> import lightning_oqs as oqs
@@ -78,7 +80,7 @@ def spectrum(
             f"result: its {len(delays)} delays start at {delays[0]:g}; a spectrum needs "
             f"{_LEAST_DELAYS} or more, from 0"
         )
-    omegas = _read_frequencies(frequencies, np.pi / np.diff(delays).max())
+    omegas = _read_frequencies(frequencies, delays)
     coherent = complex(limits[name]["value"])
     curve, sampling = result.values[name][rows] - coherent, result.errors[name][rows]
     network = np.sqrt((result.total_errors[name][rows] ** 2 - sampling**2).clip(min=0))
@@ -88,6 +90,7 @@ def spectrum(
     # curve. So half the difference counts.
     half = np.unique(np.r_[0 : len(delays) : 2, len(delays) - 1])
     spacing = np.abs(2 * _transform(delays[half], omegas) @ curve[half] - weights @ curve) / 2
+    spacing = np.maximum(spacing, aliasing_error(result, name, rows, coherent))
     offset = np.abs(weights.sum(1)) * limits[name]["error"]
     parts = [sizes @ network, np.sqrt(sizes**2 @ sampling**2), offset, spacing]
     tail = _tail(delays, np.abs(curve), result.total_errors[name][rows], name)
@@ -122,9 +125,10 @@ def _tail(delays: np.ndarray, sizes: np.ndarray, errors: np.ndarray, name: str) 
     return 2 * left * delays[-1] / max(math.log(sizes.max() / left), 0.1)
 
 
-def _read_frequencies(given: object, highest: float) -> np.ndarray:
+def _read_frequencies(given: object, delays: np.ndarray) -> np.ndarray:
+    highest = np.pi / np.diff(delays).max()
     if given is None:
-        return np.linspace(-highest / 2, highest / 2, _DEFAULT_FREQUENCIES)
+        return np.linspace(-highest / 2, highest / 2, max(_LEAST_FREQUENCIES, len(delays) | 1))
     try:
         omegas = np.array([to_real(value) for value in as_many(given)])
     except ValueError as error:

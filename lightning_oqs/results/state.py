@@ -103,7 +103,7 @@ class State:
         self._povm = Povm(saved["oqs"]["architecture"]["povm"])
         frame = saved["oqs"]["frame"]
         self._turns = frame and frame["turns"].numpy()
-        self._system = _system_at_that_time(saved["oqs"])
+        self._system = stored_system(saved)
 
     @classmethod
     def load(cls, path: str | Path) -> "State":
@@ -225,10 +225,11 @@ def _root(rho: np.ndarray) -> np.ndarray:
     return (vectors * np.sqrt(weights / weights.sum())) @ vectors.conj().T
 
 
-def _system_at_that_time(saved: dict[str, Any]) -> System:
+def stored_system(saved: dict[str, Any]) -> System:
     """The stored system, with each envelope held at its last value: it may have been a function."""
-    system: dict[str, Any] = {**saved["config"]["system"], "initial": "mixed"}
-    values = iter(saved["envelopes"])
+    migrate(saved)
+    system: dict[str, Any] = {**saved["oqs"]["config"]["system"], "initial": "mixed"}
+    values = iter(saved["oqs"]["envelopes"])
     for key in ("hamiltonian", "jumps"):
         system[key] = [
             dict(term, envelope=_held_at(complex(*next(values)[-1]))) if term["envelope"] else term

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lightning_oqs.api import read_times, time_keys, with_args
+from lightning_oqs.api import time_keys, with_args
 from lightning_oqs.config.settings import Config, TimeSettings
 from lightning_oqs.errors import InputError
 from lightning_oqs.estimators.error_model import WARNING_LEVEL
@@ -16,12 +16,12 @@ from lightning_oqs.physics.system import System
 from lightning_oqs.results.comparison import solve_with_qutip
 from lightning_oqs.results.curves import Curves
 from lightning_oqs.results.exact import exact_evolution
-from lightning_oqs.results.result import Result, rows_at, write_result
+from lightning_oqs.results.result import Result, nearest_rows, rows_at, write_result
 from lightning_oqs.schema import as_many, brief, read_spec, to_integer, to_list, to_real
+from lightning_oqs.studies.delays import plan_delays
 from lightning_oqs.studies.runs import Runs, config_keys, from_state, warnings_of
 from lightning_oqs.studies.traces import ON_EACH_SITE, Trace
 
-_EVEN_DELAYS = 21
 # A run needs a span. One that should have none gets this part of the other times.
 _NO_SPAN = 1e-7
 
@@ -80,17 +80,27 @@ class Branch(NamedTuple):
 
 
 class Branches:
-    """Checks all settings, and then makes the run to the time `after` or to the steady state."""
+    """Checks all settings, and then makes the run to the time `after` or to the steady state.
+
+    With `for_spectrum`, the runs also measure between delays that may be too far apart for one.
+    """
 
     def __init__(
-        self, system: System, delays: Any, after: float | None, settings: Mapping[str, Any]
+        self,
+        system: System,
+        delays: Any,
+        after: float | None,
+        settings: Mapping[str, Any],
+        for_spectrum: bool = False,
     ) -> None:
         keywords = dict(settings)
         self._runs = Runs.take_from(keywords)
         self._system = with_args(read_spec(System, system), keywords.pop("args", None))
         self._time = time_keys(keywords.pop("time", None), "`delays` or `after`")
         self._keys = config_keys(keywords, ("task", "observables")) | {"observables": ON_EACH_SITE}
-        self._delays, self._after = _read_delays(delays), _read_after(after)
+        self._after = _read_after(after)
+        self._plan = plan_delays(delays, self._system, self._after or 0.0, for_spectrum)
+        self._delays, self._for_spectrum = self._plan.values, for_spectrum
         first = self._first_config()
         self._keys = {k: v for k, v in self._keys.items() if k not in ("steady", "exact")}
         self._branch_config(0, np.eye(2))
@@ -128,21 +138,30 @@ class Branches:
             quantities = named_quantities(config.system, ON_EACH_SITE)
             found, _ = exact_evolution(config.system, result.times.tolist(), quantities, self._rho)
             exact = {column: np.array(curve) for column, curve in found.items()}
-        return Branch(result, rows_at(result, config.time.start + self._delays), exact)
+        times = config.time.start + self._delays
+        rows_at(result, times[self._plan.is_required])  # It raises if one of them is missing.
+        return Branch(result, nearest_rows(result, times)[0], exact)
 
     def conclude(self, columns: dict[str, Trace], scale: float, more: dict[str, Any]) -> Result:
         """Store the result. `scale` is the size of a value that would count as large."""
-        warnings, start = warnings_of(self._results), self._after or 0.0
+        branches = [at for name, at in self._results.items() if name != "start"]
+        times = (self._after or 0.0) + self._delays
+        is_measured = np.all([nearest_rows(branch, times)[1] for branch in branches], axis=0)
+        reported = np.flatnonzero(is_measured & ~self._plan.is_check)
+        if self._for_spectrum and is_measured.all():
+            more = more | {"between_delays": self._checks(columns)}
+        delays = self._delays[reported]
+        columns = {name: trace.at(reported) for name, trace in columns.items()}
+        warnings = [*warnings_of(self._results), *self._plan.warnings]
         worst = max(columns, key=lambda name: columns[name].errors.max())
         sizes = np.maximum(scale, np.abs(columns[worst].values))
         for row in np.flatnonzero(columns[worst].errors > WARNING_LEVEL * sizes)[:1]:
             accuracy = max(result.summary["accuracy"] for result in self._results.values())
             warnings.append(
-                f"From the delay {self._delays[row]:.3g}, {worst} may be off by about "
+                f"From the delay {delays[row]:.3g}, {worst} may be off by about "
                 f"{columns[worst].errors.max():.2g}. Run again with `accuracy: {4 * accuracy:g}`."
             )
-        branches = [at for name, at in self._results.items() if name != "start"]
-        rows = [rows_at(branch, start + self._delays) for branch in branches]
+        rows = [rows_at(branch, times[reported]) for branch in branches]
         summary = {
             "warnings": warnings,
             "task": "two_time",
@@ -151,11 +170,20 @@ class Branches:
             "companion": branches[0].summary["companion"],
             **more,
         }
+        if np.diff(delays).max(initial=0) * self._plan.frequency > np.pi and any(
+            branch.summary.get("turns_between_rows") for branch in branches
+        ):
+            summary["turns_between_rows"] = True
         if exact := {n: trace.exact for n, trace in columns.items() if trace.exact is not None}:
-            miss = max(np.abs(columns[name].values - curve).max() for name, curve in exact.items())
-            summary["exact"] = {"largest_error": miss, "times": self._delays, "values": exact}
+            misses = {n: np.abs(columns[n].values - curve).max() for n, curve in exact.items()}
+            summary["exact"] = {
+                "largest_error": max(misses.values()),
+                "largest_error_in": max(misses, key=misses.__getitem__),
+                "times": delays,
+                "values": exact,
+            }
         curves = Curves(
-            self._delays,
+            delays,
             {name: trace.values for name, trace in columns.items()},
             {name: trace.sampling for name, trace in columns.items()},
             np.max([trace.network for trace in columns.values()], axis=0),
@@ -164,6 +192,16 @@ class Branches:
             total_errors={name: trace.errors for name, trace in columns.items()},
         )
         return write_result(self._runs.folder, curves)
+
+    def _checks(self, columns: dict[str, Trace]) -> dict[str, Any]:
+        """The values between the reported delays, for `results.aliasing`."""
+        rows = self._plan.is_check
+        return {
+            "highest_frequency": self._plan.frequency,
+            "times": self._delays[rows],
+            "values": {name: trace.values[rows] for name, trace in columns.items()},
+            "errors": {name: trace.errors[rows] for name, trace in columns.items()},
+        }
 
     def _first_config(self) -> Config:
         if self._after is None:
@@ -198,17 +236,6 @@ class Branches:
             if times := [time for time in operation.time if (time <= last) == before]:
                 kept.append(operation.model_copy(update={"time": times}))
         return kept
-
-
-def _read_delays(delays: Any) -> np.ndarray:
-    listed = to_list(delays)
-    found = read_times(listed if isinstance(listed, list) else [listed], "delays")
-    if min(found) < 0:
-        raise InputError(
-            f"delays: {min(found):g} is negative; in a steady state ⟨A(-τ) B(0)⟩ is the conjugate "
-            "of ⟨B†(τ) A†(0)⟩, so ask for that"
-        )
-    return np.array(found) if isinstance(listed, list) else np.linspace(0, found[0], _EVEN_DELAYS)
 
 
 def _read_after(after: Any) -> float | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from lightning_oqs.physics.system import System
 from lightning_oqs.results.result import Result
-from lightning_oqs.studies.branches import Branches, Probe, read_probe
+from lightning_oqs.studies.branches import Branches, read_probe
 from lightning_oqs.studies.runs import warn
 from lightning_oqs.studies.traces import Trace
 
@@ -24,7 +24,7 @@ def two_time_correlation(
     system: System,
     delays: Delays,
     a: tuple[Any, Any] = ("+", 0),
-    b: tuple[Any, int] = ("-", 2),
+    b: tuple[Any, int] | None = None,
     after: float | None = None,
     **settings: Any,
 ) -> Result:
@@ -34,10 +34,12 @@ def two_time_correlation(
 
     Args:
         system: The physics.
-        delays: The τ to report, rising from 0 or more. One number is the last of 21 even ones.
+        delays: The τ to report, rising from 0 or more. One number is the last of 21 or more
+            even ones, as many as resolve the system's frequencies.
         a: The later operator and its site, as in `("+", 0)`. With a list of sites the result has
             `correlation_0`, `correlation_1`, ..., at no further cost.
-        b: The earlier operator and its site. Each is a letter, a sum, a matrix or a `Qobj`.
+        b: The earlier operator and its site. Each is a letter, a sum, a matrix or a `Qobj`. By
+            default it is `"-"` on the site of `a`, or on the first of its sites.
         after: The time t. By default the system is first brought to its steady state.
         settings: The keywords of `evolve` and `steady_state`, such as `accuracy` and `folder`.
 
@@ -53,8 +55,9 @@ def two_time_correlation(
         >>> result.values["correlation"].real.round(1)  # exp(-τ) / 2
         array([0.5, 0.4])
     """
-    later, earlier = read_probe(a, "a", system), read_probe(b, "b", system, single=True)
-    branches = Branches(system, delays, after, settings)
+    later = read_probe(a, "a", system)
+    earlier = read_probe(("-", later.sites[0]) if b is None else b, "b", system, single=True)
+    branches = Branches(system, delays, after, settings, for_spectrum=after is None)
     matrix, site = earlier.matrix, earlier.sites[0]
     size = max(branches.steady(matrix.conj().T @ matrix, site).values[0].real, 0.0) ** 0.5
     shifts = _SHIFT_OVER_SIZE * max(size, _LEAST_SIZE * np.linalg.norm(matrix, 2)) * _ANGLES
@@ -97,9 +100,11 @@ def coherence_g2(
 
     Args:
         system: The physics.
-        delays: The τ to report, rising from 0 or more. One number is the last of 21 even ones.
+        delays: The τ to report, rising from 0 or more. One number is the last of 21 or more
+            even ones, as many as resolve the system's frequencies.
         a: The later operator and its site. With a list of sites the result has `g2_0`, `g2_1`, ...
-        b: The earlier operator and its site. By default `a`, as in `coherence_function_g2`.
+        b: The earlier operator and its site. By default `a`, as in `coherence_function_g2`, on
+            the first of its sites.
         after: The time t. By default the system is first brought to its steady state.
         settings: The keywords of `evolve` and `steady_state`, such as `accuracy` and `folder`.
 
@@ -114,8 +119,8 @@ def coherence_g2(
         >>> abs(result.values["g2"]).round(1)  # 1 - exp(-2τ): never two photons at once
         array([0. , 0.4])
     """
-    later = read_probe(a, "a", system, single=b is None)
-    earlier: Probe = later if b is None else read_probe(b, "b", system, single=True)
+    later = read_probe(a, "a", system)
+    earlier = later if b is None else read_probe(b, "b", system, single=True)
     branches = Branches(system, delays, after, settings)
     site, intensity = earlier.sites[0], later.matrix.conj().T @ later.matrix
     branches.check_bright(earlier.matrix, site)

@@ -130,7 +130,14 @@ def test_a_two_time_correlation_has_the_sites_of_its_later_operator():
     assert (found.site.values.tolist(), found.time.long_name) == ([0, 2], "delay")
     assert found.sel(site=2) == result.values["correlation_0"]
     assert result.array("correlation").final_errors.dtype == float
-    assert "modulus" in result._repr_html_()
+
+    data = result.to_xarray()
+    data["correlation"] = data.correlation + 0.5j
+    for saved in (data, data[["correlation"]].sel(site=[2])):
+        saved.to_netcdf("complex.nc")
+        back = xr.load_dataset("complex.nc")
+        xr.testing.assert_equal(back.correlation_re + 1j * back.correlation_im, saved.correlation)
+        assert back.attrs["task"] == "two_time"
 
 
 def test_stored_results_of_every_format_convert():

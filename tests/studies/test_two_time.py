@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import qutip
@@ -7,9 +9,11 @@ from support.running import QUIET
 from support.systems import CHEAP, ring
 
 import lightning_oqs as oqs
+from lightning_oqs.studies.delays import plan_delays
 
 ATOM = ring(1, hamiltonian=[{"op": "X", "strength": 1.5}, {"op": "Z", "strength": 0.4}])
 ROUGH = {"accuracy": 0.2, "seed": SEED, "trainer": QUIET, "steady": {"tolerance": 0.01}}
+HASTY = ROUGH | {"accuracy": 0.05, "companion": False, "steady": {"tolerance": 0.1}}
 
 
 @pytest.mark.statistical
@@ -65,6 +69,66 @@ def test_operations_up_to_the_first_time_come_before_it_and_the_others_after():
     assert g2 == pytest.approx([0, 1 / (1 - np.exp(-0.1))], abs=0.05, rel=0.1)
     again = oqs.coherence_g2(system, [0, 0.1], after=0, resume=True, **settings)
     assert np.array_equal(again.values["g2"], g2)
+
+
+def test_the_earlier_operator_is_by_default_on_the_site_of_the_later():
+    atoms = oqs.System(**ring(3, hamiltonian=[], initial=["-z", "+z", "-z"]))
+    settings = {"after": 0, "accuracy": 0.1, "companion": False, "trainer": QUIET}
+    found = oqs.two_time_correlation(atoms, [0], ("+", [1, 2]), **settings).array("correlation")
+    assert found.final == pytest.approx([1, 0], abs=0.2)
+    excited = oqs.System(**ring(2, hamiltonian=[]))
+    photons = oqs.coherence_g2(excited, [0], ("-", [1, 0]), **settings).array("g2")
+    assert photons.final == pytest.approx([0, 1], abs=0.2)
+
+
+def pumped_atom(frequency):
+    """In its steady state, which is the start, ⟨σ⁺(τ) σ⁻(0)⟩ = exp(iωτ - τ) / 2."""
+    baths = [{"op": "-", "rate": 1.0}, {"op": "+", "rate": 1.0}]
+    terms = [{"op": "N", "strength": frequency}]
+    return oqs.System(**ring(1, hamiltonian=terms, jumps=baths, initial="mixed"))
+
+
+def test_default_delays_follow_a_fast_line():
+    along_x = {"I": 0.5, "X": 0.5}
+    result = oqs.coherence_g2(pumped_atom(1200), 0.05, (along_x, 0), **HASTY)
+    assert len(result.times) == 41
+    exact = 1 + np.exp(-result.times) * np.cos(1200 * result.times)
+    assert np.corrcoef(result.values["g2"], exact)[0, 1] > 0.9
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        [{"op": "X", "strength": 15.0}],
+        [{"op": "ZZ", "strength": 7.5}],
+        [{"op": "X", "strength": 0.1, "envelope": lambda t: np.cos(30 * t)}],
+    ],
+    ids=["field", "two bonds", "envelope"],
+)
+def test_default_delays_resolve_each_source_of_the_frequency_30(terms):
+    delays = plan_delays(4, oqs.System(**ring(hamiltonian=terms)), 0.0, with_checks=True).values
+    assert 4 <= 2 * np.pi / 30 / np.diff(delays).max() < 8
+    assert delays[:: len(delays) // 20] == pytest.approx(np.linspace(0, 4, 21))
+
+
+def test_default_delays_are_limited_in_number_and_say_so():
+    plan = plan_delays(5, pumped_atom(1e6), 0.0, with_checks=False)
+    assert len(plan.values) == 21
+    assert "rotating frame" in plan.warnings[0]
+
+
+def test_a_spectrum_finds_a_line_that_its_delays_would_show_at_zero_frequency():
+    delays = np.linspace(0, 5, 5)
+    frequency = 4 * np.pi / delays[1]
+    result = oqs.two_time_correlation(pumped_atom(frequency), delays, **HASTY)
+    assert result.times.tolist() == delays.tolist()
+    with pytest.warns(UserWarning, match="The delays are too far apart"):
+        spectrum = oqs.spectrum(oqs.Result.load(result.folder), [0])
+    assert abs(spectrum.values - 1 / (1 + frequency**2)) < 2 * spectrum.errors
+
+    unchecked = {key: value for key, value in result.summary.items() if key != "between_delays"}
+    with pytest.warns(UserWarning, match="The delays may be too far apart"):
+        oqs.spectrum(replace(result, summary=unchecked))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,81 @@
+"""Whether the delays of a correlation are close enough for its spectrum.
+
+A line beyond the Nyquist frequency π / Δτ has the same values at the delays as a slower one, so
+those values cannot reveal it. A run therefore also measures the correlation once within each
+interval that is wide for the system's frequencies, and stores that under `between_delays`.
+"""
+
+import math
+import warnings
+
+import numpy as np
+from scipy.integrate import trapezoid
+from scipy.interpolate import CubicSpline
+
+from lightning_oqs.errors import InputError
+from lightning_oqs.physics.frequencies import highest_frequency
+from lightning_oqs.results.result import Result
+from lightning_oqs.results.state import stored_system
+from lightning_oqs.storage.checkpoints import read_checkpoint
+from lightning_oqs.storage.folder import find_checkpoint
+
+_DELAYS_PER_PERIOD = 4  # A cubic spline then follows an oscillation to about 2%.
+_SIGNIFICANT = 2  # errors
+_WARNED_SHARE = 0.1  # of the correlation's norm
+
+
+def resolving_spacing(frequency: float) -> float:
+    """The widest spacing of delays that resolves an angular frequency well."""
+    return 2 * math.pi / _DELAYS_PER_PERIOD / frequency if frequency else math.inf
+
+
+def aliasing_error(result: Result, name: str, rows: np.ndarray, limit: complex) -> float:
+    """2 ∫ |C(τ) - spline(τ)| dτ, which bounds the error of S(ω). It warns if that is large.
+
+    The spline passes through the `rows` of the correlation C, which tends to `limit`.
+    """
+    delays, curve = result.times[rows], result.values[name][rows] - limit
+    gaps, checks = np.diff(delays), result.summary.get("between_delays")
+    if checks is None:
+        _judge_by_the_system(result, gaps.max())
+        return 0.0
+    times = np.array(checks["times"])
+    measured = np.array([complex(value) for value in checks["values"][name]]) - limit
+    noise = np.hypot(
+        checks["errors"][name], np.interp(times, delays, result.total_errors[name][rows])
+    )
+    misses = (np.abs(measured - CubicSpline(delays, curve)(times)) - _SIGNIFICANT * noise).clip(0)
+    widths = gaps[np.searchsorted(delays, times) - 1]
+    allowed = _WARNED_SHARE * np.abs(curve)
+    # The L1 norm gives more weight to narrow lines, and the L2 norm to broad ones.
+    if any(widths @ misses**power > trapezoid(allowed**power, delays) for power in (1, 2)):
+        warnings.warn(
+            f"The delays are too far apart: between them, {name} differs from their "
+            f"interpolation by at least {misses.max():.2g}. It has lines near or beyond their "
+            f"Nyquist frequency, {np.pi / widths[misses.argmax()]:.3g}, which appear at false "
+            f"frequencies in the spectrum. {_remedy(checks['highest_frequency'])}",
+            stacklevel=3,
+        )
+    return 2 * float(widths @ misses)
+
+
+def _judge_by_the_system(result: Result, gap: float) -> None:
+    """Without values between the delays, as in formats up to 6, only the terms can tell."""
+    try:
+        system = stored_system(read_checkpoint(find_checkpoint(result.folder / "start")))
+    except InputError:
+        return
+    if (frequency := highest_frequency(system, 0.0, 0.0)) > np.pi / gap:
+        warnings.warn(
+            f"The delays may be too far apart: their Nyquist frequency is {np.pi / gap:.3g}, and "
+            f"the system can have lines up to about {frequency:.3g}, which would appear at false "
+            f"frequencies in the spectrum. {_remedy(frequency)}",
+            stacklevel=4,
+        )
+
+
+def _remedy(frequency: float) -> str:
+    return (
+        f"Run again with delays at most {resolving_spacing(frequency):.2g} apart, or give only the "
+        "last delay."
+    )
