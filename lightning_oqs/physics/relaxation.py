@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from lightning_oqs.physics.generator import Generator, Support
@@ -21,6 +22,7 @@ class Scan:
     rates: tuple[float, ...] = tuple(10.0**-k for k in range(13))
     visible: float = 2e-3  # The least response that counts. Its peak is 1/4, and round-off's 1e-4.
     iterations: int = 8
+    largest_cluster: int = 3  # Spins that share jumps keep all of their words up to this number.
 
 
 SCAN = Scan()
@@ -60,12 +62,13 @@ def _equations(generator: Generator, povm: Povm) -> tuple[sparse.csc_array, np.n
     """d⟨w⟩/dt = Σ matrix[w, v] ⟨v⟩, and which of the words w are watched."""
     numbers: dict[PauliString, int] = {}
     entries: list[tuple[int, int, float]] = []
-    jump_supports: set[Support] = set()
-    hosts = _hosts(generator.supports)
-    for drive, part in zip(generator.drives, generator.parts, strict=True):
-        jump_supports.update(part if drive.jumps else ())
+    parts = zip(generator.drives, generator.parts, strict=True)
+    jump_supports = {support for drive, part in parts if drive.jumps for support in part}
+    clusters = _small_clusters(jump_supports, generator.size)
+    hosts = _hosts(sorted({*generator.supports, *clusters.values()}))
+    for part in generator.parts:
         for support, block in part.items():
-            words, matrix = _words(support), _in_pauli_basis(block, povm)
+            words, matrix = _words(support), in_pauli_basis(block, povm)
             rests = {
                 rest
                 for host in hosts[support]
@@ -74,7 +77,9 @@ def _equations(generator: Generator, povm: Povm) -> tuple[sparse.csc_array, np.n
             for (row, column), rest in itertools.product(np.argwhere(matrix).tolist(), rests):
                 # A spin's own pumping is left out, also where it feeds a word from a shorter one.
                 # Without the longer words that would balance it, it can fake a phase transition.
+                # A cluster has those words, and needs the pumping to keep its dark states dark.
                 is_pumping = len(support) == 1 and not words[column]
+                is_pumping = is_pumping and not dict(rest).keys() <= {*clusters.get(support[0], ())}
                 if (source := words[column] + rest) and not is_pumping:
                     ends = (tuple(sorted(word)) for word in (words[row] + rest, source))
                     first, second = (numbers.setdefault(word, len(numbers)) for word in ends)
@@ -82,6 +87,17 @@ def _equations(generator: Generator, povm: Povm) -> tuple[sparse.csc_array, np.n
     rows, columns, values = zip(*entries, strict=True) if entries else ((0,), (0,), (0.0,))
     watched = [len(word) == 1 or tuple(dict(word)) in jump_supports for word in numbers] or [False]
     return sparse.csc_array((values, (rows, columns)), shape=(len(watched),) * 2), np.array(watched)
+
+
+def _small_clusters(jump_supports: set[Support], size: int) -> dict[int, Support]:
+    """For each spin of a group of two or three that shares jumps only within itself, that group."""
+    links = np.array(
+        [(support[0], site) for support in jump_supports for site in support] or [(0, 0)]
+    )
+    graph = sparse.coo_array((np.ones(len(links)), tuple(links.T)), shape=(size, size))
+    labels = connected_components(graph, directed=False)[1]
+    groups = (tuple(np.flatnonzero(labels == label).tolist()) for label in set(labels))
+    return {k: group for group in groups if 1 < len(group) <= SCAN.largest_cluster for k in group}
 
 
 def _hosts(supports: list[Support]) -> dict[Support, list[Support]]:
@@ -101,7 +117,7 @@ def _words(support: Support) -> list[PauliString]:
     ]
 
 
-def _in_pauli_basis(block: np.ndarray, povm: Povm) -> np.ndarray:
+def in_pauli_basis(block: np.ndarray, povm: Povm) -> np.ndarray:
     spins = len(block).bit_length() // 2
     tensor = block.reshape([4] * 2 * spins)
     for change in [povm.pauli_values] * spins + [np.linalg.inv(povm.pauli_values).T] * spins:

@@ -26,6 +26,12 @@ def dephased(size, decay, dephasing=1.0, initial="+z", **strengths):
     return ring(lattice={"shape": [size]}, hamiltonian=hamiltonian, jumps=jumps, initial=initial)
 
 
+def nearly_dark(size, decay, **strengths):
+    """Collective decay leaves dark states, which only the weak decay of single spins empties."""
+    jumps = [{"op": "-", "rate": 1, "collective": True}, *terms("rate", D=decay)]
+    return dephased(size, 0, initial=(["+z", "-z"] * size)[:size], **strengths) | {"jumps": jumps}
+
+
 def slowest(system):
     return slowest_time(Generator(System(**system), Povm("cube")), Povm("cube"))
 
@@ -39,11 +45,20 @@ def slowest(system):
         dephased(3, 0, X=0.01, ZZ=0.5),
         dephased(1, 0, X=0.1, Z=30),
         dephased(3, 0, XX=0.02, YY=0.02),
+        nearly_dark(2, 1e-4),
+        nearly_dark(3, 1e-4, X=0.4),
     ],
 )
 def test_the_slowest_time_is_that_of_qutips_spectrum(system):
     rates = np.abs(np.linalg.eigvals(qutip.liouvillian(*qutip_model(system)[:2]).full()))
     assert 0.5 < slowest(system) * rates[rates > 1e-11 * rates.max()].min() < 2
+
+
+def test_the_singlet_of_a_pair_in_a_long_chain_decays_at_the_rate_of_a_single_spin():
+    system = nearly_dark(20, 1e-4)
+    system["jumps"][0]["sites"] = [3, 4]
+    system["jumps"].append({"op": "-", "rate": 1, "sites": [*range(3), *range(5, 20)]})
+    assert 0.5 < slowest(system) * 1e-4 < 2
 
 
 def test_a_transition_of_mean_field_is_no_slow_process():
@@ -93,7 +108,8 @@ def test_the_number_of_steps_that_the_warning_names_reaches_the_steady_state():
 
 
 @pytest.mark.parametrize(
-    "system", [*map(random_system, range(2)), dephased(4, 1e-5, X=0.002, ZZ=1)]
+    "system",
+    [*map(random_system, range(2)), dephased(4, 1e-5, X=0.002, ZZ=1), nearly_dark(3, 1e-7, X=0.4)],
 )
 def test_the_exact_steady_state_is_qutips(system):
     ours = System(**system)
