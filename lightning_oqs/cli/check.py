@@ -114,10 +114,14 @@ def _compare(config: Config, seed: int, folder: Path) -> str:
     assert result is not None
     whole, part = config.system, small.system
     size = f"shape {part.lattice.shape}" if part.lattice.is_box else f"{part.size} sites"
+    exact, names = result.summary["exact"], [one.name for one in small.observables]
     lines = [
-        f"A copy of {size} differs from QuTiP by at most "
-        f"{result.summary['exact']['largest_error']:.4f} in sx, sy and sz."
+        f"A copy of {size} differs from QuTiP by at most {exact['largest_error']:.4f} in "
+        f"{', '.join([*names, 'sx', 'sy'])} and sz. "
+        f"The largest difference is in its column {exact['largest_error_in']}."
     ]
+    if absent := [one.name for one in config.observables if one.name not in names]:
+        lines.append(f"Not compared, since the copy cannot measure them: {', '.join(absent)}.")
     if lost := len([*whole.hamiltonian, *whole.jumps]) - len([*part.hamiltonian, *part.jumps]):
         lines.append(f"It lacks {lost} of the terms and jumps, which act only on other sites.")
     return "\n".join(lines + [f"Warning from the copy: {warning}" for warning in result.warnings])

@@ -11,8 +11,8 @@ from lightning_oqs.physics.system import System
 from lightning_oqs.physics.terms import Jump, Placed, Term
 
 
-def compact_patch(system: System, count: int) -> dict[str, Any]:
-    """The keys of a `System` on `count` of its sites, in their order. Couplings keep their size."""
+def compact_patch(system: System, count: int) -> tuple[dict[str, Any], list[int]]:
+    """The keys of a `System` on `count` of its sites, and those. Couplings keep their size."""
     lattice = system.lattice
     entries: list[Term | Jump] = [*system.hamiltonian, *system.jumps]
     placed = [entry.placed(lattice, "") for entry in entries]
@@ -38,7 +38,7 @@ def compact_patch(system: System, count: int) -> dict[str, Any]:
             patch["jumps"].append(kept | {"rate_matrix": _positive(shared.rates, sites)})
         else:
             patch["jumps"].append(kept | {"sites": places, "rate": values[inside]})
-    return patch
+    return patch, sites
 
 
 def _choose_sites(system: System, placed: list[Placed], count: int) -> list[int]:

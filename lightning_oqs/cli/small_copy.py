@@ -5,15 +5,17 @@ from typing import Any
 from lightning_oqs.cli.patch import compact_patch
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
+from lightning_oqs.physics.observables import Observable, named_quantities
 from lightning_oqs.physics.system import System
 from lightning_oqs.schema import read_spec
 
 _SMALL_SPINS = 6
 _SMALL_SHAPES = {1: [6], 2: [2, 3]}
+_GROUPS_OF_SITES = ("purity", "renyi2", "negativity")
 
 
 def small_copy(config: Config) -> Config:
-    """The same terms on six spins, and on the same path as `config`.
+    """The same terms and observables on six spins, and on the same path as `config`.
 
     A box becomes a smaller box if its terms allow that. Anything else is cut down to a patch.
     """
@@ -22,14 +24,20 @@ def small_copy(config: Config) -> Config:
     if config.system.size > _SMALL_SPINS:
         if config.system.checkpoint:
             raise InputError("it has a stored start")
-        data["system"] = _smaller_box(config.system) or compact_patch(config.system, _SMALL_SPINS)
+        keys, sites = _smaller_box(config.system) or compact_patch(config.system, _SMALL_SPINS)
+        data["system"] = system = read_spec(System, keys)
+        moved = (_on_copy(observable, sites) for observable in config.observables)
+        data["observables"] = [one for one in moved if _can_measure(system, one)]
         data["solver"]["path"] = "table" if config.on_table else "sampled"
-        data |= {"observables": [], "network": data["network"] | {"strings": 0}}
+        data["network"]["strings"] = 0
     return read_spec(Config, data)
 
 
-def _smaller_box(whole: System) -> dict[str, Any] | None:
-    """None unless the system is the same everywhere, but for two sites at each end of a chain."""
+def _smaller_box(whole: System) -> tuple[dict[str, Any], list[int]] | None:
+    """The keys of the copy, and for a chain the sites that it keeps: three at each end.
+
+    None unless the system is the same everywhere, but for two sites at each end of a chain.
+    """
     system, shape = whole.model_dump(), whole.lattice.shape
     if not whole.lattice.is_box or whole.lattice.is_graph or len(shape) not in _SMALL_SHAPES:
         return None
@@ -51,4 +59,34 @@ def _smaller_box(whole: System) -> dict[str, Any] | None:
         if len(shape) > 1 or initial != (initial[:2] * whole.size)[: whole.size]:
             return None
         system["initial"] = initial[:_SMALL_SPINS]
-    return system
+    half = _SMALL_SPINS // 2
+    return system, [*range(half), *range(whole.size - half, whole.size)] if len(shape) == 1 else []
+
+
+def _on_copy(observable: Observable, kept: list[int]) -> Observable:
+    """The observable with the copy's numbers for the sites that it names."""
+    changes: dict[str, Any] = {}
+    if placements := observable.sites:
+        inside = [sites for sites in placements if set(sites) <= set(kept)]
+        changes["sites"] = _renumbered(inside or placements[:1], kept)
+    if groups := observable.mutual_information:
+        changes["mutual_information"] = _renumbered(groups, kept)
+    for key in _GROUPS_OF_SITES:
+        if sites := getattr(observable, key):
+            changes[key] = _renumbered([sites], kept)[0]
+    return observable.model_copy(update=changes)
+
+
+def _renumbered(groups: list[list[int]], kept: list[int]) -> list[list[int]]:
+    """If the copy lacks one of these sites, its first sites stand in for them all."""
+    named = {site for sites in groups for site in sites}
+    order = kept if named <= set(kept) else sorted(named)
+    return [[order.index(site) for site in sites] for sites in groups]
+
+
+def _can_measure(system: System, observable: Observable) -> bool:
+    try:
+        named_quantities(system, [observable])
+    except ValueError:
+        return False
+    return True

@@ -1,19 +1,26 @@
 """A finished run beside QuTiP's answer."""
 
+import json
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.physics.generator import Generator
-from lightning_oqs.physics.observables import SPINS, named_quantities
+from lightning_oqs.physics.observables import named_quantities
 from lightning_oqs.physics.povm import Povm
 from lightning_oqs.physics.relaxation import slowest_time
+from lightning_oqs.physics.system import System
 from lightning_oqs.results.exact import exact_evolution, exact_steady_state
 from lightning_oqs.results.result import Result
+from lightning_oqs.schema import plain, read_spec
+from lightning_oqs.storage.files import write_json
 
 if TYPE_CHECKING:
     from qutip import Qobj
+
+_OWN_INITIAL = "exact_start.json"
 
 
 def solve_with_qutip(
@@ -35,16 +42,30 @@ def slowest_time_of(config: Config) -> float:
 
 def compare_with_qutip(config: Config, result: Result) -> dict[str, Any]:
     """The `exact` section of result.json."""
+    if (path := result.folder / _OWN_INITIAL).is_file():
+        own = read_spec(System, dict(config.system) | json.loads(path.read_text()))
+        config = config.model_copy(update={"system": own})
     times, values, rho = solve_with_qutip(config, result)
-    if config.task == "dynamics":
-        misses = [np.abs(result.values[name] - values[name]).max() for name in SPINS]
-    else:
-        misses = [abs(result.final[name].value - values[name][-1]) for name in SPINS]
+    misses = _differences(result, values)
+    worst = list(misses)[np.argmax(list(misses.values()))]  # A NaN counts as the largest.
     fidelity = result.state().fidelity(rho)
     return {
-        "largest_error": float(max(misses)),
+        "largest_error": misses[worst],
+        "largest_error_in": worst,
         "classical_fidelity": fidelity.classical,
         "quantum_fidelity": fidelity.quantum,
         "times": times,
         "values": values,
     }
+
+
+def _differences(result: Result, exact: dict[str, list[float]]) -> dict[str, float]:
+    """For each column, the largest difference at any time, or that of the steady value."""
+    if result.summary["task"] == "dynamics":
+        return {n: float(np.abs(curve - exact[n]).max()) for n, curve in result.values.items()}
+    return {name: abs(found.value - exact[name][-1]) for name, found in result.final.items()}
+
+
+def record_own_initial(folder: Path, initial: Any) -> None:
+    """Store the initial state that a warm start has replaced, so that QuTiP starts from it."""
+    write_json(folder / _OWN_INITIAL, {"initial": plain(initial)})

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.image import imread
 from support.oracle import cross_dissipator, embed
 from support.running import write_config
-from support.systems import CHEAP_SAMPLED, ring
+from support.systems import CHEAP, CHEAP_SAMPLED, ring
 
 import lightning_oqs as oqs
 from lightning_oqs.cli.main import main
@@ -45,6 +45,42 @@ def test_check_describes_draws_and_compares_an_array(capsys):
     ):
         assert part in output
     assert imread(picture).std() > 0
+
+
+def test_check_compares_the_requested_observables(capsys):
+    """y is 50 times a spin's component, so its columns have the largest errors."""
+    fields = [{"op": "X", "strength": [1, -1, 1, -1, 1, -1, 1]}]
+    observables = [
+        {"name": "y", "op": {"Y": 50}, "each": True},
+        {"name": "parity", "op": "Z" * 7, "sites": [list(range(7))]},
+    ]
+    system, time = ring(7, hamiltonian=fields), {"end": 0.05}
+    config = write_config(
+        system=system, time=time, observables=observables, companion=False, **CHEAP
+    )
+    assert main(["check", "--config", config]) == 0
+    output = capsys.readouterr().out
+    assert "in y, sx, sy and sz. The largest difference is in its column y_" in output
+    assert "cannot measure them: parity." in output
+
+
+@pytest.mark.parametrize(
+    ("baths", "placements", "pair"),
+    [([0, 19], [[1], [5]], [5, 0]), ([10], [[2]], [1, 0])],
+    ids=["ends", "patch"],
+)
+def test_the_observables_of_a_small_copy_follow_their_sites(baths, placements, pair):
+    system = ring(lattice={"shape": [20]}, jumps=[{"op": "-", "rate": 1, "sites": baths}])
+    observables = [
+        {"name": "z", "op": "Z", "sites": [1, 7, 19]},
+        {"name": "n", "negativity": [19, 0]},
+        {"name": "i", "mutual_information": [[13, 14], [3]]},
+        {"name": "s", "structure_factor": "XX"},
+    ]
+    small = small_copy(oqs.Config(system=system, time={"end": 1}, observables=observables))
+    z, n, i, s = small.observables
+    assert (z.sites, n.negativity, i.mutual_information) == (placements, pair, [[1, 2], [0]])
+    assert s.structure_factor == "XX"
 
 
 def test_a_picture_that_cannot_be_written_does_not_fail_the_check(capsys):
