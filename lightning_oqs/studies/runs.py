@@ -9,6 +9,7 @@ from typing import Any, Self
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.physics.system import System
+from lightning_oqs.results.comparison import record_own_initial
 from lightning_oqs.results.result import Result
 from lightning_oqs.run import Run
 from lightning_oqs.schema import brief, to_seed
@@ -45,10 +46,14 @@ class Runs:
         """A run with another `number` has other random numbers."""
         return replace(self, folder=self.folder / name, seed=(self.seed + number) % 2**32)
 
-    def fit(self, config: Config) -> Result:
+    def fit(self, config: Config, start: Any = None) -> Result:
+        """A `start` takes the place of `system.initial`, except in the comparison with QuTiP."""
         resume = "last" if self.resume and RunFolder(self.folder).steps() else None
         arguments = self.trainer() | {"default_root_dir": self.folder}
-        result = Run(config, self.seed, resume, arguments).fit()
+        run = Run(with_start(config, start), self.seed, resume, arguments)
+        if start is not None and config.exact:
+            record_own_initial(self.folder, config.system.initial)
+        result = run.fit()
         assert result is not None
         return result
 
@@ -69,7 +74,18 @@ def config_keys(settings: Mapping[str, Any], taken: Iterable[str]) -> dict[str, 
 
 def from_state(system: System, folder: Path, **changes: Any) -> System:
     """The system, started from the last state of the run in `folder`."""
-    return system.model_copy(update={"initial": {"checkpoint": str(folder.resolve())}, **changes})
+    return system.model_copy(update={"initial": state_in(folder), **changes})
+
+
+def state_in(folder: Path) -> dict[str, str]:
+    """The `initial` that names the last state of the run in `folder`."""
+    return {"checkpoint": str(folder.resolve())}
+
+
+def with_start(config: Config, start: Any) -> Config:
+    """The config with `start` as its `system.initial`, unless that is None."""
+    system = config.system.model_copy(update={} if start is None else {"initial": start})
+    return config.model_copy(update={"system": system})
 
 
 def warnings_of(results: Mapping[str, Result]) -> list[str]:

@@ -18,7 +18,8 @@ from lightning_oqs.results.result import Result
 from lightning_oqs.results.state import Estimate
 from lightning_oqs.schema import brief, read_spec, to_real
 from lightning_oqs.storage.files import write_json
-from lightning_oqs.studies.runs import Runs, config_keys, from_state, warn, warnings_of
+from lightning_oqs.studies.runs import Runs, config_keys, state_in, warn, warnings_of
+from lightning_oqs.studies.warm_start import has_one_steady_state, start_of, warnings_on_start
 
 _FILE = "susceptibility.json"
 
@@ -132,11 +133,19 @@ def read_field(field: Any, config: Config) -> Term:
     return term
 
 
-def respond(config: Config, field: Term, runs: Runs, strength: float | None = None) -> Response:
-    """The steady state without a field lies in the folder of `runs`, and the others below it."""
-    rest, size = runs.fit(config), _size_of(field, config.system)
+def respond(
+    config: Config, field: Term, runs: Runs, strength: float | None = None, start: Any = None
+) -> Response:
+    """The steady state without a field lies in the folder of `runs`, and the others below it.
+
+    `start` is a warm start for the run without a field. If there may be several steady states, all
+    runs have the same start. Otherwise those in a field go on from the first, so that they measure
+    the response of the same phase.
+    """
+    rest, size = runs.fit(config, start), _size_of(field, config.system)
+    start = state_in(runs.folder) if has_one_steady_state(config.system) else start
     fields = [strength or _rounded(PROBING.move / (2 * size * slowest_time_of(config)))]
-    driven = [_fit_in_field(config, field, fields[0], runs, 0)]
+    driven = [_fit_in_field(config, field, fields[0], runs, 0, start)]
     quantities = named_quantities(config.system, config.observables)
     name, move = _largest_move(quantities, rest, driven[0])
 
@@ -155,10 +164,12 @@ def respond(config: Config, field: Term, runs: Runs, strength: float | None = No
     second = runs.folder / "field=1/field.json"
     if second.is_file() or (is_settled and not (is_right and _is_doubtful(slope(name)))):
         fields.append(_kept(second, _second_field(fields[0], move)))
-        driven.append(_fit_in_field(config, field, fields[1], runs, 1))
+        driven.append(_fit_in_field(config, field, fields[1], runs, 1, start))
     values = {column: slope(column) for column in rest.final}
     titles = ["the run without a field", *(f"the field {h:g}" for h in fields)]
     warnings = warnings_of(dict(zip(titles, [rest, *driven], strict=True)))
+    on_start = (warnings_on_start(config.system, run.folder) for run in [rest, *driven])
+    warnings += next(filter(None, on_start), [])
     if not is_settled:
         warnings.append(
             f"The response of {name}, {values[name]}, may still be growing, which its error does "
@@ -179,12 +190,15 @@ def respond(config: Config, field: Term, runs: Runs, strength: float | None = No
     return Response.load(runs.folder)
 
 
-def _fit_in_field(config: Config, field: Term, strength: float, runs: Runs, number: int) -> Result:
-    system = _in_field(from_state(config.system, runs.folder), field, strength)
+def _fit_in_field(
+    config: Config, field: Term, strength: float, runs: Runs, number: int, start: Any
+) -> Result:
+    system = _in_field(config.system, field, strength)
+    here = runs.below(f"field={number}", 1 + number)
     steps = PROBING.steps_in_field * config.steady.max_steps
     steady = config.steady.model_copy(update={"max_steps": steps})
     driven = config.model_copy(update={"system": system, "steady": steady, "exact": False})
-    return runs.below(f"field={number}", 1 + number).fit(driven)
+    return here.fit(driven, start_of(here.folder, start))
 
 
 def _kept(path: Path, strength: float) -> float:

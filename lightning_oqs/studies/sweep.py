@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lightning_oqs.config.reader import read_file
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError, Unfinished
 from lightning_oqs.physics.terms import Term
@@ -18,11 +17,12 @@ from lightning_oqs.results.result import Result
 from lightning_oqs.results.tables import columns_of, plot_table, write_table
 from lightning_oqs.schema import brief, read_spec
 from lightning_oqs.storage.checkpoints import read_checkpoint
-from lightning_oqs.storage.folder import RunFolder, find_checkpoint
+from lightning_oqs.storage.folder import find_checkpoint
 from lightning_oqs.storage.resumption import check_same_run
-from lightning_oqs.studies.runs import Runs, from_state, warn
+from lightning_oqs.studies.runs import Runs, state_in, warn, with_start
 from lightning_oqs.studies.susceptibility import Response, has_response, read_field, respond
 from lightning_oqs.studies.sweep_plan import Point, plan, share_of
+from lightning_oqs.studies.warm_start import has_one_phase, start_of, warnings_on_start
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -89,9 +89,11 @@ def sweep(
     Args:
         config: The physics, the task and the settings.
         values: One or two keys such as `"system.hamiltonian[1].strength"`, with their numbers.
-            Along the first, each steady state starts from the one before it.
+            Along the first, a steady state starts from the one before it if it is unique and no
+            metastable state is found. Every other run starts from `system.initial`.
         sizes: Lengths of every axis of the lattice, or whole shapes.
         back: After the last number of the first key, return to its first: for hysteresis.
+            Each steady state then starts from the one before it, even if there are several.
         field: Also find each `susceptibility` to this field, as the columns `chi_NAME`.
         job: `(i, n)` solves only the i-th of n shares of the points, counted from 1.
         collect: Solve nothing, and gather the points that are finished.
@@ -138,28 +140,35 @@ def scan(
     table = _Table(points, list(values), runs.folder, terms[0])
     for before, point in zip([None, *own], own, strict=False):
         log.info("%s", ", ".join(f"{key} = {value}" for key, value in point.labels.items()))
-        started, here = _started(point, before, runs.folder), runs.below(point.folder)
+        start, here = _start_of(point, before, runs.folder, back), runs.below(point.folder)
         if terms[0] is None:
-            here.fit(started)
+            here.fit(point.config, start)
         else:
-            respond(started, terms[0], here)
+            respond(point.config, terms[0], here, start=start)
         table.write(changed=point)
     return table.write()
 
 
-def _started(point: Point, before: Point | None, root: Path) -> Config:
-    """A point that has begun keeps its start, whatever neighbours and jobs it has now."""
-    config, folder, system = point.config, RunFolder(root / point.folder), point.config.system
-    if config.task != "steady_state":
-        return config
-    if folder.config.exists():
-        stored = read_file(folder.config)["system"]["initial"]
-        if isinstance(stored, dict) and "checkpoint" in stored:
-            system = system.model_copy(update={"initial": stored})
-    elif before and before.line == point.line:
-        is_alike = system.lattice.is_read_like(before.config.system.lattice)
-        system = from_state(system, root / before.folder) if is_alike else system
-    return config.model_copy(update={"system": system})
+def _start_of(point: Point, before: Point | None, root: Path, back: bool) -> Any:
+    """The stored state that the point starts from, or None for its own `system.initial`."""
+    if point.config.task != "steady_state":
+        return None
+    proposed = None
+    if before and _differ_only_in_equation(before, point):
+        is_warm = back or has_one_phase(point.config.system)
+        proposed = state_in(root / before.folder) if is_warm else None
+    return start_of(root / point.folder, proposed)
+
+
+def _differ_only_in_equation(before: Point, point: Point) -> bool:
+    """A warm start would override a swept initial state, and a swept setting of the network."""
+    old, new = before.config, point.config
+    return (
+        before.line == point.line
+        and new.model_dump(exclude={"system"}) == old.model_dump(exclude={"system"})
+        and new.system.initial == old.system.initial
+        and new.system.lattice.is_read_like(old.system.lattice)
+    )
 
 
 class _Table:
@@ -191,7 +200,8 @@ class _Table:
         return found
 
     def _row(self, point: Point) -> dict[str, Any] | None:
-        folder, config = self._root / point.folder, _started(point, None, self._root)
+        folder = self._root / point.folder
+        config = with_start(point.config, _start_of(point, None, self._root, back=False))
         result, end = Result.load(folder), config.time.end
         if self._field and not has_response(folder, self._field):
             return None
@@ -206,6 +216,8 @@ class _Table:
             estimates |= {f"chi_{name}": estimate for name, estimate in response.values.items()}
             exact |= {f"chi_{name}": value for name, value in response.exact.items()}
             warnings = response.warnings
+        elif config.task == "steady_state":
+            warnings = [*warnings, *warnings_on_start(point.config.system, folder)]
         row = dict(point.labels)
         for name, estimate in estimates.items():
             row |= {name: estimate.value, f"{name}_err": estimate.error}

@@ -10,6 +10,10 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.schema import Spec, as_many, brief, read_spec, to_integer, to_real
 
+# Without the signs that begin a formula in a spreadsheet or in a plot's label, such as = and $, and
+# without a minus sign, which would be dropped from an index.
+_KEY = re.compile(r"""[\w.\[\]'"/: ]+""", re.ASCII)
+
 
 class Point(NamedTuple):
     """One run.
@@ -35,6 +39,8 @@ def plan(config: Config, values: Mapping[str, Any], sizes: Any, back: bool) -> l
         )
     if back and (config.task != "steady_state" or not values):
         raise InputError("back: only a sweep of a key in a steady state has a memory; remove it")
+    if len({tuple(_parts_of(key)) for key in values}) < len(values):
+        raise InputError(f"key: {' and '.join(values)} name the same number; change one")
     axes = [[(key, value) for value in _numbers(key, given)] for key, given in values.items()]
     filled: list[list[Any]] = [*axes, [None], [None]]
     first, second = filled[:2]
@@ -99,6 +105,15 @@ def _shapes(config: Config, sizes: Any) -> list[Any]:
     return shapes
 
 
+def _parts_of(key: Any) -> list[str | int]:
+    if not (isinstance(key, str) and _KEY.fullmatch(key) and re.search(r"\w", key)):
+        raise InputError(
+            f"key: {brief(key)} is not the name of a key; use only names joined by dots, and "
+            "indices from 0 in brackets, as in 'system.hamiltonian[1].strength'"
+        )
+    return [int(part) if part.isdigit() else part for part in re.findall(r"\w+", key)]
+
+
 def _with(config: Any, key: str, value: Any) -> Any:
     """A copy in which the sections on the way to `key` are mappings, to be checked again."""
 
@@ -113,7 +128,7 @@ def _with(config: Any, key: str, value: Any) -> Any:
         section[parts[0]] = replaced(section[parts[0]], parts[1:])
         return section
 
-    parts = [int(part) if part.isdigit() else part for part in re.findall(r"\w+", str(key))]
+    parts = _parts_of(key)
     try:
         return replaced(config, parts)
     except (AttributeError, LookupError, TypeError):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from support.margins import SEED, below
 from support.running import QUIET
-from support.systems import ring
+from support.systems import CHEAP, ring
 
 import lightning_oqs as oqs
 from lightning_oqs.studies.susceptibility import _slope
@@ -39,6 +39,16 @@ def test_the_second_field_waits_for_the_first_and_then_stays():
     assert finer.fields == settled.fields
     assert settled.fields[1] < -0.004
     assert len(settled.runs[1].times) > len(short.runs[1].times)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(("jump", "is_unique"), [("-", True), ("X", False)])
+def test_a_run_in_a_field_starts_warm_only_if_the_steady_state_is_unique(jump, is_unique):
+    system = oqs.System(**ring(1, hamiltonian=[], jumps=[{"op": jump, "rate": 1}], initial="+z"))
+    settings = {"steady": {"max_steps": 1}, "companion": False, "trainer": QUIET, **CHEAP}
+    rest, driven = (run.values["sz"] for run in oqs.susceptibility(system, "X", **settings).runs)
+    assert rest[0] != rest[-1]
+    assert driven[0] == rest[-1 if is_unique else 0]
 
 
 @pytest.mark.parametrize("power", [2, 3])

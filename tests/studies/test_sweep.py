@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.margins import SEED, below
 from support.running import QUIET, ROOT, flags, rows, write_config
 from support.systems import CHEAP, ring
 
@@ -53,6 +54,62 @@ def test_the_command_scans_sizes_up_and_down():
     assert rows("run/size=3/value=1")[0]["sz"] != rows("run/size=2/back=1")[-1]["sz"]
 
 
+def steady_sweep(system, values, steps=1, back=False):
+    config = oqs.Config(system=system, exact=True, **BRIEF | {"steady": {"max_steps": steps}})
+    return oqs.sweep(config, values, back=back, folder="run", seed=SEED, trainer=QUIET).columns
+
+
+def is_warm(point):
+    return "checkpoint" in read_file(Path("run", point, "config.yaml"))["system"]["initial"]
+
+
+def dark_pair():
+    """Half of up-down is the singlet, which only the decay of single spins can empty."""
+    jumps = [{"op": "-", "rate": 1}, {"op": "-", "rate": 1, "collective": True}]
+    return ring(lattice={"shape": [2]}, hamiltonian=[], jumps=jumps, initial=["up", "down"])
+
+
+@pytest.mark.statistical
+def test_a_swept_initial_state_is_the_start_of_each_point():
+    """Dephasing conserves sz."""
+    system = ring(1, hamiltonian=[], jumps=[{"op": "Z", "rate": 1}], initial={"bloch": [0, 0, 1]})
+    found = steady_sweep(system, {"system.initial.bloch[2]": [0.6, -0.4]})
+    below(np.abs(found["sz"] - [0.6, -0.4]).max(), 0.03)
+    assert found["sz_exact"] == pytest.approx([0.6, -0.4])
+
+
+@pytest.mark.statistical
+def test_a_dark_state_is_kept_and_its_slow_decay_is_not_overlooked():
+    found = steady_sweep(dark_pair(), {RATE: [1, 0, 1e-5]}, steps=12)
+    assert found["sz_exact"] == pytest.approx([-1, -0.5, -1], abs=1e-4)
+    below(abs(found["sz"][1] + 0.5), 0.2)
+    assert "the slowest process takes" in found["warnings"][2]
+    assert found["sz_err"][2] > 0.5
+
+
+def test_a_hysteresis_loop_starts_warm_but_warns_and_qutip_starts_from_the_initial_state():
+    for _ in ("first", "resumed"):
+        found = steady_sweep(dark_pair(), {RATE: [4, 0]}, back=True)
+        assert list(map(is_warm, ["value=4", "value=0", "back=4"])) == [False, True, True]
+        assert found["sz_exact"] == pytest.approx([-1, -0.5, -1], abs=1e-4)
+        assert ["several steady" in text for text in found["warnings"]] == [False, True, False]
+
+
+@pytest.mark.parametrize(
+    ("key", "values", "expected"),
+    [
+        (FIELD, [1, 2], True),
+        ("system.initial.bloch[2]", [1, 0], False),
+        ("network.width", [16, 32], False),
+    ],
+)
+def test_a_point_starts_warm_only_where_that_is_harmless(key, values, expected):
+    system = ring(1, hamiltonian=[{"op": "Z", "strength": 1}], initial={"bloch": [0, 0, 1]})
+    config = oqs.Config(system=system, **BRIEF)
+    oqs.sweep(config, {key: values}, folder="run", trainer=QUIET)
+    assert is_warm(f"value={values[1]}") == expected
+
+
 def test_the_study_of_the_xyz_transition_resumes_and_draws(monkeypatch):
     study = runpy.run_path(ROOT / "examples/xyz_transition.py")["main"]
     changes = {"sizes": {2: ([1.1], 1, 1, 1)}, "windows": (2, 1.1, [1]), "solver": CHEAP["solver"]}
@@ -77,6 +134,13 @@ def test_the_study_of_the_xyz_transition_resumes_and_draws(monkeypatch):
         (["--key", RATE], "--key and --values go together"),
         (["--key", RATE, "--values", "1", "--key2", RATE, "--values2", "-1,2"], "also the first"),
         (["--key", RATE, "--values", "1,-1"], "-1 is negative"),
+        (["--key", f"={RATE}", "--values", "1"], "is not the name of a key"),
+        (["--key", f"${RATE}$", "--values", "1"], "is not the name of a key"),
+        (["--key", "system.hamiltonian[-1].strength", "--values", "1"], "indices from 0"),
+        (
+            ["--key", RATE, "--values", "1", "--key2", "system.jumps.0.rate", "--values2", "2"],
+            "name the same number",
+        ),
         (["--sizes", "3,big"], "sizes: 'big' is not a number"),
         (["--sizes", "3", "--back"], "back: only a sweep of a key"),
         (["--sizes", "3", "--job", "0/2"], "job: '0/2' names no job"),

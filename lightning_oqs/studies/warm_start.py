@@ -1,0 +1,80 @@
+"""When a search for a steady state may start from the steady state of a similar system."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lightning_oqs.config.reader import read_file
+from lightning_oqs.physics.generator import Generator
+from lightning_oqs.physics.mean_field import mean_field_evolution
+from lightning_oqs.physics.povm import Povm
+from lightning_oqs.physics.system import System
+from lightning_oqs.physics.uniqueness import least_local_damping
+from lightning_oqs.storage.folder import RunFolder
+
+
+@dataclass(frozen=True)
+class Limits:
+    """A warm start that these refuse costs only time."""
+
+    # As a part of the mean rate of the jumps, Γ. The test of convergence watches for at least
+    # 4.5 / Γ, and needs 1.5 relaxation times to see a process.
+    least_damping: float = 1 / 3
+    damping_times: float = 20.0  # The duration of the mean-field evolution.
+    random_starts: int = 4
+    same_state: float = 0.01  # The largest difference between two Bloch vectors that count as one.
+    most_radians: float = 2e4  # Bounds the work of the mean-field evolution.
+
+
+LIMITS = Limits()
+
+
+def has_one_steady_state(system: System) -> bool:
+    """Whether that is proven, by jumps which are not weak beside the others."""
+    decay_rate = Generator(system, Povm("cube")).decay_rate(0.0)
+    return least_local_damping(system) > LIMITS.least_damping * decay_rate
+
+
+def has_one_phase(system: System) -> bool:
+    """Whether the steady state is unique, and mean-field theory finds no metastable state.
+
+    Coupled spins can stay in such a state for far longer than any run lasts. The search for one
+    starts from all spins along ±x, ±y and ±z, and from random product states.
+    """
+    if not has_one_steady_state(system):
+        return False
+    generator = Generator(system, Povm("cube"))
+    if all(len(support) == 1 for support in generator.supports):
+        return True
+    duration = LIMITS.damping_times / least_local_damping(system)
+    if duration * generator.fastest_frequency(0.0) > LIMITS.most_radians:
+        return False
+    uniform = np.tile(np.c_[np.eye(3), -np.eye(3)], (system.size, 1, 1))
+    random = np.random.default_rng(0).normal(size=(system.size, 3, LIMITS.random_starts))
+    starts = np.concatenate([uniform, random / np.linalg.norm(random, axis=1)[:, None]], axis=2)
+    ends = mean_field_evolution(generator, starts, duration)
+    return bool(np.ptp(ends, axis=2).max() < LIMITS.same_state)
+
+
+def start_of(folder: Path, proposed: Any) -> Any:
+    """The stored state that the run in `folder` starts from, or None for `system.initial`.
+
+    A run that has begun keeps its start. Any other takes the `proposed` one.
+    """
+    if not (path := RunFolder(folder).config).exists():
+        return proposed
+    stored = read_file(path)["system"]["initial"]
+    return stored if isinstance(stored, dict) and "checkpoint" in stored else None
+
+
+def warnings_on_start(system: System, folder: Path) -> list[str]:
+    """For a warm start in a hysteresis loop, or one that an earlier release has made."""
+    if start_of(folder, None) in (None, system.initial) or has_one_steady_state(system):
+        return []
+    return [
+        "This run started from the state of another one, and the system may have several steady "
+        "states, so `system.initial` may lead to other values. To find those, run again in a new "
+        "folder, and without `back`."
+    ]
