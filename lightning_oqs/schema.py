@@ -1,7 +1,9 @@
 """Strict building blocks for everything that a user writes down."""
 
 import cmath
+import contextlib
 import difflib
+import functools
 import inspect
 import re
 from collections.abc import Iterable, Iterator, KeysView, ValuesView
@@ -87,6 +89,7 @@ def to_complex(value: Any) -> complex:
     return number
 
 
+@functools.lru_cache  # Most entries of a sparse complex matrix are the text "0j".
 def _read_text(text: str) -> complex:
     try:
         return complex(re.sub(r"\s*\*?\s*[iI]$", "j", re.sub(r"\s*([+-])\s*", r"\1", text.strip())))
@@ -148,10 +151,20 @@ def to_matrix(value: Any) -> np.ndarray:
     listed = to_list(value)
     rows = [to_list(row) for row in listed] if isinstance(listed, list) else []
     if rows and not any(isinstance(row, list) for row in rows):
-        return np.array([to_complex(entry) for entry in rows])
+        return _to_vector(rows)
     if not rows or any(not isinstance(row, list) or len(row) != len(rows) for row in rows):
         raise ValueError(f"{brief(value)} is not a square matrix; write it as [[0, 1], [1, 0]]")
-    return np.array([[to_complex(entry) for entry in row] for row in rows])
+    return np.array([_to_vector(row) for row in rows])
+
+
+def _to_vector(entries: list[Any]) -> np.ndarray:
+    """`to_complex` of each entry. Valid Python numbers are converted all at once."""
+    if set(map(type, entries)) <= {int, float, complex}:
+        with contextlib.suppress(OverflowError):
+            vector = np.array(entries, dtype=complex)
+            if (np.abs(vector) <= LARGEST_NUMBER).all():
+                return vector
+    return np.array([to_complex(entry) for entry in entries])
 
 
 def plain(value: Any) -> Any:

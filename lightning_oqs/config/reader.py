@@ -9,14 +9,20 @@ from typing import Any
 from ruamel.yaml import YAML
 from ruamel.yaml.constructor import SafeConstructor
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
-from ruamel.yaml.nodes import MappingNode, ScalarNode
+from ruamel.yaml.nodes import MappingNode, ScalarNode, SequenceNode
 from ruamel.yaml.resolver import VersionedResolver
 from ruamel.yaml.scanner import Scanner
+from ruamel.yaml.tokens import ScalarToken
 
 from lightning_oqs.errors import InputError
 
-MAX_FILE_BYTES = 2**22
+# Lists of numbers are read much faster than other text, so they have the higher limit.
+MAX_FILE_BYTES, _MAX_OTHER_TEXT = 2**26, 2**22
 _MAX_VALUES = 2_000_000
+# Such as 0, -1.5e-3, 0.5i or "1+2j". What such a word means is still left to the library.
+_WORD = r"[-+]?\.?[0-9](?:[-+]?[0-9a-zA-Z.]++)*+"
+_NUMBER = rf"""(?:{_WORD}|"{_WORD}"|'{_WORD}')"""
+_COMMA = r"[ \r\n]*+,[ \r\n]*+"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,7 +40,44 @@ class _Resolver(VersionedResolver):
     processing_version = (1, 2)
 
 
+class _Numbers(str):
+    """The text of consecutive numbers in a list, which passes through the parser as one scalar."""
+
+
 class _Scanner(Scanner):
+    """Makes one token of consecutive numbers. The library takes a minute for a million tokens."""
+
+    def fetch_flow_sequence_start(self) -> None:
+        super().fetch_flow_sequence_start()
+        self._fetch_numbers_in_brackets()
+
+    def fetch_flow_entry(self) -> None:
+        super().fetch_flow_entry()
+        if self.flow_context[-1:] == ["["]:
+            self._fetch_numbers_in_brackets()
+
+    def fetch_block_entry(self) -> None:
+        next_entry = rf"\r?\n {{{self.reader.column}}}- "
+        super().fetch_block_entry()
+        if not self.flow_level:
+            # The last entry is left to the library, because a scalar may go on in the next line.
+            self._fetch_numbers(rf" {_NUMBER}(?:{next_entry}{_NUMBER})+(?={next_entry})")
+
+    def _fetch_numbers_in_brackets(self) -> None:
+        self._fetch_numbers(rf"[ \r\n]*{_NUMBER}(?:{_COMMA}{_NUMBER})+(?=[ \r\n]*[,\]])")
+
+    def _fetch_numbers(self, pattern: str) -> None:
+        reader = self.reader
+        if not (found := re.compile(pattern).match(reader.buffer, reader.pointer)):
+            return
+        text, start = found[0], reader.get_mark()
+        lines = text.splitlines()
+        reader.pointer, reader.index = found.end(), reader.index + len(text)
+        reader.line += len(lines) - 1
+        reader.column = len(lines[-1]) + (reader.column if len(lines) == 1 else 0)
+        self.tokens.append(ScalarToken(_Numbers(text), False, start, reader.get_mark()))
+        self.allow_simple_key = False
+
     def scan_plain(self) -> Any:
         """YAML 1.2 allows `{sites:[0]}`, where the library would take the colon into the key."""
         token, reader = super().scan_plain(), self.reader
@@ -60,6 +103,23 @@ class _Constructor(SafeConstructor):
                     raise MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
                 seen.add(key.value)
         super().flatten_mapping(node)
+
+    def construct_sequence(self, node: SequenceNode, deep: bool = False) -> list[Any]:
+        entries: list[Any] = []
+        constructed = super().construct_sequence(node, deep)
+        for child, entry in zip(node.value, constructed, strict=True):
+            if isinstance(child.value, _Numbers):
+                words = child.value.replace(",", " ").replace("- ", " ").split()
+                entries += map({word: self._scalar(word) for word in set(words)}.get, words)
+            else:
+                entries.append(entry)
+        return entries
+
+    def _scalar(self, word: str) -> Any:
+        if word[0] in "'\"":
+            return word[1:-1]
+        node = ScalarNode(self.resolver.resolve(ScalarNode, word, (True, False)), word)
+        return self.yaml_constructors[node.tag](self, node)
 
     def construct_integer(self, node: ScalarNode) -> int | str:
         """Only decimal digits make an integer, so that `2026_01` can name a folder."""
@@ -104,7 +164,7 @@ def decode(data: bytes) -> str:
 def parse(text: str, source: str) -> Any:
     try:
         value = _yaml().load(text)
-        return _unshared(value, [_MAX_VALUES])
+        return _unshared(value, [max(_MAX_VALUES, len(text))])
     except MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
         shown = "".join(text.splitlines()[line : line + 1]).strip()[:80]
@@ -127,15 +187,23 @@ def _unshared(value: Any, budget: list[int]) -> Any:
     return [_unshared(entry, budget) for entry in value] if isinstance(value, list) else value
 
 
+def _has_too_much_other_text(text: str) -> bool:
+    numbers = rf"{_NUMBER}(?:(?:{_COMMA}|\s++- ){_NUMBER})*+"
+    return len(text) > _MAX_OTHER_TEXT and len(re.sub(numbers, "0", text)) > _MAX_OTHER_TEXT
+
+
 def read_file(path: str | Path) -> dict[str, Any]:
     try:
         with Path(path).expanduser().open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
     except OSError as error:
         raise InputError(f"--config: cannot read {path}: {error.strerror}") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"--config: {path} is larger than {MAX_FILE_BYTES >> 20} MiB, the limit")
-    value = parse(decode(data), str(path))
+    if len(data) > MAX_FILE_BYTES or _has_too_much_other_text(text := decode(data)):
+        raise InputError(
+            f"--config: {path} is too large; the limit is {MAX_FILE_BYTES >> 20} MiB, of which "
+            f"{_MAX_OTHER_TEXT >> 20} MiB may be other than lists of numbers"
+        )
+    value = parse(text, str(path))
     if not isinstance(value, dict):
         raise InputError(f"--config: {path} holds no keys; a config starts with `system:`")
     return value

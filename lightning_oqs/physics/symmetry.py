@@ -5,6 +5,8 @@ import numpy as np
 from lightning_oqs.physics.generator import Generator, Support
 from lightning_oqs.physics.lattice import Lattice
 
+_TOLERANCE = 1e-9  # of a tensor's largest entry
+
 
 class SymmetryTest:
     """Decides whether a ↦ a[permutation] XOR flip leaves L and the `others` unchanged.
@@ -25,8 +27,16 @@ class SymmetryTest:
                     self._tensors.append(block.reshape([4] * (block.size.bit_length() // 2)))
                 self._layers[-1][support] = number
         self._verdicts: dict[tuple[int, int, Support, int], bool] = {}
+        # A symmetry maps each spin to one whose tensors have the same sum of largest entries.
+        largest = [np.abs(tensor).max() for tensor in self._tensors]
+        self._sums = np.zeros((len(self._layers), generator.size))
+        for sums, numbered in zip(self._sums, self._layers, strict=True):
+            for support, number in numbered.items():
+                sums[list(support)] += largest[number]
 
     def __call__(self, permutation: np.ndarray, flip: int = 0) -> bool:
+        if (np.abs(self._sums[:, permutation] - self._sums) > 2 * _TOLERANCE * self._sums).any():
+            return False
         image = permutation.tolist()
         for layer in self._layers:
             for support, number in layer.items():
@@ -45,7 +55,8 @@ class SymmetryTest:
         tensor = self._tensors[source]
         tensor = tensor.transpose([k + o for o in range(0, tensor.ndim, len(axes)) for k in axes])
         tensor = tensor[np.ix_(*[np.arange(4) ^ flip] * tensor.ndim)]
-        return bool(np.abs(tensor - self._tensors[target]).max() <= 1e-9 * np.abs(tensor).max())
+        difference = np.abs(tensor - self._tensors[target]).max()
+        return bool(difference <= _TOLERANCE * np.abs(tensor).max())
 
 
 def twin_classes(test: SymmetryTest, strengths: np.ndarray) -> np.ndarray:
@@ -53,7 +64,10 @@ def twin_classes(test: SymmetryTest, strengths: np.ndarray) -> np.ndarray:
     size = len(strengths)
     classes = np.arange(size)
     for spin in range(size):
-        for first in np.unique(classes[:spin]):
+        # Its twin is either its strongest partner, or coupled to that partner as strongly.
+        firsts, partner = np.unique(classes[:spin]), strengths[spin].argmax()
+        is_alike = np.isclose(strengths[spin, partner], strengths[firsts, partner], atol=0)
+        for first in firsts[is_alike | (firsts == partner)]:
             swap = np.arange(size)
             swap[[first, spin]] = spin, first
             if np.allclose(strengths[spin, swap], strengths[first], atol=0) and test(swap):
