@@ -5,13 +5,15 @@ import importlib
 import sys
 
 from lightning_oqs import __version__
-from lightning_oqs.cli.process import tuning_process
+from lightning_oqs.cli.process import allow_any_character, tuning_process
 from lightning_oqs.cli.usage import COMMANDS, HELP_FLAGS, USAGE, quick_parser
 from lightning_oqs.config import SCHEMA_FILE
 
 
 def main(argv: list[str] | None = None) -> int:
     """0 at the end of a run, 1 if it failed, 2 for bad input, 3 at a limit, 128 + n on signal n."""
+    if argv is None:
+        allow_any_character()
     name, *args = (sys.argv[1:] if argv is None else argv) or [""]
     if name in HELP_FLAGS:
         print(USAGE)

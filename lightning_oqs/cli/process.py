@@ -1,9 +1,13 @@
 """Settings of the whole process. The command may change them; a library must not."""
 
+import codecs
 import contextlib
 import ctypes
 import gc
+import io
+import os
 import platform
+import sys
 from collections.abc import Iterator
 
 # The numbers of M_TRIM_THRESHOLD and M_MMAP_THRESHOLD in glibc's malloc.h, and their bytes.
@@ -25,3 +29,11 @@ def tuning_process() -> Iterator[None]:
     if platform.libc_ver()[0] == "glibc":
         for option, size in _KEPT_MEMORY.items():
             ctypes.CDLL(None).mallopt(option, size)
+
+
+def allow_any_character() -> None:
+    """Write UTF-8 to files and pipes, and escape what a terminal or a chosen encoding lacks."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and codecs.lookup(stream.encoding).name != "utf-8":
+            is_fixed = stream.isatty() or os.environ.get("PYTHONIOENCODING")
+            stream.reconfigure(encoding=None if is_fixed else "utf-8", errors="backslashreplace")

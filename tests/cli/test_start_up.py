@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import pytest
-from support.running import fit, write_config
+from support.running import environment, fit, write_config
 from support.systems import CHEAP
 
 import lightning_oqs as oqs
@@ -46,6 +46,19 @@ def test_the_quick_help_has_every_flag_of_ours_and_only_real_ones(name, capsys):
         )
     assert flags["--help"] - flags["--help-all"] == {"--help-all"}
     assert {flag.split(".")[0] for flag in flags["--help-all"] - flags["--help"]} == {"--trainer"}
+
+
+@pytest.mark.parametrize(
+    ("settings", "gamma"),
+    [
+        ({"PYTHONIOENCODING": "cp1252"}, rb"\u0393"),
+        ({"PYTHONIOENCODING": None, "LC_ALL": "C", "PYTHONUTF8": 0}, "Γ".encode()),
+    ],
+    ids=["chosen encoding", "narrow locale"],
+)
+def test_redirected_output_may_hold_any_character(settings, gamma):
+    command = [sys.executable, "-m", "lightning_oqs", "fit", "--help"]
+    assert gamma in subprocess.check_output(command, env=environment(**settings))
 
 
 def test_an_unknown_command_is_named(capsys):
