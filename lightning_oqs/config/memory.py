@@ -83,23 +83,46 @@ def need_of_samples(config: Config, ranks: int) -> Need:
 
 
 def refuse_if_too_large(needs: list[Need], device: torch.device | None = None) -> None:
-    """`device` is where they lie, if that is not the main memory."""
-    on_gpu = device is not None and device.type == "cuda"
-    limit = torch.cuda.get_device_properties(device).total_memory if on_gpu else main_memory()
-    total, largest = BYTES.program + sum(need.size for need in needs), max(needs)
-    if total > limit:
+    """For the needs of one rank. `device` is where they lie, if that is not the main memory."""
+    if device is not None and device.type == "cuda":
+        limit: float = torch.cuda.get_device_properties(device).total_memory
+    else:
+        limit = min(main_memory(), _address_space())
+    if (total := _total(needs)) > limit:
+        largest = max(needs)
         raise InputError(
             f"{largest.key}: this run needs about {total / 1e9:.3g} GB of memory, and has "
             f"{limit / 1e9:.3g} GB; {largest.fix}"
         )
 
 
-def main_memory() -> float:
-    """The machine's, or less where a container, a scheduler or `ulimit` says so."""
-    limits, process = [psutil.virtual_memory().total], psutil.Process()
+def refuse_too_many_ranks(needs: list[Need], local_ranks: int) -> None:
+    """Each of the ranks on one machine has these needs in the main memory that they share."""
+    each, limit = _total(needs), main_memory()
+    if each * local_ranks > limit:
+        raise InputError(
+            f"trainer.devices: {local_ranks} ranks on one machine need about "
+            f"{each * local_ranks / 1e9:.3g} GB of its main memory, and it has {limit / 1e9:.3g} "
+            "GB; use fewer devices on each machine, or ask for more memory"
+        )
+
+
+def _total(needs: list[Need]) -> float:
+    return BYTES.program + sum(need.size for need in needs)
+
+
+def _address_space() -> float:
+    """What `ulimit` allows each process."""
+    process = psutil.Process()
     if hasattr(psutil, "RLIMIT_AS") and (addresses := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         usage = process.memory_info()
-        limits.append(addresses - (usage.vms - usage.rss))
+        return addresses - (usage.vms - usage.rss)
+    return np.inf
+
+
+def main_memory() -> float:
+    """The machine's, or less where a container or a scheduler says so."""
+    limits = [psutil.virtual_memory().total]
     for path in _control_group_files():
         with contextlib.suppress(OSError, ValueError):
             limits.append(int(path.read_text()))

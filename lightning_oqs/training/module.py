@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from lightning_oqs import ranks
-from lightning_oqs.config.memory import need_of_samples, refuse_if_too_large
+from lightning_oqs.config.memory import need_of_samples, refuse_if_too_large, refuse_too_many_ranks
 from lightning_oqs.config.settings import Config
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.base import Batch, Networks, StepSolver
@@ -68,10 +68,11 @@ class SteppingModule(LightningModule):
         return self._optimizer
 
     def setup(self, stage: str) -> None:
-        samples = need_of_samples(self.config, self.trainer.world_size)
-        refuse_if_too_large(
-            [*self.problem.memory_needs, samples], self.trainer.strategy.root_device
-        )
+        system, device = self.problem.memory_needs, self.trainer.strategy.root_device
+        needs = [*system, need_of_samples(self.config, self.trainer.world_size)]
+        refuse_if_too_large(needs, device)
+        # A GPU holds the samples, but its rank still builds the whole system in the main memory.
+        refuse_too_many_ranks(needs if device.type == "cpu" else system, self.trainer.num_devices)
         # Each step has its own number of updates, which Lightning learns from the loader's length.
         self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
         self._solvers = {}  # They hold tensors on the device of an earlier fit.

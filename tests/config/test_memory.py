@@ -4,9 +4,10 @@ import re
 import sys
 
 import pytest
-from support.running import finish, fit, flags, launch, rows, write_config
+from support.running import finish, fit, flags, launch, rows, run_of, write_config
 from support.systems import ring
 
+from lightning_oqs import InputError
 from lightning_oqs.config import memory
 
 SIX_SITES = {"op": "XZZZZX", "strength": 1, "sites": [list(range(k, k + 6)) for k in range(90)]}
@@ -27,6 +28,19 @@ def test_a_run_that_cannot_fit_is_refused_with_its_estimate(settings, key, monke
     assert fit(write_config(time={"end": 1}, **settings)) == 2
     message = capsys.readouterr().err
     assert float(re.search(rf"{key}: this run needs about (\S+) GB .* has 8 GB", message)[1]) > 8
+
+
+def test_the_ranks_of_one_machine_share_its_memory_but_not_their_ulimit(monkeypatch):
+    def set_up(**trainer):
+        run = run_of(ring(), trainer=trainer, time={"end": 1})
+        run.module.trainer = run.trainer
+        run.module.setup("fit")
+
+    monkeypatch.setattr(memory, "main_memory", lambda: 2.5 * memory.BYTES.program)
+    monkeypatch.setattr(memory, "_address_space", lambda: 1.5 * memory.BYTES.program)
+    set_up(devices=2, num_nodes=8)
+    with pytest.raises(InputError, match=r"trainer.devices: 3 ranks .* 1.5 GB .* has 1.25 GB"):
+        set_up(devices=3)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="sets a limit on the address space")
