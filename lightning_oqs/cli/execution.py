@@ -11,7 +11,12 @@ from torch.distributed import DistError
 from lightning_oqs.errors import InputError, LimitReached, RunError, StopRequested
 from lightning_oqs.training.watchdog import WATCHDOG, end_with_parent, watching_slurm_tasks
 
-_LOST_PEER = ("gloo", "NCCL", "Connection")
+# Some failures of these libraries reach Python as a plain `RuntimeError`.
+_BACKENDS = ("gloo", "NCCL")
+_NO_COMMUNICATION = (
+    "stopped: the ranks cannot communicate. Unless another rank has ended before this one, the "
+    "cause is this:"
+)
 
 
 def execute(command: Callable[[list[str]], None], args: list[str]) -> int:
@@ -33,13 +38,10 @@ def execute(command: Callable[[list[str]], None], args: list[str]) -> int:
             raise
         return _report("stopped by a signal", error, 1)
     except RuntimeError as error:
-        lost = isinstance(error, DistError) or any(sign in str(error) for sign in _LOST_PEER)
-        if not lost:
+        if not (isinstance(error, DistError) or any(name in str(error) for name in _BACKENDS)):
             raise
         # The lowest status of a failure, so that srun, which gives the highest, gives the cause's.
-        return _report(
-            f"stopped: another rank has ended ({str(error).splitlines()[0][-120:]})", error, 1
-        )
+        return _report(f"{_NO_COMMUNICATION}\n{error}", error, 1)
     return 0
 
 

@@ -18,7 +18,7 @@ from lightning_oqs.errors import InputError
 from lightning_oqs.schema import Spec, brief, read_spec, suggest, to_seed
 from lightning_oqs.training.callbacks.trainer_check import check_options
 from lightning_oqs.training.time_step import TimeStep
-from lightning_oqs.training.trainer import trainer_defaults
+from lightning_oqs.training.trainer import IN_STUDY, trainer_defaults
 
 
 class _Key(NamedTuple):
@@ -59,6 +59,12 @@ def _flatten(section: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, A
             raise InputError(f"{key}: {brief(value)} must be a mapping, as in {{{example}: ...}}")
 
 
+def _in_our_namespace(text: str) -> str:
+    """Lightning's manual has class paths in `lightning.pytorch`, a copy of `pytorch_lightning`."""
+    kinds = "accelerators|callbacks|loggers|plugins|profilers|strategies"
+    return re.sub(rf"(?<![\w./\\])lightning\.pytorch(?=\.(?:{kinds})\.)", "pytorch_lightning", text)
+
+
 class _ReadConfig(ActionConfigFile):
     """Keeps the physics away from jsonargparse, which would read `"-"` and `"on"` as YAML again."""
 
@@ -75,7 +81,8 @@ class _ReadConfig(ActionConfigFile):
             namespace[key] = settings.pop(key)
         if settings.get("ckpt_path", "") is None:
             del settings["ckpt_path"]  # A stored config has it, and only `fit` knows it.
-        self.apply_config(parser, namespace, self.dest, json.dumps(settings, default=str))
+        text = _in_our_namespace(json.dumps(settings, default=str))
+        self.apply_config(parser, namespace, self.dest, text)
 
 
 class _ReadValue(argparse.Action):
@@ -101,7 +108,7 @@ class Cli(LightningCLI):
     """
 
     def __init__(self, args: list[str], name: str) -> None:
-        self._command = COMMANDS[name]
+        self._command, self._is_study = COMMANDS[name], name != "fit"
         super().__init__(
             TimeStep,
             save_config_callback=None,
@@ -142,7 +149,7 @@ class Cli(LightningCLI):
             r"\1=",
             "\0".join(args),
         )
-        words = joined.split("\0") if args else []
+        words = _in_our_namespace(joined).split("\0") if args else []
         if any(word.startswith("--print_config") for word in words):
             _check_before_printing(parser, words)
         self.config = parser.parse_args(words)
@@ -159,7 +166,7 @@ class Cli(LightningCLI):
             built = self.parser.instantiate(self.config)
         except (ValueError, ImportError, MisconfigurationException) as error:
             raise InputError(f"trainer: {error}") from None
-        return dict(built.trainer.items(nested=False))
+        return dict(built.trainer.items(nested=False)) | {IN_STUDY: self._is_study}
 
     def config_text(self, seed: int) -> str:
         """A config that repeats this run, in whatever folder it is given."""

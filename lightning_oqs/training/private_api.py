@@ -58,11 +58,11 @@ def has_wandb_login(base_url: str) -> bool:
     return found is not None
 
 
-def has_open_wandb_run() -> bool:
+def latest_open_wandb_run() -> Any:
     """`wandb.run` does not know the runs that were started with `reinit="create_new"`."""
     import wandb
 
-    return wandb.setup().most_recent_active_run is not None
+    return wandb.setup().most_recent_active_run
 
 
 def identify_view(workspace: Any, name: str, existing: Any | None) -> None:

@@ -40,8 +40,13 @@ class SafeWandbLogger(WandbLogger):
         run_id: The id in use.
     """
 
-    def __init__(self, folder: Path, run_id: str, given: WandbLogger | None = None) -> None:
-        """The choices of `given`, a logger of the user's, come first, then the environment's."""
+    def __init__(
+        self, folder: Path, run_id: str, in_study: bool, given: WandbLogger | None = None
+    ) -> None:
+        """The choices of `given`, a logger of the user's, come first, then the environment's.
+
+        The runs of a study cannot share a chosen id, so it names their group.
+        """
         options: dict[str, Any] = {
             "project": os.environ.get("WANDB_PROJECT") or PROJECT,
             "id": os.environ.get("WANDB_RUN_ID") or run_id,
@@ -53,12 +58,17 @@ class SafeWandbLogger(WandbLogger):
             chosen = private_api.wandb_init_arguments(given)
             options |= {k: v for k, v in chosen.items() if v not in _LIGHTNINGS_DEFAULTS}
             own = private_api.wandb_logger_arguments(given)
+        if in_study and options["id"] != run_id:
+            options.setdefault("group", os.environ.get("WANDB_RUN_GROUP") or options["id"])
+            options["id"] = run_id
+        if in_study and options["name"] != folder.name:
+            options["name"] += f"/{folder.name}"
         # `ModelCheckpoint` makes its default folder from these three.
         super().__init__(
             save_dir=options["dir"], project=options["project"], id=options["id"], **own
         )
         self._options, self._run = options, own.get("experiment")
-        self._is_ours = self._run is None
+        self._is_ours, self._in_study = self._run is None, in_study
         self.run_id: str = options["id"]
 
     @property
@@ -66,7 +76,7 @@ class SafeWandbLogger(WandbLogger):
     def experiment(self) -> Any:
         if self._run is None:
             with self.surviving():
-                self._run = self._start()
+                self._run = self._callers_run() or self._start()
                 private_api.attach_wandb_run(self, self._run)
         return self._run
 
@@ -105,6 +115,32 @@ class SafeWandbLogger(WandbLogger):
                     shlex.quote(str(self._run.settings.sync_dir)),
                 )
 
+    def _callers_run(self) -> Any:
+        """The run that `wandb.init` has opened, which Lightning's own logger would also use."""
+        import wandb
+
+        run, latest = wandb.run, private_api.latest_open_wandb_run()
+        if latest is not None and latest.id == self.run_id:
+            run = latest
+        if run is None or self._in_study:
+            return None
+        log.info("W&B: logging to the run %s, which is already open.", run.id)
+        self._is_ours = False
+        return run
+
+    def _init(self, options: dict[str, Any]) -> Any:
+        import wandb
+
+        # Under a sweep agent, `wandb.init` would replace the id by the agent's one.
+        session = wandb.setup().settings
+        agents = session.sweep_id, session.launch
+        if self._in_study:
+            session.sweep_id, session.launch = None, False
+        try:
+            return wandb.init(**options)
+        finally:
+            session.sweep_id, session.launch = agents
+
     def _start(self) -> Any:
         import wandb
 
@@ -119,14 +155,14 @@ class SafeWandbLogger(WandbLogger):
             reason = "There is no W&B login"
             try:
                 if private_api.has_wandb_login(user.base_url):
-                    run = wandb.init(**options)
+                    run = self._init(options)
                     log.info("W&B: %s", run.url)
                     return run
             except wandb.Error:
                 reason = "W&B did not accept the run"
                 # W&B's background process keeps hold of the id. Ending it would free that, but
                 # would also end any run of the caller's.
-                if private_api.has_open_wandb_run():
+                if private_api.latest_open_wandb_run() is not None:
                     options["id"] += f"-{secrets.token_hex(2)}"
                     reason += f" (this part gets the id {options['id']})"
                 else:
@@ -134,7 +170,7 @@ class SafeWandbLogger(WandbLogger):
             parts = Path(options["dir"]) / "wandb"
             log.warning("%s, so it logs offline; `wandb sync %s` uploads it later.", reason, parts)
             options["mode"] = "offline"
-        return wandb.init(**options)
+        return self._init(options)
 
     @contextlib.contextmanager
     def surviving(self) -> Iterator[None]:

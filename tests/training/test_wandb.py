@@ -234,6 +234,44 @@ def test_a_users_own_wandb_run_is_used_and_left_open():
     assert not Path("run/wandb").exists()
 
 
+@pytest.fixture
+def agent(monkeypatch):
+    """What `wandb agent` sets for one trial."""
+    for name, value in {"RUN_ID": "trial", "SWEEP_ID": "search", "PROJECT": "theirs"}.items():
+        monkeypatch.setenv(f"WANDB_{name}", value)
+
+
+@pytest.mark.parametrize(
+    ("has_agent", "reinit"), [(False, "default"), (True, "default"), (True, "create_new")]
+)
+def test_a_run_that_is_already_open_gets_the_curves(has_agent, reinit, request):
+    if has_agent:
+        request.getfixturevalue("agent")
+    own = wandb.init(dir="own", reinit=reinit)
+    solve(ring(), trainer={"logger": True}, **SHORT)
+    own.log({"afterwards": 1})
+    own.finish()
+    assert curve(logged("sz", "own"), "sz") == curve(rows(), "sz")
+    assert logged("afterwards", "own")
+    assert not Path("run/wandb").exists()
+
+
+@pytest.mark.usefixtures("agent")
+def test_each_point_of_a_sweep_has_its_own_run_and_a_single_fit_has_the_agents():
+    own = wandb.init(dir="own")
+    scan = ["--key", "system.jumps[0].rate", "--values", "1,2"]
+    assert main(["sweep", *RUN[1:-1], "scan", *scan]) == 0
+    own.finish()
+    assert main(RUN) == 0
+    assert {(run.run_id, run.sweep_id) for run in stored("run")} == {("trial", "search")}
+    points = [path.parent for path in Path("scan").rglob("result.json")]
+    assert len({RunFolder(point).run_id() for point in points} - {"trial"}) == 2
+    for point in points:
+        found = {(run.run_id, run.run_group, run.project) for run in stored("run", point)}
+        assert found == {(RunFolder(point).run_id(), "trial", "theirs")}
+        assert curve(logged("sz", point), "sz") == curve(rows(point), "sz")
+
+
 def test_lightnings_own_checkpoints_stay_in_the_runs_folder():
     assert main([*RUN, "--trainer.enable_checkpointing", "true"]) == 0
     (path,) = Path().rglob("epoch=*.ckpt")

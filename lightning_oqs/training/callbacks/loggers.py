@@ -1,6 +1,8 @@
 """Logs each step through `self.log`, for the trainer's loggers and for callbacks that monitor."""
 
+import re
 import time
+import warnings
 from collections.abc import Callable, Collection, Mapping
 from contextlib import nullcontext
 from typing import Any
@@ -53,6 +55,7 @@ class LogObservables(Callback):
             if name not in mapped
         }
         plot_against(trainer, _axis(module.config), [*self._names, *self._errors, *self._edges])
+        _expect_no_sync(["time", *self._names, *self._errors])
         for logger in trainer.loggers:
             logger.log_hyperparams({**module.config.model_dump(), "seed": module.seed})
 
@@ -100,6 +103,7 @@ class LogLoss(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         plot_against(trainer, _axis(stepping(pl_module).config), [*_LOSSES, *_THROUGHPUT])
         plot_against(trainer, "iteration", ["fit_loss"])
+        _expect_no_sync(_LOSSES)
         self._waiting += [stopper for stopper in trainer.early_stopping_callbacks if stopper.strict]
         for stopper in self._waiting:
             stopper.strict = False
@@ -152,15 +156,25 @@ def send(trainer: Trainer, metrics: dict[str, float]) -> None:
 
 
 def _log_step(module: LightningModule, metrics: Mapping[str, float]) -> None:
-    """In double precision. The ranks agree on all but the timings, where the slowest counts."""
+    """In double precision.
+
+    Each name that is synchronised costs a barrier and an all-reduce. The ranks already agree on
+    all but the timings, of which the largest is logged.
+    """
     for name, value in metrics.items():
         module.log(
             name,
             torch.tensor(value, dtype=torch.float64, device=module.device),
             prog_bar=name in _IN_PROGRESS_BAR,
             reduce_fx="max",
-            sync_dist=True,
+            sync_dist=name in _THROUGHPUT,
         )
+
+
+def _expect_no_sync(names: Collection[str]) -> None:
+    """Hide Lightning's advice to synchronise these names. `CheckTrainer` restores the filters."""
+    choices = "|".join(map(re.escape, names))
+    warnings.filterwarnings("ignore", rf"It is recommended to use `self\.log\('(?:{choices})'")
 
 
 def in_wandb(trainer: Trainer, action: Callable[[Any], object]) -> None:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
@@ -9,6 +10,7 @@ from pytorch_lightning.callbacks import LearningRateMonitor
 from pytorch_lightning.strategies import DDPStrategy, SingleDeviceStrategy
 
 from lightning_oqs.errors import InputError
+from lightning_oqs.precision import full_precision
 from lightning_oqs.training import private_api
 
 # Any other value of these would cut a step short, or be ignored. None always passes.
@@ -31,21 +33,20 @@ _ADVICE_ON_LOADERS = (
 
 
 class CheckTrainer(Callback):
-    """Checks the trainer, and hides Lightning's advice on loaders for the time of the fit."""
+    """Checks the trainer. During the fit it keeps full precision, and hides advice on loaders."""
 
-    _filters: warnings.catch_warnings | None = None
+    def __init__(self) -> None:
+        self._during_fit = ExitStack()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         check_trainer(trainer)
-        self._filters = warnings.catch_warnings()
-        self._filters.__enter__()
+        self._during_fit.enter_context(full_precision())
+        self._during_fit.enter_context(warnings.catch_warnings())
         for pattern in _ADVICE_ON_LOADERS:
             warnings.filterwarnings("ignore", pattern)
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if self._filters is not None:
-            self._filters.__exit__(None, None, None)
-            self._filters = None
+        self._during_fit.close()
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
