@@ -7,10 +7,14 @@ from pathlib import Path
 from types import ModuleType
 
 import pytest
+import wandb
 from support.running import ROOT
+from support.systems import CHEAP
+from support.wandb_files import stored
 
 from lightning_oqs import Result
 from lightning_oqs.cli.main import main
+from lightning_oqs.config.reader import dump
 
 OVERLAYS = {"recipe.yaml", "multi_gpu.yaml"}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -61,3 +65,21 @@ def test_the_commands_in_the_docs_parse():
     for command in commands:
         with pytest.raises(SystemExit, match="0"):
             main([*shlex.split(command, comments=True), "--print_config"])
+
+
+def test_the_readmes_commands_solve_resume_and_log(monkeypatch, request):
+    """The one for DDP needs new processes, and `test_ddp.py` runs its flags."""
+    request.addfinalizer(wandb.teardown)
+    config = blocks(ROOT / "README.md", "yaml")[0].replace("[4, 4]", "[2]").replace("2.0", "0.02")
+    Path("ising.yaml").write_text(config + dump(CHEAP), encoding="utf-8")
+    script = blocks(ROOT / "README.md", "sh")[0]
+    for name, value, command in re.findall(r"(?m)^(?:(\w+)=(\w+) )?lightning-oqs (.*)", script):
+        if name:
+            monkeypatch.setenv(name, value)
+        if "ddp" not in command:
+            later = ["--time.end", "0.04"] if "--ckpt_path last" in command else []
+            quiet = [] if name else ["--trainer.logger", "false"]
+            assert main([*shlex.split(command), *later, *quiet]) == 0
+    assert Result.load("my_run").times[-1] == 0.04
+    (folder,) = Path("checkpoints").iterdir()
+    assert {run.project for run in stored("run", folder)} == {"ising"}
