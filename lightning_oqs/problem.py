@@ -47,6 +47,8 @@ class Problem:
         survey: What the envelopes do during the run.
         state: The distribution in training.
         inherited_warnings: The reasons to distrust the stored state that the run started from.
+        least_accuracy: The lowest `accuracy` in all parts of a run that was resumed.
+        had_companion: Whether all those parts had a companion.
     """
 
     def __init__(
@@ -70,6 +72,7 @@ class Problem:
         self._follows: bool = run._follows if run else _follows_fields(config, drives, self.survey)
         self.factors = system.factors(config.time.start)
         self.inherited_warnings: list[str] = []
+        self.least_accuracy, self.had_companion = config.accuracy, config.companion
         if checkpoint is None:
             povm = config.solver.povm or preferred_povm or self._default_povm(drives)
             # The memory is checked before the generator is built, and so for the wider network.

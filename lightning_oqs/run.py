@@ -86,15 +86,24 @@ class Run:
         self._checkpoint, saved = checkpoint, read_checkpoint(checkpoint) if checkpoint else None
         if config.tolerance is not None:
             config = _at_accuracy_reached(config, list(self.folder.shelved()), saved)
+        self._asked = config
         self.module = module = TimeStep(config, self._seed, saved)
+        functions = saved and saved["oqs"]["fingerprints"]
+        if functions and not functions["is_survey"] and _is_first_rank():
+            log.warning(
+                "This checkpoint of an earlier release knows its envelopes at 17 times only. "
+                "Make sure that the Python functions are the same as before."
+            )
         if module.seed != self._seed and self._seed and _is_first_rank():
             log.warning("This run keeps the seed that it began with, %d.", module.seed)
         self._seed, arguments = module.seed, self._trainer_arguments
         self._signals = StopOnSignal(folder_is_named=bool(arguments.get("default_root_dir")))
+        # A finished run keeps its own settings, and then the text would describe others.
+        describe = self._config_text if module.config is config else None
         callbacks = [
-            RecordRun(self.folder, self._config_text(module.seed) if self._config_text else None),
+            RecordRun(self.folder, describe(module.seed) if describe else None),
             self._signals,
-            *([StopAboveTolerance()] if config.next_accuracy else []),
+            *([StopAboveTolerance()] if module.config.next_accuracy else []),
         ]
         run_id = self.folder.run_id()
         self.trainer = build_trainer(arguments, self.folder, run_id, callbacks)
@@ -123,14 +132,15 @@ class Run:
     def _raise_accuracy(self) -> None:
         """Errors add up over time, so the better run starts from the beginning."""
         config = self.module.config
+        accuracy = max(config.next_accuracy or 0.0, self._asked.accuracy)
         if self.trainer.is_global_zero:
             log.info(
                 "At accuracy %g an error passed the tolerance by time %g. Starting again at %g.",
-                *(config.accuracy, self.module.progress.time, config.next_accuracy),
+                *(config.accuracy, self.module.progress.time, accuracy),
             )
             self.folder.shelve(config.accuracy)
         self.trainer.strategy.barrier()
-        self._prepare(config.model_copy(update={"accuracy": config.next_accuracy}), None)
+        self._prepare(self._asked.model_copy(update={"accuracy": accuracy}), None)
 
     def _find(self, resume: str | Path | None) -> Path | None:
         requeued = self.folder.requeue_checkpoint.exists() and SLURMEnvironment.detect()

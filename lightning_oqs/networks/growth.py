@@ -55,6 +55,10 @@ def grow(old: LatticeTransformer, architecture: Architecture, layout: Layout) ->
     slot_marks, slots[tokens, places] = _distinct(marks)
     kind_marks, kinds = _distinct(torch.stack([old.kind, layout.kind], 1))
     new = LatticeTransformer.build(old.size, architecture, Layout(layout.seen, slots, kinds))
+    if not (matters.any() or old.attention):
+        # A product state needs none of the old weights, and random ones learn correlations sooner.
+        new.start_in(old(torch.zeros(1, old.size, dtype=torch.uint8))[0])
+        return new
     _copy_attention(old, new, slot_marks[:, 0], slot_marks[:, 2], (new.sink + most) / old.sink)
     _copy_blocks(old, new, kind_marks[:, 0])
     for source, target in zip(old.attention, new.attention, strict=True):

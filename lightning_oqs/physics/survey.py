@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from lightning_oqs.physics.drives import Weights
-from lightning_oqs.physics.envelopes import Pulse
+from lightning_oqs.physics.envelopes import Envelope, Pulse, same_envelope
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Survey:
 
     Attributes:
         edges: The times of jumps and sharp kinks.
+        grid: The first and the last of the evenly spaced times, and their number.
         trusted_swings: For each envelope, the distance between its extremes; or else infinity.
         peaks: For each drive, its largest weight.
         unresolved: By the key of its term, why an envelope may hold more than was seen.
@@ -39,6 +41,7 @@ class Survey:
 
     def __init__(self, weights: Weights, start: float, end: float, named: Sequence[float]) -> None:
         self._weights = weights
+        self.grid = (start, end, 2)
         self.unresolved: dict[str, str] = {}
         envelopes = [drive.envelope for drive in weights.varying]
         pulses = [e for e in envelopes if isinstance(e, Pulse) and e.shape != "sine"]
@@ -58,11 +61,21 @@ class Survey:
         rows = slice(*np.searchsorted(self._times, [early, late]))
         return self._times[rows], self._values[rows]
 
+    @cached_property
+    def other_times(self) -> np.ndarray:
+        """The surveyed times that are not on the `grid`."""
+        return np.setdiff1d(self._times, np.linspace(*self.grid))
+
+    def column_of(self, envelope: Envelope) -> int:
+        """Its place among the envelopes. Terms with the same one share a place."""
+        drives = enumerate(self._weights.varying)
+        return next(k for k, drive in drives if same_envelope(drive.envelope, envelope))
+
     def _probe(self, start: float, end: float, named: Sequence[float]) -> None:
         affordable = max(RESOLUTION.most_calls // len(self._unknown), RESOLUTION.least_intervals)
         count = min(RESOLUTION.intervals, affordable | 1)
-        spacing = (end - start) / count
-        even = self._add(np.linspace(start, end, count + 1))
+        spacing, self.grid = (end - start) / count, (start, end, count + 1)
+        even = self._add(np.linspace(*self.grid))
         if len(named) <= RESOLUTION.most_named_times:
             offsets = np.outer([-spacing, spacing], 0.5 ** np.arange(RESOLUTION.halvings)).ravel()
             self._add(np.add.outer([start, end, *named], offsets).ravel().clip(start, end))

@@ -4,6 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import torch
+
+from lightning_oqs.schema import ROUND_OFF
+from lightning_oqs.storage.fingerprints import block_sums
+
 FORMAT_VERSION = 7
 _WARNING_LEVEL_OF_5 = 0.025
 
@@ -111,7 +117,38 @@ def _from_5_to_6(checkpoint: dict[str, Any]) -> None:
 def _from_6_to_7(checkpoint: dict[str, Any]) -> None:
     """The checkpoint gains what a later run must know about its state. None means unknown."""
     saved = checkpoint["oqs"]
-    saved |= {"links": None, "initial_spin": [0.0, 0.0, 0.0], "inherited_warnings": []}
+    config, time = saved["config"], saved["progress"]["time"]
+    start, end = config["time"]["start"], config["time"]["end"]
+    saved |= {"links": None, "initial_spin": [0.0, 0.0, 0.0], "start_checksum": None}
+    # Only its result.json tells whether a search for a steady state has ended, and how.
+    saved["finished"] = end is not None and time >= end - ROUND_OFF * max(abs(start), abs(end))
+    doubts = saved["progress"]["doubts"]
+    names = ", ".join({**doubts["doubted"], **doubts["unphysical"]}) if end is not None else ""
+    saved["warnings"] = [f"The values of {names} may be far off."] if names else []
+    saved["inherited_warnings"] = []
+    saved["least_accuracy"] = config["accuracy"]
+    saved["had_companion"] = config.get("companion", False)
+    saved["fingerprints"] = _fingerprints_of_6(config["system"], saved["envelopes"], start, time)
+
+
+def _fingerprints_of_6(
+    system: dict[str, Any], samples: list[list[list[float]]], start: float, time: float
+) -> dict[str, Any] | None:
+    """Format 6 held the values of all envelopes, named shapes too, at 17 evenly spaced times."""
+    envelopes = {
+        f"system.{name}[{k}].envelope": term["envelope"]
+        for name in ("hamiltonian", "jumps")
+        for k, term in enumerate(system[name])
+        if term["envelope"] is not None
+    }
+    count = 17 if time > start else 1
+    sums = {
+        key: block_sums(np.array(values[:count]) @ [1, 1j])
+        for (key, envelope), values in zip(envelopes.items(), samples, strict=True)
+        if isinstance(envelope, str)
+    }
+    times = {"grid": [start, time, count], "other_times": torch.zeros(0, dtype=torch.float64)}
+    return {**times, "sums": sums, "is_survey": False} if sums else None
 
 
 _TO_THE_NEXT: dict[int, Callable[[dict[str, Any]], None]] = {

@@ -3,28 +3,18 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
-from lightning_oqs.physics.envelopes import sampler
+from lightning_oqs.physics.survey import Survey
 from lightning_oqs.schema import brief
+from lightning_oqs.storage.fingerprints import changed_envelopes, missed_pulses
 
-_ENVELOPE_PROBES = 17  # Part of the checkpoint format.
 _FIXED_SETTINGS = (
     ("time", "start"),
     ("solver", "method"),
     ("steady", "method"),
     ("steady", "iterations"),
 )
-
-
-def envelope_samples(config: Config, until: float) -> list[list[list[float]]]:
-    """Real and imaginary parts by which to recognise functions, which a checkpoint cannot hold."""
-    terms = [*config.system.hamiltonian, *config.system.jumps]
-    times = np.linspace(config.time.start, until, _ENVELOPE_PROBES)
-    samples = (sampler(t.envelope, "system")(times) for t in terms if t.envelope is not None)
-    return [np.c_[values.real, values.imag].tolist() for values in samples]
 
 
 def check_same_run(config: Config, saved: dict[str, Any]) -> None:
@@ -38,10 +28,12 @@ def check_same_run(config: Config, saved: dict[str, Any]) -> None:
     for section, key in _FIXED_SETTINGS:
         faults += _differences(f"{section}.{key}", old[section][key], new[section][key])
     time = saved["progress"]["time"]
-    if not faults and not np.allclose(envelope_samples(config, time), saved["envelopes"]):
-        faults.append("system: an envelope has other values than in the checkpoint")
+    faults = faults or list(changed_envelopes(config.system, saved["fingerprints"], time))
     if faults:
-        fix = "To change these, start a new run with `initial: {checkpoint: PATH}`."
+        fix = (
+            "To change these, start a new run in another folder. With `initial: {checkpoint: "
+            "PATH}` it starts from the stored state."
+        )
         raise InputError("\n".join([*faults[:10], fix]))
     if config.time.end is not None and config.time.end < time - config.time.round_off(time):
         raise InputError(
@@ -50,6 +42,30 @@ def check_same_run(config: Config, saved: dict[str, Any]) -> None:
     for kept in set(config.time.keep) - set(old["time"]["keep"]):
         if kept <= time:
             raise InputError(f"time.keep: the run is past {kept:g} and did not keep it; remove it")
+
+
+def check_no_missed_pulse(config: Config, survey: Survey, saved: dict[str, Any]) -> None:
+    """Other output times or another end can reveal a pulse that the stored run has passed over."""
+    time = saved["progress"]["time"]
+    for fault in missed_pulses(config.system, survey, saved["fingerprints"], time):
+        raise InputError(f"{fault}; run again in a new folder")
+
+
+def with_stored_settings(config: Config, saved: dict[str, Any]) -> tuple[Config, list[str]]:
+    """The config with the settings that the stored steps were made with, and the differences."""
+    old = saved["config"]
+    # The first formats lack the key `companion`.
+    settings = {key: old[key] for key in ("accuracy", "companion") if key in old}
+    if config.tolerance is not None and not settings.get("companion", True):
+        raise InputError(
+            "tolerance: the stored run had no companion, so its errors are only lower bounds; "
+            "run again in a new folder"
+        )
+    settings["solver"] = config.solver.model_copy(update=old["solver"])
+    settings["time"] = config.time.model_copy(update={"step": old["time"]["step"]})
+    stored = config.model_copy(update=settings)
+    before, now = (one.model_dump(include=set(settings)) for one in (stored, config))
+    return stored, [text for key in settings for text in _differences(key, before[key], now[key])]
 
 
 def check_resumable(resumable: bool) -> None:

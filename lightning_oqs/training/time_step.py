@@ -1,5 +1,6 @@
 """The LightningModule that users fit: the training loop, its callbacks and its checkpoints."""
 
+import logging
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
@@ -7,21 +8,33 @@ from typing import Any, Self
 
 import torch
 from pytorch_lightning import Callback
+from pytorch_lightning.utilities import rank_zero_only
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.registry import network_class
 from lightning_oqs.problem import Problem
+from lightning_oqs.results.summary import summarise
 from lightning_oqs.schema import read_spec, to_seed
+from lightning_oqs.solvers.base import StepSolver
 from lightning_oqs.solvers.registry import solver_class
 from lightning_oqs.stepping.progress import Progress
 from lightning_oqs.storage.checkpoints import read_checkpoint
+from lightning_oqs.storage.fingerprints import envelope_values, fingerprints
 from lightning_oqs.storage.folder import find_checkpoint
+from lightning_oqs.storage.inheritance import StoredStart, is_kept, warnings_on_replaced_start
 from lightning_oqs.storage.journal import Journal
 from lightning_oqs.storage.migrations import FORMAT_VERSION, migrate
-from lightning_oqs.storage.resumption import check_resumable, check_same_run, envelope_samples
+from lightning_oqs.storage.resumption import (
+    check_no_missed_pulse,
+    check_resumable,
+    check_same_run,
+    with_stored_settings,
+)
 from lightning_oqs.training.callbacks import in_running_order, missing_callbacks
 from lightning_oqs.training.module import SteppingModule
+
+log = logging.getLogger(__name__)
 
 
 class TimeStep(SteppingModule):
@@ -55,21 +68,19 @@ class TimeStep(SteppingModule):
         self, config: Config, seed: int = 0, checkpoint: dict[str, Any] | None = None
     ) -> None:
         super().__init__(config, to_seed(seed, "seed"))
-        self._method = solver_class(config.solver.method, on_table=config.on_table, may_import=True)
         self._resumable = True
+        self._start_checksum: int | None = None
         if checkpoint is not None:
             self.on_load_checkpoint(checkpoint)
             return
-        start, progress = None, Progress(time=config.time.start)
-        if config.system.checkpoint is not None:
-            try:
-                start = read_checkpoint(find_checkpoint(config.system.checkpoint))
-            except InputError as error:
-                raise InputError(f"system.initial: {error}") from None
-        problem = Problem(config, self.seed, start, self._method.povm)
-        self._adopt(problem, self._method, progress)
+        method, source = _method_of(config), config.system.checkpoint
+        start = None if source is None else StoredStart(source)
+        problem = Problem(config, self.seed, start.checkpoint if start else None, method.povm)
+        self._adopt(problem, method, Progress(time=config.time.start))
         if start is not None:
-            self._inherit_errors(start["oqs"])
+            self._start_checksum = start.checksum
+            _add_warnings(problem, start.warnings_for(config))
+            self._inherit_errors(start.checkpoint["oqs"])
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -119,17 +130,25 @@ class TimeStep(SteppingModule):
         checkpoint.get("callbacks", {}).pop("Timer", None)
         if self.progress.step_under_way:
             self._rewind(checkpoint)
-        companion = self.stepper.companion
+        problem, companion, time = self.problem, self.stepper.companion, self.progress.time
+        # Any other checkpoint gives a run that starts from it a warning in any case.
+        is_final = self.finished or (self.progress.rows and is_kept(self.config.time, time))
         checkpoint["oqs"] = {
-            **self.problem.stored()["oqs"],
+            **problem.stored()["oqs"],
             "format_version": FORMAT_VERSION,
             "config": self._plain_config,
-            "envelopes": envelope_samples(self.config, self.progress.time),
+            "envelopes": envelope_values(self.config.system, time),
+            "fingerprints": fingerprints(self.config.system, problem.survey, time),
             "progress": self.progress.to_dict(),
             "journal": asdict(self.journal),
             "error_journal": asdict(self.error_journal),
             "companion": companion and companion.saved,
-            "inherited_warnings": self.problem.inherited_warnings,
+            "finished": self.finished,
+            "warnings": summarise(problem, self.stepper)["warnings"] if is_final else [],
+            "inherited_warnings": list(problem.inherited_warnings),
+            "start_checksum": self._start_checksum,
+            "least_accuracy": problem.least_accuracy,
+            "had_companion": problem.had_companion,
             "resumable": True,
             "seed": self.seed,
             "run_id": self.run_id,
@@ -137,14 +156,38 @@ class TimeStep(SteppingModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         migrate(checkpoint)
-        saved = checkpoint["oqs"]
-        check_same_run(self.config, saved)
+        saved, asked = checkpoint["oqs"], self.config
+        check_same_run(asked, saved)
+        self._resume(asked, checkpoint)
+        check_no_missed_pulse(asked, self.problem.survey, saved)
+        if not self.finished:
+            return
+        stored, differences = with_stored_settings(asked, saved)
+        if not differences:
+            return
+        self._resume(stored, checkpoint)
+        if self.finished:
+            rank_zero_only(log.warning)(
+                "This run is finished, so it keeps the settings that it was computed with (%s). "
+                "To compute it with the new ones, use a new folder.",
+                "; ".join(differences),
+            )
+        else:  # A search that the new settings would give up at once.
+            self._resume(asked, checkpoint)
+
+    def _resume(self, config: Config, checkpoint: dict[str, Any]) -> None:
+        saved, method = checkpoint["oqs"], _method_of(config)
+        self.config, self._start_checksum = config, saved["start_checksum"]
+        vars(self).pop("_plain_config", None)
         self.seed, self._resumable = saved["seed"], saved["resumable"]
         self.journal = Journal(**saved["journal"])
         self.error_journal = Journal(**saved["error_journal"])
-        problem = Problem(self.config, self.seed, checkpoint, is_resumed=True)
-        problem.inherited_warnings = list(saved["inherited_warnings"])
-        self._adopt(problem, self._method, Progress.from_dict(saved["progress"]))
+        problem = Problem(config, self.seed, checkpoint, is_resumed=True)
+        problem.least_accuracy = min(config.accuracy, saved["least_accuracy"])
+        problem.had_companion &= saved["had_companion"]
+        _add_warnings(problem, saved["inherited_warnings"])
+        _add_warnings(problem, warnings_on_replaced_start(config, self._start_checksum))
+        self._adopt(problem, method, Progress.from_dict(saved["progress"]))
         if self.stepper.companion is not None:
             self.stepper.companion.restore(saved["companion"])
         self.load_state_dict(checkpoint["state_dict"])
@@ -170,6 +213,14 @@ class TimeStep(SteppingModule):
     @cached_property
     def _plain_config(self) -> dict[str, Any]:
         return self.config.model_dump()
+
+
+def _method_of(config: Config) -> type[StepSolver]:
+    return solver_class(config.solver.method, on_table=config.on_table, may_import=True)
+
+
+def _add_warnings(problem: Problem, messages: list[str]) -> None:
+    problem.inherited_warnings = list(dict.fromkeys([*problem.inherited_warnings, *messages]))
 
 
 def _stored_config(saved: dict[str, Any]) -> Config:

@@ -17,6 +17,7 @@ DIPOLES = [{"op": "XX", "strength": 0.5, "power": 3}]
 SAMPLED = {"solver": {"path": "sampled"}}
 CHANGES = {
     "first couplings": (ring(14, hamiltonian=FIELD), {}, ring(14), {}),
+    "unlike spins": (ring(14, hamiltonian=FIELD, initial=["+x", "-z"] * 7), {}, ring(14), {}),
     "further couplings": (ring(30), {}, ring(30, hamiltonian=ALL_PAIRS), {}),
     "disorder": (plane(4, 4), {"network": {"window": 1}}, plane(4, 4, hamiltonian=DISORDER), {}),
     "unlike pairs": (ring(14, hamiltonian=ALL_PAIRS), {}, ring(14, hamiltonian=DIPOLES), {}),
@@ -66,7 +67,7 @@ def test_a_stored_network_gains_all_that_a_new_one_has_and_keeps_its_distributio
 
 
 def test_every_new_weight_can_be_trained():
-    old = problem_of(ring(14, hamiltonian=FIELD), scramble=0.1, accuracy=0.02)
+    old = problem_of(ring(14), scramble=0.1, accuracy=0.02, network={"window": 1})
     state = started_from(old, ring(14)).state
     optimizer = torch.optim.SGD(state.parameters(), lr=0.01)
     samples = torch.randint(4, (200, 14), dtype=torch.uint8)

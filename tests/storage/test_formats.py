@@ -15,7 +15,7 @@ from support.running import (
 )
 from support.systems import ring
 
-from lightning_oqs import InputError, Result, State, TimeStep
+from lightning_oqs import Config, InputError, Result, State, TimeStep
 from lightning_oqs.storage.migrations import FORMAT_VERSION
 
 DATA = ROOT / "tests/data"
@@ -57,6 +57,31 @@ def test_resuming_a_finished_run_changes_none_of_its_results(stored):
     for path in [stored / "observables.csv", *stored.glob("checkpoints/*")]:
         assert path.read_bytes() == Path("run", path.relative_to(stored)).read_bytes()
     assert Result.load("run").final == Result.load(stored).final
+
+
+@EACH_FORMAT
+def test_a_new_run_starts_from_a_stored_one_with_or_without_its_result(stored):
+    (path,) = stored.glob("checkpoints/*.ckpt")
+    for source in (stored, shutil.copy(path, "alone.ckpt")):
+        system = ring(initial={"checkpoint": str(source)})
+        problem = TimeStep(Config(system=system, time={"end": 1})).problem
+        assert not problem.inherited_warnings
+        assert problem.architecture.width == 32
+        table = TimeStep.load_from_checkpoint(path).state.table()
+        torch.testing.assert_close(problem.state.table(), table)
+
+
+def test_a_run_of_format_6_passes_on_that_it_is_unfinished_and_doubtful():
+    def spoil(checkpoint):
+        checkpoint["oqs"]["config"]["time"]["end"] = 1.0
+        checkpoint["oqs"]["progress"]["doubts"]["doubted"] = {"sy": 0.1}
+
+    shutil.copytree(DATA / "format-6", "run", ignore=shutil.ignore_patterns("result.json"))
+    change_checkpoint(spoil)
+    module = TimeStep(Config(system=ring(initial={"checkpoint": "run"}), time={"end": 1}))
+    unfinished, doubtful = module.problem.inherited_warnings
+    assert "time 0.2 of a run to time 1" in unfinished
+    assert "sy may be far off" in doubtful
 
 
 def test_all_of_a_search_in_format_1_survives_its_migration():

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import yaml
 from support.running import (
     finish,
     fit,
@@ -23,7 +24,7 @@ from support.running import (
 )
 from support.systems import CHEAP, CHEAP_PAPER, CHEAP_SAMPLED, ring
 
-from lightning_oqs import InputError, Observable
+from lightning_oqs import InputError, Observable, TimeStep
 from lightning_oqs.cli.main import main
 from lightning_oqs.errors import LimitReached
 from lightning_oqs.storage import folder, journal
@@ -212,3 +213,44 @@ def test_files_stay_bounded_and_a_long_table_still_resumes(monkeypatch):
     assert [path.stat().st_size for path in Path("run/checkpoints").iterdir()] == pytest.approx(
         [early] * 2, abs=128
     )
+
+
+def test_a_pulse_that_a_finished_run_has_missed_is_not_passed_off_as_solved():
+    pulse = {"op": "X", "strength": 1e8, "envelope": lambda t: 0.03 < t < 0.03 + 1e-8}
+    atom = ring(1, hamiltonian=[pulse])
+    first = solve(atom, time={"end": 0.1, "step": 0.1}, **CHEAP)
+    assert any("a pulse may have been missed" in text for text in first.warnings)
+    with pytest.raises(InputError, match=r"missed the pulse at time 0\.03"):
+        run_of(atom, resume="last", time={"end": 0.1, "outputs": [0.03, 0.1]}, **CHEAP)
+
+
+def test_a_finished_run_keeps_the_settings_that_it_was_computed_with(capsys):
+    config = write_config(time={"end": 0.05, "step": 0.05}, accuracy=0.1, companion=False, **CHEAP)
+    assert fit(config) == 0
+    shutil.copytree("run", "before")
+    changes = ["--accuracy", "16", "--companion", "true", "--solver.iterations", "99"]
+    assert fit(config, "run", "--ckpt_path", "last", *changes) == 0
+    assert "accuracy: the checkpoint has 0.1, but the config has 16" in capsys.readouterr().err
+    assert same_files("run", "before")
+    written = yaml.safe_load(Path("run/config.yaml").read_text())
+    assert (written["accuracy"], written["solver"]["iterations"]) == (0.1, 8)
+    assert fit(config, "run", "--ckpt_path", "last", *changes, "--tolerance", "0.1") == 2
+    assert "no companion" in capsys.readouterr().err
+
+
+def test_a_tolerance_that_a_finished_run_misses_is_sought_with_the_new_settings():
+    atom, time = ring(1, hamiltonian=[]), {"end": 0.05, "step": 0.05}
+    solve(atom, time=time, accuracy=0.1, solver={"iterations": 1})
+    result = solve(atom, resume="last", time=time, accuracy=2, tolerance=1e-9, max_accuracy=2)
+    assert list(folder.RunFolder("run").shelved()) == [0.1]
+    assert result.summary["accuracy"] == 2
+    assert TimeStep.load_from_checkpoint("run").config.solver.iterations is None
+
+
+def test_a_run_in_several_parts_remembers_its_least_settings():
+    atom = ring(1, hamiltonian=[])
+    solve(atom, time={**TIME, "end": 0.05}, accuracy=0.1, companion=False, **CHEAP)
+    solve(atom, resume="last", time={**TIME, "end": 0.1}, accuracy=4, **CHEAP)
+    problem = TimeStep.load_from_checkpoint("run").problem
+    assert (problem.config.accuracy, problem.config.companion) == (4, True)
+    assert (problem.least_accuracy, problem.had_companion) == (0.1, False)
