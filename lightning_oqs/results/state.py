@@ -1,6 +1,8 @@
 """A stored state, to be measured after its run."""
 
+import warnings
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -20,6 +22,7 @@ from lightning_oqs.physics.povm import Povm
 from lightning_oqs.physics.quantities import Column, Quantity
 from lightning_oqs.physics.system import System
 from lightning_oqs.physics.table import MAX_TABLE_SPINS, turned
+from lightning_oqs.results import positivity
 from lightning_oqs.schema import as_many, read_spec, to_integer, to_matrix, to_seed
 from lightning_oqs.storage.checkpoints import read_checkpoint
 from lightning_oqs.storage.folder import find_checkpoint
@@ -76,7 +79,8 @@ class State:
     """A stored state ρ, on which anything can be measured after its run.
 
     Get one from `Result.state` or `State.load`. Its errors are those of sampling alone; for the
-    whole error, name the observable before the run.
+    whole error, name the observable before the run. Every method warns if it finds the state
+    clearly unphysical, with an eigenvalue below -0.05 that sampling cannot explain.
 
     Attributes:
         time: Its physical time.
@@ -126,7 +130,9 @@ class State:
             named = named_quantities(self._system, [read_spec(Observable, o) for o in listed])
         except ValueError as error:
             raise InputError(str(error).lstrip(".")) from None
-        values, errors = self._estimate(list(named.values()), samples, seed)
+        values, errors, findings = self._estimate(list(named.values()), samples, seed)
+        findings += positivity.of_ranges(named, values, errors, self._weights)
+        _warn(positivity.on_unphysical_state(findings, self.time))
         return dict(zip(named, map(Estimate, values.tolist(), errors.tolist()), strict=True))
 
     def reduced(
@@ -149,7 +155,9 @@ class State:
         """
         import qutip
 
-        rho = self._reduced(sites, samples, seed)[0]
+        listed = self._read_sites(sites)
+        rho, _, warning = self._reduced(listed, samples, seed)
+        _warn(warning or positivity.on_noisy_matrix(rho, listed, samples or _DEFAULT_SAMPLES))
         dims = [[2] * spins_of(rho)] * 2
         return qutip.Qobj(nearest_state(rho) if physical else rho, dims=dims)
 
@@ -157,42 +165,59 @@ class State:
         self, sites: int | Sequence[int], samples: int | None = None, seed: int = 0
     ) -> np.ndarray:
         """The standard error of sampling in each entry of `reduced`."""
-        return np.abs(self._reduced(sites, samples, seed)[1])
+        _, errors, warning = self._reduced(self._read_sites(sites), samples, seed)
+        _warn(warning)
+        return np.abs(errors)
 
-    def _reduced(self, sites: int | Sequence[int], samples: int | None, seed: int) -> np.ndarray:
-        """The matrix, and the errors of its real and imaginary parts."""
+    def _read_sites(self, sites: int | Sequence[int]) -> tuple[int, ...]:
         try:
             listed = [to_integer(site) for site in as_many(sites)]
             check_reduced(listed, self._system.lattice, "")
         except ValueError as error:
             raise InputError(f"sites: {str(error).lstrip(': ')}") from None
-        function, dimension = Reduced(listed), 2 ** len(listed)
+        return tuple(listed)
+
+    def _reduced(
+        self, sites: tuple[int, ...], samples: int | None, seed: int
+    ) -> tuple[np.ndarray, np.ndarray, str | None]:
+        """The matrix, the errors of its real and imaginary parts, and any warning."""
+        function, dimension = Reduced(sites), 2 ** len(sites)
         entries = [Quantity({}, column=Column(function, k)) for k in range(2 * dimension**2)]
-        found = self._estimate(
-            [*named_quantities(self._system, []).values(), *entries], samples, seed
-        )
-        parts = np.array(found)[:, -len(entries) :].reshape(2, 2, dimension, dimension)
-        return parts[:, 0] + 1j * parts[:, 1]
+        values, errors, findings = self._estimate(entries, samples, seed)
+        parts = np.reshape([values, errors], (2, 2, dimension, dimension))
+        rho, noise = parts[:, 0] + 1j * parts[:, 1]
+        return rho, noise, positivity.on_unphysical_state(findings, self.time)
 
     def _estimate(
-        self, quantities: list[Quantity], samples: int | None, seed: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+        self, requested: list[Quantity], samples: int | None, seed: int
+    ) -> tuple[np.ndarray, np.ndarray, list[positivity.Finding]]:
+        """The values, their errors, and the least eigenvalues of the reduced states."""
         if samples is not None and samples < _LEAST_SAMPLES:
             raise InputError(f"samples: {samples} gives no error bar; use {_LEAST_SAMPLES} or more")
-        expectations = Expectations(quantities, self._povm, self._state)
+        check, count = positivity.PositivityCheck(self._system.lattice, requested), len(requested)
+        expectations = Expectations([*requested, *check.quantities], self._povm, self._state)
         if self._turns is not None:
             expectations.orient(self._turns)
-        weights = Weights(self._system.drives())(self.time)
         if samples is None and self._state.size <= MAX_TABLE_SPINS:
-            return expectations.exact(self._state.table(), weights), np.zeros(len(quantities))
-        random = ranks.random_stream(torch.device("cpu"), to_seed(seed, "seed"))
-        return expectations.sampled(self._state, samples or _DEFAULT_SAMPLES, random, weights)
+            values = expectations.exact(self._state.table(), self._weights)
+            errors = np.zeros_like(values)
+        else:
+            random = ranks.random_stream(torch.device("cpu"), to_seed(seed, "seed"))
+            values, errors = expectations.sampled(
+                self._state, samples or _DEFAULT_SAMPLES, random, self._weights
+            )
+        return values[:count], errors[:count], [*check.findings(values[count:], errors[count:])]
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return Weights(self._system.drives())(self.time)
 
     def to_qobj(self) -> "Qobj":
         """ρ of a small system. Its trace is 1, but it can have eigenvalues just below 0."""
         import qutip
 
         rho = self._povm.density_matrix(self._probabilities())
+        _warn(self._on_whole(rho))
         return qutip.Qobj(rho, dims=[[2] * self._state.size] * 2)
 
     def fidelity(self, other: "Qobj") -> Fidelity:
@@ -202,8 +227,15 @@ class State:
             raise InputError(f"other: dims {other.dims} are not those of {self._state.size} spins")
         sigma = sigma @ sigma.conj().T if sigma.shape[1] == 1 else sigma
         classical = np.sqrt(probabilities.clip(min=0) * self._povm.probabilities(sigma)).sum() ** 2
-        overlap = _root(self._povm.density_matrix(probabilities)) @ _root(sigma)
+        rho = self._povm.density_matrix(probabilities)
+        _warn(self._on_whole(rho))
+        overlap = _root(rho) @ _root(sigma)
         return Fidelity(float(classical), float(np.linalg.norm(overlap, "nuc") ** 2))
+
+    def _on_whole(self, rho: np.ndarray) -> str | None:
+        """The bonds count too, since mixed spins elsewhere dilute a bond's negative eigenvalue."""
+        *_, findings = self._estimate([], None, 0)
+        return positivity.on_unphysical_state([*findings, positivity.of_matrix(rho)], self.time)
 
     def _probabilities(self) -> np.ndarray:
         """p with one axis for each site, in the lattice's order."""
@@ -217,6 +249,12 @@ class State:
             table = turned(table, self._turns, self._povm)
         table = table.view([4] * size)
         return (table / table.sum()).permute(self._state.order.argsort().tolist()).numpy()
+
+
+def _warn(message: str | None) -> None:
+    """On behalf of the caller of a public method."""
+    if message:
+        warnings.warn(message, stacklevel=3)
 
 
 def _root(rho: np.ndarray) -> np.ndarray:
