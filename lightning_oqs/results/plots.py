@@ -1,56 +1,46 @@
 """Pictures of results."""
 
-import re
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from lightning_oqs.notebook import new_figure, png
 from lightning_oqs.physics.observables import SPINS
 from lightning_oqs.results.curves import Curves
-from lightning_oqs.results.maps import BLANK, Colours, draw_cells, spanned_axes
+from lightning_oqs.results.families import Family, families_of
+from lightning_oqs.results.labels import column_labels
+from lightning_oqs.results.maps import BLANK, Colours, spanned_axes
+from lightning_oqs.results.snapshots import draw_plane, draw_profile, steady_title
+from lightning_oqs.results.state import Estimate
 from lightning_oqs.storage.files import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_LEAST_FOR_A_MAP = 4
-_LEAST_WAVE_VECTORS = 7  # Fewer are chosen ones, and make no picture of the zone.
-_SNAPSHOTS = 3
 _ERRORS_IN_PANEL = 20  # the least height of a panel, in typical errors
-_LABELS = {
-    "site": ("x", "y", "z"),
-    "k": ("$k_x$", "$k_y$", "$k_z$"),
-    "displacement": ("Δx", "Δy", "Δz"),
-    "pair": ("site i", "site j"),
-    "distance": ("distance",),
-}
+_PANEL_HEIGHT = 2.4  # inches
+_PLANE_HEIGHT = 2.7
 
 
-class _Family(NamedTuple):
-    """The columns of one observable. `axis` and `points` come from result.json, if at all."""
+class _Panel(NamedTuple):
+    """One row of the picture. All but a `plane` and a `profile` are drawn against time."""
 
-    title: str
-    names: list[str]
-    axis: str = ""
-    points: np.ndarray = np.zeros((0, 1))
-    scale: float = 1.0
+    kind: Literal["plane", "profile", "curves", "map", "error map", "loss"]
+    family: Family = Family("", [])
+    part: Literal["", "Re", "Im"] = ""
 
     @property
-    def is_map(self) -> bool:
-        least = _LEAST_WAVE_VECTORS if self.axis == "k" else _LEAST_FOR_A_MAP
-        return len(self.names) >= least and self.axis != "lines"
+    def title(self) -> str:
+        return f"{self.part} {self.family.title}".lstrip()
 
-    @property
-    def is_plane(self) -> bool:
-        return self.is_map and self.axis in _LABELS and len(spanned_axes(self.points)) > 1
+    def real(self, values: Any) -> np.ndarray:
+        return np.imag(values) if self.part == "Im" else np.real(values)
 
 
 def panels(count: int) -> tuple["Figure", list[Any]]:
     """A figure with `count` panels above one another."""
-    figure = new_figure(7.5, 1.2 + 2.4 * count)
+    figure = new_figure(7.5, 1.2 + _PANEL_HEIGHT * count)
     return figure, list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
 
 
@@ -77,57 +67,84 @@ def keep_noise_small(axes: Any, errors: np.ndarray) -> None:
 
 
 def plot_result(result: Curves) -> "Figure":
-    """Panels against time for the observables and the loss, and below them snapshots of planes."""
-    others, planes, count = _layout(result)
-    figure = new_figure(9.5 if planes else 7.5, 1.2 + 2.4 * count + 2.7 * len(planes))
+    """The requested observables in their order, then sx, sy and sz, and last the loss."""
+    blocks: list[list[_Panel]] = []
+    for row in _layout(result):
+        if not blocks or "plane" in (row.kind, blocks[-1][0].kind):
+            blocks.append([])
+        blocks[-1].append(row)
+    heights = [_PLANE_HEIGHT if b[0].kind == "plane" else _PANEL_HEIGHT * len(b) for b in blocks]
+    figure = new_figure(9.5 if len(blocks) > 1 else 7.5, 1.2 + sum(heights))
     parts: Any = [figure]
-    if planes:
-        parts = figure.subfigures(1 + len(planes), height_ratios=[count, *[1.1] * len(planes)])
-    _draw_against_time(parts[0], result, others, count)
-    for part, family in zip(parts[1:], planes, strict=True):
-        _draw_snapshots(part, result, family)
+    if len(blocks) > 1:
+        parts = figure.subfigures(len(blocks), height_ratios=heights)
+    for part, block in zip(parts, blocks, strict=True):
+        if block[0].kind == "plane":
+            draw_plane(part, result, block[0].family)
+        else:
+            _draw_panels(part, result, block)
     _draw_warnings(figure, result)
     return figure
 
 
 def plot_in_parts(result: Curves) -> tuple["Figure", list["Figure"]]:
     """The same as `plot_result`, with a figure of its own for each plane."""
-    others, planes, count = _layout(result)
-    curves, maps = new_figure(7.5, 1.2 + 2.4 * count), [new_figure(9.5, 2.9) for _ in planes]
-    _draw_against_time(curves, result, others, count)
+    layout, maps = _layout(result), []
+    rows = [row for row in layout if row.kind != "plane"]
+    curves = new_figure(7.5, 1.2 + _PANEL_HEIGHT * len(rows))
+    _draw_panels(curves, result, rows)
     _draw_warnings(curves, result)
-    for figure, family in zip(maps, planes, strict=True):
-        _draw_snapshots(figure, result, family)
+    for row in layout:
+        if row.kind == "plane":
+            maps.append(new_figure(9.5, 2.9))
+            draw_plane(maps[-1], result, row.family)
     return curves, maps
 
 
-def _layout(result: Curves) -> tuple[list[_Family], list[_Family], int]:
-    """What is drawn against time, what as a plane, and the number of panels against time."""
-    families = list(_families(result))
-    others = [family for family in families if not family.is_plane]
-    count = 1 + sum(_parts(result, family) * (1 + family.is_map) for family in others)
-    return others, [family for family in families if family.is_plane], count
+def _layout(result: Curves) -> list[_Panel]:
+    """One panel for each requested observable, before the maps of any against time."""
+    first, maps, averages = [], [], []
+    for family in families_of(result):
+        is_complex = np.iscomplexobj(result.values[family.names[0]])
+        parts = [_Panel("curves", family, part) for part in (("Re", "Im") if is_complex else ("",))]
+        if family.names[0] in SPINS:
+            averages += parts
+        elif family.is_plane:
+            first.append(_Panel("plane", family))
+        elif not family.is_map:
+            first += [_Panel("profile", family)] if _is_short_profile(result, family) else parts
+        else:
+            if result.summary["task"] != "two_time":
+                first.append(_Panel("profile", family))
+            maps += [part._replace(kind="map") for part in parts]
+            maps.append(_Panel("error map", family))
+    return [*first, *maps, *averages, _Panel("loss")]
 
 
-def _draw_against_time(figure: Any, result: Curves, others: list[_Family], count: int) -> None:
-    axes = list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
-    task, free = result.summary["task"], iter(axes)
+def _is_short_profile(result: Curves, family: Family) -> bool:
+    """Whether these are the steady values on a line of two or three sites."""
+    is_line = family.axis == "site" and len(family.names) > 1
+    return bool(steady_title(result)) and is_line and len(spanned_axes(family.points)) == 1
+
+
+def _draw_panels(figure: Any, result: Curves, rows: list[_Panel]) -> None:
+    task, against_time = result.summary["task"], None
     by_step = task == "steady_state" and bool((np.diff(result.times) <= 0).any())
     x = np.arange(len(result.times)) if by_step else result.times
-    for family in others:
-        for part in (np.real, np.imag)[: _parts(result, family)]:
-            title = family.title
-            if _parts(result, family) == 2:
-                title = f"{'Re' if part is np.real else 'Im'} {title}"
-            values = part([result.values[name] for name in family.names])
-            if family.is_map:
-                _draw_maps(
-                    (next(free), next(free)), x, values, result, family._replace(title=title)
-                )
-            else:
-                _draw_lines(next(free), x, part, result, family._replace(title=title), by_step)
-    _draw_loss(axes[-1], x, result)
-    axes[-1].set_xlabel("step" if by_step else "delay" if task == "two_time" else "time")
+    for panel, row in zip(figure.subplots(len(rows), squeeze=False)[:, 0], rows, strict=True):
+        if row.kind == "profile":
+            draw_profile(panel, result, row.family)
+            continue
+        against_time = against_time or panel
+        if panel is not against_time:
+            panel.sharex(against_time)
+        panel.set_xlabel("step" if by_step else "delay" if task == "two_time" else "time")
+        if row.kind == "curves":
+            _draw_curves(panel, x, result, row, by_step)
+        elif row.kind == "loss":
+            _draw_loss(panel, x, result)
+        else:
+            _draw_map(panel, x, result, row)
 
 
 def _draw_warnings(figure: "Figure", result: Curves) -> None:
@@ -135,50 +152,28 @@ def _draw_warnings(figure: "Figure", result: Curves) -> None:
         figure.suptitle("\n".join(result.warnings), color="firebrick", fontsize="small", wrap=True)
 
 
-def _families(result: Curves) -> Iterator[_Family]:
-    """Results of earlier releases name no axes, and are grouped by the numbers in their names."""
-    placed: dict[str, _Family] = {}
-    # A two-time correlation is drawn against its delays, wherever its sites lie.
-    axes = {} if result.summary["task"] == "two_time" else result.summary.get("axes", {})
-    for title, found in axes.items():
-        points = np.array(found["points"], dtype=float)
-        family = _Family(title, found["columns"], found["axis"], points, found["scale"])
-        placed |= dict.fromkeys(family.names, family)
-    groups: dict[str, list[str]] = {}
-    for name in result.values:
-        title = "site average" if name in SPINS else re.sub(r"_(\d+|[xyz])$", "", name)
-        title = placed[name].title if name in placed else re.sub(r"_[xyz]{2}$", "_ab", title)
-        groups.setdefault(title, []).append(name)
-    for title, names in groups.items():
-        is_numbered = all(name[-1].isdigit() for name in names)
-        own = placed.get(names[0])
-        if own and own.names == names:
-            yield own
-        else:
-            yield _Family(title, names, "" if is_numbered else "lines")
-
-
-def _parts(result: Curves, family: _Family) -> int:
-    return 1 + np.iscomplexobj(result.values[family.names[0]])
-
-
-def _draw_lines(
-    panel: Any, x: np.ndarray, part: Any, result: Curves, family: _Family, by_step: bool
-) -> None:
-    exact, names = result.summary.get("exact", {}), family.names
+def _draw_curves(panel: Any, x: np.ndarray, result: Curves, row: _Panel, by_step: bool) -> None:
+    """A steady value is a mean over several rows, so the legend gives it."""
+    exact, names = result.summary.get("exact", {}), row.family.names
     joined = by_step or not result.summary.get("turns_between_rows")
+    labels, steady = column_labels(result.summary), steady_title(result)
     for name in names:
-        draw_curve(panel, x, part(result.values[name]), result.total_errors[name], name, joined)
+        label = labels.get(name, name)
+        if steady:
+            final = result.summary["observables"][name]
+            label += f": {Estimate(final['value'], final['error'])}"
+        values = row.real(result.values[name])
+        draw_curve(panel, x, values, result.total_errors[name], label, joined)
     for name in names if exact else ():
         panel.plot(
             x[[0, -1]] if by_step else exact["times"],
-            part([complex(value) for value in exact["values"][name]]),
+            row.real([complex(value) for value in exact["values"][name]]),
             "k--" if joined else "k+",
             linewidth=0.9,
             label="QuTiP" if name == names[-1] else None,
         )
-    panel.set_ylabel(family.title)
-    panel.legend(ncols=4, fontsize="small")
+    panel.set_ylabel(row.title)
+    panel.legend(ncols=2 if steady else 4, fontsize="small", title=steady, title_fontsize="small")
     keep_noise_small(panel, np.array([result.total_errors[name] for name in names]))
 
 
@@ -194,64 +189,22 @@ def _draw_loss(panel: Any, x: np.ndarray, result: Curves) -> None:
     panel.legend(fontsize="small")
 
 
-def _draw_maps(
-    both: tuple[Any, Any], x: np.ndarray, values: np.ndarray, result: Curves, family: _Family
-) -> None:
-    """Space-time pictures of the values and of their errors."""
+def _draw_map(panel: Any, x: np.ndarray, result: Curves, row: _Panel) -> None:
+    """A space-time picture of the values, or of their errors."""
+    family = row.family
     errors = np.array([result.total_errors[name] for name in family.names])
+    values = row.real([result.values[name] for name in family.names])
     colours = Colours(values, errors, family.scale)
-    if family.axis in _LABELS:
-        (along,) = spanned_axes(family.points)
-        places, label = family.points[:, along], _LABELS[family.axis][along]
-    else:
-        places = int(re.sub(r"^.*\D", "", family.names[0]) or 0) + np.arange(len(values))
-        label = "distance" if places[0] else "site or placement"
-    order = np.argsort(places)
-    for axes, shown, style, title in (
-        (both[0], colours.shown, colours.style, family.title),
-        (both[1], errors, colours.error_style, f"error of {family.title}"),
-    ):
-        mesh = axes.pcolormesh(x, places[order], shown[order], shading="nearest", **style)
-        axes.figure.colorbar(mesh, ax=axes, label=title)
-        axes.set(ylabel=label, **({"xlim": (x[0], x[-1])} if x[-1] > x[0] else {}))
-        axes.yaxis.get_major_locator().set_params(integer=True)
-    both[0].set_title(BLANK, fontsize="small", loc="right")
-
-
-def _draw_snapshots(figure: Any, result: Curves, family: _Family) -> None:
-    """A few times, or the steady state; then the errors of the last. A solid shows one layer."""
-    points, times = family.points, result.times
-    if "converged" in result.summary:
-        final = [result.summary["observables"][name] for name in family.names]
-        values, errors = (np.array([[found[k] for found in final]]) for k in ("value", "error"))
-        titles = ["steady state"]
-    else:
-        wanted = np.linspace(times[0], times[-1], _SNAPSHOTS + 1)[1:]
-        rows = np.unique(np.searchsorted(times, wanted, "right") - 1)
-        values, errors = (
-            np.array([columns[name][rows] for name in family.names]).T
-            for columns in (result.values, result.total_errors)
-        )
-        titles = [f"t = {time:.3g}" for time in times[rows]]
-    first, second, *third = spanned_axes(points)
-    labels, note = _LABELS[family.axis], ""
-    kept: np.ndarray = np.arange(len(points))
-    if third:
-        depths = points[:, third[0]]
-        layer = np.flatnonzero(np.isclose(depths, depth := depths[np.abs(depths).argmin()]))
-        if len(layer) >= _LEAST_FOR_A_MAP:
-            kept, note = layer, f" at {labels[third[0]]} = {depth:.3g}"
-    flat = points[kept][:, [first, second]]
-    if family.axis == "pair" and (flat[:, 0] <= flat[:, 1]).all():
-        mirrored = np.flatnonzero(flat[:, 0] < flat[:, 1])
-        flat, kept = np.r_[flat, flat[mirrored, ::-1]], np.r_[kept, mirrored]
-    colours, axes = Colours(values, errors, family.scale), figure.subplots(1, len(titles) + 1)
-    for panel, shown in zip(axes, colours.shown, strict=False):
-        cells = draw_cells(panel, flat, shown[kept], colours.style)
-    figure.colorbar(cells, ax=axes[-2])
-    figure.colorbar(draw_cells(axes[-1], flat, errors[-1, kept], colours.error_style), ax=axes[-1])
-    for panel, title in zip(axes, [*titles, "its error"], strict=True):
-        panel.set(aspect="equal", xlabel=labels[first])
-        panel.set_title(title, fontsize="medium")
-    axes[0].set_ylabel(labels[second])
-    figure.suptitle(f"{family.title}{note} ({BLANK})", fontsize="medium")
+    shown, style, title = errors, colours.error_style, f"error of {row.title}"
+    if row.kind == "map":
+        shown, style, title = colours.shown, colours.style, row.title
+        panel.set_title(BLANK, fontsize="small", loc="right")
+    (along,) = spanned_axes(family.points)
+    order = np.argsort(family.points[:, along])
+    mesh = panel.pcolormesh(
+        x, family.points[order, along], shown[order], shading="nearest", **style
+    )
+    panel.figure.colorbar(mesh, ax=panel, label=title)
+    family.mark(panel.yaxis, along)
+    if x[-1] > x[0]:
+        panel.set_xlim(x[0], x[-1])

@@ -1,6 +1,7 @@
 """What a finished run found."""
 
 import json
+import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,6 +12,7 @@ from lightning_oqs.errors import InputError, Unfinished
 from lightning_oqs.notebook import html_paragraph, html_table
 from lightning_oqs.results import labelled
 from lightning_oqs.results.curves import Curves
+from lightning_oqs.results.overview import overview
 from lightning_oqs.results.plots import plot_result, save_png
 from lightning_oqs.results.state import Estimate, State
 from lightning_oqs.results.tables import write_table
@@ -25,7 +27,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import Dataset
 
-_LINES_SHOWN = 12
 _FIRST_FORMAT_WITH_ERRORS = 3
 
 
@@ -126,7 +127,7 @@ class Result(Curves):
         return State.load(path)
 
     def plot(self) -> "Figure":
-        """A matplotlib figure: curves with error bands, maps of the lattice, and the loss."""
+        """A matplotlib figure: the requested observables, then sx, sy and sz, and the loss."""
         return plot_result(self)
 
     def to_xarray(self) -> "Dataset":
@@ -163,28 +164,17 @@ class Result(Curves):
         return labelled.to_dataframe(self)
 
     def __repr__(self) -> str:
-        lines = [f"{self._heading()}:"]
-        lines += [f"  {name} = {estimate}" for name, estimate in self.final.items()][:_LINES_SHOWN]
-        if len(self.values) > _LINES_SHOWN:
-            lines.append(f"  and {len(self.values) - _LINES_SHOWN} more")
+        table = "\n".join(f"  {row}" for row in overview(self.final, self.summary))
+        # Output that is redirected on Windows has an encoding without Greek letters.
+        if not "π".encode(getattr(sys.stdout, "encoding", None) or "utf-8", "ignore"):
+            table = table.replace("π", "pi")
         warnings = [f"Warning: {warning}" for warning in self.warnings]
-        return "\n".join([*lines, *self._remarks(), *warnings, f"Results are in {self.folder}"])
+        lines = [f"{self._heading()}:", table, *self._remarks(), *warnings]
+        return "\n".join([*lines, f"Results are in {self.folder}"])
 
     def _repr_html_(self) -> str:
-        """A row for each observable. One with many columns shows their range."""
-        final = self.final
-        rows = {name: [name, str(estimate), ""] for name, estimate in final.items()}
-        for title, family in self.summary.get("axes", {}).items():
-            first, *others = columns = family["columns"]
-            if others:
-                count = f"{len(columns)} values, by {family['axis']}"
-                rows[first] = [title, _span([final[column] for column in columns]), count]
-            for column in others:
-                del rows[column]
-        shown = list(rows.values())
-        if (more := len(shown) - 2 * _LINES_SHOWN) > 0:
-            shown[-more:] = [["", f"and {more} more", ""]]
-        parts = [html_table(self._heading(), shown), *map(html_paragraph, self._remarks())]
+        table = html_table(self._heading(), overview(self.final, self.summary))
+        parts = [table, *map(html_paragraph, self._remarks())]
         parts += [html_paragraph(f"Warning: {text}", is_warning=True) for text in self.warnings]
         is_below = self.folder.is_relative_to(Path.cwd())
         folder = self.folder.relative_to(Path.cwd()) if is_below else self.folder
@@ -280,12 +270,6 @@ def write_result(folder: Path, curves: Curves) -> Result:
     result = Result.load(folder)
     save_png(result.plot(), files.plot)
     return result
-
-
-def _span(estimates: list[Estimate]) -> str:
-    values, errors = map(np.array, zip(*estimates, strict=True))
-    what, values = ("modulus ", np.abs(values)) if np.iscomplexobj(values) else ("", values)
-    return f"{what}{values.min():+.4f} to {values.max():+.4f}, errors up to {errors.max():.4f}"
 
 
 def _number(stored: float | str) -> Any:

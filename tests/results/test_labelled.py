@@ -130,6 +130,7 @@ def test_a_two_time_correlation_has_the_sites_of_its_later_operator():
     assert (found.site.values.tolist(), found.time.long_name) == ([0, 2], "delay")
     assert found.sel(site=2) == result.values["correlation_0"]
     assert result.array("correlation").final_errors.dtype == float
+    assert "at site 2" in result._repr_html_()
 
     data = result.to_xarray()
     data["correlation"] = data.correlation + 0.5j
@@ -163,12 +164,17 @@ def table_of(html):
     return [[cell.text for cell in row] for row in page.iter("tr")], "".join(page.itertext())
 
 
-def test_a_result_shows_a_row_for_each_observable_and_its_warnings(plane):
+def test_a_result_shows_the_requested_observables_first_and_its_warnings(plane):
     warned = replace(plane, summary=plane.summary | {"warnings": ["<b> & more"]})
     rows, text = table_of(warned._repr_html_())
-    assert [row[0] for row in rows] == ["sx", "sy", "sz", *(o["name"] for o in OBSERVABLES)]
-    assert rows[2][1] == str(plane.final["sz"])
-    assert rows[3][1].startswith(f"{plane.final['z_1'].value:+.4f} to")
+    names, cells = [row[0] for row in rows], {row[0]: row[1:] for row in rows}
+    stems = dict.fromkeys(name.split("_")[0] for name in names)
+    assert list(stems) == [*(o["name"] for o in OBSERVABLES), "sx", "sy", "sz"]
+    assert len(rows) <= 27
+    assert cells["peak_0"] == [str(plane.final["peak_0"]), "at k = (π, π)"]
+    zone = plane.array("s").final
+    assert cells["s"][0].startswith(f"{zone.min():+.4f} to {zone.max():+.4f}")
+    assert "largest at k = (0, π)" in cells["s"][1]
     assert "Warning: <b> & more" in text
 
 

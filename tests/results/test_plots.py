@@ -29,13 +29,12 @@ def cells(part, kind):
 
 def test_a_plane_is_drawn_on_its_lattice_and_over_its_zone_and_its_zeros_stay_white():
     result = at_rest({"shape": [2, 3]})
-    _, spins, zone, pairs = (
-        cells(p, QuadMesh) if k else p for k, p in enumerate(result.plot().subfigs)
-    )
+    spins, zone, pairs = (cells(part, QuadMesh) for part in result.plot().subfigs[:3])
     assert spins.get_array().T.ravel().tolist() == pytest.approx(NEEL, abs=0.02)
     factors = result.array("s")
     assert factors.points[factors.final.argmax()] == pytest.approx([np.pi, np.pi])
     assert zone.get_array()[-1, -1] == pytest.approx(6, abs=0.2)
+    assert zone.axes.xaxis.get_major_formatter()(-np.pi / 2) == "-π/2"
     assert result.array("c").values.shape == (2, 6, 6)
     assert np.abs(pairs.get_array()).max() < 0.3 * pairs.norm.vmax
     with pytest.raises(InputError, match="name: sz has no axis"):
@@ -44,7 +43,7 @@ def test_a_plane_is_drawn_on_its_lattice_and_over_its_zone_and_its_zeros_stay_wh
 
 def test_other_geometries_get_a_disc_for_each_site():
     result = at_rest({"shape": [2, 1], "kind": "kagome"})
-    discs = cells(result.plot().subfigs[1], EllipseCollection)
+    discs = cells(result.plot().subfigs[0], EllipseCollection)
     assert np.array_equal(discs.get_offsets(), result.array("z").points)
     assert discs.get_array().tolist() == pytest.approx(NEEL, abs=0.02)
 

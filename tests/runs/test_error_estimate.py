@@ -38,7 +38,7 @@ def test_each_observable_has_its_own_error_in_the_table_the_summary_and_the_resu
         assert final[name]["error"] == pytest.approx(errors[-1])
     assert len({final[name]["error"] for name in final}) == len(final)
     assert result.network_error[-1] == max(final[n]["network_error"] for n in ("sx", "sy", "sz"))
-    bands = result.plot().axes[0].collections
+    bands = result.plot().axes[-2].collections
     top = (result.values["sy"] + result.total_errors["sy"]).max()
     assert bands[1].get_paths()[0].vertices[:, 1].max() == pytest.approx(top)
 
