@@ -24,7 +24,7 @@ from lightning_oqs.physics.frame import is_worth_following
 from lightning_oqs.physics.generator import Generator, Support, are_long_range
 from lightning_oqs.physics.lattice import Lattice
 from lightning_oqs.physics.observables import SPINS
-from lightning_oqs.physics.operations import Operation
+from lightning_oqs.physics.operations import Instant, Operation
 from lightning_oqs.physics.povm import RARE, Povm, default_povm
 from lightning_oqs.physics.survey import Survey
 from lightning_oqs.physics.symmetry import Symmetries, SymmetryTest, twin_classes
@@ -232,21 +232,22 @@ class Problem:
         samples = network.sample(torch.rand(_SAMPLES_FOR_MARGINALS, network.size, generator=random))
         marginals = network.conditionals(samples).mean(0).numpy()
         rarest = marginals.min()
-        if self._turns_freely(drives):
+        # Channels are left out, or most two-time correlations of nearly pure spins would warn.
+        if self._turns_freely(drives, [instant for instant in self.instants if instant.turns]):
             length = np.linalg.norm(marginals @ self.povm.pauli_values[:, 1:], axis=1).max()
             rarest = min(rarest, (1 - length) / 4)
         if rarest < RARE:
             self.inherited_warnings.append(
                 f"The stored state is held in the `{self.povm.name}` POVM, in which an outcome can "
                 "become too rare for this run to sample. Any value may be off by more than its "
-                "error. Make the stored state again with `solver.povm: blurred`."
+                "error. Compute the stored state again with `solver.povm: blurred`."
             )
 
     def _default_povm(self, drives: list[Drive]) -> str:
-        is_free = self._turns_freely(drives) and not self.config.on_table
-        return default_povm(self.factors, is_free).name
+        is_free = self._turns_freely(drives, self.config.system.instants())
+        return default_povm(self.factors, is_free and not self.config.on_table).name
 
-    def _turns_freely(self, drives: list[Drive]) -> bool:
+    def _turns_freely(self, drives: list[Drive], instants: list[Instant]) -> bool:
         """Whether a pure spin can turn away from the axes before anything mixes it."""
         size, peaks = self.config.system.size, self.survey.peaks
         fields, mixing = rates_by_site(drives, size)
@@ -256,7 +257,7 @@ class Problem:
             # Many partners together act on a spin as a field does.
             of_jumps = peaks * [bool(drive.jumps) for drive in drives]
             is_free |= ((peaks - of_jumps) @ mixing > _FREE_FIELD * of_jumps @ mixing).any()
-        is_free |= not all(instant.keeps_axes() for instant in self.config.system.instants())
+        is_free |= not all(instant.keeps_axes() for instant in instants)
         return bool(is_free)
 
     def _on_outcomes(self, operation: Operation) -> dict[Support, np.ndarray]:

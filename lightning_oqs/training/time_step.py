@@ -131,7 +131,7 @@ class TimeStep(SteppingModule):
         if self.progress.step_under_way:
             self._rewind(checkpoint)
         problem, companion, time = self.problem, self.stepper.companion, self.progress.time
-        # Any other checkpoint gives a run that starts from it a warning in any case.
+        # A run that starts from any other checkpoint is warned that this one was unfinished.
         is_final = self.finished or (self.progress.rows and is_kept(self.config.time, time))
         checkpoint["oqs"] = {
             **problem.stored()["oqs"],

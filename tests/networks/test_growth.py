@@ -111,7 +111,8 @@ def test_a_povm_that_a_new_field_would_defeat_gives_a_warning(povm, count):
     )
     assert problem_of(turning).povm.name == "blurred"
     assert len(started_from(old, turning).inherited_warnings) == count
-    assert not started_from(old, ring(14)).inherited_warnings
+    probe = {"time": 0, "kraus": [[[1, 0], [1, 1]]], "sites": 0, "postselect": True}
+    assert not started_from(old, ring(14, operations=[probe])).inherited_warnings
 
 
 def test_a_state_that_is_stored_on_another_device_is_rebuilt_on_the_cpu():

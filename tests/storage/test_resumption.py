@@ -24,7 +24,7 @@ from support.running import (
 )
 from support.systems import CHEAP, CHEAP_PAPER, CHEAP_SAMPLED, ring
 
-from lightning_oqs import InputError, Observable, TimeStep
+from lightning_oqs import InputError, Observable, Result, TimeStep
 from lightning_oqs.cli.main import main
 from lightning_oqs.errors import LimitReached
 from lightning_oqs.storage import folder, journal
@@ -210,9 +210,9 @@ def test_files_stay_bounded_and_a_long_table_still_resumes(monkeypatch):
     solve(ring(2), resume="last", **settings)
     solve(ring(2), folder="whole", **settings)
     assert same_files("run", "whole")
-    assert [path.stat().st_size for path in Path("run/checkpoints").iterdir()] == pytest.approx(
-        [early] * 2, abs=128
-    )
+    before, last = (path.stat().st_size for path in folder.RunFolder("run").steps())
+    warnings = sum(map(len, Result.load("run").warnings))  # Only the last one holds them.
+    assert [before, last - warnings] == pytest.approx([early] * 2, abs=128)
 
 
 def test_a_pulse_that_a_finished_run_has_missed_is_not_passed_off_as_solved():
