@@ -49,6 +49,7 @@ class Problem:
         inherited_warnings: The reasons to distrust the stored state that the run started from.
         least_accuracy: The lowest `accuracy` in all parts of a run that was resumed.
         had_companion: Whether all those parts had a companion.
+        has_idle_connections: Whether the stored network has gained connections of weight zero.
     """
 
     def __init__(
@@ -73,6 +74,7 @@ class Problem:
         self.factors = system.factors(config.time.start)
         self.inherited_warnings: list[str] = []
         self.least_accuracy, self.had_companion = config.accuracy, config.companion
+        self.has_idle_connections = False
         if checkpoint is None:
             povm = config.solver.povm or preferred_povm or self._default_povm(drives)
             # The memory is checked before the generator is built, and so for the wider network.
@@ -202,8 +204,10 @@ class Problem:
                 f"network.window: the checkpoint's network sees further than {asked}, and a stored "
                 "network can only grow; remove the key"
             )
+        is_wider = bool((seen & ~stored).any())
+        self.has_idle_connections = is_wider and bool(stored.any())
         # Only the stored network can show that the state, too, lets spins be exchanged.
-        keeps_twins = network.has_twins and not (seen & ~stored).any()
+        keeps_twins = network.has_twins and not is_wider
         wiring = self._wiring() if keeps_twins else (offsets, self.symmetries.uniform)
         needed = self._lattice_architecture(self.is_irregular)
         self.architecture = grown_architecture(self.architecture, needed)

@@ -36,6 +36,10 @@ from lightning_oqs.training.module import SteppingModule
 
 log = logging.getLogger(__name__)
 
+# Weights that start at zero learn more slowly than random ones, in the run and its companion alike.
+# So the first step has this many times its usual samples and updates.
+_EFFORT_FOR_NEW_CONNECTIONS = 4
+
 
 class TimeStep(SteppingModule):
     """The LightningModule: each epoch trains p_θ(t + h) against the frozen p_θ(t).
@@ -76,7 +80,10 @@ class TimeStep(SteppingModule):
         method, source = _method_of(config), config.system.checkpoint
         start = None if source is None else StoredStart(source)
         problem = Problem(config, self.seed, start.checkpoint if start else None, method.povm)
-        self._adopt(problem, method, Progress(time=config.time.start))
+        progress = Progress(time=config.time.start)
+        if problem.has_idle_connections:
+            progress.effort *= _EFFORT_FOR_NEW_CONNECTIONS
+        self._adopt(problem, method, progress)
         if start is not None:
             self._start_checksum = start.checksum
             _add_warnings(problem, start.warnings_for(config))

@@ -57,12 +57,22 @@ def test_a_checkpoint_carries_the_warnings_of_its_run():
 
 
 @pytest.mark.statistical
-def test_a_quench_into_new_couplings_builds_up_their_correlations():
-    """From +x under Σ Z Z on a ring, ⟨Y Z⟩ on a bond is sin(2t) cos(2t)."""
-    free = ring(13, hamiltonian=[], jumps=[{"op": "X", "rate": 0.01}], initial="+x")
-    settings = {"accuracy": 0.05, "observables": {"name": "yz", "op": "YZ"}}
-    solve(free, folder="first", time={"end": 0.01, "step": 0.01}, **settings)
-    coupled = started_from("first", free | {"hamiltonian": [{"op": "ZZ", "strength": 1}]})
-    value, error = solve(coupled, time={"end": 0.1, "outputs": 0.1}, **settings).final["yz"]
-    below(abs(value - np.sin(0.4) / 2), 0.04)
+@pytest.mark.parametrize("before", [0, 1])
+def test_a_quench_into_new_couplings_builds_up_their_correlations(before):
+    """From +x, Z Z acts on the even bonds with the strength J, and then on the odd ones with 1.
+
+    After a time t of each, ⟨Y Z⟩ on an odd bond is sin(2t) cos(2Jt).
+    """
+    even, odd = ([[k, (k + 1) % 14] for k in range(first, 14, 2)] for first in (0, 1))
+
+    def coupled(bonds, strength):
+        terms = [{"op": "ZZ", "strength": strength, "sites": bonds}]
+        return ring(14, hamiltonian=terms, jumps=[], initial="+x")
+
+    settings = {"accuracy": 0.1, "time": {"end": 0.1, "outputs": 0.1}}
+    solve(coupled(even, before), folder="first", **settings)
+    watch = {"name": "yz", "op": "YZ", "sites": odd}
+    result = solve(started_from("first", coupled(odd, 1)), observables=watch, **settings)
+    value, error = result.final["yz"]
+    below(abs(value - np.sin(0.2) * np.cos(0.2 * before)), 0.025)
     below(error, 0.05, "the companion follows too")
