@@ -8,9 +8,10 @@ import numpy as np
 from lightning_oqs.cli.many_runs import common_runs
 from lightning_oqs.cli.parser import Cli
 from lightning_oqs.errors import InputError
-from lightning_oqs.physics.observables import SPINS
+from lightning_oqs.results.overview import overview
 from lightning_oqs.results.plots import save_png
 from lightning_oqs.results.result import Result, at_times
+from lightning_oqs.results.state import Estimate
 from lightning_oqs.results.tables import plot_table, write_table
 from lightning_oqs.storage.files import write_json
 
@@ -46,11 +47,13 @@ def ensemble(args: list[str]) -> None:
     if cli.settings.task == "dynamics":
         columns = _mean_curves(results)
         write_table(root / "ensemble.csv", columns)
-        save_png(plot_table(columns, ["time"]), root / "ensemble.png")
-    for name in SPINS:
-        print(
-            "{} = {value:+.4f} ± {error:.4f}, spread {spread:.4f}".format(name, **observables[name])
-        )
+        axes = results[0].summary.get("axes", {})
+        save_png(plot_table(columns, ["time"], axes), root / "ensemble.png")
+    means = {name: Estimate(found["value"], found["error"]) for name, found in observables.items()}
+    for row in overview(means, results[0].summary):
+        if row.name in observables:
+            row = row._replace(value=f"{row.value}, spread {observables[row.name]['spread']:.4f}")
+        print(row)
     print(*(f"Warning: {warning}" for warning in warnings), f"Results are in {root}", sep="\n")
 
 

@@ -83,9 +83,10 @@ def exact_steady_state(
     start = model.rho0.full().ravel("F")
     vectors = min(_KRYLOV_VECTORS, _KRYLOV_NUMBERS // len(start))
     limit = max(_STEADY_WITHIN / len(start) ** 0.25, 1e-14 * abs(generator).max())
-    change, failed = gcrotmk(
-        generator, -(generator @ start), rtol=0, atol=limit, m=vectors, maxiter=_MOST_RESTARTS
-    )
+    with np.errstate(divide="ignore"):  # SciPy divides by 0 if the Krylov space holds the solution.
+        change, failed = gcrotmk(
+            generator, -(generator @ start), rtol=0, atol=limit, m=vectors, maxiter=_MOST_RESTARTS
+        )
     if failed:
         raise RunError(
             "exact: the search for the null space did not converge; the run's own results are "

@@ -1,4 +1,4 @@
-"""A table with a row for each of several runs, and its picture."""
+"""A table with a row for each of several runs, as a file, as text and as a picture."""
 
 import csv
 import io
@@ -11,8 +11,10 @@ import numpy as np
 
 from lightning_oqs.errors import InputError
 from lightning_oqs.notebook import new_figure
+from lightning_oqs.results.labels import column_labels
 from lightning_oqs.results.maps import Colours, draw_cells
 from lightning_oqs.results.plots import draw_curve, keep_noise_small
+from lightning_oqs.results.selection import Axes, grouped, requested_first
 from lightning_oqs.storage.files import write_atomically
 
 if TYPE_CHECKING:
@@ -20,6 +22,9 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 12
 _PANELS_IN_ROW = 3
+_MOST_PROFILES = 8  # in one panel
+_MOST_PRINTED = 6
+_PROFILE_AXES = ("site", "placement", "distance")
 
 Columns = Mapping[str, np.ndarray]
 
@@ -37,42 +42,98 @@ def write_table(path: Path, columns: Columns) -> None:
     write_atomically(path, text.getvalue().encode())
 
 
-def plot_table(columns: Columns, keys: list[str], names: Sequence[str] | None = None) -> "Figure":
-    """A panel for each name: a curve for each size and leg, or with two keys a map for each."""
-    known = [name for name in columns if f"{name}_err" in columns]
+def format_table(columns: Columns, keys: list[str], axes: Axes) -> list[str]:
+    """A header and a line for each row. An observable with many columns shows their range."""
+    groups, places = grouped(_measured(columns), axes), column_labels({"axes": axes})
+    shown = requested_first(list(groups), _MOST_PRINTED)
+    table = [[key, *(f"{value:.12g}" for value in columns[key])] for key in keys]
+    table += [[key, *columns[key]] for key in ("size", "leg") if key in columns]
+    for title in shown:
+        values, errors = (_stacked(columns, groups[title], ending) for ending in ("", "_err"))
+        header = f"{title} at {places[title]}" if title in places else title
+        table.append([header, *map(_cell, values, errors)])
+    widths = [max(map(len, column)) for column in table]
+    return ["  ".join(map(str.rjust, row, widths)) for row in zip(*table, strict=True)]
+
+
+def _cell(values: np.ndarray, errors: np.ndarray) -> str:
+    if np.isnan(values).all():
+        return "-"
+    text = f"{np.nanmin(values):+.4f}" + f" to {np.nanmax(values):+.4f}" * (len(values) > 1)
+    return f"{text} ± {np.nanmax(errors):.4f}"
+
+
+def _measured(columns: Columns) -> list[str]:
+    return [name for name in columns if f"{name}_err" in columns]
+
+
+def _stacked(columns: Columns, names: list[str], ending: str) -> np.ndarray:
+    """`[rows, names]`"""
+    return np.transpose([columns[name + ending] for name in names])
+
+
+def plot_table(
+    columns: Columns, keys: list[str], axes: Axes, names: Sequence[str] | None = None
+) -> "Figure":
+    """A panel for each name: a curve for each size and leg, or with two keys a map for each.
+
+    By default the requested observables come first. With one key, an observable along the sites or
+    the distances is then drawn as its profiles, in a panel for each size and leg.
+    """
+    known, places = _measured(columns), column_labels({"axes": axes})
     if not known or set(names or ()) - set(known):
         raise InputError(f"names: {names} is not among the finished columns, {known[:20]}")
-    names = names or _first_of(known)
+    profiles = {t: a for t, a in axes.items() if a["axis"] in _PROFILE_AXES and len(keys) == 1}
+    groups = grouped(known, {} if names else profiles)
     parts = [columns[key] for key in ("size", "leg") if key in columns and keys != ["spins"]]
     labels = np.array([", ".join(part[k] for part in parts) for k in range(len(columns[keys[0]]))])
     lines = {label: np.flatnonzero(labels == label) for label in dict.fromkeys(labels.tolist())}
-    count = len(names) * (len(lines) if len(keys) == 2 else 1)
-    width = len(lines) if len(keys) == 2 and len(lines) > 1 else min(count, _PANELS_IN_ROW)
-    height = math.ceil(count / width)
+    layout = [
+        (name, label)
+        for name in names or requested_first(list(groups), _MOST_PANELS)
+        for label in (lines if len(keys) == 2 or len(groups[name]) > 1 else [""])
+    ]
+    width = len(lines) if len(keys) == 2 and len(lines) > 1 else min(len(layout), _PANELS_IN_ROW)
+    height = math.ceil(len(layout) / width)
     figure = new_figure(4.2 * width, 3.2 * height)
-    panels = (figure.add_subplot(height, width, 1 + k) for k in range(count))
-    for name in names:
-        if len(keys) == 1:
-            _draw_lines(next(panels), columns, keys[0], name, lines)
-            continue
-        values, errors = columns[name], columns[f"{name}_err"]
-        colours, points = Colours(values, errors, scale=1.0), np.c_[*(columns[k] for k in keys)]
-        for label, rows in lines.items():
-            panel = next(panels)
-            cells = draw_cells(
-                panel, points[rows], colours.shown[rows], colours.style, is_grid=True
-            )
-            figure.colorbar(cells, ax=panel, label=f"{name}, errors to {np.nanmax(errors):.1g}")
-            panel.set(xlabel=keys[0], ylabel=keys[1], title=label)
+    for number, (name, label) in enumerate(layout, 1):
+        panel = figure.add_subplot(height, width, number)
+        panel.set_title(", ".join(filter(None, [places.get(name), label])), fontsize="medium")
+        if len(keys) == 2:
+            _draw_map(panel, columns, keys, name, lines[label])
+        elif len(groups[name]) > 1:
+            _draw_profiles(panel, columns, keys[0], name, axes[name], lines[label])
+        else:
+            _draw_lines(panel, columns, keys[0], name, lines)
     return figure
 
 
-def _first_of(names: list[str]) -> list[str]:
-    """Values and susceptibilities get half of the panels each."""
-    responses = [name for name in names if name.removeprefix("chi_") in set(names) - {name}]
-    responses = responses[: _MOST_PANELS // 2]
-    others = [name for name in names if name not in responses]
-    return [*others[: _MOST_PANELS - len(responses)], *responses]
+def _draw_map(panel: Any, columns: Columns, keys: list[str], name: str, rows: np.ndarray) -> None:
+    values, errors = columns[name], columns[f"{name}_err"]
+    colours, points = Colours(values, errors, scale=1.0), np.c_[*(columns[key] for key in keys)]
+    cells = draw_cells(panel, points[rows], colours.shown[rows], colours.style, is_grid=True)
+    panel.figure.colorbar(cells, ax=panel, label=f"{name}, errors to {np.nanmax(errors):.1g}")
+    panel.set(xlabel=keys[0], ylabel=keys[1])
+
+
+def _draw_profiles(
+    panel: Any, columns: Columns, key: str, title: str, axis: Mapping[str, Any], rows: np.ndarray
+) -> None:
+    """Of many rows, evenly spaced ones from the first to the last are drawn."""
+    numbers = np.array(axis.get("sites") or [int(n.rpartition("_")[2]) for n in axis["columns"]])
+    x, names = np.sort(numbers), [axis["columns"][k] for k in numbers.argsort()]
+    values, errors = (_stacked(columns, names, ending) for ending in ("", "_err"))
+    rows = rows[np.argsort(columns[key][rows])]
+    rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_PROFILES).round().astype(int))]
+    for row in rows:
+        draw_curve(panel, x, values[row], errors[row], f"{columns[key][row]:.6g}")
+    if all(f"{name}_exact" in columns for name in names):
+        exact = _stacked(columns, names, "_exact")[rows]
+        panel.plot(np.tile(x, len(rows)), exact.ravel(), "kx", label="QuTiP")
+    panel.set(xlabel=axis["axis"], ylabel=title)
+    panel.xaxis.get_major_locator().set_params(integer=True)
+    keep_noise_small(panel, errors[rows])
+    panel.legend(title=key, fontsize="small", title_fontsize="small", ncols=2)
 
 
 def _draw_lines(

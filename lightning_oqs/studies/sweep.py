@@ -1,9 +1,10 @@
 """Scans of one or two keys and of the size, for a phase diagram."""
 
+import dataclasses
 import logging
 import secrets
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +12,12 @@ import numpy as np
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError, Unfinished
+from lightning_oqs.physics.observables import named_quantities
 from lightning_oqs.physics.terms import Term
 from lightning_oqs.results.plots import save_png
 from lightning_oqs.results.result import Result
-from lightning_oqs.results.tables import columns_of, plot_table, write_table
+from lightning_oqs.results.selection import Axes, common_axes
+from lightning_oqs.results.tables import columns_of, format_table, plot_table, write_table
 from lightning_oqs.schema import brief, read_spec
 from lightning_oqs.storage.checkpoints import read_checkpoint
 from lightning_oqs.storage.folder import find_checkpoint
@@ -30,7 +33,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, repr=False)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Sweep:
     """The finished points of a sweep.
 
@@ -54,19 +57,18 @@ class Sweep:
     columns: dict[str, np.ndarray]
     missing: list[Path]
     folder: Path
+    _axes: Axes = dataclasses.field(default_factory=dict)
 
     def plot(self, names: Sequence[str] | None = None) -> "Figure":
-        """Curves with their errors, or for two keys maps. By default of the first columns."""
-        return plot_table(self.columns, self.keys or ["spins"], names)
+        """Curves with their errors, or for two keys maps. The requested observables come first."""
+        return plot_table(self.columns, self.keys or ["spins"], self._axes, names)
 
     def __repr__(self) -> str:
         lines = []
-        for k in range(len(self.columns.get("sz", ()))):
-            row = {name: column[k] for name, column in self.columns.items()}
-            labels = [f"{row[key]:>10g}" for key in self.keys]
-            labels += [f"{row[key]:>5}" for key in ("size", "leg") if key in row]
-            spins = (f"{n} = {row[n]:+.4f} ± {row[f'{n}_err']:.4f}" for n in ("sx", "sy", "sz"))
-            lines.append("  ".join([*labels, *spins, row["warnings"]]).rstrip())
+        if self.columns:
+            table = format_table(self.columns, self.keys, self._axes)
+            for line, warnings in zip(table, ["", *self.columns["warnings"]], strict=True):
+                lines.append(f"{line}  Warning: {warnings}" if warnings else line)
         lines += [f"Not finished: {folder}" for folder in self.missing]
         return "\n".join([*lines, f"Results are in {self.folder}"])
 
@@ -137,6 +139,7 @@ def scan(
     points = plan(config, values, sizes, back)
     own = [] if collect else share_of(points, job, whole_lines=back)
     terms = [None if field is None else read_field(field, point.config) for point in points]
+    _check_column_names(max(points, key=lambda point: point.config.system.size), terms[0])
     table = _Table(points, list(values), runs.folder, terms[0])
     for before, point in zip([None, *own], own, strict=False):
         log.info("%s", ", ".join(f"{key} = {value}" for key, value in point.labels.items()))
@@ -147,6 +150,16 @@ def scan(
             respond(point.config, terms[0], here, start=start)
         table.write(changed=point)
     return table.write()
+
+
+def _check_column_names(point: Point, field: Term | None) -> None:
+    config = point.config
+    names = list(named_quantities(config.system, config.observables))
+    names += [f"chi_{name}" for name in names if field]
+    names += [f"{name}_exact" for name in names if config.exact]
+    name, count = Counter([*names, *{*point.labels, "size", "leg", "warnings"}]).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"observables: a sweep has its own column `{name}`; choose another name")
 
 
 def _start_of(point: Point, before: Point | None, root: Path, back: bool) -> Any:
@@ -179,6 +192,7 @@ class _Table:
     ) -> None:
         self._points, self._keys, self._root, self._field = points, keys, root, field
         self._rows: dict[Path, dict[str, Any] | None] = {}
+        self._axes: dict[Path, Axes] = {}
 
     def write(self, changed: Point | None = None) -> Sweep:
         for point in self._points:
@@ -189,7 +203,8 @@ class _Table:
                     self._rows[point.folder] = None
         rows = [row for row in self._rows.values() if row]
         missing = [self._root / folder for folder, row in self._rows.items() if not row]
-        found = Sweep(self._keys, columns_of(rows), missing, self._root)
+        axes = common_axes(self._axes.values())
+        found = Sweep(self._keys, columns_of(rows), missing, self._root, axes)
         if rows:
             # Other jobs may be writing the same files just now.
             draft = self._root / f".sweep-{secrets.token_hex(4)}"
@@ -209,16 +224,19 @@ class _Table:
         if end is not None and result.times[-1] < end - 10 * config.time.round_off(end):
             return None
         estimates, warnings = result.final, result.warnings
+        axes = dict(result.summary.get("axes", {}))
         curves = result.summary.get("exact", {}).get("values", {})
         exact = {name: curve[-1] for name, curve in curves.items()}
         if self._field:
             response = Response.load(folder)
             estimates |= {f"chi_{name}": estimate for name, estimate in response.values.items()}
             exact |= {f"chi_{name}": value for name, value in response.exact.items()}
+            for title, axis in list(axes.items()):
+                axes[f"chi_{title}"] = axis | {"columns": [f"chi_{n}" for n in axis["columns"]]}
             warnings = response.warnings
         elif config.task == "steady_state":
             warnings = [*warnings, *warnings_on_start(point.config.system, folder)]
-        row = dict(point.labels)
+        row, self._axes[point.folder] = dict(point.labels), axes
         for name, estimate in estimates.items():
             row |= {name: estimate.value, f"{name}_err": estimate.error}
         row |= {f"{name}_exact": value for name, value in exact.items()}

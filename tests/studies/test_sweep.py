@@ -1,4 +1,5 @@
 import csv
+import re
 import runpy
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from support.systems import CHEAP, ring
 import lightning_oqs as oqs
 from lightning_oqs.cli.main import main
 from lightning_oqs.config.reader import read_file
+from lightning_oqs.results.selection import common_axes, requested_first
 
 RATE, FIELD = "system.jumps[0].rate", "system.hamiltonian[0].strength"
 BRIEF = {"task": "steady_state", "steady": {"max_steps": 1}, "companion": False, **CHEAP}
@@ -54,6 +56,13 @@ def test_the_command_scans_sizes_up_and_down():
     assert rows("run/size=3/value=1")[0]["sz"] != rows("run/size=2/back=1")[-1]["sz"]
 
 
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing takes longer than these runs."""
+    for module in ("run", "studies.sweep"):
+        monkeypatch.setattr(f"lightning_oqs.{module}.save_png", lambda _, path: path.touch())
+
+
 def steady_sweep(system, values, steps=1, back=False):
     config = oqs.Config(system=system, exact=True, **BRIEF | {"steady": {"max_steps": steps}})
     return oqs.sweep(config, values, back=back, folder="run", seed=SEED, trainer=QUIET).columns
@@ -70,7 +79,7 @@ def dark_pair():
 
 
 @pytest.mark.statistical
-def test_a_swept_initial_state_is_the_start_of_each_point():
+def test_a_swept_initial_state_is_the_start_of_each_point(no_pictures):
     """Dephasing conserves sz."""
     system = ring(1, hamiltonian=[], jumps=[{"op": "Z", "rate": 1}], initial={"bloch": [0, 0, 1]})
     found = steady_sweep(system, {"system.initial.bloch[2]": [0.6, -0.4]})
@@ -79,7 +88,7 @@ def test_a_swept_initial_state_is_the_start_of_each_point():
 
 
 @pytest.mark.statistical
-def test_a_dark_state_is_kept_and_its_slow_decay_is_not_overlooked():
+def test_a_dark_state_is_kept_and_its_slow_decay_is_not_overlooked(no_pictures):
     found = steady_sweep(dark_pair(), {RATE: [1, 0, 1e-5]}, steps=12)
     assert found["sz_exact"] == pytest.approx([-1, -0.5, -1], abs=1e-4)
     below(abs(found["sz"][1] + 0.5), 0.2)
@@ -87,7 +96,9 @@ def test_a_dark_state_is_kept_and_its_slow_decay_is_not_overlooked():
     assert found["sz_err"][2] > 0.5
 
 
-def test_a_hysteresis_loop_starts_warm_but_warns_and_qutip_starts_from_the_initial_state():
+def test_a_hysteresis_loop_starts_warm_but_warns_and_qutip_starts_from_the_initial_state(
+    no_pictures,
+):
     for _ in ("first", "resumed"):
         found = steady_sweep(dark_pair(), {RATE: [4, 0]}, back=True)
         assert list(map(is_warm, ["value=4", "value=0", "back=4"])) == [False, True, True]
@@ -103,11 +114,61 @@ def test_a_hysteresis_loop_starts_warm_but_warns_and_qutip_starts_from_the_initi
         ("network.width", [16, 32], False),
     ],
 )
-def test_a_point_starts_warm_only_where_that_is_harmless(key, values, expected):
+def test_a_point_starts_warm_only_where_that_is_harmless(key, values, expected, no_pictures):
     system = ring(1, hamiltonian=[{"op": "Z", "strength": 1}], initial={"bloch": [0, 0, 1]})
     config = oqs.Config(system=system, **BRIEF)
     oqs.sweep(config, {key: values}, folder="run", trainer=QUIET)
     assert is_warm(f"value={values[1]}") == expected
+
+
+def test_the_summary_and_the_plot_begin_with_the_requested_observables(no_pictures):
+    observables = [
+        {"name": "z", "op": "Z", "each": True},
+        {"name": "s", "structure_factor": "ZZ", "k": ["pi"]},
+    ]
+    system = ring(4, hamiltonian=[], initial=["up", "down"] * 2)
+    config = oqs.Config(**BRIEF | {"system": system, "observables": observables})
+    scan = oqs.sweep(config, {RATE: [1, 1.0000001]}, trainer=QUIET)
+    header, _, last = (re.split(r"  +", line.strip()) for line in str(scan).splitlines()[:3])
+    assert header == [RATE, "z", "s_0 at k = π", "sx", "sy", "sz"]
+    profile = [scan.columns[f"z_{site}"][1] for site in range(4)]
+    assert last[0] == "1.0000001"
+    assert last[1].startswith(f"{min(profile):+.4f} to {max(profile):+.4f} ± ")
+    panels = scan.plot().axes
+    assert [panel.get_ylabel() for panel in panels] == ["z", "s_0", "sx", "sy", "sz"]
+    assert (panels[0].get_xlabel(), panels[1].get_title()) == ("site", "k = π")
+    assert panels[0].lines[1].get_ydata().tolist() == profile
+    assert [panel.get_ylabel() for panel in scan.plot(["sz", "z_2"]).axes] == ["sz", "z_2"]
+
+
+def test_an_ensemble_prints_the_requested_observables_first(capsys, no_pictures):
+    observables, time = [{"name": "n", "op": "N"}], {"end": 0.01, "step": 0.01}
+    config = write_config(
+        system=ring(1, hamiltonian=[]), observables=observables, time=time, **CHEAP
+    )
+    assert main(flags(config, "run", "--runs", "2", command="ensemble")) == 0
+    assert re.findall(r"(\w+) = .*, spread", capsys.readouterr().out) == ["n", "sx", "sy", "sz"]
+
+
+def test_an_observable_with_many_columns_does_not_crowd_out_the_others():
+    names = ["sx", "sy", "sz", *(f"s_{k}" for k in range(9)), "current", "chi_sx"]
+    assert requested_first(names, 4) == ["s_0", "s_1", "current", "chi_sx"]
+
+
+def test_a_column_whose_wave_vector_changes_with_the_size_has_no_label():
+    def zone(size):
+        names, points = [f"s_{k}" for k in range(size)], [[k / size] for k in range(size)]
+        axis = {"columns": names, "points": points}
+        return {"s": axis, "z": axis | {"sites": list(range(size))}}
+
+    assert common_axes([zone(2), zone(3)]) == {"z": zone(3)["z"]}
+
+
+@pytest.mark.parametrize("name", ["warnings", "spins", "sz_exact", "chi_sx"])
+def test_an_observable_cannot_take_the_name_of_another_column(name):
+    config = oqs.Config(system=ring(), observables={"name": name, "op": "N"}, exact=True, **BRIEF)
+    with pytest.raises(oqs.InputError, match=f"its own column `{name}`"):
+        oqs.sweep(config, sizes=[3], field="X")
 
 
 def test_the_study_of_the_xyz_transition_resumes_and_draws(monkeypatch):
