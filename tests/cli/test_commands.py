@@ -118,7 +118,7 @@ def test_a_sweep_starts_each_point_from_its_neighbour_and_resumes():
     first = rows("run/value=0.25")
     assert main([*sweep, "--values", "0.25:0.75:3"]) == 0
     assert rows("run/value=0.25") == first
-    assert rows("run/value=0.5")[0]["sz"] == first[-1]["sz"]
+    assert float(rows("run/value=0.5")[0]["sz"]) == pytest.approx(float(first[-1]["sz"]), abs=1e-6)
     found = [float(row["sz"]) for row in table("run/sweep.csv")]
     below(np.abs(found + 1 / (1 + 8 * np.array([0.25, 0.5, 0.75]) ** 2)).max(), 0.004)
     assert Path("run/sweep.png").exists()

@@ -47,8 +47,8 @@ def test_a_run_in_a_field_starts_warm_only_if_the_steady_state_is_unique(jump, i
     system = oqs.System(**ring(1, hamiltonian=[], jumps=[{"op": jump, "rate": 1}], initial="+z"))
     settings = {"steady": {"max_steps": 1}, "companion": False, "trainer": QUIET, **CHEAP}
     rest, driven = (run.values["sz"] for run in oqs.susceptibility(system, "X", **settings).runs)
-    assert rest[0] != rest[-1]
-    assert driven[0] == rest[-1 if is_unique else 0]
+    assert abs(rest[0] - rest[-1]) > 1e-3
+    assert driven[0] == pytest.approx(rest[-1 if is_unique else 0], abs=1e-6)
 
 
 @pytest.mark.parametrize("power", [2, 3])

@@ -127,13 +127,17 @@ def test_the_summary_and_the_plot_begin_with_the_requested_observables(no_pictur
         {"name": "s", "structure_factor": "ZZ", "k": ["pi"]},
     ]
     system = ring(4, hamiltonian=[], initial=["up", "down"] * 2)
-    config = oqs.Config(**BRIEF | {"system": system, "observables": observables})
+    config = oqs.Config(**BRIEF | {"system": system, "observables": observables}, exact=True)
     scan = oqs.sweep(config, {RATE: [1, 1.0000001]}, trainer=QUIET)
     header, _, last = (re.split(r"  +", line.strip()) for line in str(scan).splitlines()[:3])
     assert header == [RATE, "z", "s_0 at k = π", "sx", "sy", "sz"]
     profile = [scan.columns[f"z_{site}"][1] for site in range(4)]
     assert last[0] == "1.0000001"
     assert last[1].startswith(f"{min(profile):+.4f} to {max(profile):+.4f} ± ")
+    misses = {n: abs(scan.columns[n][0] - scan.columns[f"{n}_exact"][0]) for n in ("s_0", "z_0")}
+    exact = oqs.Result.load(scan.folder / "value=1").summary["exact"]
+    assert exact["largest_error"] >= max(misses.values())
+    assert exact["largest_error_in"] not in ("sx", "sy", "sz")
     panels = scan.plot().axes
     assert [panel.get_ylabel() for panel in panels] == ["z", "s_0", "sx", "sy", "sz"]
     assert (panels[0].get_xlabel(), panels[1].get_title()) == ("site", "k = π")
