@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import exact_large
 import numpy as np
-from calibration_systems import FAMILIES
+from calibration_systems import FAMILIES, HARD_FAMILIES
 from common import CASES, STORE, fit, fit_case, print_header, print_row, remembered, save
 
 import lightning_oqs as oqs
@@ -23,6 +23,8 @@ SETS = {
     "tuning": [f"{name}-0" for name in FAMILIES if name not in ("torus", "driven_plane")],
     "check": [f"{name}-1" for name in FAMILIES],
     "more": [f"{name}-2" for name in FAMILIES],
+    "hard_tuning": [f"{name}-0" for name in HARD_FAMILIES],
+    "hard": [f"{name}-1" for name in HARD_FAMILIES],
     "cases": [path.stem for path in sorted(CASES.glob("*.json"))],
 }
 RIGHT, WRONG, COVERED, MOST_CAUTION = 0.015, 0.05, 0.9, 4
@@ -32,7 +34,7 @@ SETTLED = 12.0
 
 def system_of(name):
     family, seed = name.split("-")
-    return FAMILIES[family](np.random.default_rng([int(seed), *family.encode()]))
+    return (FAMILIES | HARD_FAMILIES)[family](np.random.default_rng([int(seed), *family.encode()]))
 
 
 def config_file(name):

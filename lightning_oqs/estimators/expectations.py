@@ -1,6 +1,6 @@
 """Expectation values with standard errors, from samples or from all outcomes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -119,17 +119,22 @@ class Expectations(nn.Module):
         weights: np.ndarray,
         across_ranks: bool = False,
         extra: float = 1.0,
+        on_samples: Callable[[Tensor, Tensor], None] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values and their standard errors, from `count` samples on this rank.
 
-        Derived observables draw their own, and `extra` times as many.
+        Derived observables draw their own, and `extra` times as many. `on_samples` is called with
+        what `spin_rows` gives for each batch, so that other estimates can use the same samples.
         """
         metric = MeanAndError(len(self._plain), across_ranks).to(self.factors.device)
         fitting = chunk_sizes(state.device).floats // self.factors.shape[1]
         chunk = max(_LEAST_CHUNK, min(state.chunk, fitting))
         pieces = -(-count // chunk)
         for _ in range(pieces):
-            rows = spin_rows(state, self.pauli_values, -(-count // pieces), random).flatten(0, 2)
+            outcomes, rows = spin_rows(state, self.pauli_values, -(-count // pieces), random)
+            if on_samples:
+                on_samples(outcomes, rows)
+            rows = rows.flatten(0, 2)
             words = sum(_words(rows, factors) for factors in self.factors) / len(self.factors)
             found = self._combine(torch.as_tensor(words).double(), weights)
             if self._correlated:

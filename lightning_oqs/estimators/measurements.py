@@ -1,5 +1,6 @@
 """Everything that is measured on the state after a step."""
 
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,13 +9,10 @@ import torch
 from lightning_oqs import ranks
 from lightning_oqs.estimators.error_model import WARNING_LEVEL
 from lightning_oqs.estimators.expectations import Expectations
-from lightning_oqs.physics.observables import (
-    SPINS,
-    bond_words,
-    named_quantities,
-    spin_velocities,
-    velocity_sizes,
-)
+from lightning_oqs.estimators.velocities import Velocities
+from lightning_oqs.physics.equations_of_motion import EquationsOfMotion, velocity_sizes
+from lightning_oqs.physics.observables import SPINS, bond_words, named_quantities
+from lightning_oqs.physics.product_state import ProductState
 from lightning_oqs.problem import Problem
 
 # At `accuracy: 1` a row rests on this many spins' outcomes, which gives a site average a sampling
@@ -38,11 +36,15 @@ class Reading(NamedTuple):
         observables: In the order of `Measurements.names`, which starts with sx, sy and sz.
         bond_words: The 16 Pauli words of two spins, averaged over the bonds.
         velocities: `[drives, 3]`, each drive's part of d(sx, sy, sz)/dt at weight 1.
+        bonds: `[bonds, 16]`, the same words on each bond.
+        column_velocities: d/dt of each observable by its equation of motion, or 0 ± ∞ if unknown.
     """
 
     observables: Estimates
     bond_words: Estimates
     velocities: np.ndarray
+    bonds: Estimates
+    column_velocities: Estimates
 
     @property
     def spins(self) -> np.ndarray:
@@ -63,6 +65,7 @@ class Measurements:
         units: For each of them, its `Quantity.unit`, or 0.
         scales: For each watched quantity, the sum of its Pauli coefficients. Tolerances and errors
             of a sum over the whole system, such as the energy, grow with it.
+        sensitivities: For each observable, its `Quantity.sensitivity`.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -71,11 +74,17 @@ class Measurements:
         self.names, self._quantities = list(named), list(named.values())
         self.families = [quantity.family for quantity in self._quantities]
         self.units = np.array([quantity.unit or 0.0 for quantity in self._quantities])
-        watched = [*named.values(), *bond_words(config.system.lattice)]
-        velocities = spin_velocities(problem.generator, problem.povm, problem.order.tolist())
-        self.velocity_sizes = velocity_sizes(velocities, config.system.size)
-        self._expectations = Expectations([*watched, *velocities], problem.povm, problem.state)
-        self._boundaries = [len(named), len(watched)]
+        self.sensitivities = np.array([quantity.sensitivity for quantity in self._quantities])
+        bonds = config.system.lattice.pairs()
+        equations = EquationsOfMotion(problem.generator, problem.order.tolist())
+        self._velocities = Velocities(problem, equations, self._quantities)
+        of_spins = equations.by_drive(self._quantities[: len(SPINS)])
+        self.velocity_sizes = velocity_sizes(of_spins, config.system.size)
+        mean_words = bond_words(bonds)
+        each_bond = [] if problem.is_companion else [w for b in bonds for w in bond_words([b])]
+        parts = self._quantities, mean_words, of_spins, each_bond, self._velocities.strings
+        self._expectations = Expectations([*chain(*parts)], problem.povm, problem.state)
+        self._boundaries = np.cumsum([len(part) for part in parts[:-1]])
         terms = (quantity.terms for quantity in self._quantities if not quantity.column)
         fewest = max(min(terms), config.system.size / _MOST_EXTRA)
         self._samples = {
@@ -85,12 +94,16 @@ class Measurements:
         # A steady state is a mean over many rows.
         is_single = config.task == "dynamics" and not config.solver.measurement_samples
         self._derived_samples = self._samples[False] * (_MOST_EXTRA if is_single else 1)
-        self.scales = np.maximum([quantity.scale for quantity in watched], 1e-300)
+        self.scales = np.maximum([quantity.scale for quantity in chain(*parts[:2])], 1e-300)
 
     def warning_levels(self, values: np.ndarray) -> np.ndarray:
         """For each observable, the error that brings a warning when it has this value."""
-        sizes = np.maximum(self.units, np.abs(values))
-        return WARNING_LEVEL * np.where(self.units > 0, sizes, 1.0)
+        return WARNING_LEVEL * np.maximum(np.where(self.units > 0, self.units, 1.0), np.abs(values))
+
+    def exact_start(self) -> np.ndarray:
+        """The observables in the config's initial state."""
+        weights = self._problem.generator.weights(self._problem.config.time.start)
+        return ProductState(self._problem.factors).values(self._quantities, weights)
 
     def axes(self) -> dict[str, dict[str, Any]]:
         """For each observable whose columns lie along an axis: that, the columns, their points."""
@@ -123,6 +136,7 @@ class Measurements:
         expectations = self._expectations.to(state.device)
         if frame := self._problem.generator.frame:
             expectations.orient(frame.at(time))
+        pairs = None
         if self._problem.config.on_table:
             values = expectations.exact(state.table() if table is None else table, weights)
             # Ranks on different processors may round differently, and must decide alike.
@@ -132,11 +146,20 @@ class Measurements:
             assert random is not None
             count = ranks.share(self._samples[is_output])
             extra = self._derived_samples / self._samples[True] if is_output else 1.0
-            values, errors = expectations.sampled(state, count, random, weights, True, extra)
-        observables, words, velocities = map(
-            Estimates, np.split(values, self._boundaries), np.split(errors, self._boundaries)
+            pairs = self._velocities.of_pairs(time, expectations.pauli_values, count)
+            values, errors = expectations.sampled(
+                state, count, random, weights, True, extra, pairs.add if pairs else None
+            )
+        observables, words, of_spins, bonds, of_strings = np.split(
+            np.stack([values, errors]), self._boundaries, 1
         )
-        return Reading(observables, words, velocities.values.reshape(-1, len(SPINS)))
+        return Reading(
+            observables=Estimates(*observables),
+            bond_words=Estimates(*words),
+            velocities=of_spins[0].reshape(-1, len(SPINS)),
+            bonds=Estimates(*bonds.reshape(2, -1, words.shape[1])),
+            column_velocities=Estimates(*self._velocities.joined(of_strings, pairs)),
+        )
 
 
 def _samples(terms: float, accuracy: float) -> int:

@@ -15,13 +15,13 @@ _PILOT_SAMPLES = 256
 
 def spin_rows(
     state: Distribution, pauli_values: Tensor, count: int, random: torch.Generator
-) -> Tensor:
-    """`[2, n, 4, count]`: the Pauli values of drawn outcomes, and their conditional means."""
+) -> tuple[Tensor, Tensor]:
+    """`[count, n]` outcomes, and `[2, n, 4, count]`: their Pauli values and conditional means."""
     uniforms = torch.rand((count, state.size), generator=random, device=state.device)
     drawn, conditionals = draw(state.network, uniforms)
     means = torch.stack([conditional.T for conditional in conditionals])
     onehot = drawn.T[:, None] == torch.arange(4, device=state.device)[:, None]
-    return pauli_values.mT @ torch.stack([onehot.float(), means])
+    return drawn, pauli_values.mT @ torch.stack([onehot.float(), means])
 
 
 def pair_means(
@@ -37,7 +37,7 @@ def pair_means(
     The later spin of a pair enters by its conditional mean, less a centre that other samples gave.
     So the estimate has no bias, and none of the noise that a product state would show.
     """
-    centres = spin_rows(state, pauli_values, _PILOT_SAMPLES, random)[1].mean(2).T
+    centres = spin_rows(state, pauli_values, _PILOT_SAMPLES, random)[1][1].mean(2).T
     places = state.places
     is_before = torch.ones(state.size, state.size, device=state.device).triu(1)[:, None]
     pieces = -(-count // (blocks * state.chunk))
@@ -64,4 +64,4 @@ def _pieces(
     together = max(1, state.chunk // size)
     for first in range(0, count, together):
         drawn = size * min(together, count - first)
-        yield from spin_rows(state, pauli_values, drawn, random).split(size, -1)
+        yield from spin_rows(state, pauli_values, drawn, random)[1].split(size, -1)

@@ -8,10 +8,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from lightning_oqs.physics import derived_columns, emission, pauli
-from lightning_oqs.physics.generator import Generator
 from lightning_oqs.physics.lattice import Lattice
-from lightning_oqs.physics.pauli import Operator, PauliSum
-from lightning_oqs.physics.povm import Povm
+from lightning_oqs.physics.pauli import Operator
 from lightning_oqs.physics.quantities import Pairs, Place, Quantity
 from lightning_oqs.physics.system import System
 from lightning_oqs.physics.terms import Sites, placements
@@ -213,37 +211,7 @@ def named_quantities(
     return named
 
 
-def bond_words(lattice: Lattice) -> list[Quantity]:
-    """The 16 Pauli words of two spins, II, IX, ... ZZ, each averaged over the bonds."""
+def bond_words(bonds: Sequence[Sequence[int]]) -> list[Quantity]:
+    """The 16 Pauli words of two spins, II, IX, ... ZZ, each averaged over these bonds."""
     words = ["".join(letters) for letters in itertools.product(pauli.LETTERS, repeat=2)]
-    return [_mean({word: 1}, lattice.pairs()) for word in words]
-
-
-def spin_velocities(generator: Generator, povm: Povm, order: Sequence[int]) -> list[Quantity]:
-    """For each drive at weight 1, its part of d sx/dt, d sy/dt and d sz/dt."""
-    to_pauli = np.linalg.inv(povm.pauli_values)
-    quantities = []
-    for blocks, values in itertools.product(generator.parts, povm.pauli_values.T[1:]):
-        terms: list[PauliSum] = []
-        for support, block in blocks.items():
-            outcomes = np.indices([4] * len(support))
-            change = (values[outcomes].sum(0).ravel() @ block).reshape(outcomes.shape[1:])
-            for _ in support:
-                change = np.tensordot(change, to_pauli, (0, 1))
-            for word in np.argwhere(np.abs(change) > 1e-12 * np.abs(block).max()).tolist():
-                string = sorted((order[k], w) for k, w in zip(support, word, strict=True) if w)
-                terms.append({tuple(string): change[tuple(word)] / generator.size})
-        quantities.append(Quantity({None: pauli.add(terms)}))
-    return quantities
-
-
-def velocity_sizes(velocities: Sequence[Quantity], size: int) -> np.ndarray:
-    """`[2, drives, 3]`: how fast each drive damps sx, sy and sz, and mixes them with the rest."""
-    sizes = np.zeros((2, len(velocities)))
-    for k, velocity in enumerate(velocities):
-        for string, coefficient in velocity.parts[None].items():
-            if [w for _, w in string] == [1 + k % 3]:
-                sizes[0, k] -= coefficient.real
-            elif string:
-                sizes[1, k] += size * abs(coefficient) ** 2
-    return np.stack([sizes[0].clip(min=0), np.sqrt(sizes[1])]).reshape(2, -1, 3)
+    return [_mean({word: 1}, bonds) for word in words]

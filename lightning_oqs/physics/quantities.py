@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lightning_oqs.physics.derived import Derived
+from lightning_oqs.physics.derived import Derived, OfSites
 from lightning_oqs.physics.pauli import PauliSum
 
 
@@ -69,6 +69,18 @@ class Quantity(NamedTuple):
         return 1.0 if self.pairs else sum(sizes)
 
     @property
+    def sensitivity(self) -> float:
+        """Its `scale`, with a string on w > 2 spins counted 3^(w/2 - 1) times.
+
+        The values of such a string on the outcomes have the root mean square 3^(w/2), so an error
+        of the distribution shows that much more in it than in a pair.
+        """
+        if self.column and isinstance(function := self.column.function, OfSites):
+            return self.scale * _magnification(len(function.sites))
+        sizes = [(abs(c), len(s)) for part in self.parts.values() for s, c in part.items()]
+        return self.scale + sum(size * (_magnification(spins) - 1) for size, spins in sizes)
+
+    @property
     def terms(self) -> int:
         """How many Pauli strings or pairs of spins it averages over."""
         return len(self.pairs.sites) if self.pairs else sum(map(len, self.parts.values()))
@@ -85,3 +97,7 @@ class Quantity(NamedTuple):
             centre += weight * part.get((), 0).real
             radius += abs(weight) * sum(abs(c) for string, c in part.items() if string)
         return centre - radius, centre + radius
+
+
+def _magnification(spins: int) -> float:
+    return 3.0 ** max(spins / 2 - 1, 0.0)

@@ -11,7 +11,8 @@ from lightning_oqs import Observable
 from lightning_oqs.estimators import correlations
 from lightning_oqs.estimators.error_model import Symptoms, pooled_gaps
 from lightning_oqs.estimators.expectations import Expectations, MeanAndError
-from lightning_oqs.physics.observables import named_quantities, spin_velocities
+from lightning_oqs.physics.equations_of_motion import EquationsOfMotion
+from lightning_oqs.physics.observables import named_quantities
 
 OBSERVABLES = [
     Observable(name="y", op="Y", each=True),
@@ -27,11 +28,8 @@ def test_exact_values_are_qutips_and_sampled_ones_scatter_by_their_errors(string
     problem = problem_of(plane(2, 2), scramble=0.1, network={"strings": strings, "width": 16})
     state, weights = problem.state.requires_grad_(False), problem.generator.weights(0)
     quantities = list(named_quantities(problem.config.system, OBSERVABLES).values())
-    expectations = Expectations(
-        quantities + spin_velocities(problem.generator, problem.povm, problem.order.tolist()),
-        problem.povm,
-        state,
-    )
+    of_spins = EquationsOfMotion(problem.generator, problem.order.tolist()).by_drive(quantities[:3])
+    expectations = Expectations(quantities + of_spins, problem.povm, state)
     by_site = state.table().view([4] * 4).permute(state.order.argsort().tolist()).double().numpy()
     rho = qutip.Qobj(problem.povm.density_matrix(by_site), dims=[[2] * 4] * 2)
     hamiltonian, jumps, _ = qutip_model(plane(2, 2))
