@@ -54,6 +54,26 @@ class Limits:
 LIMITS = Limits()
 
 
+@dataclass(frozen=True)
+class Stability:
+    """How a step shows that the state holds an oscillation too fast for an explicit rule.
+
+    A phase uses the frequencies of one spin, but a coherence of several spins can turn at their
+    sum. If it has the amplitude a and advances by the angle θ in a step, it adds aθ to the step's
+    change and aθ³/3 to its truncation error. So their ratio is θ²/3, and beyond θ = 1.6 it grows.
+    """
+
+    largest_ratio: float = 0.3
+    # No step is rejected below this phase, where the ratio is that of the fit's noise.
+    least_phase: float = 0.3
+    # Later steps are held to this part of the rejected phase. That limit grows in each of them.
+    shrinking: float = 0.6
+    recovery: float = 1.05
+
+
+STABILITY = Stability()
+
+
 @dataclass
 class StepSizeState:
     """What the controller remembers.
@@ -62,11 +82,13 @@ class StepSizeState:
         wish: The length wished for the next step, and 0 at the start.
         previous: The length of the last step.
         goal: The end of a step of the user's that an envelope has cut into pieces.
+        stable_phase: The limit on the phase that an unstable step has left, if any.
     """
 
     wish: float = 0.0
     previous: float = 0.0
     goal: float | None = None
+    stable_phase: float | None = None
 
 
 class StepSizeController:
@@ -93,7 +115,11 @@ class StepSizeController:
         self._care = config.accuracy**0.25
         self._stable_phase = LIMITS.most_stretch * solver.step_limit
         explicit = min(solver.step_limit / self._care, self._stable_phase)
-        self._longest_phase = solver.step_limit if self._exact else explicit
+        self._usual_phase = solver.step_limit if self._exact else explicit
+
+    @property
+    def _longest_phase(self) -> float:
+        return min(self._usual_phase, self._state.stable_phase or math.inf)
 
     def propose(self, start: float, rarest_outcome: float = RARE) -> Step:
         """The next step. An outcome that starts out rare changes fast, and needs a short one."""
@@ -118,11 +144,12 @@ class StepSizeController:
 
     def accept(self, step: Step, report: Report, chord: float) -> None:
         """`chord` is how far sx, sy or sz strayed from a straight line in the step."""
-        # The part of the change that the network cannot hold also parts predictor and corrector.
-        truncation = max(report.truncation - report.misfit, 0.0)
+        if self._state.stable_phase:
+            recovered = STABILITY.recovery * self._state.stable_phase
+            self._state.stable_phase = recovered if recovered < self._usual_phase else None
         factors = [
             LIMITS.change / self._care / (report.change + 1e-12),
-            (LIMITS.truncation / self._care**3 / (truncation + 1e-12)) ** (1 / 3),
+            (LIMITS.truncation / self._care**3 / (_truncation(report) + 1e-12)) ** (1 / 3),
         ]
         if self._dynamics:
             factors.append((LIMITS.chord / self._care**2 / (chord + 1e-12)) ** 0.5)
@@ -144,6 +171,16 @@ class StepSizeController:
 
     def reject(self, step: Step) -> None:
         self._state.wish, self._state.goal = step.length / 2, None
+
+    def has_outrun_its_rule(self, step: Step, report: Report) -> bool:
+        """Whether the truncation error is large, and comes from an oscillation that would grow."""
+        allowed = LIMITS.truncation / max(self._care, 1.0) ** 3
+        is_large = _truncation(report) > max(allowed, STABILITY.largest_ratio * report.change)
+        return is_large and bool(step.previous) and self.phase(step) > STABILITY.least_phase
+
+    def keep_below(self, step: Step) -> None:
+        """Make the next attempt, and the steps after it, shorter than this unstable one."""
+        self._state.stable_phase = STABILITY.shrinking * self.phase(step)
 
     def phase(self, step: Step) -> float:
         """The step's length times the fastest frequency at its end."""
@@ -232,3 +269,8 @@ class StepSizeController:
         fields = LIMITS.envelope_of_followed_field if generator.follows_fields else 1.0
         lost = max(frequency(bends, fields) * step.length, frequency(bends * is_bump) * span)
         return np.abs(generator.weights.of(values)).max(0), lost <= allowed
+
+
+def _truncation(report: Report) -> float:
+    """The part of the change that the network cannot hold also parts predictor and corrector."""
+    return max(report.truncation - report.misfit, 0.0)

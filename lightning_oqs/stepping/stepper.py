@@ -99,16 +99,7 @@ class Stepper:
         progress, stage = self.progress, self.schedule.stage
         step, report = solver.step, solver.report()
         progress.updates += solver.updates
-        rejected = stage.rejects(report)
-        if self._problem.config.time.step and (rejected or self.controller.is_unstable(step)):
-            progress.doubts.note_long_step(step.start)
-        if rejected:
-            progress.retries += 1
-            check_retries(progress.retries, step, report)
-            if step.instant is None:
-                self.controller.reject(step)
-            return None
-        if isinstance(solver, SampledSolver) and is_worth_refitting(step, report):
+        if self._must_repeat(solver, report):
             progress.retries += 1
             return None
         if frame := self._problem.generator.frame:
@@ -133,6 +124,23 @@ class Stepper:
         progress.time, progress.retries, progress.step_under_way = step.end, 0, False
         self.schedule.count_row()
         return progress.last_row
+
+    def _must_repeat(self, solver: StepSolver, report: Report) -> bool:
+        """If so, the controller has learnt how long the next attempt may be."""
+        step, controller, is_fixed = solver.step, self.controller, self._problem.config.time.step
+        has_diverged = self.schedule.stage.rejects(report)
+        has_outrun = controller.has_outrun_its_rule(step, report)
+        if is_fixed and (has_diverged or has_outrun or controller.is_unstable(step)):
+            self.progress.doubts.note_long_step(step.start)
+        if has_diverged:
+            check_retries(self.progress.retries + 1, step, report)
+            if step.instant is None:
+                controller.reject(step)
+            return True
+        if has_outrun and not is_fixed:
+            controller.keep_below(step)
+            return True
+        return isinstance(solver, SampledSolver) and is_worth_refitting(step, report)
 
     def _row(self, step: Step, report: Report, reading: Reading) -> Row:
         names, (values, errors) = self.measurements.names, reading.observables
