@@ -61,6 +61,7 @@ class Measurements:
 
     Attributes:
         names: The observables' columns.
+        quantities: What each of them is.
         families: For each of them, the observable in the config that it belongs to.
         units: For each of them, its `Quantity.unit`, or 0.
         scales: For each watched quantity, the sum of its Pauli coefficients. Tolerances and errors
@@ -71,21 +72,21 @@ class Measurements:
     def __init__(self, problem: Problem) -> None:
         config, self._problem = problem.config, problem
         named = named_quantities(config.system, config.observables)
-        self.names, self._quantities = list(named), list(named.values())
-        self.families = [quantity.family for quantity in self._quantities]
-        self.units = np.array([quantity.unit or 0.0 for quantity in self._quantities])
-        self.sensitivities = np.array([quantity.sensitivity for quantity in self._quantities])
+        self.names, self.quantities = list(named), list(named.values())
+        self.families = [quantity.family for quantity in self.quantities]
+        self.units = np.array([quantity.unit or 0.0 for quantity in self.quantities])
+        self.sensitivities = np.array([quantity.sensitivity for quantity in self.quantities])
         bonds = config.system.lattice.pairs()
         equations = EquationsOfMotion(problem.generator, problem.order.tolist())
-        self._velocities = Velocities(problem, equations, self._quantities)
-        of_spins = equations.by_drive(self._quantities[: len(SPINS)])
+        self._velocities = Velocities(problem, equations, self.quantities)
+        of_spins = equations.by_drive(self.quantities[: len(SPINS)])
         self.velocity_sizes = velocity_sizes(of_spins, config.system.size)
         mean_words = bond_words(bonds)
         each_bond = [] if problem.is_companion else [w for b in bonds for w in bond_words([b])]
-        parts = self._quantities, mean_words, of_spins, each_bond, self._velocities.strings
+        parts = self.quantities, mean_words, of_spins, each_bond, self._velocities.strings
         self._expectations = Expectations([*chain(*parts)], problem.povm, problem.state)
         self._boundaries = np.cumsum([len(part) for part in parts[:-1]])
-        terms = (quantity.terms for quantity in self._quantities if not quantity.column)
+        terms = (quantity.terms for quantity in self.quantities if not quantity.column)
         fewest = max(min(terms), config.system.size / _MOST_EXTRA)
         self._samples = {
             is_output: config.solver.measurement_samples or _samples(terms, config.accuracy)
@@ -96,6 +97,12 @@ class Measurements:
         self._derived_samples = self._samples[False] * (_MOST_EXTRA if is_single else 1)
         self.scales = np.maximum([quantity.scale for quantity in chain(*parts[:2])], 1e-300)
 
+    @property
+    def samples(self) -> int:
+        """The most that any observable rests on at an output time."""
+        has_derived = any(quantity.column for quantity in self.quantities)
+        return max(self._samples[True], has_derived * self._derived_samples)
+
     def warning_levels(self, values: np.ndarray) -> np.ndarray:
         """For each observable, the error that brings a warning when it has this value."""
         return WARNING_LEVEL * np.maximum(np.where(self.units > 0, self.units, 1.0), np.abs(values))
@@ -103,12 +110,12 @@ class Measurements:
     def exact_start(self) -> np.ndarray:
         """The observables in the config's initial state."""
         weights = self._problem.generator.weights(self._problem.config.time.start)
-        return ProductState(self._problem.factors).values(self._quantities, weights)
+        return ProductState(self._problem.factors).values(self.quantities, weights)
 
     def axes(self) -> dict[str, dict[str, Any]]:
         """For each observable whose columns lie along an axis: that, the columns, their points."""
         axes: dict[str, dict[str, Any]] = {}
-        for name, quantity in zip(self.names, self._quantities, strict=True):
+        for name, quantity in zip(self.names, self.quantities, strict=True):
             if place := quantity.place:
                 empty = {"axis": place.axis, "scale": quantity.scale, "columns": [], "points": []}
                 own = axes.setdefault(quantity.family, empty)
@@ -121,7 +128,7 @@ class Measurements:
     def limits(self, time: float) -> np.ndarray:
         """`[2, observables]`: the least and the largest value that any state could have."""
         weights = self._problem.generator.weights(time)
-        return np.array([quantity.limits(weights) for quantity in self._quantities]).T
+        return np.array([quantity.limits(weights) for quantity in self.quantities]).T
 
     @torch.no_grad()
     def read(

@@ -1,6 +1,6 @@
 """The equations of motion of all pairs of spins at once, evaluated on samples.
 
-Let s_i(a) be a Pauli value of outcome a at spin i, and v_i(b) = Σ_a s_i(a) L(a, b) its velocity. Then
+Let s_i(a) be a Pauli value of outcome a at spin i, with the velocity v_i(b) = Σ_a s_i(a) L(a, b):
 
     d/dt (⟨s_i s_j⟩ - ⟨s_i⟩⟨s_j⟩) = Cov(v_i, s_j) + Cov(s_i, v_j) + ⟨g_ij⟩,
     g_ij(b) = Σ_a (s_i(a) - s_i(b)) (s_j(a) - s_j(b)) L(a, b).
@@ -57,7 +57,7 @@ class PairVelocities:
         count: How many samples there will be in all.
 
     Attributes:
-        found: The velocities of the quantities, from each of several groups of equally many samples.
+        found: The velocities of the quantities, from each of several equal groups of samples.
     """
 
     def __init__(
@@ -138,7 +138,7 @@ class PairVelocities:
 def _derivative(
     function: OfPairs, one: np.ndarray, speeds: np.ndarray, connected: np.ndarray
 ) -> np.ndarray:
-    """The function is linear in the pairs and quadratic in the spins, so this difference is exact."""
+    """The function is linear in pairs and quadratic in spins, so this difference is exact."""
     used = function.letters
     product = np.multiply.outer(speeds[used], one[used])
     two = connected[used][:, :, used] + product + product.transpose(2, 3, 0, 1)

@@ -19,7 +19,7 @@ _MOST_COST_OVER_SPINS, _MOST_COST = 3, 5000
 
 
 class Velocities:
-    """Chooses how each column gets its velocity: from the strings of L†A, from pairs, or not at all.
+    """Gives a column its velocity from the strings of L†A, from all pairs of spins, or not at all.
 
     Args:
         problem: The run.

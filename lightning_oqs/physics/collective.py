@@ -67,7 +67,7 @@ class CorrelationMap(_TwoLetters):
 
     def __init__(self, word: str, columns: np.ndarray) -> None:
         super().__init__(word)
-        self._columns, self._counts = columns.ravel(), np.bincount(columns.ravel())
+        self.columns, self._counts = columns.ravel(), np.bincount(columns.ravel())
 
     def means(self, one: np.ndarray, two: np.ndarray) -> np.ndarray:
         return np.r_[self._averaged(self._matrix(one, two)), one.ravel()]
@@ -77,7 +77,7 @@ class CorrelationMap(_TwoLetters):
         return means[: len(self._counts)] - self._averaged(products)
 
     def _averaged(self, matrix: np.ndarray) -> np.ndarray:
-        return np.bincount(self._columns, matrix.ravel()) / self._counts
+        return np.bincount(self.columns, matrix.ravel()) / self._counts
 
 
 class Moments(OfPairs):

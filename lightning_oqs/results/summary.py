@@ -18,7 +18,7 @@ def summarise(problem: Problem, stepper: Stepper) -> dict[str, Any]:
     errors = _largest_errors(stepper)
     return {
         "observables": _final(stepper),
-        "warnings": warnings_for(problem, stepper.progress, errors, _doubted(stepper), steady),
+        "warnings": warnings_for(problem, stepper, errors, _doubted(stepper), steady),
         "task": config.task,
         "time": row["time"],
         "steps": row["step"],

@@ -1,19 +1,19 @@
 """The reasons to distrust a finished run. Each names the observables, the time and a remedy."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 from lightning_oqs.config.settings import Config
-from lightning_oqs.estimators.error_model import WARNING_LEVEL
 from lightning_oqs.problem import Problem
-from lightning_oqs.stepping.progress import Progress
+from lightning_oqs.results.remedies import listed, remedy
+from lightning_oqs.stepping.doubts import Cause
 from lightning_oqs.stepping.stages import SteadyStage
-
-_NAMES_SHOWN = 6
+from lightning_oqs.stepping.stepper import Stepper
 
 
 def warnings_for(
     problem: Problem,
-    progress: Progress,
+    stepper: Stepper,
     errors: dict[str, float],
     doubted: dict[str, float],
     steady: SteadyStage | None,
@@ -22,82 +22,86 @@ def warnings_for(
 
     `steady` is the last stage of a search.
     """
-    warnings = [*_on_doubts(problem.config, progress, doubted, steady)]
-    warnings += _on_tolerance(problem.config, errors)
+    config, progress, doubts = problem.config, stepper.progress, stepper.progress.doubts
+    causes = _causes(stepper, doubted)
+
+    def remedy_for(name: str) -> str:
+        return remedy(config, causes.get(name, "accuracy"), stepper.measurements.samples)
+
+    warnings = []
+    if steady and not steady.has_converged():
+        when = f" by time {progress.time:.3g}" if progress.time else ""
+        warnings.append(f"The steady state has not converged{when}: {steady.obstacle()}.")
+    if not (steady and steady.unrelaxed()):
+        for time, names in _by_cause(causes, doubts.since):
+            where = "In the steady state" if steady else f"From time {time:.3g}"
+            worst, *others = names
+            rest = f", and {listed(others)} by up to as much" if others else ""
+            warnings.append(
+                f"{where}, {worst} may be off by about {doubted[worst]:.2g}{rest}. "
+                f"{remedy_for(worst)}."
+            )
+    if config.tolerance is not None and max(errors.values()) > config.tolerance:
+        missed = [name for name in _worst_first(errors) if errors[name] > config.tolerance]
+        is_of_effort = causes.get(missed[0], "accuracy") in ("accuracy", "sampling")
+        warnings.append(
+            f"The tolerance, {config.tolerance:g}, is not met in {listed(missed)}: at `accuracy: "
+            f"{config.accuracy:g}` the largest error is {errors[missed[0]]:.2g}. "
+            f"{_next_attempt(config) if is_of_effort else remedy_for(missed[0])}."
+        )
     warnings += problem.inherited_warnings
-    doubts = progress.doubts
     if doubts.unphysical:
         name, (time, value) = min(doubts.unphysical.items(), key=lambda item: item[1][0])
         warnings.append(
-            f"No state can have some of the values of {_listed(list(doubts.unphysical))}: at time "
-            f"{time:.3g}, {name} is {value:.4g}, outside its range. {_remedy(problem.config)}."
+            f"No state can have some of the values of {listed(list(doubts.unphysical))}: at time "
+            f"{time:.3g}, {name} is {value:.4g}, outside its range. {remedy_for(name)}."
         )
     if doubts.overstepped_at is not None:
         warnings.append(
             f"From time {doubts.overstepped_at:.3g} `time.step` is too long for the couplings; "
             "any step that diverged was shortened. Remove the key to let it adapt."
         )
-    if path := problem.window.unseen_path(problem.state.network):
-        warnings.append(
-            f"Spin waves can cross about {path:.0f} couplings, far more than the network sees. "
-            "Any value may be off by more than its error. Run again with `network.window: all`."
-        )
-    for key, reason in problem.survey.unresolved.items():
-        warnings.append(
-            f"system.{key}.envelope {reason}, so a pulse may have been missed, and any observable "
-            "may be wrong. List the start of each pulse in `times`, or give it as a named shape."
-        )
-    return warnings
+    return [*warnings, *_on_the_problem(problem)]
 
 
-def _on_doubts(
-    config: Config, progress: Progress, doubted: dict[str, float], steady: SteadyStage | None
-) -> Iterator[str]:
-    if steady and not steady.has_converged():
-        when = f" by time {progress.time:.3g}" if progress.time else ""
-        yield f"The steady state has not converged{when}: {steady.obstacle()}."
-    if doubted and not (steady and steady.unrelaxed()):
-        where = "In the steady state" if steady else f"From time {progress.doubts.since:.3g}"
-        names = _worst_first(doubted)
-        yield (
-            f"{where}, {_listed(names)} may be off by more than {WARNING_LEVEL:g}, "
-            f"and {names[0]} by about {doubted[names[0]]:.2g}. {_remedy(config)}."
-        )
+def _causes(stepper: Stepper, doubted: dict[str, float]) -> dict[str, Cause]:
+    """Worst first. The columns of one observable share their errors, and so that of the worst."""
+    measurements, noted = stepper.measurements, stepper.progress.doubts.causes
+    families = dict(zip(measurements.names, measurements.families, strict=True))
+    of_family: dict[str, Cause] = {}
+    return {
+        name: of_family.setdefault(families[name], noted.get(name, "accuracy"))
+        for name in _worst_first(doubted)
+    }
+
+
+def _by_cause(causes: dict[str, Cause], since: dict[str, float]) -> list[tuple[float, list[str]]]:
+    """For each cause, its first time and its observables. The earliest comes first."""
+    groups = defaultdict(list)
+    for name, cause in causes.items():
+        groups[cause].append(name)
+    timed = [(min(since.get(name, 0.0) for name in names), names) for names in groups.values()]
+    return sorted(timed, key=lambda group: group[0])
 
 
 def _worst_first(errors: dict[str, float]) -> list[str]:
     return sorted(errors, key=lambda name: -errors[name])
 
 
-def _on_tolerance(config: Config, errors: dict[str, float]) -> Iterator[str]:
-    if config.tolerance is not None and (worst := max(errors.values())) > config.tolerance:
-        missed = [name for name in _worst_first(errors) if errors[name] > config.tolerance]
-        fix = f"Resume with `max_accuracy: {4 * config.accuracy:g}`"
-        if config.next_accuracy is not None:
-            fix = f"Run again with `accuracy: {config.next_accuracy:g}`"
+def _next_attempt(config: Config) -> str:
+    if config.next_accuracy is None:
+        return f"Resume with `max_accuracy: {4 * config.accuracy:g}`"
+    return f"Run again with `accuracy: {config.next_accuracy:g}`"
+
+
+def _on_the_problem(problem: Problem) -> Iterator[str]:
+    if path := problem.window.unseen_path(problem.state.network):
         yield (
-            f"The tolerance, {config.tolerance:g}, is not met in {_listed(missed)}"
-            f": at `accuracy: {config.accuracy:g}` the largest error is {worst:.2g}. {fix}."
+            f"Spin waves can cross about {path:.0f} couplings, far more than the network sees. "
+            "Any value may be off by more than its error. Run again with `network.window: all`."
         )
-
-
-def _remedy(config: Config) -> str:
-    """`accuracy` cannot raise what the user has fixed."""
-    settings = {
-        "time.step": config.time.step,
-        "network.width": config.network.width,
-        "solver.samples": config.solver.samples,
-        "solver.iterations": config.solver.iterations,
-        "solver.measurement_samples": config.solver.measurement_samples,
-    }
-    fixed = [f"`{key}`" for key, value in settings.items() if value is not None]
-    if config.steady.method in ("variational", "fixed_point"):
-        return "Run again with `steady.method: evolution`"
-    without = f" and without {_listed(fixed)}" if fixed else ""
-    return f"Run again with `accuracy: {4 * config.accuracy:g}`{without}"
-
-
-def _listed(names: list[str]) -> str:
-    if len(names) > _NAMES_SHOWN:
-        names = [*names[: _NAMES_SHOWN - 1], f"{len(names) - _NAMES_SHOWN + 1} more"]
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    for key, reason in problem.survey.unresolved.items():
+        yield (
+            f"system.{key}.envelope {reason}, so a pulse may have been missed, and any observable "
+            "may be wrong. List the start of each pulse in `times`, or give it as a named shape."
+        )

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lightning_oqs.estimators.error_model import Symptoms
-from lightning_oqs.estimators.measurements import Reading
+from lightning_oqs.estimators.measurements import Estimates, Measurements, Reading
+from lightning_oqs.estimators.symptoms import Symptoms, beyond_noise, negativity
 from lightning_oqs.physics.generator import Generator
 from lightning_oqs.physics.observables import SPINS
 from lightning_oqs.solvers.base import Report, Step
@@ -26,24 +26,37 @@ TRAPEZOID = Trapezoid()
 
 
 class Audit:
-    """Updates `progress.symptoms`. It must see a step before that step is entered as the last."""
+    """Updates the `symptoms` and `drifts` of a run's progress.
+
+    It must see a step before that step is entered as the last.
+    """
 
     def __init__(
-        self, generator: Generator, velocity_sizes: np.ndarray, progress: Progress
+        self, generator: Generator, measurements: Measurements, progress: Progress
     ) -> None:
-        self._generator, self._velocity_sizes = generator, velocity_sizes
-        self._progress = progress
+        self._generator, self._measurements, self._progress = generator, measurements, progress
 
-    def start(self, reading: Reading) -> None:
-        self._progress.symptoms.add_step(np.zeros(len(SPINS)), reading.bond_words.values)
+    def start(self, step: Step, report: Report, reading: Reading) -> None:
+        """Compare the fit of an entangled initial state with the exact state."""
+        if report.misfit:
+            values, errors = reading.observables
+            misses = beyond_noise(values - self._measurements.exact_start(), errors)
+            self._progress.symptoms.start_misfit = report.misfit
+            self._progress.symptoms.start_misses = misses.tolist()
+        self._check_state(step, reading)
 
-    def time_step(self, step: Step, reading: Reading) -> None:
-        """Compare the change of sx, sy and sz with what their equations of motion demand."""
+    def operation(self, step: Step, report: Report, reading: Reading) -> None:
+        self._progress.symptoms.misfit += report.misfit
+        self._check_state(step, reading)
+
+    def time_step(self, step: Step, report: Report, reading: Reading) -> None:
+        """Compare the change of the observables with what their equations of motion demand."""
         end = step.inside[1]
         before, after = self._velocities(step, reading)
         moved = reading.spins - [self._progress.last_row[name] for name in SPINS]
         drift = moved - step.length * (after + before) / 2
-        damping, mixing = step.length * np.abs(self._generator.weights(end)) @ self._velocity_sizes
+        sizes = self._measurements.velocity_sizes
+        damping, mixing = step.length * np.abs(self._generator.weights(end)) @ sizes
         phase = step.length * self._generator.fastest_frequency(end)
         if self._generator.follows_fields:
             drift *= 0  # The two ends of a step say nothing of the many turns between them.
@@ -52,7 +65,9 @@ class Audit:
         # What the jumps do not damp relaxes through what they do, as in the Zeno effect.
         jumps = self._generator.decay_rate(end) * step.length
         relaxation = np.minimum(damping + mixing**2 / (jumps + 1e-300), jumps)
-        self._progress.symptoms.add_step(drift, reading.bond_words.values, jumps, relaxation)
+        self._progress.symptoms.add_step(drift, jumps, relaxation)
+        self._progress.symptoms.misfit += report.misfit
+        self._check_state(step, reading, phase <= TRAPEZOID.longest_phase and self._is_smooth(step))
 
     def search_step(self, step: Step, report: Report, reading: Reading, slowest: float) -> None:
         """A search forgets its earlier steps. All that counts is that a steady state is at rest.
@@ -61,7 +76,8 @@ class Audit:
         """
         velocity = self._generator.weights(step.end) @ reading.velocities
         symptoms = self._progress.symptoms = Symptoms()
-        symptoms.add_step(velocity * slowest, reading.bond_words.values)
+        symptoms.add_step(velocity * slowest)
+        self._check_state(step, reading)
         cost = report.misfit / step.length if step.length else report.loss
         symptoms.floor = min(cost * slowest, 1.0)
 
@@ -71,6 +87,22 @@ class Audit:
             return 0.0
         before, after = self._velocities(step, reading)
         return float(np.abs(after - before).max()) * step.length / 8
+
+    def _check_state(self, step: Step, reading: Reading, is_smooth: bool = False) -> None:
+        """The positivity of the bonds, and the drift of the user's observables."""
+        progress, (values, errors) = self._progress, reading.observables
+        mean_state = Estimates(reading.bond_words.values, 0 * reading.bond_words.errors)
+        progress.symptoms.negativity = max(negativity(mean_state), negativity(reading.bonds))
+        before = [progress.last_row.get(name, 0.0) for name in self._measurements.names]
+        moved = Estimates(values - before, np.sqrt(2) * errors)
+        decay = self._generator.decay_rate(step.inside[1]) * step.length
+        progress.drifts.add_step(moved, reading.column_velocities, step.length, decay, is_smooth)
+
+    def _is_smooth(self, step: Step) -> bool:
+        """Whether the readings at its ends used the same L as the step. An envelope may jump."""
+        at_ends = [self._generator.weights(time) for time in (step.start, step.end)]
+        inside = [self._generator.weights(time) for time in step.inside]
+        return np.allclose(at_ends, inside, atol=1e-6 * np.abs(inside).max(initial=0.0))
 
     def _velocities(self, step: Step, reading: Reading) -> tuple[np.ndarray, np.ndarray]:
         """d(sx, sy, sz)/dt at the two ends of the step."""

@@ -3,7 +3,8 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from lightning_oqs.estimators.error_model import Symptoms
+from lightning_oqs.estimators.drifts import Drifts
+from lightning_oqs.estimators.symptoms import Symptoms
 from lightning_oqs.schema import plain
 from lightning_oqs.stepping.convergence import History
 from lightning_oqs.stepping.doubts import Doubts
@@ -49,6 +50,7 @@ class Progress:
     network_errors: list[float] = field(default_factory=list)
     step_size: StepSizeState = field(default_factory=StepSizeState)
     symptoms: Symptoms = field(default_factory=Symptoms)
+    drifts: Drifts = field(default_factory=Drifts)
     doubts: Doubts = field(default_factory=Doubts)
     history: History = field(default_factory=History)
 
@@ -61,6 +63,7 @@ class Progress:
         parts = {
             "step_size": StepSizeState(**data["step_size"]),
             "symptoms": Symptoms(**data["symptoms"]),
+            "drifts": Drifts(**data["drifts"]),
             "doubts": Doubts(**data["doubts"]),
             "history": History(**data["history"]),
         }

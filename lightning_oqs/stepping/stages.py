@@ -105,7 +105,7 @@ class Start(Stage):
         return Step(self._progress.time, self._progress.time, effort=EFFORTS.entangled_start)
 
     def accept(self, step: Step, report: Report, reading: Reading) -> None:
-        self._context.audit.start(reading)
+        self._context.audit.start(step, report, reading)
 
     def is_over(self) -> bool:
         return self._progress.rows_in_stage > 0
@@ -128,7 +128,7 @@ class Operations(Stage):
         return Step(time, time, retries=self._progress.retries, instant=instant)
 
     def accept(self, step: Step, report: Report, reading: Reading) -> None:
-        self._context.audit.start(reading)
+        self._context.audit.operation(step, report, reading)
         self._progress.instants += 1
         self._progress.effort = EFFORTS.first_step
 
@@ -159,7 +159,7 @@ class Evolution(Stage):
         return replace(self._time_step(), effort=progress.effort, retries=progress.retries)
 
     def accept(self, step: Step, report: Report, reading: Reading) -> None:
-        self._context.audit.time_step(step, reading)
+        self._context.audit.time_step(step, report, reading)
         self._adapt(step, report, self._context.audit.chord(step, reading))
         self._context.controller.resolve_spin_waves(step.inside[1], reading.bond_words.values)
 

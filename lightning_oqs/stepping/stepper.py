@@ -52,7 +52,7 @@ class Stepper:
             progress.follows_fields, progress.step_size.previous = generator.follows_fields, 0.0
         self.companion: Companion | None = None
         self.measurements = Measurements(problem)
-        self._error_bars = ErrorBars(self.measurements, generator, progress)
+        self._error_bars = ErrorBars(problem, self.measurements, progress)
         of_steps = config.model_copy(update={"accuracy": step_accuracy or config.accuracy})
         slowest = cache(lambda: slowest_time(generator, problem.povm))
         memory = _memory(problem)
@@ -71,7 +71,7 @@ class Stepper:
             method=method,
             controller=self.controller,
             effort=EffortRule(generator, config.task == "steady_state", angle, not config.on_table),
-            audit=Audit(generator, self.measurements.velocity_sizes, progress),
+            audit=Audit(generator, self.measurements, progress),
             rarest_outcome=max(problem.povm.rarest_outcome(problem.factors), _LEAST_PROBABILITY),
             decay_rate=generator.decay_rate(config.time.start),
             slowest_time=slowest,

@@ -129,6 +129,12 @@ def _from_6_to_7(checkpoint: dict[str, Any]) -> None:
     saved["least_accuracy"] = config["accuracy"]
     saved["had_companion"] = config.get("companion", False)
     saved["fingerprints"] = _fingerprints_of_6(config["system"], saved["envelopes"], start, time)
+    for progress in filter(None, (saved["progress"], (saved["companion"] or {}).get("progress"))):
+        progress["drifts"], progress["step_size"]["stable_phase"] = {}, None
+        progress["symptoms"] |= {"misfit": 0.0, "start_misfit": 0.0, "start_misses": []}
+        doubts = progress["doubts"]
+        doubts["since"] = dict.fromkeys(doubts["doubted"], doubts["since"] or 0.0)
+        doubts["causes"] = dict.fromkeys(doubts["doubted"], "accuracy")
 
 
 def _fingerprints_of_6(

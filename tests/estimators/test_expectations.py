@@ -9,7 +9,7 @@ from support.systems import plane, ring
 
 from lightning_oqs import Observable
 from lightning_oqs.estimators import correlations
-from lightning_oqs.estimators.error_model import Symptoms, pooled_gaps
+from lightning_oqs.estimators.error_model import pooled_gaps
 from lightning_oqs.estimators.expectations import Expectations, MeanAndError
 from lightning_oqs.physics.equations_of_motion import EquationsOfMotion
 from lightning_oqs.physics.observables import named_quantities
@@ -84,14 +84,6 @@ def test_the_metric_keeps_digits_and_does_not_hide_a_nan():
     mean, error = metric.compute()
     assert (mean[0].item(), error[0].item()) == (1e4, 1.0)
     assert mean[1].isnan()
-
-
-def test_an_unphysical_pair_and_a_drift_each_raise_the_least_errors():
-    pairs, symptoms = np.eye(4), Symptoms()  # XX = YY = ZZ = 1 has the eigenvalue -1/2.
-    symptoms.add_step(np.zeros(3), pairs.ravel())
-    assert symptoms.least_errors(np.ones(4)) == pytest.approx([0.5] * 4)
-    symptoms.add_step(np.array([0, -0.1, 0]), np.eye(16)[0])
-    assert symptoms.least_errors(np.ones(4)) == pytest.approx([0, 0.1, 0, 0])
 
 
 def test_a_gap_counts_for_its_family_and_for_later_but_not_within_the_noise():

@@ -10,7 +10,7 @@ from support.dense import problem_of
 from support.systems import ring
 
 from lightning_oqs import Config, RunError, TimeSettings
-from lightning_oqs.estimators.measurements import Estimates, Reading
+from lightning_oqs.estimators.measurements import Estimates, Measurements
 from lightning_oqs.physics.generator import Generator
 from lightning_oqs.physics.povm import Povm
 from lightning_oqs.problem import survey_of
@@ -104,6 +104,22 @@ def test_a_rejected_step_is_halved_also_if_the_user_fixed_it_and_then_recovers()
     assert (step.end, controller.propose(0.2).end) == (0.2, 0.6)
 
 
+def test_a_step_whose_truncation_rivals_its_change_limits_the_next_ones_for_a_while():
+    controller = controller_of(wish=1, previous=0.15)
+    usual = controller.propose(1)
+    fast, resolved = Report(0, 0.004, 0.056, 0.033), Report(0, 0.004, 0.2, 0.033)
+    small, misfitted = Report(0, 0, 0.005, 0.005), Report(0, 0.03, 0.056, 0.033)
+    outran = [controller.has_outrun_its_rule(usual, r) for r in (fast, resolved, small, misfitted)]
+    assert outran == [True, False, False, False]
+    controller.keep_below(usual)
+    lengths = []
+    for _ in range(20):
+        lengths.append((step := controller.propose(1)).length)
+        controller.accept(step, EASY, chord=0)
+    assert lengths[0] < lengths[3] < 0.8 * usual.length
+    assert lengths[-1] == pytest.approx(usual.length)
+
+
 def test_a_rare_outcome_shortens_the_first_step():
     assert controller_of().propose(0, 1e-3).length == pytest.approx(0.075 * 0.016, rel=1e-3)
 
@@ -190,18 +206,24 @@ def test_a_search_is_cut_into_slices_that_hold_all_its_updates():
 
 def test_the_audit_finds_the_change_that_the_equations_do_not_explain():
     progress = Progress(last_row={"sx": 0, "sy": 0, "sz": 0.5}, velocities=[[0, 0, -1]])
-    audit = Audit(generator_of(SPIN), np.zeros((2, 1, 3)), progress)
-    spins, words = np.array([0.002, 0, 0.5 - 0.011]), np.eye(16)[0]
-    reading = Reading(Estimates(spins, 0), Estimates(words, 0), np.array([[0, 0, -1.2]]))
-    audit.time_step(Step(0, 0.01), reading)
+    problem = problem_of(SPIN)
+    measurements = Measurements(problem)
+    audit = Audit(problem.generator, measurements, progress)
+    reading = measurements.read(0.01, None, None)._replace(
+        observables=Estimates(np.array([0.002, 0, 0.5 - 0.011]), np.zeros(3)),
+        velocities=np.array([[0, 0, -1.2]]),
+    )
+    audit.time_step(Step(0, 0.01), EASY, reading)
     assert progress.symptoms.drift == pytest.approx((0.002, 0, 0))
     assert audit.chord(Step(0, 0.01), reading) == pytest.approx(0.2 * 0.01 / 8)
 
 
 def test_doubts_keep_their_first_time_and_progress_survives_plain_types():
     progress = Progress(time=1.5, step_size=StepSizeState(0.1, 0.2))
-    for time, error in enumerate([0.01, 0.05, 0.2, 0.02]):
-        progress.doubts.note_errors({"sx": 0.0, "c_1": error}, [0.025] * 2, time)
-    assert progress.doubts == Doubts(1, worst_errors={"sx": 0.0, "c_1": 0.2}, doubted={"c_1": 0.2})
+    causes = [{}, {"c_1": "sampling"}, {"c_1": "misfit"}, {"c_1": "accuracy"}]
+    for time, error in enumerate([0.01, 0.05, 0.2, 0.03]):
+        progress.doubts.note_errors({"sx": 0.0, "c_1": error}, causes[time], time)
+    expected = Doubts({"sx": 0.0, "c_1": 0.2}, {"c_1": 0.2}, {"c_1": "misfit"}, since={"c_1": 1})
+    assert progress.doubts == expected
     restored = Progress.from_dict(progress.to_dict())
     assert replace(restored, symptoms=progress.symptoms) == progress

@@ -16,6 +16,7 @@ from support.running import (
 from support.systems import ring
 
 from lightning_oqs import Config, InputError, Result, State, TimeStep
+from lightning_oqs.estimators.symptoms import Symptoms
 from lightning_oqs.storage.migrations import FORMAT_VERSION
 
 DATA = ROOT / "tests/data"
@@ -94,10 +95,12 @@ def test_all_of_a_search_in_format_1_survives_its_migration():
     assert (progress.stage, progress.rows_in_stage, progress.updates) == (2, 3, 20 + 3 * 6)
     assert vars(progress.history) == before["series"]
     del before["trust"]["residual"]  # Only the fitted estimate used it, whose result is kept.
-    assert vars(progress.symptoms) == before["trust"]
+    assert progress.symptoms == Symptoms(**before["trust"])
     assert progress.network_errors == pytest.approx([before["last_row"]["network_error"]] * 3)
     controls = {"time": progress.time, "effort": progress.effort, "retries": progress.retries}
-    assert controls | vars(progress.step_size) == before["clock"] | {"goal": None}
+    assert controls | vars(progress.step_size) == before["clock"] | dict.fromkeys(
+        ("goal", "stable_phase")
+    )
     for key, weight in old["state_dict"].items():
         assert torch.equal(module.state_dict()[key.replace("strings", "orders")], weight)
     moments = module.configure_optimizers().state_dict()["state"]
