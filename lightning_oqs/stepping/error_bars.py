@@ -16,6 +16,8 @@ from lightning_oqs.stepping.progress import Progress
 
 # A state at the very edge of the range scatters across it. This much of the half-width is no sign.
 _BEYOND_RANGE = 0.01
+# Up to this many warning levels, more effort may still bring an error from the misfit below one.
+_HOPELESS_MISFIT = 4
 
 
 class ErrorBars:
@@ -80,7 +82,8 @@ class ErrorBars:
         self, column: int, sources: dict[Cause, np.ndarray], level: float, sampling: float
     ) -> Cause:
         """The first source that would bring a warning by itself, if there is one."""
-        cause = next((c for c, errors in sources.items() if errors[column] > level), None)
+        least = dict.fromkeys(sources, level) | {"misfit": _HOPELESS_MISFIT * level}
+        cause = next((c for c, errors in sources.items() if errors[column] > least[c]), None)
         if cause is None and sampling > self._progress.network_errors[column]:
             return "sampling"
         if cause not in (None, "accuracy"):

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import qutip
 from support.margins import above, below
-from support.oracle import true_errors
+from support.oracle import qutip_model, spin_operators
 from support.running import run_of, solve
-from support.systems import CHEAP_SAMPLED, ring
+from support.systems import CHEAP_SAMPLED, plane, ring
 
 import lightning_oqs as oqs
 
@@ -20,10 +20,12 @@ INSTANT = {"end": 1e-3, "step": 1e-3}
 @statistical
 def test_a_revival_that_the_network_loses_is_covered_by_a_warning_and_by_the_errors():
     terms = [{"op": "ZZ", "strength": -1.0}, {"op": "X", "strength": -0.3}]
-    lattice = {"shape": [3, 3], "periodic": True}
-    system = ring(lattice=lattice, hamiltonian=terms, jumps=[], initial="+x")
-    result = solve(system, time={"end": 1.5}, accuracy=0.1, companion=False, **SAMPLED)
-    misses = true_errors(result, system)["sx"]
+    system = plane(3, 3, hamiltonian=terms, jumps=[], initial="+x")
+    result = solve(system, time={"end": 1.5}, accuracy=0.03, companion=False, **SAMPLED)
+    hamiltonian, _, rho = qutip_model(system)
+    ket, sx = rho.eigenstates()[1][-1], spin_operators(9)[0]
+    exact = qutip.sesolve(hamiltonian, ket, result.times, e_ops=[sx]).expect[0]
+    misses = np.abs(result.values["sx"] - exact)
     above(misses.max(), 0.1, "miss")
     above(result.total_errors["sx"][-1], misses[-1] / 4, "error")
     since = float(result.warnings[0].split(",")[0].removeprefix("From time "))
@@ -64,28 +66,39 @@ def test_sites_that_stand_still_against_their_equations_drift_though_their_mean_
     assert result.total_errors["sy"][-1] < 0.05
 
 
-@pytest.mark.parametrize(
-    ("name", "symptoms", "settings", "advice"),
-    [
-        ("sx", {"floor": 0.1}, {}, "Run again with `accuracy: 4`."),
-        ("far", {"floor": 0.1}, {}, "Run again with `network.window: all`."),
-        ("s_0", {"floor": 0.1}, {}, "set `network.window: all` first."),
-        ("far", {"misfit": 1.0}, {}, "No remedy is known"),
-        ("far", {"misfit": 1.0}, {"accuracy": 0.25}, "Run again with `accuracy: 1`."),
-        ("far", {}, {"solver": {"measurement_samples": 100}}, "`solver.measurement_samples: 400`"),
-    ],
-)
-def test_a_warning_names_the_remedy_for_its_cause(name, symptoms, settings, advice):
-    watch = [
-        {"name": "far", "op": "XX", "sites": [[0, 7]]},
-        {"name": "s", "structure_factor": "XX", "k": [0]},
-    ]
-    time = {"end": 1e-3, "outputs": [1e-3]}
-    settings = {"observables": watch, "network": {"window": 1}, "companion": False, **settings}
-    run = run_of(ring(14), time=time, **settings)
+def warning_on(name, system, symptoms, **settings):
+    """Of a run of one short step, which starts with these symptoms."""
+    run = run_of(system, time={"end": 1e-3, "outputs": [1e-3]}, companion=False, **settings)
     vars(run.module.progress.symptoms).update(symptoms)
     (warning,) = [text for text in run.fit().warnings if name in text.split(". ")[0]]
-    assert advice in warning
+    return warning
+
+
+@pytest.mark.parametrize(
+    ("symptoms", "accuracy", "advice"),
+    [
+        ({"floor": 0.1}, 1, "sx may be off by about 0.1, and sy and sz by up to as much."),
+        ({"misfit": 0.4}, 1, "Run again with `accuracy: 4`."),
+        ({"misfit": 1.0}, 1, "No remedy is known"),
+        ({"misfit": 1.0}, 0.25, "Run again with `accuracy: 1`."),
+    ],
+)
+def test_more_accuracy_is_advised_unless_the_network_has_lost_the_state(symptoms, accuracy, advice):
+    assert advice in warning_on("sx", ring(2), symptoms, accuracy=accuracy)
+
+
+@pytest.mark.parametrize(
+    ("watch", "floor", "samples", "advice"),
+    [
+        ({"op": "XX", "sites": [[0, 7]]}, 0.5, 500, "Run again with `network.window: all`."),
+        ({"structure_factor": "XX", "k": [0]}, 0.5, 500, "set `network.window: all` first."),
+        ({"op": "XXX", "sites": [[0, 1, 2]]}, 0, 50, "`solver.measurement_samples: 200`"),
+    ],
+)
+def test_the_window_and_the_sampling_have_their_own_remedies(watch, floor, samples, advice):
+    solver = {"iterations": 2, "samples": 48, "measurement_samples": samples}
+    settings = {"observables": {"name": "asked", **watch}, "network": {"window": 1}}
+    assert advice in warning_on("asked", ring(14), {"floor": floor}, solver=solver, **settings)
 
 
 def test_the_warning_level_of_a_large_value_is_relative():
