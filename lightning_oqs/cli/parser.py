@@ -18,7 +18,7 @@ from lightning_oqs.errors import InputError
 from lightning_oqs.schema import Spec, brief, read_spec, suggest, to_seed
 from lightning_oqs.training.callbacks.trainer_check import check_options
 from lightning_oqs.training.time_step import TimeStep
-from lightning_oqs.training.trainer import IN_STUDY, trainer_defaults
+from lightning_oqs.training.trainer import trainer_defaults
 
 
 class _Key(NamedTuple):
@@ -108,7 +108,7 @@ class Cli(LightningCLI):
     """
 
     def __init__(self, args: list[str], name: str) -> None:
-        self._command, self._is_study = COMMANDS[name], name != "fit"
+        self._command = COMMANDS[name]
         super().__init__(
             TimeStep,
             save_config_callback=None,
@@ -166,7 +166,7 @@ class Cli(LightningCLI):
             built = self.parser.instantiate(self.config)
         except (ValueError, ImportError, MisconfigurationException) as error:
             raise InputError(f"trainer: {error}") from None
-        return dict(built.trainer.items(nested=False)) | {IN_STUDY: self._is_study}
+        return dict(built.trainer.items(nested=False))
 
     def config_text(self, seed: int) -> str:
         """A config that repeats this run, in whatever folder it is given."""

@@ -22,6 +22,7 @@ from lightning_oqs.physics.povm import Povm
 from lightning_oqs.physics.quantities import Column, Quantity
 from lightning_oqs.physics.system import System
 from lightning_oqs.physics.table import MAX_TABLE_SPINS, turned
+from lightning_oqs.precision import full_precision
 from lightning_oqs.results import positivity
 from lightning_oqs.schema import as_many, read_spec, to_integer, to_matrix, to_seed
 from lightning_oqs.storage.checkpoints import read_checkpoint
@@ -188,6 +189,7 @@ class State:
         rho, noise = parts[:, 0] + 1j * parts[:, 1]
         return rho, noise, positivity.on_unphysical_state(findings, self.time)
 
+    @full_precision()
     def _estimate(
         self, requested: list[Quantity], samples: int | None, seed: int
     ) -> tuple[np.ndarray, np.ndarray, list[positivity.Finding]]:
@@ -237,6 +239,7 @@ class State:
         *_, findings = self._estimate([], None, 0)
         return positivity.on_unphysical_state([*findings, positivity.of_matrix(rho)], self.time)
 
+    @full_precision()
     def _probabilities(self) -> np.ndarray:
         """p with one axis for each site, in the lattice's order."""
         size = self._state.size

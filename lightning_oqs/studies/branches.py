@@ -152,14 +152,18 @@ class Branches:
             more = more | {"between_delays": self._checks(columns)}
         delays = self._delays[reported]
         columns = {name: trace.at(reported) for name, trace in columns.items()}
-        warnings = [*warnings_of(self._results), *self._plan.warnings]
+        of_runs = warnings_of(self._results)
+        warnings = [*of_runs, *self._plan.warnings]
         worst = max(columns, key=lambda name: columns[name].errors.max())
         sizes = np.maximum(scale, np.abs(columns[worst].values))
         for row in np.flatnonzero(columns[worst].errors > WARNING_LEVEL * sizes)[:1]:
             accuracy = max(result.summary["accuracy"] for result in self._results.values())
+            remedy = f"Run again with `accuracy: {4 * accuracy:g}`"
+            if of_runs:
+                remedy = "The warnings of its runs name the cause"
             warnings.append(
                 f"From the delay {delays[row]:.3g}, {worst} may be off by about "
-                f"{columns[worst].errors.max():.2g}. Run again with `accuracy: {4 * accuracy:g}`."
+                f"{columns[worst].errors.max():.2g}. {remedy}."
             )
         rows = [rows_at(branch, times[reported]) for branch in branches]
         summary = {

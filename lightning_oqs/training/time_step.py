@@ -202,14 +202,21 @@ class TimeStep(SteppingModule):
             self._optimizer.load_state_dict(state)
 
     def _inherit_errors(self, saved: dict[str, Any]) -> None:
-        """A stored state brings its companion, if that stands at its time, or else its error."""
+        """A stored state brings its misfits, and its companion or else its error.
+
+        The companion must stand at the state's time, and must not have broken down.
+        """
         companion, stored, old = self.stepper.companion, saved["companion"], saved["progress"]
         at_rest = saved["config"]["task"] == "steady_state"
-        fits = stored and (at_rest or stored["time"] == old["time"])
+        fits = stored and not stored.get("is_lost") and (at_rest or stored["time"] == old["time"])
+        symptoms = self.progress.symptoms
+        symptoms.misfit, symptoms.start_misfit = (
+            old["symptoms"][k] for k in ("misfit", "start_misfit")
+        )
         if fits and companion is not None and companion.restore(stored):
-            self.progress.symptoms.floor = old["symptoms"]["floor"]
+            symptoms.floor = old["symptoms"]["floor"]
         else:
-            self.progress.symptoms.floor = old["last_row"].get("network_error", 0.0)
+            symptoms.floor = old["last_row"].get("network_error", 0.0)
 
     def _rewind(self, checkpoint: dict[str, Any]) -> None:
         """Make a checkpoint from the middle of a step hold the step's start."""

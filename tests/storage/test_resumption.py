@@ -250,7 +250,8 @@ def test_a_tolerance_that_a_finished_run_misses_is_sought_with_the_new_settings(
 def test_a_run_in_several_parts_remembers_its_least_settings():
     atom = ring(1, hamiltonian=[])
     solve(atom, time={**TIME, "end": 0.05}, accuracy=0.1, companion=False, **CHEAP)
-    solve(atom, resume="last", time={**TIME, "end": 0.1}, accuracy=4, **CHEAP)
+    result = solve(atom, resume="last", time={**TIME, "end": 0.1}, accuracy=4, **CHEAP)
+    assert (result.summary["accuracy"], result.summary["companion"]) == (0.1, False)
     problem = TimeStep.load_from_checkpoint("run").problem
     assert (problem.config.accuracy, problem.config.companion) == (4, True)
     assert (problem.least_accuracy, problem.had_companion) == (0.1, False)

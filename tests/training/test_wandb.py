@@ -21,7 +21,7 @@ from support.systems import CHEAP, plane, ring
 from support.wandb_files import as_dict, logged, stored
 from support.wandb_server import KEY, Server
 
-from lightning_oqs import Result
+from lightning_oqs import Config, Result, sweep
 from lightning_oqs.cli.dashboard import workspace
 from lightning_oqs.cli.main import main
 from lightning_oqs.storage.folder import RunFolder
@@ -270,6 +270,14 @@ def test_each_point_of_a_sweep_has_its_own_run_and_a_single_fit_has_the_agents()
         found = {(run.run_id, run.run_group, run.project) for run in stored("run", point)}
         assert found == {(RunFolder(point).run_id(), "trial", "theirs")}
         assert curve(logged("sz", point), "sz") == curve(rows(point), "sz")
+
+
+def test_a_loggers_id_names_the_group_of_a_study_in_python():
+    config, logger = Config(system=ring(), **SHORT), WandbLogger(id="mine")
+    sweep(config, {"system.jumps[0].rate": [1, 2]}, folder="scan", trainer={"logger": logger})
+    runs = [run for path in Path("scan").rglob("result.json") for run in stored("run", path.parent)]
+    assert len({run.run_id for run in runs} - {"mine"}) == 2
+    assert {run.run_group for run in runs} == {"mine"}
 
 
 def test_lightnings_own_checkpoints_stay_in_the_runs_folder():
