@@ -14,6 +14,7 @@ from lightning_oqs.results.result import Result
 from lightning_oqs.run import Run
 from lightning_oqs.schema import brief, to_seed
 from lightning_oqs.storage.folder import RunFolder, new_folder
+from lightning_oqs.training.trainer import IN_STUDY
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Runs:
     def fit(self, config: Config, start: Any = None) -> Result:
         """A `start` takes the place of `system.initial`, except in the comparison with QuTiP."""
         resume = "last" if self.resume and RunFolder(self.folder).steps() else None
-        arguments = self.trainer() | {"default_root_dir": self.folder}
+        arguments = self.trainer() | {"default_root_dir": self.folder, IN_STUDY: True}
         run = Run(with_start(config, start), self.seed, resume, arguments)
         if start is not None and config.exact:
             record_own_initial(self.folder, config.system.initial)
@@ -89,7 +90,14 @@ def with_start(config: Config, start: Any) -> Config:
 
 
 def warnings_of(results: Mapping[str, Result]) -> list[str]:
-    return [f"In {name}: {text}" for name, result in results.items() for text in result.warnings]
+    """Each with the name of its run, and without those that only quote that of another run."""
+    named = [(name, text) for name, result in results.items() for text in result.warnings]
+    texts = {text for _, text in named}
+    return [
+        f"In {name}: {text}"
+        for name, text in named
+        if not any(text.endswith(f": {other}") for other in texts)
+    ]
 
 
 def warn(messages: Iterable[str]) -> None:
