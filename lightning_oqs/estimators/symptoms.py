@@ -11,8 +11,22 @@ from lightning_oqs.physics.pauli import PAULI
 # Noise of size σ_w in the Pauli means moves an eigenvalue of a two-spin ρ by at most the Frobenius
 # norm ½ √(Σ σ_w²). This many times that is rarely reached, even by the worst of many bonds.
 _EIGENVALUE_NOISE = 1.25
-# The error of a pair is this factor times the square of the summed misfit.
-_ERROR_PER_SQUARED_MISFIT = 0.25
+
+
+@dataclass(frozen=True)
+class MisfitRule:
+    """The least error of a spin or a pair is slope · (M - harmless), for the summed misfit M.
+
+    Chosen with `benchmarks/calibration.py`. Runs that were right stayed below `harmless`. Twice the
+    `largest` error covers a value that has been lost altogether.
+    """
+
+    harmless: float = 0.3
+    slope: float = 0.4
+    largest: float = 0.5
+
+
+MISFIT = MisfitRule()
 
 
 def negativity(words: Estimates) -> float:
@@ -78,7 +92,8 @@ class Symptoms:
         return np.maximum(drift, self.negativity * np.minimum(scales, 1))
 
     def errors_of_misfit(self, sensitivities: np.ndarray) -> np.ndarray:
-        return _ERROR_PER_SQUARED_MISFIT * self.misfit**2 * sensitivities
+        error = MISFIT.slope * (self.misfit - MISFIT.harmless)
+        return min(max(error, 0.0), MISFIT.largest) * sensitivities
 
     def errors_of_start(self, sensitivities: np.ndarray) -> np.ndarray:
         return np.maximum(self.start_misfit * sensitivities, self.start_misses or 0.0)
