@@ -15,14 +15,17 @@ _EIGENVALUE_NOISE = 1.25
 
 @dataclass(frozen=True)
 class MisfitRule:
-    """The least error of a spin or a pair is slope · (M - harmless), for the summed misfit M.
+    """The least error of a spin or a pair is slope · (M - harmless), with M = Σ min(m²/c, c).
+
+    A step has the misfit m and the change c. A misfit that is a small part of the change is mostly
+    noise, which does not add up. One near c means that the network has not followed at all.
 
     Chosen with `benchmarks/calibration.py`. Runs that were right stayed below `harmless`. Twice the
     `largest` error covers a value that has been lost altogether.
     """
 
-    harmless: float = 0.3
-    slope: float = 0.4
+    harmless: float = 0.1
+    slope: float = 0.45
     largest: float = 0.5
 
 
@@ -56,7 +59,7 @@ class Symptoms:
         drift: For sx, sy and sz, their change less what their equations of motion demand.
         negativity: That of the worst bond, or of the mean state of all bonds if that is larger.
         floor: The error of a state that no companion has followed.
-        misfit: The sum of the held-out misfits of the steps.
+        misfit: The sum M of `MisfitRule`.
         start_misfit: That of the fit to an entangled initial state.
         start_misses: For each observable, how far that fit was from its exact value.
     """
@@ -85,6 +88,9 @@ class Symptoms:
         self.start_misfit *= kept
         self.start_misses = [kept * miss for miss in self.start_misses]
         self.drift = tuple((np.exp(-relaxation) * np.array(self.drift) + drift).tolist())
+
+    def add_misfit(self, misfit: float, change: float) -> None:
+        self.misfit += misfit**2 / change if misfit < change else change
 
     def least_errors(self, scales: np.ndarray) -> np.ndarray:
         """From the drift and the negativity. The first of the observables are sx, sy and sz."""

@@ -57,6 +57,7 @@ def _fixed_keys(config: Config) -> list[str]:
         "network.width": config.network.width,
         "solver.samples": config.solver.samples,
         "solver.iterations": config.solver.iterations,
+        "solver.method": None if config.solver.method == "regression" else config.solver.method,
     }
     return [f"`{key}`" for key, value in settings.items() if value is not None]
 

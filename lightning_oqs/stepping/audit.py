@@ -43,11 +43,7 @@ class Audit:
             misses = beyond_noise(values - self._measurements.exact_start(), errors)
             self._progress.symptoms.start_misfit = report.misfit
             self._progress.symptoms.start_misses = misses.tolist()
-        self._check_state(step, reading)
-
-    def operation(self, step: Step, report: Report, reading: Reading) -> None:
-        self._progress.symptoms.misfit += report.misfit
-        self._check_state(step, reading)
+        self.check_state(step, reading)
 
     def time_step(self, step: Step, report: Report, reading: Reading) -> None:
         """Compare the change of the observables with what their equations of motion demand."""
@@ -66,8 +62,8 @@ class Audit:
         jumps = self._generator.decay_rate(end) * step.length
         relaxation = np.minimum(damping + mixing**2 / (jumps + 1e-300), jumps)
         self._progress.symptoms.add_step(drift, jumps, relaxation)
-        self._progress.symptoms.misfit += report.misfit
-        self._check_state(step, reading, phase <= TRAPEZOID.longest_phase and self._is_smooth(step))
+        self._progress.symptoms.add_misfit(report.misfit, report.change)
+        self.check_state(step, reading, phase <= TRAPEZOID.longest_phase and self._is_smooth(step))
 
     def search_step(self, step: Step, report: Report, reading: Reading, slowest: float) -> None:
         """A search forgets its earlier steps. All that counts is that a steady state is at rest.
@@ -77,7 +73,7 @@ class Audit:
         velocity = self._generator.weights(step.end) @ reading.velocities
         symptoms = self._progress.symptoms = Symptoms()
         symptoms.add_step(velocity * slowest)
-        self._check_state(step, reading)
+        self.check_state(step, reading)
         cost = report.misfit / step.length if step.length else report.loss
         symptoms.floor = min(cost * slowest, 1.0)
 
@@ -88,7 +84,7 @@ class Audit:
         before, after = self._velocities(step, reading)
         return float(np.abs(after - before).max()) * step.length / 8
 
-    def _check_state(self, step: Step, reading: Reading, is_smooth: bool = False) -> None:
+    def check_state(self, step: Step, reading: Reading, is_smooth: bool = False) -> None:
         """The positivity of the bonds, and the drift of the user's observables."""
         progress, (values, errors) = self._progress, reading.observables
         mean_state = Estimates(reading.bond_words.values, 0 * reading.bond_words.errors)

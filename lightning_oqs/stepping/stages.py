@@ -128,7 +128,7 @@ class Operations(Stage):
         return Step(time, time, retries=self._progress.retries, instant=instant)
 
     def accept(self, step: Step, report: Report, reading: Reading) -> None:
-        self._context.audit.operation(step, report, reading)
+        self._context.audit.check_state(step, reading)
         self._progress.instants += 1
         self._progress.effort = EFFORTS.first_step
 

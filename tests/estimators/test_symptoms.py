@@ -31,6 +31,19 @@ def test_an_unphysical_pair_raises_all_errors_and_a_drift_its_own():
     assert symptoms.least_errors(np.ones(4)) == pytest.approx([0, 0.1, 0, 0])
 
 
+def test_many_well_fitted_steps_raise_no_error_but_a_few_unfitted_ones_do():
+    def error_after(steps, misfit, change, decay=0.0):
+        symptoms = Symptoms()
+        for _ in range(steps):
+            symptoms.add_step(np.zeros(3), decay)
+            symptoms.add_misfit(misfit, change)
+        return symptoms.errors_of_misfit(np.ones(1))[0]
+
+    assert error_after(500, 0.001, 0.01) == error_after(100, 0.001, 0) == 0
+    assert error_after(20, 0.04, 0.05) > 0.2
+    assert error_after(20, 0.04, 0.05, decay=0.5) == 0
+
+
 def test_a_curve_drifts_only_if_it_does_not_follow_its_velocity():
     """cos 3t in long, uneven steps: right, frozen, with noise, and with no known velocity."""
     random, drifts, drift_seen = np.random.default_rng(SEED), Drifts(), []
