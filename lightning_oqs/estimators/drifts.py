@@ -22,7 +22,7 @@ class Drifts:
         sums: The drift. Like the next two, it decays as exp(-γt) for the mean jump rate γ.
         variances: The part of its sampling variance that does not cancel between steps.
         bends: The largest h |v' - v| so far, which is h² |d²A/dt²|.
-        velocities: The last v, or nothing before the first reading.
+        velocities: The last v, or nothing if none of them is known.
         velocity_errors: Their standard errors; infinite where v is unknown.
     """
 
@@ -39,15 +39,17 @@ class Drifts:
 
         A step that is not smooth is left out. The noise of A at its ends then does not cancel.
         """
+        if not np.isfinite(velocities.errors).any():
+            self.sums, self.velocities = [], []
+            return
         sums = variances = bends = np.zeros_like(velocities.values)
         if self.velocities:
             kept, before = math.exp(-decay), np.array(self.velocities)
-            noise = np.hypot(self.velocity_errors, velocities.errors)
+            noise = (np.square(self.velocity_errors) + velocities.errors**2) / 2
             is_checked = is_smooth & np.isfinite(noise)
             unexplained = moved.values - length * (before + velocities.values) / 2
-            added = np.where(
-                is_checked, (length * np.nan_to_num(noise, posinf=0)) ** 2 / 2, moved.errors**2
-            )
+            added = moved.errors**2
+            added[is_checked] = length**2 * noise[is_checked]
             sums = kept * np.array(self.sums) + is_checked * unexplained
             variances = kept**2 * np.array(self.variances) + added
             bends = is_checked * length * np.abs(velocities.values - before)

@@ -16,6 +16,8 @@ from lightning_oqs.problem import Problem
 # The strings of L†A are measured one by one. All of them may cost this many times those of
 # sx, sy and sz, or this many products of a string and a block of L, whichever is more.
 _MOST_COST_OVER_SPINS, _MOST_COST = 3, 5000
+# The velocities of pairs get their errors from groups of samples, which must not be too small.
+_LEAST_SAMPLES = 64
 
 
 class Velocities:
@@ -49,7 +51,7 @@ class Velocities:
 
     def of_pairs(self, time: float, pauli_values: Tensor, count: int) -> PairVelocities | None:
         """What `count` samples must be added to, if any column is made of pairs of spins."""
-        if not self._of_pairs:
+        if not self._of_pairs or count < _LEAST_SAMPLES:
             return None
         blocks, places = self._problem.generator.blocks_at(time, 1.0), self._problem.state.places
         quantities = [self._columns[k] for k in self._of_pairs]
@@ -59,7 +61,7 @@ class Velocities:
         """`[2, columns]`: the velocities and their standard errors. An unknown one is 0 ± ∞."""
         found = np.repeat([[0.0], [np.inf]], len(self._columns), 1)
         found[:, self._linear] = of_strings
-        if pairs:
+        if pairs is not None:
             groups = torch.as_tensor(np.array(pairs.found), device=self._problem.state.device)
             mean, variance = ranks.mean(torch.stack([groups.mean(0), groups.var(0)])).cpu().numpy()
             found[:, self._of_pairs] = mean, np.sqrt(variance / (len(groups) * ranks.count()))

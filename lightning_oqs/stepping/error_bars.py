@@ -55,7 +55,10 @@ class ErrorBars:
     def _sources(
         self, step: Step, own: Estimates, companion: Companion | None
     ) -> dict[Cause, np.ndarray]:
-        """Estimates of the network's error, of which the largest counts. The gravest is first."""
+        """Estimates of the network's error, of which the largest counts.
+
+        They are ordered as causes: more effort cannot remove an error while an earlier one lasts.
+        """
         symptoms, sensitivities = self._progress.symptoms, self._measurements.sensitivities
         sources: dict[Cause, np.ndarray] = {}
         gaps, floor = np.zeros_like(self._scales), symptoms.floor * self._scales
@@ -64,16 +67,14 @@ class ErrorBars:
                 sources["companion"] = 2 * companion.share * self._scales
             else:
                 gaps = companion.share * self._gaps(step, own, other, companion.is_exact)
-        is_exact = companion is not None and companion.is_exact
         sources["start"] = symptoms.errors_of_start(sensitivities)
         sources["misfit"] = symptoms.errors_of_misfit(sensitivities)
         if self._problem.config.system.checkpoint is not None:
             sources["stored"] = floor
         sources["accuracy"] = np.hypot(gaps, floor)
-        if is_exact:  # The gap is then the error, and the other estimates only tell its cause.
-            return {
-                cause: np.minimum(errors, sources["accuracy"]) for cause, errors in sources.items()
-            }
+        if companion is not None and companion.is_exact:
+            # The gap is then the error, and the other estimates only tell its cause.
+            return {cause: np.minimum(one, sources["accuracy"]) for cause, one in sources.items()}
         checks = symptoms.least_errors(self._scales), self._progress.drifts.least_errors(own.errors)
         sources["accuracy"] = np.max([sources["accuracy"], *checks], axis=0)
         return sources
@@ -84,9 +85,9 @@ class ErrorBars:
         """The first source that would bring a warning by itself, if there is one."""
         least = dict.fromkeys(sources, level) | {"misfit": _HOPELESS_MISFIT * level}
         cause = next((c for c, errors in sources.items() if errors[column] > least[c]), None)
-        if cause is None and sampling > self._progress.network_errors[column]:
-            return "sampling"
-        if cause not in (None, "accuracy"):
+        if cause is None:
+            return "sampling" if sampling > self._progress.network_errors[column] else "accuracy"
+        if cause != "accuracy":
             return cause
         in_part, wholly = self._beyond_window[:, column]
         return "window" if wholly else "partly_window" if in_part else "accuracy"
