@@ -130,6 +130,9 @@ class Stepper:
         step, controller, is_fixed = solver.step, self.controller, self._problem.config.time.step
         has_diverged = self.schedule.stage.rejects(report)
         has_outrun = controller.has_outrun_its_rule(step, report)
+        if self._problem.is_companion:
+            # Its fits are poor on purpose, and it may take risks unless the rule errs far more.
+            has_outrun &= report.truncation > 2 * report.misfit
         if is_fixed and (has_diverged or has_outrun or controller.is_unstable(step)):
             self.progress.doubts.note_long_step(step.start)
         if has_diverged:
