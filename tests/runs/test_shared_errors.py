@@ -92,7 +92,7 @@ def test_more_accuracy_is_advised_unless_the_network_has_lost_the_state(symptoms
     [
         ({"op": "XX", "sites": [[0, 7]]}, 0.5, 500, "Run again with `network.window: all`."),
         ({"structure_factor": "XX", "k": [0]}, 0.5, 500, "set `network.window: all` first."),
-        ({"op": "XXX", "sites": [[0, 1, 2]]}, 0, 50, "`solver.measurement_samples: 200`"),
+        ({"op": "ZZZ", "sites": [[0, 1, 2]]}, 0, 50, "`solver.measurement_samples: 200`"),
     ],
 )
 def test_the_window_and_the_sampling_have_their_own_remedies(watch, floor, samples, advice):
