@@ -24,8 +24,8 @@ class MisfitRule:
     `largest` error covers a value that has been lost altogether.
     """
 
-    harmless: float = 0.1
-    slope: float = 0.45
+    harmless: float = 0.2
+    slope: float = 0.5
     largest: float = 0.5
 
 

@@ -29,7 +29,7 @@ def remedy(config: Config, cause: Cause, samples: int) -> str:
             "again with a higher `accuracy`"
         ),
         "window": (
-            "These pairs of spins lie beyond the network's window. Run again with "
+            "The correlations reach beyond the network's window. Run again with "
             "`network.window: all`"
         ),
         "partly_window": (

@@ -65,14 +65,19 @@ def warnings_for(
 
 
 def _causes(stepper: Stepper, doubted: dict[str, float]) -> dict[str, Cause]:
-    """Worst first. The columns of one observable share their errors, and so that of the worst."""
+    """Worst first. The columns of one observable share their errors, so they get one cause.
+
+    It is that of the worst column. But correlations beyond the window also spoil those within it.
+    """
     measurements, noted = stepper.measurements, stepper.progress.doubts.causes
     families = dict(zip(measurements.names, measurements.families, strict=True))
     of_family: dict[str, Cause] = {}
-    return {
-        name: of_family.setdefault(families[name], noted.get(name, "accuracy"))
-        for name in _worst_first(doubted)
-    }
+    for name in (names := _worst_first(doubted)):
+        cause = noted.get(name, "accuracy")
+        so_far = of_family.setdefault(families[name], cause)
+        if cause == "window" and so_far in ("accuracy", "partly_window"):
+            of_family[families[name]] = cause
+    return {name: of_family[families[name]] for name in names}
 
 
 def _by_cause(causes: dict[str, Cause], since: dict[str, float]) -> list[tuple[float, list[str]]]:

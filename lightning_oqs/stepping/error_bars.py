@@ -42,7 +42,7 @@ class ErrorBars:
         errors = dict(zip(names, total.tolist(), strict=True))
         levels = self._measurements.warning_levels(own.values)
         causes = {
-            names[k]: self._cause(k, sources, levels[k], own.errors[k])
+            names[k]: self._cause(k, sources, levels[k], own)
             for k in np.flatnonzero(total > levels).tolist()
         }
         if self._problem.config.task == "steady_state":
@@ -80,17 +80,20 @@ class ErrorBars:
         return sources
 
     def _cause(
-        self, column: int, sources: dict[Cause, np.ndarray], level: float, sampling: float
+        self, column: int, sources: dict[Cause, np.ndarray], level: float, own: Estimates
     ) -> Cause:
         """The first source that would bring a warning by itself, if there is one."""
         least = dict.fromkeys(sources, level) | {"misfit": _HOPELESS_MISFIT * level}
         cause = next((c for c, errors in sources.items() if errors[column] > least[c]), None)
         if cause is None:
-            return "sampling" if sampling > self._progress.network_errors[column] else "accuracy"
+            is_noise = own.errors[column] > self._progress.network_errors[column]
+            return "sampling" if is_noise else "accuracy"
         if cause != "accuracy":
             return cause
         in_part, wholly = self._beyond_window[:, column]
-        return "window" if wholly else "partly_window" if in_part else "accuracy"
+        if wholly and abs(own.values[column]) > level:
+            return "window"
+        return "partly_window" if in_part else "accuracy"
 
     @cached_property
     def _beyond_window(self) -> np.ndarray:

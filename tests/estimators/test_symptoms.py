@@ -40,7 +40,7 @@ def test_many_well_fitted_steps_raise_no_error_but_a_few_unfitted_ones_do():
         return symptoms.errors_of_misfit(np.ones(1))[0]
 
     assert error_after(500, 0.001, 0.01) == error_after(100, 0.001, 0) == 0
-    assert error_after(20, 0.04, 0.05) > 0.2
+    assert error_after(20, 0.04, 0.05) > 0.15
     assert error_after(20, 0.04, 0.05, decay=0.5) == 0
 
 

@@ -78,7 +78,7 @@ def warning_on(name, system, symptoms, **settings):
     ("symptoms", "accuracy", "advice"),
     [
         ({"floor": 0.1}, 1, "sx may be off by about 0.1, and sy and sz by up to as much."),
-        ({"misfit": 0.2}, 1, "Run again with `accuracy: 4`."),
+        ({"misfit": 0.3}, 1, "Run again with `accuracy: 4`."),
         ({"misfit": 1.0}, 1, "No remedy is known"),
         ({"misfit": 1.0}, 0.25, "Run again with `accuracy: 1`."),
     ],
@@ -90,7 +90,12 @@ def test_more_accuracy_is_advised_unless_the_network_has_lost_the_state(symptoms
 @pytest.mark.parametrize(
     ("watch", "floor", "samples", "advice"),
     [
-        ({"op": "XX", "sites": [[0, 7]]}, 0.5, 500, "Run again with `network.window: all`."),
+        (
+            {"op": "ZZ", "sites": [[0, 1], [0, 7]], "each": True},
+            0.5,
+            500,
+            "Run again with `network.window: all`.",
+        ),
         ({"structure_factor": "XX", "k": [0]}, 0.5, 500, "set `network.window: all` first."),
         ({"op": "ZZZ", "sites": [[0, 1, 2]]}, 0, 50, "`solver.measurement_samples: 200`"),
     ],
