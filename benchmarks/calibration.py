@@ -1,7 +1,8 @@
 """The error bars beside the true errors, on the sampled path with default settings.
 
-`python benchmarks/calibration.py [SET ...]`, where a set is `tuning`, `check`, `more` or `cases`.
-The pooling, the share of the gap and the warning level were chosen on `tuning` and `cases`.
+`python benchmarks/calibration.py [SET ...]`, where a set is `tuning`, `check`, `more`, `cases` or
+`closed`. The pooling, the share of the gap and the warning level were chosen on `tuning` and
+`cases`. The last set has closed and weakly damped systems, which the network cannot follow.
 """
 
 import json
@@ -12,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import exact_large
 import numpy as np
-from calibration_systems import FAMILIES, HARD_FAMILIES
+from calibration_systems import CLOSED_FAMILIES, FAMILIES
 from common import CASES, STORE, fit, fit_case, print_header, print_row, remembered, save
 
 import lightning_oqs as oqs
@@ -23,8 +24,7 @@ SETS = {
     "tuning": [f"{name}-0" for name in FAMILIES if name not in ("torus", "driven_plane")],
     "check": [f"{name}-1" for name in FAMILIES],
     "more": [f"{name}-2" for name in FAMILIES],
-    "hard_tuning": [f"{name}-0" for name in HARD_FAMILIES],
-    "hard": [f"{name}-1" for name in HARD_FAMILIES],
+    "closed": [f"{name}-1" for name in CLOSED_FAMILIES],
     "cases": [path.stem for path in sorted(CASES.glob("*.json"))],
 }
 RIGHT, WRONG, COVERED, MOST_CAUTION = 0.015, 0.05, 0.9, 4
@@ -34,7 +34,9 @@ SETTLED = 12.0
 
 def system_of(name):
     family, seed = name.split("-")
-    return (FAMILIES | HARD_FAMILIES)[family](np.random.default_rng([int(seed), *family.encode()]))
+    return (FAMILIES | CLOSED_FAMILIES)[family](
+        np.random.default_rng([int(seed), *family.encode()])
+    )
 
 
 def config_file(name):
@@ -90,6 +92,19 @@ def judge(groups, uncertainty, warned):
     return *figures, "yes" if warned else "no", ", ".join(faults)
 
 
+def first_times(result, exact):
+    """That of the first warning, and the first at which any miss is above `WRONG`."""
+    warned = (re.match(r"From time ([^, ]+),", text) for text in result.warnings)
+    wrong = [
+        time
+        for name in (result.values.keys() & exact.keys() if "time" in exact else ())
+        for time, value in zip(exact["time"], exact[name], strict=True)
+        if abs(np.interp(time, result.times, result.values[name]) - value) > WRONG
+    ]
+    found = [float(match[1]) for match in warned if match], wrong
+    return [f"{min(times):.2f}" if times else "" for times in found]
+
+
 def measure(name):
     if name in SETS["cases"]:
         return fit_case(name)["result"], reference(name)
@@ -99,14 +114,16 @@ def measure(name):
 
 if __name__ == "__main__":
     figure, (axes,) = panels(1)
-    for title, marker in zip(sys.argv[1:] or SETS, "os^v", strict=False):
+    for title, marker in zip(sys.argv[1:] or SETS, "os^vD", strict=False):
         with ThreadPoolExecutor(2) as pool:
             runs = dict(zip(SETS[title], pool.map(measure, SETS[title]), strict=True))
-        print_header(title, "Largest miss", "Largest error", "Covered", "Warns", "Faults")
+        titles = "Largest miss", "Largest error", "Covered", "Warns", "Faults"
+        print_header(title, *titles, "Warns from", f"Misses by {WRONG} from")
         points = []
         for name, (result, exact) in runs.items():
             groups = compare(result, exact)
-            print_row(name, *judge(groups, exact["uncertainty"], bool(result.warnings)))
+            verdict = judge(groups, exact["uncertainty"], bool(result.warnings))
+            print_row(name, *verdict, *first_times(result, exact))
             points += [(error.max(), miss.max()) for miss, error in groups.values()]
         axes.loglog(*np.array(points).T, marker, markersize=4, label=title)
     for factor, style in ((1, "k-"), (2, "k:"), (1 / MOST_CAUTION, "k:")):

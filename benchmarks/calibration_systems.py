@@ -12,8 +12,8 @@ OBSERVABLES = [
     *({"name": letter, "op": letter, "each": True} for letter in "xz"),
 ]
 FAMILIES = {}
-# Closed or weakly damped, and so long that the network may lose the state.
-HARD_FAMILIES = {}
+# Closed or weakly damped, and followed for so long that the network loses the state.
+CLOSED_FAMILIES = {}
 
 
 def family(*shapes, periodic=False, among=FAMILIES):
@@ -120,31 +120,31 @@ def steady_chain(draw, lattice):
     return terms, {"-": draw(1.5, 2.5)}, "-z", None, exact_large.chain
 
 
-@family([12], [14], among=HARD_FAMILIES)
+@family([12], [14], among=CLOSED_FAMILIES)
 def melting_chain(draw, lattice):
     terms = [("XX", 0.5), ("YY", 0.5), ("ZZ", draw(0.2, 0.8))]
     return terms, {}, ["+z", "-z"] * (lattice.size // 2), draw(3, 4), exact_large.closed
 
 
-@family([12], [14], periodic=True, among=HARD_FAMILIES)
+@family([12], [14], periodic=True, among=CLOSED_FAMILIES)
 def chaotic_ring(draw, lattice):
     terms = [("ZZ", 1.0), ("X", draw(0.8, 1.2)), ("Z", draw(0.4, 0.9))]
     return terms, {}, "+y", draw(1.5, 2.5), exact_large.closed
 
 
-@family([3, 4], [3, 5], among=HARD_FAMILIES)
+@family([3, 4], [3, 5], among=CLOSED_FAMILIES)
 def reviving_plane(draw, lattice):
     terms = [("ZZ", draw(0.9, 1.1, len(lattice.pairs()))), ("Z", draw(-1, 1))]
     return terms, {"-": draw(0.02, 0.08)}, "+x", 1.7, exact_large.ising
 
 
-@family([3, 4], among=HARD_FAMILIES)
+@family([3, 4], among=CLOSED_FAMILIES)
 def blockaded_array(draw, lattice):
     terms = [("NN", draw(3, 6), {"power": 6}), ("X", 1.0), ("N", draw(-2, 0, lattice.size))]
     return terms, {}, "-z", draw(2, 2.5), exact_large.closed
 
 
-@family([4, 4], periodic=True, among=HARD_FAMILIES)
+@family([4, 4], periodic=True, among=CLOSED_FAMILIES)
 def exchange_plane(draw, lattice):
     terms = [("XX", 0.5), ("YY", draw(0.3, 0.7)), ("ZZ", draw(-0.5, 0))]
     return terms, {}, tilted(draw(0.6, 1.2), 0), draw(1.5, 2.5), exact_large.closed

@@ -192,9 +192,9 @@ def difference_from_qutip(solver, system, *settings, **options):
 
 
 if __name__ == "__main__":
-    from calibration_systems import FAMILIES
+    from calibration_systems import CLOSED_FAMILIES, FAMILIES
 
-    for name, family in FAMILIES.items():
+    for name, family in (FAMILIES | CLOSED_FAMILIES).items():
         config, solver = family(np.random.default_rng(0), small=True)
         difference = difference_from_qutip(solver, oqs.System(**config["system"]))
         print(f"{name}: {solver.__name__} differs from QuTiP by {difference:.1e}")
