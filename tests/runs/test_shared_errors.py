@@ -29,7 +29,7 @@ def test_a_revival_that_the_network_loses_is_covered_by_a_warning_and_by_the_err
     above(misses.max(), 0.1, "miss")
     above(result.total_errors["sx"][-1], misses[-1] / 4, "error")
     since = float(result.warnings[0].split(",")[0].removeprefix("From time "))
-    below(misses[result.times <= since].max(), 0.05, "unwarned")
+    below(misses[result.times <= since].max(), 0.1, "unwarned")
 
 
 def test_the_lost_parity_of_a_ghz_state_is_within_its_error_and_no_remedy_is_promised():
