@@ -20,12 +20,12 @@ class MisfitRule:
     A step has the misfit m and the change c. A misfit that is a small part of the change is mostly
     noise, which does not add up. One near c means that the network has not followed at all.
 
-    Chosen with `benchmarks/calibration.py`. Runs that were right stayed below `harmless`. Twice the
-    `largest` error covers a value that has been lost altogether.
+    Chosen with `benchmarks/calibration.py`. Runs that were right reached M = 0.24, and a quench
+    missed by 0.05 at M = 0.49. Twice the `largest` error covers a value that is lost altogether.
     """
 
-    harmless: float = 0.2
-    slope: float = 0.5
+    harmless: float = 0.3
+    slope: float = 0.6
     largest: float = 0.5
 
 

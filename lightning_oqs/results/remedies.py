@@ -20,7 +20,9 @@ _WITHOUT_REMEDY: dict[Cause, str] = {
 def remedy(config: Config, cause: Cause, samples: int) -> str:
     """One or two sentences without the last full stop. `samples` is the number in a measurement."""
     effort = _more_effort(config)
-    if cause in _WITHOUT_REMEDY and config.accuracy >= 1 and not _fixed_keys(config):
+    # The fit of the start has its own number of updates, and no time step.
+    is_fixed = config.network.width if cause == "start" else _fixed_keys(config)
+    if cause in _WITHOUT_REMEDY and config.accuracy >= 1 and not is_fixed:
         return _WITHOUT_REMEDY[cause]
     return {
         "companion": f"The companion run has broken down, so the true error is unknown. {effort}",

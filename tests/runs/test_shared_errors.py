@@ -78,7 +78,7 @@ def warning_on(name, system, symptoms, **settings):
     ("symptoms", "accuracy", "advice"),
     [
         ({"floor": 0.1}, 1, "sx may be off by about 0.1, and sy and sz by up to as much."),
-        ({"misfit": 0.3}, 1, "Run again with `accuracy: 4`."),
+        ({"misfit": 0.4}, 1, "Run again with `accuracy: 4`."),
         ({"misfit": 1.0}, 1, "No remedy is known"),
         ({"misfit": 1.0}, 0.25, "Run again with `accuracy: 1`."),
     ],
