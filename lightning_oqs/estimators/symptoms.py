@@ -21,7 +21,7 @@ class MisfitRule:
     noise, which does not add up. One near c means that the network has not followed at all.
 
     Chosen with `benchmarks/calibration.py`. Runs that were right reached M = 0.24, and a quench
-    missed by 0.05 at M = 0.49. Twice the `largest` error covers a value that is lost altogether.
+    missed by 0.05 at M = 0.45. Twice the `largest` error covers a value that is lost altogether.
     """
 
     harmless: float = 0.3
