@@ -43,6 +43,7 @@ class Sweep:
             with its whole error, `NAME_err`; and `warnings`. A number that a point lacks is NaN.
         missing: The folders of the points that are not finished.
         folder: Where it lies.
+        _axes: The site or wave vector of each column, for the plot and the printed table.
 
     Example:
         >>> import lightning_oqs as oqs

@@ -91,8 +91,9 @@ def test_a_sampled_run_with_every_new_key_resumes_to_the_same_files():
 
 
 def test_a_sweep_of_steady_states_may_move_an_atom_past_another():
-    steady = {"max_steps": 2}
-    config = write_config(system=SYSTEM, task="steady_state", steady=steady, **CHEAP_FIT)
+    """Each atom's own decay is strong, so that only the reading order can forbid a warm start."""
+    steady, system = {"max_steps": 2}, SYSTEM | {"jumps": [{"op": "-", "rate": 3}]}
+    config = write_config(system=system, task="steady_state", steady=steady, **CHEAP_FIT)
     scan = ["--key", "system.lattice.positions[0][0]", "--values", "2.2,2.5,-1.2"]
     assert main(flags(config, "run", *scan, command="sweep")) == 0
     starts = [Path(f"run/value={value}/config.yaml").read_text() for value in (2.5, -1.2)]
