@@ -18,7 +18,7 @@ from common import (
     with_ratio,
 )
 
-from lightning_oqs.physics.table import MAX_TABLE_SPINS
+from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS
 
 WHOLE_STATE = ("xyz3x4_jy18", "disorder6x6", "chain14", "chain32", "bosons6x6", "transport16")
 

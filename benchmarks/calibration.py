@@ -18,7 +18,7 @@ from common import CASES, STORE, fit, fit_case, print_header, print_row, remembe
 
 import lightning_oqs as oqs
 from lightning_oqs.config import reader
-from lightning_oqs.results.plots import panels
+from lightning_oqs.results.plotting.plots import panels
 
 SETS = {
     "tuning": [f"{name}-0" for name in FAMILIES if name not in ("torus", "driven_plane")],

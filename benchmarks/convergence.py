@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from common import fit_case, print_header, print_row, reference_of, save, with_ratio
 
-from lightning_oqs.results.plots import panels
+from lightning_oqs.results.plotting.plots import panels
 
 CASES = ("xyz3x4_jy18", "chain14")
 ACCURACIES = (0.1, 0.25, 1, 4)

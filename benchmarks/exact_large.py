@@ -14,9 +14,9 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import lightning_oqs as oqs
-from lightning_oqs.physics.drives import Weights
-from lightning_oqs.physics.generator import superoperator
-from lightning_oqs.physics.pauli import PAULI, matrix_of, support_of
+from lightning_oqs.physics.generator.blocks import superoperator
+from lightning_oqs.physics.model.drives import Weights
+from lightning_oqs.physics.sites.pauli import PAULI, matrix_of, support_of
 from lightning_oqs.results.exchange import operator_to_qobj
 
 WORDS = np.array([np.kron(a, b).ravel() for a in PAULI for b in PAULI]) / 2

@@ -13,9 +13,9 @@ from common import STORE, case_file, fit, print_header, print_row, remembered, s
 from pytorch_lightning import Callback
 
 from lightning_oqs import Config, System, evolve
-from lightning_oqs.estimators.local_estimator import local_estimator_for
 from lightning_oqs.networks.kernel import bridge
 from lightning_oqs.problem import Problem
+from lightning_oqs.rates.local_estimator import local_estimator_for
 
 ALONE = ("--companion", False)
 

@@ -8,7 +8,7 @@ from common import STORE, case_file, fit, print_header, print_row, save, with_ra
 from rivals import NAMES, rival
 
 from lightning_oqs import Result
-from lightning_oqs.results.plots import draw_curve, panels
+from lightning_oqs.results.plotting.plots import draw_curve, panels
 
 TIMES = np.linspace(0, 2, 21).tolist()
 RIVALS = {"pauli": (2000, {"reach": 2}, "x"), "wigner": (10_000, {}, "--")}

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from lightning_oqs.physics.povm import Povm
+from lightning_oqs.physics.sites.povm import Povm
 
 COLOURS = ["#1f77b4", "#e69f00", "#009e73", "#cc79a7"]  # of the four outcomes
 SIDE, CURRENT, WINDOW = 6, 20, 2

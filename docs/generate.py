@@ -9,8 +9,8 @@ from pathlib import Path
 from lightning_oqs import Config
 from lightning_oqs.cli.usage import COMMANDS
 from lightning_oqs.config import SCHEMA_FILE
-from lightning_oqs.physics.envelopes import Pulse
 from lightning_oqs.physics.geometry.tiling import CELLS
+from lightning_oqs.physics.model.envelopes import Pulse
 
 PAGE = Path(__file__).with_name("config-reference.md")
 BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum"}

@@ -19,15 +19,15 @@ from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.networks.layout import WINDOW, lattice_layout, slot_matrix
 from lightning_oqs.networks.registry import network_class, restore_distribution
 from lightning_oqs.networks.sizing import default_shape
-from lightning_oqs.physics.drives import Drive, Weights, rates_by_site
-from lightning_oqs.physics.frame import is_worth_following
-from lightning_oqs.physics.generator import Generator, Support, are_long_range
-from lightning_oqs.physics.lattice import Lattice
-from lightning_oqs.physics.observables import SPINS
-from lightning_oqs.physics.operations import Instant, Operation
-from lightning_oqs.physics.povm import RARE, Povm, default_povm
-from lightning_oqs.physics.survey import Survey
-from lightning_oqs.physics.symmetry import Symmetries, SymmetryTest, twin_classes
+from lightning_oqs.physics.generator.blocks import Generator, Support, are_long_range
+from lightning_oqs.physics.generator.frame import is_worth_following
+from lightning_oqs.physics.generator.symmetry import Symmetries, SymmetryTest, twin_classes
+from lightning_oqs.physics.geometry.lattice import Lattice
+from lightning_oqs.physics.model.drives import Drive, Weights, rates_by_site
+from lightning_oqs.physics.model.operations import Operation, OperationLayer
+from lightning_oqs.physics.model.survey import EnvelopeSurvey
+from lightning_oqs.physics.observables.observable import SPINS
+from lightning_oqs.physics.sites.povm import RARE, Povm
 from lightning_oqs.schema import brief
 from lightning_oqs.window import AttentionWindow, Origin
 
@@ -68,7 +68,7 @@ class Problem:
         """
         self.config, system = config, config.system
         drives = system.drives()
-        self.survey: Survey = run.survey if run else survey_of(config, drives)
+        self.survey: EnvelopeSurvey = run.survey if run else survey_of(config, drives)
         self.is_companion = run is not None
         self._follows: bool = run._follows if run else _follows_fields(config, drives, self.survey)
         self.factors = system.factors(config.time.start)
@@ -96,8 +96,8 @@ class Problem:
         self.generator = Generator(system, self.povm, self.order.tolist())
         frame = checkpoint and checkpoint["oqs"]["frame"]
         self.instants = system.instants(self.order.tolist())
-        if frame or self._follows or any(instant.turns for instant in self.instants):
-            self.generator.turn(frame["turns"].cpu().numpy() if frame else None, self._follows)
+        if frame or self._follows or any(instant.rotations for instant in self.instants):
+            self.generator.set_frame(frame["turns"].cpu().numpy() if frame else None, self._follows)
         self.start = self._initial_tables()
         origin = run.window.origin if run else self._origin(checkpoint, is_resumed)
         self.window: AttentionWindow = AttentionWindow(
@@ -165,7 +165,7 @@ class Problem:
         """As much of a checkpoint as this class needs to start from its state."""
         frame = self.generator.frame
         described = {
-            "frame": frame and {"turns": torch.tensor(frame.turns)},
+            "frame": frame and {"turns": torch.tensor(frame.rotations)},
             "architecture": asdict(self.architecture),
             "symmetries": torch.tensor(self.symmetries.found),
             "links": torch.from_numpy(self.window.links),
@@ -237,7 +237,7 @@ class Problem:
         marginals = network.conditionals(samples).mean(0).numpy()
         rarest = marginals.min()
         # Channels are left out, or most two-time correlations of nearly pure spins would warn.
-        if self._turns_freely(drives, [instant for instant in self.instants if instant.turns]):
+        if self._turns_freely(drives, [instant for instant in self.instants if instant.rotations]):
             length = np.linalg.norm(marginals @ self.povm.pauli_values[:, 1:], axis=1).max()
             rarest = min(rarest, (1 - length) / 4)
         if rarest < RARE:
@@ -249,9 +249,10 @@ class Problem:
 
     def _default_povm(self, drives: list[Drive]) -> str:
         is_free = self._turns_freely(drives, self.config.system.instants())
-        return default_povm(self.factors, is_free and not self.config.on_table).name
+        is_rare = Povm("cube").rarest_outcome(factor.rho for factor in self.factors) < RARE
+        return "blurred" if is_rare or (is_free and not self.config.on_table) else "cube"
 
-    def _turns_freely(self, drives: list[Drive], instants: list[Instant]) -> bool:
+    def _turns_freely(self, drives: list[Drive], instants: list[OperationLayer]) -> bool:
         """Whether a pure spin can turn away from the axes before anything mixes it."""
         size, peaks = self.config.system.size, self.survey.peaks
         fields, mixing = rates_by_site(drives, size)
@@ -299,10 +300,10 @@ class Problem:
         return Distribution(network, torch.tensor(np.array(paths)))
 
 
-def survey_of(config: Config, drives: list[Drive]) -> Survey:
+def survey_of(config: Config, drives: list[Drive]) -> EnvelopeSurvey:
     time = config.time
     end = time.start if time.end is None else time.end
-    return Survey(Weights(drives), time.start, end, [*time.outputs, *time.keep])
+    return EnvelopeSurvey(Weights(drives), time.start, end, [*time.outputs, *time.keep])
 
 
 @contextmanager
@@ -319,7 +320,7 @@ def _rounded(block: np.ndarray) -> bytes:
     return (np.append(block / size, np.log(size)).round(_DIGITS) + 0.0).tobytes()
 
 
-def _follows_fields(config: Config, drives: list[Drive], survey: Survey) -> bool:
+def _follows_fields(config: Config, drives: list[Drive], survey: EnvelopeSurvey) -> bool:
     """Only the default solver's time steps can use a turning frame."""
     steady = config.task == "steady_state"
     can = config.solver.method == "regression" and config.steady.method == "evolution"

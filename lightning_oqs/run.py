@@ -16,7 +16,7 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError, LimitReached
 from lightning_oqs.networks.kernel import bridge
 from lightning_oqs.results.comparison import compare_with_qutip
-from lightning_oqs.results.plots import save_png
+from lightning_oqs.results.plotting.plots import save_png
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.summary import needs_more_accuracy
 from lightning_oqs.schema import to_seed

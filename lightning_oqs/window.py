@@ -12,9 +12,9 @@ from lightning_oqs.networks.base import Network
 from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.networks.layout import WINDOW, slot_matrix, usual_radius, within_hops
 from lightning_oqs.networks.reach import within_reach
-from lightning_oqs.physics.generator import Generator, Support
-from lightning_oqs.physics.lattice import graph_distances
-from lightning_oqs.physics.spin_waves import SpinWaves
+from lightning_oqs.physics.analysis.spin_waves import SpinWaves
+from lightning_oqs.physics.generator.blocks import Generator, Support
+from lightning_oqs.physics.geometry.lattice import graph_distances
 
 
 class Origin(NamedTuple):

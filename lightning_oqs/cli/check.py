@@ -15,10 +15,10 @@ from lightning_oqs.cli.parser import Cli
 from lightning_oqs.cli.small_copy import small_copy
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError, LimitReached, RunError
-from lightning_oqs.physics.description import describe_lattice
-from lightning_oqs.physics.system import System
-from lightning_oqs.results.plots import save_png
-from lightning_oqs.results.system_picture import draw_system
+from lightning_oqs.physics.model.description import describe_lattice
+from lightning_oqs.physics.model.system import System
+from lightning_oqs.results.plotting.plots import save_png
+from lightning_oqs.results.plotting.system_picture import draw_system
 from lightning_oqs.run import Run
 from lightning_oqs.training.time_step import TimeStep
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from lightning_oqs.physics.initial import Factor
-from lightning_oqs.physics.system import System
-from lightning_oqs.physics.terms import Jump, Placed, Term
+from lightning_oqs.physics.model.initial import Factor
+from lightning_oqs.physics.model.system import System
+from lightning_oqs.physics.model.terms import Jump, Placed, Term
 
 
 def compact_patch(system: System, count: int) -> tuple[dict[str, Any], list[int]]:

@@ -5,8 +5,8 @@ from typing import Any
 from lightning_oqs.cli.patch import compact_patch
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
-from lightning_oqs.physics.observables import Observable, named_quantities
-from lightning_oqs.physics.system import System
+from lightning_oqs.physics.model.system import System
+from lightning_oqs.physics.observables.observable import Observable, named_quantities
 from lightning_oqs.schema import read_spec
 
 _SMALL_SPINS = 6

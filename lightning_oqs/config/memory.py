@@ -13,9 +13,9 @@ import torch
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.layout import WINDOW
-from lightning_oqs.physics.drives import Drive
-from lightning_oqs.physics.generator import are_long_range
-from lightning_oqs.physics.pauli import support_of
+from lightning_oqs.physics.generator.blocks import are_long_range
+from lightning_oqs.physics.model.drives import Drive
+from lightning_oqs.physics.sites.pauli import support_of
 
 
 @dataclass(frozen=True)

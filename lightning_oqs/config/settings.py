@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
-from lightning_oqs.physics.drives import Weights
-from lightning_oqs.physics.observables import Observable, named_quantities
-from lightning_oqs.physics.system import System
-from lightning_oqs.physics.table import MAX_TABLE_SPINS
+from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS
+from lightning_oqs.physics.model.drives import Weights
+from lightning_oqs.physics.model.system import System
+from lightning_oqs.physics.observables.observable import Observable, named_quantities
 from lightning_oqs.schema import (
     ROUND_OFF,
     Count,

@@ -124,12 +124,12 @@ class LatticeTransformer(Network):
         sums = self._attend(self._keys(), samples, tokens)
         return _probabilities(self._feed_forward(sums, self.kind[tokens], cache)).permute(2, 0, 1)
 
-    def pull(self, samples: Tensor, aims: Tensor, limits: Tensor) -> Tensor:
+    def clipped_loss(self, samples: Tensor, targets: Tensor, limits: Tensor) -> Tensor:
         """½ Σ gap², with the gradient Σ gap ∇log P. A gap is P less its aim, within its limit."""
         if self.compiled:
-            return bridge.pull(self, samples, aims, limits)
+            return bridge.clipped_loss(self, samples, targets, limits)
         conditionals = self.conditionals(samples)
-        gaps, logs = (conditionals.detach() - aims).clamp(-limits, limits), conditionals.log()
+        gaps, logs = (conditionals.detach() - targets).clamp(-limits, limits), conditionals.log()
         return (gaps * (gaps / 2 + (logs - logs.detach()))).sum()
 
     @torch.no_grad()

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lightning_oqs.physics.envelopes import Pulse
+from lightning_oqs.physics.model.envelopes import Pulse
 from lightning_oqs.pulser_bridge.channels import Mask
 from lightning_oqs.pulser_bridge.tables import SAMPLES_PER_MICROSECOND
 

@@ -4,7 +4,7 @@ import warnings
 from typing import TYPE_CHECKING
 
 from lightning_oqs.errors import InputError
-from lightning_oqs.physics.system import System
+from lightning_oqs.physics.model.system import System
 from lightning_oqs.pulser_bridge.channels import Mask, drive_terms
 from lightning_oqs.pulser_bridge.interactions import interaction_terms, positions_of
 from lightning_oqs.pulser_bridge.noise import jumps_of

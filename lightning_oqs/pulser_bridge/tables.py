@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lightning_oqs.physics.envelopes import Pulse
+from lightning_oqs.physics.model.envelopes import Pulse
 
 SAMPLES_PER_MICROSECOND = 1000
 

@@ -13,7 +13,7 @@ from scipy.integrate import trapezoid
 from scipy.interpolate import CubicSpline
 
 from lightning_oqs.errors import InputError
-from lightning_oqs.physics.frequencies import highest_frequency
+from lightning_oqs.physics.analysis.frequencies import highest_frequency
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.state import stored_system
 from lightning_oqs.storage.checkpoints import read_checkpoint

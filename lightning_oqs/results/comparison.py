@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lightning_oqs.config.settings import Config
-from lightning_oqs.physics.generator import Generator
-from lightning_oqs.physics.observables import named_quantities
-from lightning_oqs.physics.povm import Povm
-from lightning_oqs.physics.relaxation import slowest_time
-from lightning_oqs.physics.system import System
+from lightning_oqs.physics.analysis.relaxation import slowest_time
+from lightning_oqs.physics.generator.blocks import Generator
+from lightning_oqs.physics.model.system import System
+from lightning_oqs.physics.observables.observable import named_quantities
+from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.results.exact import exact_evolution, exact_steady_state
 from lightning_oqs.results.result import Result
 from lightning_oqs.schema import plain, read_spec

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.sparse.linalg import gcrotmk
 
 from lightning_oqs.errors import RunError
-from lightning_oqs.physics.drives import Weights
-from lightning_oqs.physics.operations import Instant
-from lightning_oqs.physics.pauli import PAULI, contract_sites, expand_sites
-from lightning_oqs.physics.quantities import Pairs, Quantity
-from lightning_oqs.physics.system import System
+from lightning_oqs.physics.model.drives import Weights
+from lightning_oqs.physics.model.operations import OperationLayer
+from lightning_oqs.physics.model.system import System
+from lightning_oqs.physics.observables.quantities import Pairs, Quantity
+from lightning_oqs.physics.sites.pauli import PAULI, contract_sites, expand_sites
 from lightning_oqs.results.exchange import model_of, operator_to_qobj
 from lightning_oqs.solvers.base import Step
 
@@ -61,7 +61,7 @@ def exact_evolution(
     return {name: [row[name] for row in rows] for name in quantities}, rho
 
 
-def _operated(rho: np.ndarray, instant: Instant) -> np.ndarray:
+def _operated(rho: np.ndarray, instant: OperationLayer) -> np.ndarray:
     words = contract_sites(rho, PAULI)
     for matrix in instant.maps(words.ndim):
         words = np.tensordot(words, matrix, (0, 1))

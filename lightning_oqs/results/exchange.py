@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from lightning_oqs.errors import InputError
-from lightning_oqs.physics.drives import Weights
-from lightning_oqs.physics.pauli import PauliSum
-from lightning_oqs.physics.system import System
-from lightning_oqs.physics.table import MAX_TABLE_SPINS
+from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS
+from lightning_oqs.physics.model.drives import Weights
+from lightning_oqs.physics.model.system import System
+from lightning_oqs.physics.sites.pauli import PauliSum
 from lightning_oqs.results.state import State
 
 if TYPE_CHECKING:

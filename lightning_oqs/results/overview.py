@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lightning_oqs.physics.observables import SPINS
+from lightning_oqs.physics.observables.observable import SPINS
 from lightning_oqs.results.labels import column_labels
 from lightning_oqs.results.state import Estimate
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lightning_oqs.estimators.error_model import WARNING_LEVEL
-from lightning_oqs.physics.derived import OfSites
-from lightning_oqs.physics.lattice import Lattice
-from lightning_oqs.physics.pauli import PAULI, expand_sites, spins_of
-from lightning_oqs.physics.quantities import Column, Quantity
+from lightning_oqs.measuring.measurements import WARNING_LEVEL
+from lightning_oqs.physics.geometry.lattice import Lattice
+from lightning_oqs.physics.observables.derived import OfSites
+from lightning_oqs.physics.observables.quantities import Column, Quantity
+from lightning_oqs.physics.sites.pauli import PAULI, expand_sites, spins_of
 
 _NEGATIVE_LIMIT = 2 * WARNING_LEVEL
 _SIGNIFICANT = 3  # standard errors

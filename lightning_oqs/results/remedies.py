@@ -1,7 +1,7 @@
 """What reduces an error, by its cause."""
 
 from lightning_oqs.config.settings import Config
-from lightning_oqs.stepping.doubts import Cause
+from lightning_oqs.stepping.errors.warning_log import Cause
 
 _NAMES_SHOWN = 6
 # These errors do not shrink much when the effort grows.

@@ -13,7 +13,7 @@ from lightning_oqs.notebook import html_paragraph, html_table
 from lightning_oqs.results import labelled
 from lightning_oqs.results.curves import Curves
 from lightning_oqs.results.overview import overview
-from lightning_oqs.results.plots import plot_result, save_png
+from lightning_oqs.results.plotting.plots import plot_result, save_png
 from lightning_oqs.results.state import Estimate, State
 from lightning_oqs.results.tables import write_table
 from lightning_oqs.schema import plain, suggest

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from lightning_oqs.physics.observables import SPINS
+from lightning_oqs.physics.observables.observable import SPINS
 
 # The section `axes` of result.json: for each observable its `axis`, `columns` and `points`.
 Axes = Mapping[str, Mapping[str, Any]]

@@ -11,17 +11,17 @@ import torch
 
 from lightning_oqs import ranks
 from lightning_oqs.errors import InputError
-from lightning_oqs.estimators.expectations import Expectations
+from lightning_oqs.measuring.expectations import Expectations
 from lightning_oqs.networks.registry import restore_distribution
-from lightning_oqs.physics.derived_columns import check_reduced
-from lightning_oqs.physics.drives import Weights
-from lightning_oqs.physics.entanglement import Reduced, nearest_state
-from lightning_oqs.physics.observables import Observable, named_quantities
-from lightning_oqs.physics.pauli import spins_of
-from lightning_oqs.physics.povm import Povm
-from lightning_oqs.physics.quantities import Column, Quantity
-from lightning_oqs.physics.system import System
-from lightning_oqs.physics.table import MAX_TABLE_SPINS, turned
+from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS, rotated
+from lightning_oqs.physics.model.drives import Weights
+from lightning_oqs.physics.model.system import System
+from lightning_oqs.physics.observables.derived_columns import check_reduced
+from lightning_oqs.physics.observables.entanglement import Reduced, nearest_state
+from lightning_oqs.physics.observables.observable import Observable, named_quantities
+from lightning_oqs.physics.observables.quantities import Column, Quantity
+from lightning_oqs.physics.sites.pauli import spins_of
+from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.precision import full_precision
 from lightning_oqs.results import positivity
 from lightning_oqs.schema import as_many, read_spec, to_integer, to_matrix, to_seed
@@ -107,7 +107,7 @@ class State:
         self._state = restore_distribution(saved).requires_grad_(False)
         self._povm = Povm(saved["oqs"]["architecture"]["povm"])
         frame = saved["oqs"]["frame"]
-        self._turns = frame and frame["turns"].numpy()
+        self._rotations = frame and frame["turns"].numpy()
         self._system = stored_system(saved)
 
     @classmethod
@@ -198,8 +198,8 @@ class State:
             raise InputError(f"samples: {samples} gives no error bar; use {_LEAST_SAMPLES} or more")
         check, count = positivity.PositivityCheck(self._system.lattice, requested), len(requested)
         expectations = Expectations([*requested, *check.quantities], self._povm, self._state)
-        if self._turns is not None:
-            expectations.orient(self._turns)
+        if self._rotations is not None:
+            expectations.orient(self._rotations)
         if samples is None and self._state.size <= MAX_TABLE_SPINS:
             values = expectations.exact(self._state.table(), self._weights)
             errors = np.zeros_like(values)
@@ -248,8 +248,8 @@ class State:
                 f"ρ of {size} spins is too large (the limit is {MAX_TABLE_SPINS}); use `measure`"
             )
         table = self._state.table().double()
-        if self._turns is not None:
-            table = turned(table, self._turns, self._povm)
+        if self._rotations is not None:
+            table = rotated(table, self._rotations, self._povm)
         table = table.view([4] * size)
         return (table / table.sum()).permute(self._state.order.argsort().tolist()).numpy()
 

@@ -12,8 +12,8 @@ import numpy as np
 from lightning_oqs.errors import InputError
 from lightning_oqs.notebook import new_figure
 from lightning_oqs.results.labels import column_labels
-from lightning_oqs.results.maps import Colours, draw_cells
-from lightning_oqs.results.plots import draw_curve, keep_noise_small
+from lightning_oqs.results.plotting.maps import Colours, draw_cells
+from lightning_oqs.results.plotting.plots import draw_curve, keep_noise_small
 from lightning_oqs.results.selection import Axes, grouped, requested_first
 from lightning_oqs.storage.files import write_atomically
 

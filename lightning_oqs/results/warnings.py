@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from lightning_oqs.config.settings import Config
 from lightning_oqs.problem import Problem
 from lightning_oqs.results.remedies import listed, remedy
-from lightning_oqs.stepping.doubts import Cause
+from lightning_oqs.stepping.errors.warning_log import Cause
 from lightning_oqs.stepping.stages import SteadyStage
 from lightning_oqs.stepping.stepper import Stepper
 

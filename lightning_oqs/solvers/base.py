@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from lightning_oqs import ranks
-from lightning_oqs.estimators.costs import trapezoid_cost
-from lightning_oqs.estimators.local_estimator import LocalEstimator, local_estimator_for
 from lightning_oqs.networks.distribution import Distribution
-from lightning_oqs.physics.generator import EVEN_PACE, Pace
-from lightning_oqs.physics.operations import Instant
+from lightning_oqs.physics.generator.blocks import EQUAL_FACTORS, TermFactors
+from lightning_oqs.physics.model.operations import OperationLayer
 from lightning_oqs.problem import Problem
+from lightning_oqs.rates.local_estimator import LocalEstimator, local_estimator_for
+from lightning_oqs.solvers.l1_cost import trapezoid_cost
 from lightning_oqs.solvers.soap import Soap
 
 # A minibatch: `samples`, which is `[batch, n]`, and whatever else the loss needs for each of them.
@@ -58,7 +58,7 @@ class Step:
     effort: float = 1.0
     span: tuple[float, float] = (0.0, 1.0)
     retries: int = 0
-    instant: Instant | None = field(default=None, compare=False)
+    instant: OperationLayer | None = field(default=None, compare=False)
 
     @property
     def length(self) -> float:
@@ -130,7 +130,7 @@ class StepSolver:
     # Whether the target has no error from the length of the step.
     exact_in_time: ClassVar[bool] = False
     # How much each kind of term counts towards the frequency in `step_limit`.
-    pace: ClassVar[Pace] = EVEN_PACE
+    term_factors: ClassVar[TermFactors] = EQUAL_FACTORS
     # The angle by which an oscillation may advance in a step before the rule makes it grow.
     stable_angle: ClassVar[float] = math.inf
     # p of every outcome at the last `report`, if that had to compute it.

@@ -2,9 +2,9 @@
 
 from lightning_oqs.plugins import find_class
 from lightning_oqs.solvers.base import StepSolver
-from lightning_oqs.solvers.l1 import PaperSolver
-from lightning_oqs.solvers.sampled import SampledSolver
-from lightning_oqs.solvers.table import TableSolver
+from lightning_oqs.solvers.paper.l1 import PaperSolver
+from lightning_oqs.solvers.regression.sampled import SampledSolver
+from lightning_oqs.solvers.regression.table import TableSolver
 
 
 def solver_class(name: str, *, on_table: bool, may_import: bool) -> type[StepSolver]:

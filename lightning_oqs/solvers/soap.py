@@ -10,7 +10,7 @@ from torch import Tensor
 State = dict[str, Any]
 
 
-class Pace(NamedTuple):
+class Intervals(NamedTuple):
     """Updates between two additions to the covariances, and between two diagonalisations."""
 
     observe: int
@@ -23,8 +23,8 @@ class Tuning:
 
     largest_side: int = 160  # A longer side of a matrix is left to plain Adam.
     early_updates: int = 10  # The bases are found anew at each of these.
-    thorough: Pace = Pace(observe=1, diagonalise=20)  # noqa: RUF009
-    thrifty: Pace = Pace(observe=4, diagonalise=40)  # noqa: RUF009
+    thorough: Intervals = Intervals(observe=1, diagonalise=20)  # noqa: RUF009
+    thrifty: Intervals = Intervals(observe=4, diagonalise=40)  # noqa: RUF009
     eps: float = 1e-10
 
 
@@ -52,17 +52,19 @@ class Soap(torch.optim.Optimizer):
             loss = closure() if closure else None
         for group in self.param_groups:
             if parameters := [p for p in group["params"] if p.grad is not None]:
-                pace = TUNING.thrifty if group["thrifty"] else TUNING.thorough
-                self._move(parameters, pace, group["lr"], *group["betas"])
+                intervals = TUNING.thrifty if group["thrifty"] else TUNING.thorough
+                self._move(parameters, intervals, group["lr"], *group["betas"])
         return loss
 
     def _move(
-        self, parameters: list[Tensor], pace: Pace, rate: float, fast: float, slow: float
+        self, parameters: list[Tensor], intervals: Intervals, rate: float, fast: float, slow: float
     ) -> None:
         """The tensors are so small that the number of calls is the cost, hence `_foreach`."""
         states = [self.state[parameter] for parameter in parameters]
         rotated = [
-            _observe(self.state[p], p.grad, slow, pace) for p in parameters if p.grad is not None
+            _observe(self.state[p], p.grad, slow, intervals)
+            for p in parameters
+            if p.grad is not None
         ]
         means, squares = ([state[key] for state in states] for key in ("mean", "square"))
         torch._foreach_lerp_(means, rotated, 1 - fast)
@@ -82,20 +84,20 @@ class Soap(torch.optim.Optimizer):
             parameter.sub_(direction if parameter.ndim > 1 else direction[0], alpha=rate)
 
 
-def _observe(state: State, gradient: Tensor, slow: float, pace: Pace) -> Tensor:
+def _observe(state: State, gradient: Tensor, slow: float, intervals: Intervals) -> Tensor:
     """Count a gradient in, and return it in the current bases."""
     gradient = gradient if gradient.ndim > 1 else gradient[None]
     if not state:
         state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
     count = state["count"] = state["count"] + 1
     early = count < TUNING.early_updates
-    if early or count % pace.observe == 0:
-        weight = 1 - slow ** (1 if early else pace.observe)
+    if early or count % intervals.observe == 0:
+        weight = 1 - slow ** (1 if early else intervals.observe)
         for side, matrix in (("left", gradient), ("right", gradient.mT)):
             if matrix.shape[-2] <= TUNING.largest_side:
                 covariance = matrix @ matrix.mT
                 state.setdefault(side, covariance).lerp_(covariance, weight)
-                if early or count % pace.diagonalise == 0:
+                if early or count % intervals.diagonalise == 0:
                     _refresh_basis(state, side)
     if "left_basis" in state:
         gradient = state["left_basis"].mT @ gradient

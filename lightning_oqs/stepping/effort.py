@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from lightning_oqs.physics.generator import Generator
-from lightning_oqs.physics.pauli import is_hermitian, support_of
+from lightning_oqs.physics.generator.blocks import Generator
+from lightning_oqs.physics.sites.pauli import is_hermitian, support_of
 
 
 @dataclass(frozen=True)

@@ -3,13 +3,13 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from lightning_oqs.estimators.drifts import Drifts
-from lightning_oqs.estimators.symptoms import Symptoms
 from lightning_oqs.schema import plain
-from lightning_oqs.stepping.convergence import History
-from lightning_oqs.stepping.doubts import Doubts
+from lightning_oqs.stepping.control.convergence import History
+from lightning_oqs.stepping.control.step_size import StepSizeState
 from lightning_oqs.stepping.effort import EFFORTS
-from lightning_oqs.stepping.step_size import StepSizeState
+from lightning_oqs.stepping.errors.drifts import Drifts
+from lightning_oqs.stepping.errors.symptoms import Symptoms
+from lightning_oqs.stepping.errors.warning_log import WarningLog
 
 # A line of observables.csv, by column.
 Row = dict[str, Any]
@@ -51,7 +51,7 @@ class Progress:
     step_size: StepSizeState = field(default_factory=StepSizeState)
     symptoms: Symptoms = field(default_factory=Symptoms)
     drifts: Drifts = field(default_factory=Drifts)
-    doubts: Doubts = field(default_factory=Doubts)
+    doubts: WarningLog = field(default_factory=WarningLog)
     history: History = field(default_factory=History)
 
     def to_dict(self) -> dict[str, Any]:
@@ -64,7 +64,7 @@ class Progress:
             "step_size": StepSizeState(**data["step_size"]),
             "symptoms": Symptoms(**data["symptoms"]),
             "drifts": Drifts(**data["drifts"]),
-            "doubts": Doubts(**data["doubts"]),
+            "doubts": WarningLog(**data["doubts"]),
             "history": History(**data["history"]),
         }
         return cls(**data | parts)

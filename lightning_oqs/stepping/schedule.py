@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lightning_oqs.stepping import stages
-from lightning_oqs.stepping.convergence import History
+from lightning_oqs.stepping.control.convergence import History
 from lightning_oqs.stepping.progress import Progress
 from lightning_oqs.stepping.stages import Context, Stage
 

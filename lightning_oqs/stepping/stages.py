@@ -8,18 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lightning_oqs.config.settings import Config
-from lightning_oqs.estimators.measurements import Estimates, Reading
-from lightning_oqs.physics.operations import Instant
+from lightning_oqs.measuring.measurements import Estimates, Reading
+from lightning_oqs.physics.model.operations import OperationLayer
 from lightning_oqs.solvers.base import Report, Step, StepSolver
-from lightning_oqs.solvers.l1 import FixedPointSolver, InterpolatedSolver, VariationalSolver
-from lightning_oqs.solvers.operation import OperationFit
-from lightning_oqs.solvers.table import InitialFit
-from lightning_oqs.stepping.audit import Audit
-from lightning_oqs.stepping.convergence import CRITERIA
-from lightning_oqs.stepping.divergence import has_diverged
+from lightning_oqs.solvers.paper.l1 import FixedPointSolver, InterpolatedSolver, VariationalSolver
+from lightning_oqs.solvers.regression.operation import OperationFit
+from lightning_oqs.solvers.regression.table import InitialFit
+from lightning_oqs.stepping.control.convergence import CRITERIA
+from lightning_oqs.stepping.control.divergence import has_diverged
+from lightning_oqs.stepping.control.step_size import StepSizeController
 from lightning_oqs.stepping.effort import EFFORTS, EffortRule
+from lightning_oqs.stepping.errors.audit import Audit
 from lightning_oqs.stepping.progress import Progress
-from lightning_oqs.stepping.step_size import StepSizeController
 
 _UPDATES_PER_ROW = 10
 # A search has converged if sx, sy and sz would move by less than this many tolerances.
@@ -119,7 +119,7 @@ class Operations(Stage):
 
     name, solver = "operation", OperationFit
 
-    def __init__(self, context: Context, instants: Sequence[Instant]) -> None:
+    def __init__(self, context: Context, instants: Sequence[OperationLayer]) -> None:
         super().__init__(context)
         self._instants = instants
 

@@ -5,22 +5,22 @@ from functools import cache
 
 import torch
 
-from lightning_oqs.estimators.measurements import Measurements, Reading
-from lightning_oqs.physics.observables import SPINS
-from lightning_oqs.physics.relaxation import slowest_time
+from lightning_oqs.measuring.measurements import Measurements, Reading
+from lightning_oqs.physics.analysis.relaxation import slowest_time
+from lightning_oqs.physics.observables.observable import SPINS
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.base import Report, Step, StepSolver
-from lightning_oqs.solvers.sampled import SampledSolver
-from lightning_oqs.stepping.audit import Audit
-from lightning_oqs.stepping.averaging import Averaging
-from lightning_oqs.stepping.companion import Companion
-from lightning_oqs.stepping.divergence import check_retries, is_worth_refitting
+from lightning_oqs.solvers.regression.sampled import SampledSolver
+from lightning_oqs.stepping.control.divergence import check_retries, is_worth_refitting
+from lightning_oqs.stepping.control.magnus_error import MagnusError
+from lightning_oqs.stepping.control.step_size import StepSizeController
 from lightning_oqs.stepping.effort import EffortRule
-from lightning_oqs.stepping.error_bars import ErrorBars
+from lightning_oqs.stepping.errors.audit import Audit
+from lightning_oqs.stepping.errors.companion import Companion
+from lightning_oqs.stepping.errors.error_bars import ErrorBars
 from lightning_oqs.stepping.progress import Progress, Row
 from lightning_oqs.stepping.schedule import Schedule, stages_for
 from lightning_oqs.stepping.stages import Context, Operations
-from lightning_oqs.stepping.step_size import StepSizeController
 
 # Sampling cannot find an outcome of probability zero, so the first step raises it to this.
 _LEAST_PROBABILITY = 5e-4
@@ -47,9 +47,9 @@ class Stepper:
         self._problem, self.progress = problem, progress
         if generator.frame:
             generator.frame.time = progress.time
-        if progress.follows_fields != generator.follows_fields:
+        if progress.follows_fields != generator.in_rotating_frame:
             # A later `time.end` can bring the frame in. The last step then says nothing of this.
-            progress.follows_fields, progress.step_size.previous = generator.follows_fields, 0.0
+            progress.follows_fields, progress.step_size.previous = generator.in_rotating_frame, 0.0
         self.companion: Companion | None = None
         self.measurements = Measurements(problem)
         self._error_bars = ErrorBars(problem, self.measurements, progress)
@@ -57,13 +57,13 @@ class Stepper:
         slowest = cache(lambda: slowest_time(generator, problem.povm))
         memory = _memory(problem)
         self._averaging = None
-        if generator.follows_fields and not method.exact_in_time:
+        if generator.in_rotating_frame and not method.exact_in_time:
             lasting = slowest() if config.task == "steady_state" else memory
-            self._averaging = Averaging(generator, lasting, of_steps.accuracy)
+            self._averaging = MagnusError(generator, lasting, of_steps.accuracy)
         self.controller = StepSizeController(
             of_steps, generator, problem.survey, method, progress.step_size, self._averaging
         )
-        is_fitted = not (method.exact_in_time or generator.follows_fields)
+        is_fitted = not (method.exact_in_time or generator.in_rotating_frame)
         angle = generator.fastest_field(problem.survey.peaks) * memory if is_fitted else 0.0
         context = Context(
             config=config,
@@ -72,7 +72,9 @@ class Stepper:
             controller=self.controller,
             effort=EffortRule(generator, config.task == "steady_state", angle, not config.on_table),
             audit=Audit(generator, self.measurements, progress),
-            rarest_outcome=max(problem.povm.rarest_outcome(problem.factors), _LEAST_PROBABILITY),
+            rarest_outcome=max(
+                problem.povm.rarest_outcome(f.rho for f in problem.factors), _LEAST_PROBABILITY
+            ),
             decay_rate=generator.decay_rate(config.time.start),
             slowest_time=slowest,
             scales=self.measurements.scales,
@@ -104,8 +106,8 @@ class Stepper:
             return None
         if frame := self._problem.generator.frame:
             frame.advance(step.end)
-        if step.instant and step.instant.turns:
-            self._problem.generator.rotate(step.instant.turns)
+        if step.instant and step.instant.rotations:
+            self._problem.generator.rotate(step.instant.rotations)
         # Any of a companion's rows may be the one nearest to an output of the run.
         is_output = self._problem.is_companion or self.controller.times.is_output(step.end)
         self.reading = reading = self.measurements.read(

@@ -1,6 +1,6 @@
 """Recognises the envelopes that are Python functions, which a checkpoint cannot hold.
 
-A run evaluates each of them at about 10⁵ times before it starts; see `Survey`. A checkpoint holds
+`EnvelopeSurvey` evaluates each of them at about 10⁵ times before a run starts. A checkpoint holds
 those times. For each block of consecutive times it also holds the norm of the values and two
 random linear combinations of them. Unlike a hash, these can be compared up to round-off, so the run
 may resume on a machine with another mathematical library.
@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from lightning_oqs.physics.envelopes import Envelope, Pulse, sampler
-from lightning_oqs.physics.survey import RESOLUTION, Survey
-from lightning_oqs.physics.system import System
+from lightning_oqs.physics.model.envelopes import Envelope, Pulse, sampler
+from lightning_oqs.physics.model.survey import RESOLUTION, EnvelopeSurvey
+from lightning_oqs.physics.model.system import System
 
 # These are part of the checkpoint format. NumPy promises never to change `RandomState`.
 _BLOCK = 2048
@@ -31,7 +31,7 @@ def envelope_values(system: System, time: float) -> list[list[list[float]]]:
     return [np.c_[values.real, values.imag].tolist() for values in samples]
 
 
-def fingerprints(system: System, survey: Survey, until: float) -> dict[str, Any] | None:
+def fingerprints(system: System, survey: EnvelopeSurvey, until: float) -> dict[str, Any] | None:
     """What a checkpoint at the time `until` holds of the functions, if there are any."""
     if not (functions := _functions(system)):
         return None
@@ -71,7 +71,7 @@ def changed_envelopes(system: System, stored: dict[str, Any] | None, until: floa
 
 
 def missed_pulses(
-    system: System, survey: Survey, stored: dict[str, Any] | None, until: float
+    system: System, survey: EnvelopeSurvey, stored: dict[str, Any] | None, until: float
 ) -> Iterator[str]:
     """A message for each function in which a new `survey` finds a pulse between the old times."""
     if stored is None or not stored["is_survey"]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from lightning_oqs.config.settings import Config, TimeSettings
 from lightning_oqs.errors import InputError
-from lightning_oqs.physics.uniqueness import least_local_damping
+from lightning_oqs.physics.analysis.uniqueness import least_local_damping
 from lightning_oqs.storage.checkpoints import read_checkpoint
 from lightning_oqs.storage.folder import RunFolder, find_checkpoint
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
-from lightning_oqs.physics.survey import Survey
+from lightning_oqs.physics.model.survey import EnvelopeSurvey
 from lightning_oqs.schema import brief
 from lightning_oqs.storage.fingerprints import changed_envelopes, missed_pulses
 
@@ -44,7 +44,7 @@ def check_same_run(config: Config, saved: dict[str, Any]) -> None:
             raise InputError(f"time.keep: the run is past {kept:g} and did not keep it; remove it")
 
 
-def check_no_missed_pulse(config: Config, survey: Survey, saved: dict[str, Any]) -> None:
+def check_no_missed_pulse(config: Config, survey: EnvelopeSurvey, saved: dict[str, Any]) -> None:
     """Other output times or another end can reveal a pulse that the stored run has passed over."""
     time = saved["progress"]["time"]
     for fault in missed_pulses(config.system, survey, saved["fingerprints"], time):

@@ -8,11 +8,11 @@ import numpy as np
 from lightning_oqs.api import time_keys, with_args
 from lightning_oqs.config.settings import Config, TimeSettings
 from lightning_oqs.errors import InputError
-from lightning_oqs.estimators.error_model import WARNING_LEVEL
-from lightning_oqs.physics.observables import named_quantities
-from lightning_oqs.physics.operations import Operation, one_site_matrix
-from lightning_oqs.physics.pauli import read_operator
-from lightning_oqs.physics.system import System
+from lightning_oqs.measuring.measurements import WARNING_LEVEL
+from lightning_oqs.physics.model.operations import Operation, one_site_matrix
+from lightning_oqs.physics.model.system import System
+from lightning_oqs.physics.observables.observable import named_quantities
+from lightning_oqs.physics.sites.pauli import read_operator
 from lightning_oqs.results.comparison import solve_with_qutip
 from lightning_oqs.results.curves import Curves
 from lightning_oqs.results.exact import exact_evolution

@@ -7,8 +7,8 @@ import numpy as np
 
 from lightning_oqs.api import read_times
 from lightning_oqs.errors import InputError
-from lightning_oqs.physics.frequencies import highest_frequency
-from lightning_oqs.physics.system import System
+from lightning_oqs.physics.analysis.frequencies import highest_frequency
+from lightning_oqs.physics.model.system import System
 from lightning_oqs.results.aliasing import resolving_spacing
 from lightning_oqs.schema import to_list
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
-from lightning_oqs.physics.system import System
+from lightning_oqs.physics.model.system import System
 from lightning_oqs.results.comparison import record_own_initial
 from lightning_oqs.results.result import Result
 from lightning_oqs.run import Run

@@ -9,10 +9,10 @@ from typing import Any
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError, Unfinished
-from lightning_oqs.physics.observables import Observable, named_quantities
-from lightning_oqs.physics.quantities import Quantity
-from lightning_oqs.physics.system import System
-from lightning_oqs.physics.terms import Term
+from lightning_oqs.physics.model.system import System
+from lightning_oqs.physics.model.terms import Term
+from lightning_oqs.physics.observables.observable import Observable, named_quantities
+from lightning_oqs.physics.observables.quantities import Quantity
 from lightning_oqs.results.comparison import slowest_time_of, solve_with_qutip
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.state import Estimate

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lightning_oqs.physics.observables import Observable
-from lightning_oqs.physics.pauli import PAULI, contract_sites
+from lightning_oqs.physics.observables.observable import Observable
+from lightning_oqs.physics.sites.pauli import PAULI, contract_sites
 
 ON_EACH_SITE = [Observable(name=letter.lower(), op=letter, each=True) for letter in "XYZ"]
 _LEAST_DIVISOR = 1e-12

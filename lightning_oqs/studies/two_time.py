@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_oqs.physics.system import System
+from lightning_oqs.physics.model.system import System
 from lightning_oqs.results.result import Result
 from lightning_oqs.studies.branches import Branches, read_probe
 from lightning_oqs.studies.runs import warn

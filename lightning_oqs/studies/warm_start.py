@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from lightning_oqs.config.reader import read_file
-from lightning_oqs.physics.generator import Generator
-from lightning_oqs.physics.mean_field import mean_field_evolution
-from lightning_oqs.physics.povm import Povm
-from lightning_oqs.physics.system import System
-from lightning_oqs.physics.uniqueness import least_local_damping
+from lightning_oqs.physics.analysis.mean_field import mean_field_evolution
+from lightning_oqs.physics.analysis.uniqueness import least_local_damping
+from lightning_oqs.physics.generator.blocks import Generator
+from lightning_oqs.physics.model.system import System
+from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.storage.folder import RunFolder
 
 

@@ -14,8 +14,8 @@ from lightning_oqs.config.memory import need_of_samples, refuse_if_too_large, re
 from lightning_oqs.config.settings import Config
 from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.base import Batch, Networks, StepSolver
-from lightning_oqs.stepping.companion import TableCompanion
-from lightning_oqs.stepping.network_companion import NetworkCompanion
+from lightning_oqs.stepping.errors.companion import TableCompanion
+from lightning_oqs.stepping.errors.network_companion import NetworkCompanion
 from lightning_oqs.stepping.progress import Progress, Row
 from lightning_oqs.stepping.stepper import Stepper
 from lightning_oqs.storage.journal import Journal

@@ -14,7 +14,7 @@ from support.systems import CHEAP, CHEAP_SAMPLED, ring
 import lightning_oqs as oqs
 from lightning_oqs.cli.main import main
 from lightning_oqs.cli.small_copy import small_copy
-from lightning_oqs.results.system_picture import draw_system
+from lightning_oqs.results.plotting.system_picture import draw_system
 
 DIPOLES = {"op": "ZZ", "strength": 1, "power": 3, "axis": [0, 0, 1]}
 

@@ -8,10 +8,10 @@ from support.oracle import qutip_model
 from support.systems import plane, ring
 
 from lightning_oqs import InputError
-from lightning_oqs.estimators.local_estimator import local_estimator_for
 from lightning_oqs.networks.distribution import outcome_index
 from lightning_oqs.networks.kernel import bridge
 from lightning_oqs.problem import Problem
+from lightning_oqs.rates.local_estimator import local_estimator_for
 
 NETWORKS = [{"kind": kind, "layers": layers} for kind in ("lattice", "paper") for layers in (1, 2)]
 STRINGS = [{"strings": count} for count in (1, 2, 4, 8)]
@@ -94,7 +94,7 @@ def test_the_kernel_equals_its_torch_twin(
     def everything():
         conditionals = network.conditionals(samples)
         gradients = torch.autograd.grad((weights * conditionals).sum(), network.parameters())
-        loss = network.pull(samples, weights.softmax(2), weights.abs() / 4)
+        loss = network.clipped_loss(samples, weights.softmax(2), weights.abs() / 4)
         pulls = torch.autograd.grad(3 * loss, network.parameters())
         variants = network.variants(samples, plan.tokens, plan.changes)
         return [conditionals, variants, loss, *gradients, *pulls]

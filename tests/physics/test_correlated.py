@@ -13,8 +13,8 @@ from support.running import ROOT
 from support.systems import ring
 
 import lightning_oqs as oqs
-from lightning_oqs.physics.drives import Weights
-from lightning_oqs.physics.observables import named_quantities
+from lightning_oqs.physics.model.drives import Weights
+from lightning_oqs.physics.observables.observable import named_quantities
 from lightning_oqs.results.exchange import operator_to_qobj
 from lightning_oqs.schema import read_spec
 

@@ -7,8 +7,8 @@ from support.oracle import embed, qutip_model
 from support.systems import plane, random_system, ring
 
 from lightning_oqs import System, to_qutip
-from lightning_oqs.physics.povm import Povm
-from lightning_oqs.physics.table import propagate
+from lightning_oqs.physics.generator.table import propagate
+from lightning_oqs.physics.sites.povm import Povm
 
 POVMS = ["tetrahedral", "pauli4", "cube", "blurred"]
 

@@ -181,7 +181,7 @@ def test_a_cloud_has_few_labels_among_near_atoms():
     ],
 )
 def test_turns_are_the_point_group(points, count):
-    turns = Lattice(positions=points).turns()
+    turns = Lattice(positions=points).point_group()
     assert len({tuple(turn) for turn in turns}) == len(turns) == count
     assert turns[0].tolist() == list(range(len(points)))
     assert all(np.allclose(pdist(points[turn]), pdist(points), 2e-3, 0) for turn in turns)
@@ -211,9 +211,9 @@ def test_on_a_torus_every_site_has_all_its_neighbours_and_symmetries(kind):
     pairs, distances = lattice.pairs(), lattice.distances()
     assert np.bincount(np.ravel(pairs)).tolist() == [neighbours] * 9 * per_cell
     assert {distances[pair] for pair in pairs} == {1}
-    assert (len(lattice.turns()), len(lattice.translations())) == (12, 9)
-    assert lattice.turns()[0].tolist() == list(range(lattice.size))
-    assert all(np.array_equal(distances[np.ix_(t, t)], distances) for t in lattice.turns())
+    assert (len(lattice.point_group()), len(lattice.translations())) == (12, 9)
+    assert lattice.point_group()[0].tolist() == list(range(lattice.size))
+    assert all(np.array_equal(distances[np.ix_(t, t)], distances) for t in lattice.point_group())
     # The bonds keep their direction, so a word such as XY is the same after a translation.
     assert all({(t[i], t[j]) for i, j in pairs} == set(pairs) for t in lattice.translations())
 
@@ -231,7 +231,7 @@ def test_distances_are_the_shortest_over_all_images(kind, shape, periodic):
     nearest = np.argwhere(np.triu(np.isclose(shortest, 1))).tolist()
     assert sorted(map(sorted, lattice.pairs())) == nearest
     assert all(len(np.unique(row, axis=0)) == lattice.size for row in lattice.offsets())
-    assert all(np.allclose(shortest[np.ix_(t, t)], shortest) for t in lattice.turns())
+    assert all(np.allclose(shortest[np.ix_(t, t)], shortest) for t in lattice.point_group())
 
 
 def test_sublattices_that_start_differently_do_not_share_their_start():

@@ -7,7 +7,7 @@ from support.running import run_of, solve
 from support.systems import CHEAP_SAMPLED, plane
 
 from lightning_oqs import System
-from lightning_oqs.physics.spin_waves import SpinWaves
+from lightning_oqs.physics.analysis.spin_waves import SpinWaves
 
 DOWN = np.outer([1, 0, 0, -1], [1, 0, 0, -1]).ravel()
 

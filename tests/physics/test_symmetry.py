@@ -5,7 +5,7 @@ from support.dense import all_outcomes, dense_generator, problem_of
 from support.systems import plane, ring
 
 from lightning_oqs.networks.distribution import outcome_index
-from lightning_oqs.physics.symmetry import SymmetryTest, twin_classes
+from lightning_oqs.physics.generator.symmetry import SymmetryTest, twin_classes
 
 XYZ = [{"op": "XX", "strength": 0.9}, {"op": "YY", "strength": 1.8}, {"op": "ZZ", "strength": 1}]
 

@@ -11,7 +11,7 @@ from support.systems import CHEAP, ring
 
 import lightning_oqs as oqs
 from lightning_oqs.results.labels import column_labels
-from lightning_oqs.results.plots import plot_in_parts
+from lightning_oqs.results.plotting.plots import plot_in_parts
 
 SPINS = [0.9, -0.7, 0.5, -0.3]
 OBSERVABLES = [

@@ -5,7 +5,7 @@ from support.running import solve
 from support.systems import CHEAP_SAMPLED, ring
 
 from lightning_oqs import InputError
-from lightning_oqs.results.maps import Colours
+from lightning_oqs.results.plotting.maps import Colours
 
 pytestmark = pytest.mark.renders
 

@@ -11,7 +11,7 @@ from support.systems import CHEAP, ring
 
 import lightning_oqs as oqs
 from lightning_oqs.networks.registry import restore_distribution
-from lightning_oqs.physics.povm import Povm
+from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.results.positivity import on_noisy_matrix
 from lightning_oqs.storage.checkpoints import read_checkpoint
 from lightning_oqs.storage.folder import find_checkpoint

@@ -15,7 +15,7 @@ from support.oracle import (
 from support.running import run_of, solve
 from support.systems import plane, ring
 
-from lightning_oqs.estimators.token_estimator import TokenEstimator
+from lightning_oqs.rates.short_range.token_estimator import TokenEstimator
 
 pytestmark = pytest.mark.statistical
 

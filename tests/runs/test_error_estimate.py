@@ -13,8 +13,8 @@ from support.running import rows, run_of, solve
 from support.systems import CHEAP, CHEAP_SAMPLED, random_system, ring
 
 from lightning_oqs import RunError
-from lightning_oqs.physics import frame
-from lightning_oqs.stepping.network_companion import NetworkCompanion
+from lightning_oqs.physics.generator import frame
+from lightning_oqs.stepping.errors.network_companion import NetworkCompanion
 
 statistical = pytest.mark.statistical
 WATCH = [{"name": "z", "op": "Z", "each": True}, {"name": "xx", "correlation": "XX"}]
@@ -110,7 +110,7 @@ def test_an_error_in_a_conserved_magnetisation_is_never_forgotten(path):
 @statistical
 def test_a_large_field_does_not_blow_up_the_sampled_path(monkeypatch):
     """In the laboratory's frame, which a run keeps if some other spin is strongly coupled."""
-    monkeypatch.setattr(frame, "TURNING", frame.Turning(least_angle=np.inf))
+    monkeypatch.setattr(frame, "TURNING", frame.FrameRules(least_angle=np.inf))
     terms = [{"op": op, "strength": s} for op, s in {"Z": 50, "X": 1, "ZZ": 0.5}.items()]
     system = ring(2, hamiltonian=terms, jumps=[{"op": "-", "rate": 0.1}], initial="+x")
     solver = {"path": "sampled", "iterations": 120}

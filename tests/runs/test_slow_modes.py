@@ -9,10 +9,10 @@ from support.running import solve
 from support.systems import random_system, ring
 
 from lightning_oqs import System
-from lightning_oqs.physics.generator import Generator
-from lightning_oqs.physics.observables import named_quantities
-from lightning_oqs.physics.povm import Povm
-from lightning_oqs.physics.relaxation import slowest_time
+from lightning_oqs.physics.analysis.relaxation import slowest_time
+from lightning_oqs.physics.generator.blocks import Generator
+from lightning_oqs.physics.observables.observable import named_quantities
+from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.results.exact import exact_steady_state
 
 

@@ -8,7 +8,7 @@ from support.dense import all_outcomes, dense_generator, problem_of
 from support.systems import random_system
 
 from lightning_oqs.solvers.base import Networks, Step
-from lightning_oqs.solvers.l1 import (
+from lightning_oqs.solvers.paper.l1 import (
     FixedPointSolver,
     InterpolatedSolver,
     PaperSolver,

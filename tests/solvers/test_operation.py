@@ -9,9 +9,9 @@ from support.systems import ring
 
 from lightning_oqs import Operation
 from lightning_oqs.networks.distribution import outcome_index
-from lightning_oqs.physics.table import mapped
-from lightning_oqs.solvers.operation import operated
-from lightning_oqs.solvers.table import TableProduct
+from lightning_oqs.physics.generator.table import mapped
+from lightning_oqs.solvers.regression.operation import operated
+from lightning_oqs.solvers.regression.table import TableProduct
 
 DAMPING = [[[0.6, 0], [0, 1]], [[0, 0], [0.8j, 0]]]
 

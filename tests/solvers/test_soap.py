@@ -8,7 +8,7 @@ from pytorch_optimizer import SOAP
 from support.margins import below
 
 from lightning_oqs.solvers import soap
-from lightning_oqs.solvers.soap import Pace, Soap
+from lightning_oqs.solvers.soap import Intervals, Soap
 
 BETAS = (0.8, 0.99)
 
@@ -22,7 +22,7 @@ def test_in_fixed_bases_each_step_is_the_published_one(shape, monkeypatch):
     """The published rule takes its first gradient for the bases alone, and corrects the bias of
     the momentum. With those two matched, the two must agree. In nine steps our bound cannot act.
     """
-    never = Pace(observe=1, diagonalise=10**6)
+    never = Intervals(observe=1, diagonalise=10**6)
     monkeypatch.setattr(soap, "TUNING", replace(soap.TUNING, early_updates=2, thorough=never))
     weight = torch.zeros(shape, dtype=torch.float64)
     matrices = list(torch.zeros_like(weight).view(-1, 5, 5))

@@ -16,15 +16,15 @@ from support.systems import plane, ring
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from lightning_oqs.config.settings import Config
-from lightning_oqs.estimators.local_estimator import local_estimator_for
 from lightning_oqs.problem import Problem
+from lightning_oqs.rates.local_estimator import local_estimator_for
 from lightning_oqs.solvers.base import Networks, Step
 from lightning_oqs.solvers.gradients import chunks_of, sum_over_chunks
-from lightning_oqs.solvers.l1 import PaperSolver
-from lightning_oqs.solvers.parts import Tokens, Whole, parts_for
-from lightning_oqs.solvers.sampled import TUNING, SampledSolver
+from lightning_oqs.solvers.paper.l1 import PaperSolver
+from lightning_oqs.solvers.regression.sampled import TUNING, SampledSolver
+from lightning_oqs.solvers.regression.targets import ConditionalTargets, JointTargets, parts_for
+from lightning_oqs.solvers.regression.time_rule import TimeRule
 from lightning_oqs.solvers.soap import Soap
-from lightning_oqs.solvers.time_rule import TimeRule
 
 
 class Tables(Callback):
@@ -89,13 +89,17 @@ def test_the_time_rule_is_stable_as_far_as_it_claims(rate, lead, fitted, is_stab
 @pytest.mark.parametrize(
     ("system", "network", "kind"),
     [
-        (plane(4, 4), {}, Tokens),
-        (ring(lattice={"shape": [7, 7], "periodic": True}), {"window": "all"}, Tokens),
-        (ring(24, hamiltonian=[{"op": "ZZ", "strength": 1, "power": 1}]), {}, Tokens),
-        (ring(lattice={"shape": [4, 4, 4], "periodic": True}), {}, Whole),
-        (ring(5, hamiltonian=[{"op": "ZXZ", "strength": 1, "sites": [[0, 1, 2]]}]), {}, Whole),
-        (plane(2, 2), {"strings": 4}, Whole),
-        (plane(2, 2), {"layers": 2}, Whole),
+        (plane(4, 4), {}, ConditionalTargets),
+        (ring(lattice={"shape": [7, 7], "periodic": True}), {"window": "all"}, ConditionalTargets),
+        (ring(24, hamiltonian=[{"op": "ZZ", "strength": 1, "power": 1}]), {}, ConditionalTargets),
+        (ring(lattice={"shape": [4, 4, 4], "periodic": True}), {}, JointTargets),
+        (
+            ring(5, hamiltonian=[{"op": "ZXZ", "strength": 1, "sites": [[0, 1, 2]]}]),
+            {},
+            JointTargets,
+        ),
+        (plane(2, 2), {"strings": 4}, JointTargets),
+        (plane(2, 2), {"layers": 2}, JointTargets),
     ],
 )
 def test_tokens_get_their_own_targets_unless_those_are_noisy_or_unknown(system, network, kind):
@@ -106,9 +110,9 @@ def test_tokens_get_their_own_targets_unless_those_are_noisy_or_unknown(system, 
 @pytest.mark.parametrize(
     ("strength", "settings", "kind"),
     [
-        (0.1, {"task": "steady_state"}, Whole),
-        (1.0, {"task": "steady_state"}, Tokens),
-        (0.1, {"time": {"end": 1}}, Tokens),
+        (0.1, {"task": "steady_state"}, JointTargets),
+        (1.0, {"task": "steady_state"}, ConditionalTargets),
+        (0.1, {"time": {"end": 1}}, ConditionalTargets),
     ],
 )
 def test_only_a_weak_planes_steady_state_prefers_symmetry(strength, settings, kind):
@@ -124,7 +128,7 @@ def test_the_loss_of_tokens_in_one_pass_equals_the_plain_one():
     reference = parts.logs(state, samples).detach() + 0.3 * shift
     batch = {"samples": samples, "reference": reference, "target": 1 + change}
     found, bound = [], torch.linspace(0.1, 0.6, 12)[:, None]
-    for kind in (Tokens, Whole):
+    for kind in (ConditionalTargets, JointTargets):
         value, output, slope = kind.misfit(parts, state, batch, 1.0, bound)
         found.append([value, *torch.autograd.grad((output * slope).sum(), state.parameters())])
     for fast, plain in zip(*found, strict=True):

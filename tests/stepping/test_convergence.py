@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lightning_oqs.stepping.convergence import History
+from lightning_oqs.stepping.control.convergence import History
 
 
 @pytest.mark.parametrize("noise", [0, 3e-4])

@@ -10,21 +10,25 @@ from support.dense import problem_of
 from support.systems import ring
 
 from lightning_oqs import Config, RunError, TimeSettings
-from lightning_oqs.estimators.measurements import Estimates, Measurements
-from lightning_oqs.physics.generator import Generator
-from lightning_oqs.physics.povm import Povm
+from lightning_oqs.measuring.measurements import Estimates, Measurements
+from lightning_oqs.physics.generator.blocks import Generator
+from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.problem import survey_of
 from lightning_oqs.solvers.base import Report, Step
-from lightning_oqs.solvers.sampled import SampledSolver
-from lightning_oqs.solvers.table import TableSolver
-from lightning_oqs.stepping.audit import Audit
-from lightning_oqs.stepping.divergence import check_retries, has_diverged, is_worth_refitting
-from lightning_oqs.stepping.doubts import Doubts
+from lightning_oqs.solvers.regression.sampled import SampledSolver
+from lightning_oqs.solvers.regression.table import TableSolver
+from lightning_oqs.stepping.control.divergence import (
+    check_retries,
+    has_diverged,
+    is_worth_refitting,
+)
+from lightning_oqs.stepping.control.output_times import OutputTimes
+from lightning_oqs.stepping.control.step_size import StepSizeController, StepSizeState
 from lightning_oqs.stepping.effort import EffortRule
-from lightning_oqs.stepping.output_times import OutputTimes
+from lightning_oqs.stepping.errors.audit import Audit
+from lightning_oqs.stepping.errors.warning_log import WarningLog
 from lightning_oqs.stepping.progress import Progress
 from lightning_oqs.stepping.schedule import Schedule
-from lightning_oqs.stepping.step_size import StepSizeController, StepSizeState
 from lightning_oqs.stepping.stepper import Stepper
 
 # The levels of each lie 10 apart, which is its one frequency.
@@ -223,7 +227,9 @@ def test_doubts_keep_their_first_time_and_progress_survives_plain_types():
     causes = [{}, {"c_1": "sampling"}, {"c_1": "misfit"}, {"c_1": "accuracy"}]
     for time, error in enumerate([0.01, 0.05, 0.2, 0.03]):
         progress.doubts.note_errors({"sx": 0.0, "c_1": error}, causes[time], time)
-    expected = Doubts({"sx": 0.0, "c_1": 0.2}, {"c_1": 0.2}, {"c_1": "misfit"}, since={"c_1": 1})
+    expected = WarningLog(
+        {"sx": 0.0, "c_1": 0.2}, {"c_1": 0.2}, {"c_1": "misfit"}, since={"c_1": 1}
+    )
     assert progress.doubts == expected
     restored = Progress.from_dict(progress.to_dict())
     assert replace(restored, symptoms=progress.symptoms) == progress

@@ -12,7 +12,7 @@ from support.running import (
 from support.systems import CHEAP, CHEAP_SAMPLED, ring
 
 from lightning_oqs import RunError
-from lightning_oqs.solvers.sampled import SampledSolver
+from lightning_oqs.solvers.regression.sampled import SampledSolver
 
 pytestmark = pytest.mark.statistical
 

@@ -16,7 +16,7 @@ from support.running import (
 from support.systems import ring
 
 from lightning_oqs import Config, InputError, Result, State, TimeStep
-from lightning_oqs.estimators.symptoms import Symptoms
+from lightning_oqs.stepping.errors.symptoms import Symptoms
 from lightning_oqs.storage.migrations import FORMAT_VERSION
 
 DATA = ROOT / "tests/data"

@@ -7,9 +7,9 @@ from support.oracle import embed, qutip_model
 from support.systems import plane, random_system, ring
 
 from lightning_oqs import System, to_qutip
-from lightning_oqs.physics.generator import Generator
-from lightning_oqs.physics.mean_field import mean_field_evolution
-from lightning_oqs.physics.povm import Povm
+from lightning_oqs.physics.analysis.mean_field import mean_field_evolution
+from lightning_oqs.physics.generator.blocks import Generator
+from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.studies.warm_start import has_one_phase, has_one_steady_state
 
 COLLECTIVE = {"op": "-", "rate": 1, "collective": True}

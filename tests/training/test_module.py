@@ -12,7 +12,7 @@ from support.running import QUIET, fit, rows, run_of, same_files, solve
 from support.systems import CHEAP, CHEAP_PAPER, CHEAP_SAMPLED, ring
 
 from lightning_oqs import Config, FreezePrevious, InputError, Result, State, TimeStep
-from lightning_oqs.solvers.l1 import L1Solver
+from lightning_oqs.solvers.paper.l1 import L1Solver
 
 TIME = {"end": 0.15, "step": 0.05}
 KINDS = {"table": CHEAP, "sampled": CHEAP_SAMPLED, "paper": CHEAP_PAPER}

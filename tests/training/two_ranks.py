@@ -10,7 +10,7 @@ from support.systems import random_system, ring
 
 from lightning_oqs import Config, RunError, TimeStep, ranks
 from lightning_oqs.networks.distribution import Distribution
-from lightning_oqs.solvers.table import TableProduct
+from lightning_oqs.solvers.regression.table import TableProduct
 from lightning_oqs.training import watchdog
 
 STEP = {"time": {"end": 0.1, "step": 0.1}}

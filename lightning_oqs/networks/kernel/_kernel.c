@@ -205,20 +205,20 @@ static void forward_tile(const Net *net, Work *work, const uint8_t *samples, int
 }
 
 /* What to differentiate: either `dp[token - first][outcome][sample]` is the slope of a loss, or the
- * loss is that of `LatticeTransformer.pull`, with `aims` and `limits` as [sample][token][outcome].
- * Thread t then adds its part of the loss to values[t]. */
+ * loss is that of `LatticeTransformer.clipped_loss`, with `targets` and `limits` as
+ * [sample][token][outcome]. Thread t then adds its part of the loss to values[t]. */
 typedef struct {
-    const float *dp, *aims, *limits;
+    const float *dp, *targets, *limits;
     float *values;
 } Loss;
 
-/* du = the slope of the loss by work->p. `at` is the place of the tile's first aim. */
-INLINE void pull_to_aims(const Net *net, const Work *work, const Loss *loss, int64_t at, int count,
+/* du = the slope of the loss by work->p. `at` is the place of the tile's first target. */
+INLINE void clipped_loss(const Net *net, const Work *work, const Loss *loss, int64_t at, int count,
                          float *du) {
     float squares = 0;
     EACH(l, count) EACH(i, 4) {
         int64_t k = at + 4 * (int64_t)l * net->size + i;
-        float gap = work->p[i][l] - loss->aims[k], limit = loss->limits[k];
+        float gap = work->p[i][l] - loss->targets[k], limit = loss->limits[k];
         gap = gap > limit ? limit : gap < -limit ? -limit : gap;
         du[i * LANES + l] = gap / work->p[i][l], squares += gap * gap;
     }
@@ -232,7 +232,7 @@ static void backward_tile(const Net *net, Work *work, const uint8_t *samples, in
     int keys = attend(net, work, samples, count, token);
     feed_forward(net, work, work->sums, token, 1);
     float *restrict dx = work->dstream, *restrict dgates = work->dgates, du[4 * LANES] = {0};
-    if (loss->aims) pull_to_aims(net, work, loss, at, count, du);
+    if (loss->targets) clipped_loss(net, work, loss, at, count, du);
     else EACH(i, 4) memcpy(du + i * LANES, loss->dp + at + i * stride, count * sizeof(float));
     EACH(l, LANES) {
         float mean = 0;
@@ -249,7 +249,7 @@ static void backward_tile(const Net *net, Work *work, const uint8_t *samples, in
             learn(work, d, d, dx, x + span, grad->mixers + at + 2 * d * d);
             mix(net, work, b, OUT_BACK, dx, NULL, NULL, dx + span);
         }
-        float factor[LANES], pull[LANES] = {0};
+        float factor[LANES], overlap[LANES] = {0};
         damp(net, x, factor);
         EACH(c, d) EACH(l, LANES) {
             int i = c * LANES + l;
@@ -257,9 +257,9 @@ static void backward_tile(const Net *net, Work *work, const uint8_t *samples, in
             float dhidden = dx[span + i] * factor[l];
             dgates[i] = dhidden * gates[span + i] * (open + bend * (1.0f / 6));
             dgates[span + i] = dhidden * gate * open;
-            pull[l] += dhidden * x[span + i];
+            overlap[l] += dhidden * x[span + i];
         }
-        EACH(c, d) EACH(v, 3) AT(dx, c)[v] -= 2 * net->damping / d * AT(pull, 0)[v] * AT(x, c)[v];
+        EACH(c, d) EACH(v, 3) AT(dx, c)[v] -= 2 * net->damping / d * AT(overlap, 0)[v] * AT(x, c)[v];
         EACH(i, 2) add_lanes(d, dgates + i * span, grad->site + site_offset(net, 1 + 2 * b + i, token));
         learn(work, 2 * d, d, dgates, x, grad->mixers + at);
         mix(net, work, b, IN_BACK, dgates, NULL, dx, dx);
@@ -267,12 +267,12 @@ static void backward_tile(const Net *net, Work *work, const uint8_t *samples, in
     add_lanes(d, dx, grad->site + site_offset(net, 0, token));
     float *dsums = work->moved; /* Its padding stays zero. */
     EACH(h, net->heads) EACH(v, 3) {
-        vec scale = 1 / (net->sink + AT(work->sums, d + h)[v]), pull = {0};
+        vec scale = 1 / (net->sink + AT(work->sums, d + h)[v]), overlap = {0};
         for (int c = h * per_head; c < (h + 1) * per_head; c++) {
             AT(dsums, c)[v] = AT(dx, c)[v] * scale;
-            pull += AT(dsums, c)[v] * AT(work->sums, c)[v];
+            overlap += AT(dsums, c)[v] * AT(work->sums, c)[v];
         }
-        AT(dsums, d + h)[v] = -pull * scale;
+        AT(dsums, d + h)[v] = -overlap * scale;
     }
     memset(work->rows, 0, keys * row * sizeof(float));
     correlate(keys, row, work->onehot, dsums, work->rows);
@@ -341,7 +341,7 @@ void oqs_backward(const Net *net, const uint8_t *samples, int64_t batch, int thr
 #pragma omp for schedule(static)
         for (int64_t item = 0; item < TILES(batch) * tokens; item++) {
             int64_t at = item / tokens * LANES, k = item % tokens;
-            int64_t place = loss->aims ? 4 * (at * net->size + k) : 4 * k * batch + at;
+            int64_t place = loss->targets ? 4 * (at * net->size + k) : 4 * k * batch + at;
             backward_tile(net, &work, samples + at * net->size, COUNT(batch, at), first + k, loss,
                           place, batch, grads + omp_get_thread_num());
         }

@@ -138,15 +138,20 @@ class _Conditionals(torch.autograd.Function):
         return None, None, None, *_shaped(_gradient(ctx.network, samples, ctx.span, loss), weights)
 
 
-class _Pull(torch.autograd.Function):
+class _ClippedLoss(torch.autograd.Function):
     """The value and the gradient come from one pass, which saves a quarter of an update."""
 
     @staticmethod
     def forward(
-        ctx: Any, network: Weights, samples: Tensor, aims: Tensor, limits: Tensor, *weights: Tensor
+        ctx: Any,
+        network: Weights,
+        samples: Tensor,
+        targets: Tensor,
+        limits: Tensor,
+        *weights: Tensor,
     ) -> Tensor:
-        values = aims.new_zeros(torch.get_num_threads())
-        loss = [None, aims.contiguous(), limits.contiguous(), values]
+        values = targets.new_zeros(torch.get_num_threads())
+        loss = [None, targets.contiguous(), limits.contiguous(), values]
         ctx.save_for_backward(_gradient(network, samples, (0, network.size), loss), *weights)
         return values.sum()
 
@@ -156,11 +161,13 @@ class _Pull(torch.autograd.Function):
         return None, None, None, None, *_shaped(factor * gradient, weights)
 
 
-def pull(network: Weights, samples: Tensor, aims: Tensor, limits: Tensor) -> Tensor:
-    """See `LatticeTransformer.pull`."""
-    if any(x.shape != (*samples.shape, 4) or not serves(x) for x in (aims, limits)):
-        raise TypeError(f"aims and limits must be float32 [batch, {network.size}, 4]")
-    return _Pull.apply(network, samples, aims, limits, *[getattr(network, w) for w in _WEIGHTS])
+def clipped_loss(network: Weights, samples: Tensor, targets: Tensor, limits: Tensor) -> Tensor:
+    """See `LatticeTransformer.clipped_loss`."""
+    if any(x.shape != (*samples.shape, 4) or not serves(x) for x in (targets, limits)):
+        raise TypeError(f"targets and limits must be float32 [batch, {network.size}, 4]")
+    return _ClippedLoss.apply(
+        network, samples, targets, limits, *[getattr(network, w) for w in _WEIGHTS]
+    )
 
 
 def conditionals(network: Weights, samples: Tensor, tokens: slice) -> Tensor:

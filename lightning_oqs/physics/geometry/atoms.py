@@ -101,7 +101,7 @@ class Atoms(Geometry):
     def order(self) -> np.ndarray:
         return self._sorted[self._rows.order]
 
-    def turns(self) -> list[np.ndarray]:
+    def point_group(self) -> list[np.ndarray]:
         return point_symmetries(self._positions / self._least, _SYMMETRIC_WITHIN)
 
     @cached_property

@@ -36,7 +36,7 @@ class Geometry(ABC):
         """The sites, row by row."""
 
     @abstractmethod
-    def turns(self) -> list[np.ndarray]:
+    def point_group(self) -> list[np.ndarray]:
         """The rotations and reflections that map the sites onto each other, the identity first."""
 
     @abstractmethod

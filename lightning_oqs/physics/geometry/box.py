@@ -55,7 +55,7 @@ class Box(Geometry):
     def order(self) -> np.ndarray:
         return self._grid.flatten()
 
-    def turns(self) -> list[np.ndarray]:
+    def point_group(self) -> list[np.ndarray]:
         axes = len(self._shape)
         return [
             turned[tuple(slice(None, None, sign) for sign in signs)].flatten()

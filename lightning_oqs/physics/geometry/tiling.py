@@ -92,7 +92,7 @@ class Tiling(Box):
         rows, columns, _ = self._shape
         return (self._grid if columns <= rows else self._grid.transpose(1, 0, 2)).flatten()
 
-    def turns(self) -> list[np.ndarray]:
+    def point_group(self) -> list[np.ndarray]:
         sites = {point: site for site, point in enumerate(map(tuple, self._points.tolist()))}
         # Translations supply the other places to which site 0 could go.
         targets = self._points[~self._indices[:, self._closed].any(1)]

@@ -13,7 +13,7 @@ from pytorch_lightning.callbacks import EarlyStopping
 from pytorch_lightning.loggers import WandbLogger
 
 from lightning_oqs.config.settings import Config
-from lightning_oqs.physics.observables import SPINS
+from lightning_oqs.physics.observables.observable import SPINS
 from lightning_oqs.results.summary import summarise
 from lightning_oqs.training.module import stepping
 from lightning_oqs.training.wandb_logger import SafeWandbLogger

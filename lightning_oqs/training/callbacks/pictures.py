@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from lightning_oqs.notebook import png
-from lightning_oqs.results.plots import plot_in_parts
+from lightning_oqs.results.plotting.plots import plot_in_parts
+from lightning_oqs.results.plotting.system_picture import draw_system
 from lightning_oqs.results.result import read_result
 from lightning_oqs.results.summary import summarise, summary_so_far
-from lightning_oqs.results.system_picture import draw_system
 from lightning_oqs.storage.folder import RunFolder
 from lightning_oqs.storage.migrations import FORMAT_VERSION
 from lightning_oqs.training.callbacks.loggers import in_wandb

@@ -7,7 +7,7 @@ from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import ProgressBar
 from tqdm import tqdm
 
-from lightning_oqs.physics.observables import SPINS
+from lightning_oqs.physics.observables.observable import SPINS
 from lightning_oqs.training.module import SteppingModule, stepping
 
 _TO_AN_END = "{desc} |{bar}| {elapsed}, {remaining} left{postfix}"

@@ -1,0 +1,176 @@
+"""Everything that is measured on the state after a step."""
+
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from lightning_oqs import ranks
+from lightning_oqs.measuring.expectations import Expectations
+from lightning_oqs.measuring.velocities import Velocities
+from lightning_oqs.physics.observables.equations_of_motion import EquationsOfMotion, velocity_sizes
+from lightning_oqs.physics.observables.observable import SPINS, bond_words, named_quantities
+from lightning_oqs.physics.observables.product_state import ProductState
+from lightning_oqs.problem import Problem
+
+# A result warns of an error above this. An error bar reaches twice as far, to a miss of 0.05.
+WARNING_LEVEL = 0.025
+# At `accuracy: 1` a row rests on this many spins' outcomes, which gives a site average a sampling
+# error of at most 0.004.
+_OUTCOMES_PER_ROW = 200_000
+_LEAST_SAMPLES = 2000
+_MOST_EXTRA = 4  # times as many, for a column of single sites or of a few pairs
+
+
+class Estimates(NamedTuple):
+    """Values, and their standard errors of sampling."""
+
+    values: np.ndarray
+    errors: np.ndarray
+
+
+class Reading(NamedTuple):
+    """One measurement of the state.
+
+    Attributes:
+        observables: In the order of `Measurements.names`, which starts with sx, sy and sz.
+        bond_words: The 16 Pauli words of two spins, averaged over the bonds.
+        velocities: `[drives, 3]`, each drive's part of d(sx, sy, sz)/dt at weight 1.
+        bonds: `[bonds, 16]`, the same words on each bond.
+        column_velocities: d/dt of each observable by its equation of motion, or 0 ± ∞ if unknown.
+    """
+
+    observables: Estimates
+    bond_words: Estimates
+    velocities: np.ndarray
+    bonds: Estimates
+    column_velocities: Estimates
+
+    @property
+    def spins(self) -> np.ndarray:
+        return self.observables.values[: len(SPINS)]
+
+    @property
+    def watched(self) -> Estimates:
+        """All that must come to rest in a steady state: the observables, then the bond words."""
+        return Estimates(*map(np.concatenate, zip(self.observables, self.bond_words, strict=True)))
+
+
+class Measurements:
+    """Measures the user's observables, and those that the run needs to judge itself.
+
+    Attributes:
+        names: The observables' columns.
+        quantities: What each of them is.
+        families: For each of them, the observable in the config that it belongs to.
+        units: For each of them, its `Quantity.unit`, or 0.
+        scales: For each watched quantity, the sum of its Pauli coefficients. Tolerances and errors
+            of a sum over the whole system, such as the energy, grow with it.
+        sensitivities: For each observable, its `Quantity.sensitivity`.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        config, self._problem = problem.config, problem
+        named = named_quantities(config.system, config.observables)
+        self.names, self.quantities = list(named), list(named.values())
+        self.families = [quantity.family for quantity in self.quantities]
+        self.units = np.array([quantity.unit or 0.0 for quantity in self.quantities])
+        self.sensitivities = np.array([quantity.sensitivity for quantity in self.quantities])
+        bonds = config.system.lattice.pairs()
+        equations = EquationsOfMotion(problem.generator, problem.order.tolist())
+        self._velocities = Velocities(problem, equations, self.quantities)
+        of_spins = equations.by_drive(self.quantities[: len(SPINS)])
+        self.velocity_sizes = velocity_sizes(of_spins, config.system.size)
+        mean_words = bond_words(bonds)
+        each_bond = [] if problem.is_companion else [w for b in bonds for w in bond_words([b])]
+        parts = self.quantities, mean_words, of_spins, each_bond, self._velocities.strings
+        self._expectations = Expectations([*chain(*parts)], problem.povm, problem.state)
+        self._boundaries = np.cumsum([len(part) for part in parts[:-1]])
+        terms = (quantity.terms for quantity in self.quantities if not quantity.column)
+        fewest = max(min(terms), config.system.size / _MOST_EXTRA)
+        self._samples = {
+            is_output: config.solver.measurement_samples or _samples(terms, config.accuracy)
+            for is_output, terms in ((True, fewest), (False, max(fewest, config.system.size)))
+        }
+        # A steady state is a mean over many rows.
+        is_single = config.task == "dynamics" and not config.solver.measurement_samples
+        self._derived_samples = self._samples[False] * (_MOST_EXTRA if is_single else 1)
+        self.scales = np.maximum([quantity.scale for quantity in chain(*parts[:2])], 1e-300)
+
+    @property
+    def samples(self) -> int:
+        """The most that any observable rests on at an output time."""
+        has_derived = any(quantity.column for quantity in self.quantities)
+        return max(self._samples[True], has_derived * self._derived_samples)
+
+    def warning_levels(self, values: np.ndarray) -> np.ndarray:
+        """For each observable, the error that brings a warning when it has this value."""
+        return WARNING_LEVEL * np.maximum(np.where(self.units > 0, self.units, 1.0), np.abs(values))
+
+    def exact_start(self) -> np.ndarray:
+        """The observables in the config's initial state."""
+        weights = self._problem.generator.weights(self._problem.config.time.start)
+        return ProductState(self._problem.factors).values(self.quantities, weights)
+
+    def axes(self) -> dict[str, dict[str, Any]]:
+        """For each observable whose columns lie along an axis: that, the columns, their points."""
+        axes: dict[str, dict[str, Any]] = {}
+        for name, quantity in zip(self.names, self.quantities, strict=True):
+            if place := quantity.place:
+                empty = {"axis": place.axis, "scale": quantity.scale, "columns": [], "points": []}
+                own = axes.setdefault(quantity.family, empty)
+                own["columns"].append(name)
+                own["points"].append(place.point)
+                if place.site is not None:
+                    own.setdefault("sites", []).append(place.site)
+        return axes
+
+    def limits(self, time: float) -> np.ndarray:
+        """`[2, observables]`: the least and the largest value that any state could have."""
+        weights = self._problem.generator.weights(time)
+        return np.array([quantity.limits(weights) for quantity in self.quantities]).T
+
+    @torch.no_grad()
+    def read(
+        self,
+        time: float,
+        random: torch.Generator | None,
+        table: torch.Tensor | None,
+        is_output: bool = True,
+    ) -> Reading:
+        """`table` is that of the state, if the caller has it. Only outputs get extra samples."""
+        state, weights = self._problem.state, self._problem.generator.weights(time)
+        expectations = self._expectations.to(state.device)
+        if frame := self._problem.generator.frame:
+            expectations.orient(frame.at(time))
+        pairs = None
+        if self._problem.config.on_table:
+            values = expectations.exact(state.table() if table is None else table, weights)
+            # Ranks on different processors may round differently, and must decide alike.
+            values = ranks.mean(torch.as_tensor(values, device=state.device)).cpu().numpy()
+            errors = np.zeros_like(values)
+        else:
+            assert random is not None
+            count = ranks.share(self._samples[is_output])
+            extra = self._derived_samples / self._samples[True] if is_output else 1.0
+            pairs = self._velocities.of_pairs(time, expectations.pauli_values, count)
+            values, errors = expectations.sampled(
+                state, count, random, weights, True, extra, pairs.add if pairs else None
+            )
+        observables, words, of_spins, bonds, of_strings = np.split(
+            np.stack([values, errors]), self._boundaries, 1
+        )
+        return Reading(
+            observables=Estimates(*observables),
+            bond_words=Estimates(*words),
+            velocities=of_spins[0].reshape(-1, len(SPINS)),
+            bonds=Estimates(*bonds.reshape(2, -1, words.shape[1])),
+            column_velocities=Estimates(*self._velocities.joined(of_strings, pairs)),
+        )
+
+
+def _samples(terms: float, accuracy: float) -> int:
+    """Measuring is cheap, so a rough run saves little on it. A fine one has more rows."""
+    usual = max(_OUTCOMES_PER_ROW / terms, _LEAST_SAMPLES)
+    return max(_LEAST_SAMPLES, round(usual * max(accuracy**0.75, accuracy**0.5)))

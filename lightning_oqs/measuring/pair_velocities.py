@@ -1,0 +1,164 @@
+"""The equations of motion of all pairs of spins at once, evaluated on samples.
+
+Let s_i(a) be a Pauli value of outcome a at spin i, with the velocity v_i(b) = Σ_a s_i(a) L(a, b):
+
+    d/dt (⟨s_i s_j⟩ - ⟨s_i⟩⟨s_j⟩) = Cov(v_i, s_j) + Cov(s_i, v_j) + ⟨g_ij⟩,
+    g_ij(b) = Σ_a (s_i(a) - s_i(b)) (s_j(a) - s_j(b)) L(a, b).
+
+The covariances are one product of matrices, and only a block on both spins adds to g_ij.
+"""
+
+import itertools
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_oqs.networks.chunks import chunk_sizes
+from lightning_oqs.physics.generator.blocks import Support
+from lightning_oqs.physics.observables.derived import Derived, OfPairs
+from lightning_oqs.physics.observables.quantities import Quantity
+
+# The scatter between this many groups of samples gives the standard errors.
+_GROUPS = 8
+
+
+class _Tables(NamedTuple):
+    """The blocks of L on k spins. The last axis of `velocities` and `joint` is their outcome b.
+
+    Attributes:
+        supports: `[blocks, k]`.
+        velocities: `[blocks, k, 3, 4^k]`, each block's part of v_i for X, Y and Z.
+        joint: `[blocks, k, 3, k, 3, 4^k]`, its part of g_ij.
+    """
+
+    supports: Tensor
+    velocities: Tensor
+    joint: Tensor
+
+
+def is_of_pairs(quantity: Quantity) -> bool:
+    """Whether `PairVelocities` can give its velocity."""
+    function = quantity.column and quantity.column.function
+    return bool(quantity.pairs) or (isinstance(function, OfPairs) and function.is_smooth)
+
+
+class PairVelocities:
+    """d/dt of correlations, structure factors and moments. Call `add` for each batch of samples.
+
+    Args:
+        quantities: For each of them, `is_of_pairs` must hold.
+        blocks: Those of L, in the network's frame.
+        pauli_values: `[n, outcome, letter]`, in the laboratory.
+        places: `[orders, n]`, the position of each site in each of the network's reading orders.
+        count: How many samples there will be in all.
+
+    Attributes:
+        found: The velocities of the quantities, from each of several equal groups of samples.
+    """
+
+    def __init__(
+        self,
+        quantities: Sequence[Quantity],
+        blocks: dict[Support, np.ndarray],
+        pauli_values: Tensor,
+        places: Tensor,
+        count: int,
+    ) -> None:
+        self._quantities, self._places, self._count = quantities, places, count
+        by_size: dict[int, list[Support]] = defaultdict(list)
+        for support in blocks:
+            by_size[len(support)].append(support)
+        self._tables = [_tables(group, blocks, pauli_values) for group in by_size.values()]
+        self.found: list[np.ndarray] = []
+
+    def add(self, outcomes: Tensor, rows: Tensor) -> None:
+        """`outcomes` is `[batch, n]`, and `rows` is what `spin_rows` makes of them."""
+        groups = -(-_GROUPS * len(outcomes) // self._count)
+        drawn, one = rows[0, :, 1:], rows[1].mean(2).T
+        parts = zip(outcomes.T.tensor_split(groups, 1), drawn.tensor_split(groups, 2), strict=True)
+        for own_outcomes, spins in parts:
+            speeds, connected = self._velocities(own_outcomes.long(), spins)
+            places = self._places
+            by_site = [
+                one[:, places].mean(1),
+                speeds[:, places].mean(1),
+                torch.stack([connected[:, at][..., at] for at in places]).mean(0),
+            ]
+            self.found.append(self._of_quantities(*(x.double().cpu().numpy() for x in by_site)))
+
+    def _velocities(self, outcomes: Tensor, spins: Tensor) -> tuple[Tensor, Tensor]:
+        """d⟨σ_i⟩/dt as `[4, n]`, and that of the connected correlations as `[4, n, 4, n]`."""
+        size, _, batch = spins.shape
+        velocities, joint = torch.zeros_like(spins), spins.new_zeros(size, size, 3, 3)
+        for tables in self._tables:
+            together = max(
+                1, chunk_sizes(spins.device).floats // (tables.supports.shape[1] * batch)
+            )
+            for supports, single, double in zip(*(t.split(together) for t in tables), strict=True):
+                index = outcomes[supports[:, 0]]
+                for column in supports.T[1:]:
+                    index = 4 * index + outcomes[column]
+                found = single.flatten(1, 2).gather(
+                    2, index[:, None].expand(-1, 3 * supports.shape[1], -1)
+                )
+                velocities.index_add_(0, supports.flatten(), found.view(-1, 3, batch))
+                if supports.shape[1] > 1:
+                    counts = spins.new_zeros(len(index), single.shape[-1])
+                    counts.scatter_add_(1, index, spins.new_ones(()).expand_as(index))
+                    means = torch.einsum("bivjwo,bo->bijvw", double, counts / batch)
+                    joint.index_put_((supports[..., None], supports[:, None]), means, True)
+        centred = spins - spins.mean(2, keepdim=True)
+        covariance = torch.einsum("ivb,jwb->viwj", velocities, centred) / max(batch - 1, 1)
+        connected = covariance + covariance.permute(2, 3, 0, 1) + joint.permute(2, 0, 3, 1)
+        pad = torch.nn.functional.pad  # The identity does not move.
+        return pad(velocities.mean(2).T, (0, 0, 1, 0)), pad(connected, (0, 0, 1, 0, 0, 0, 1, 0))
+
+    def _of_quantities(
+        self, one: np.ndarray, speeds: np.ndarray, connected: np.ndarray
+    ) -> np.ndarray:
+        derived: dict[Derived, np.ndarray] = {}
+        found = []
+        for quantity in self._quantities:
+            if quantity.pairs:
+                (v, w), (i, j) = quantity.pairs.letters, quantity.pairs.sites.T
+                found.append(connected[v, i, w, j].mean())
+                continue
+            assert quantity.column
+            if (function := quantity.column.function) not in derived:
+                assert isinstance(function, OfPairs)
+                derived[function] = _derivative(function, one, speeds, connected)
+            found.append(derived[function][quantity.column.number])
+        return np.array(found)
+
+
+def _derivative(
+    function: OfPairs, one: np.ndarray, speeds: np.ndarray, connected: np.ndarray
+) -> np.ndarray:
+    """The function is linear in pairs and quadratic in spins, so this difference is exact."""
+    used = function.letters
+    product = np.multiply.outer(speeds[used], one[used])
+    two = connected[used][:, :, used] + product + product.transpose(2, 3, 0, 1)
+    two *= 1 - np.eye(one.shape[1])[:, None]
+    ahead, behind = (function.values(function.means(one + s * speeds, s * two)) for s in (1, -1))
+    return (ahead - behind) / 2
+
+
+def _tables(
+    supports: list[Support], blocks: dict[Support, np.ndarray], pauli_values: Tensor
+) -> _Tables:
+    spins, device = len(supports[0]), pauli_values.device
+    sites = torch.tensor(supports, device=device)
+    matrices = torch.as_tensor(np.stack([blocks[s] for s in supports])).to(pauli_values)
+    outcomes = torch.tensor(list(itertools.product(range(4), repeat=spins)), device=device)
+    values = pauli_values[sites[..., None], outcomes.T, 1:].mT.flatten(1, 2)
+    velocities = values @ matrices
+    products = (values[:, :, None] * values[:, None]) @ matrices[:, None]
+    cross = velocities[:, :, None] * values[:, None]
+    joint = products - cross - cross.transpose(1, 2)
+    return _Tables(
+        sites, velocities.unflatten(1, (spins, 3)), joint.view(len(sites), spins, 3, spins, 3, -1)
+    )

@@ -1,0 +1,1 @@
+"""The generator L of dp/dt = Lp: its blocks, its rotating frame and its symmetries."""

@@ -1,0 +1,204 @@
+"""The generator L of dp/dt = L p, as dense blocks on a few sites each."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lightning_oqs.physics.generator.frame import Frame
+from lightning_oqs.physics.generator.interaction_picture import Blocks, InteractionPicture, Support
+from lightning_oqs.physics.model.drives import Drive, Weights, rates_by_site
+from lightning_oqs.physics.model.shared_jumps import SharedJump
+from lightning_oqs.physics.model.system import System
+from lightning_oqs.physics.sites import pauli
+from lightning_oqs.physics.sites.pauli import PauliSum
+from lightning_oqs.physics.sites.povm import Povm
+
+
+class TermFactors(NamedTuple):
+    """Factors on the frequencies of the three kinds of term."""
+
+    fields: float = 1.0
+    couplings: float = 1.0
+    jumps: float = 1.0
+
+
+EQUAL_FACTORS = TermFactors()
+# The mean number of spins that one is coupled to, in a plane with bonds along its diagonals too.
+MOST_PARTNERS = 8
+
+
+class Generator:
+    """L(t) = Σ_drives weight(t) Σ_supports block, with block[a, b] = Tr(M_a 𝓛(N^b)) (Eq. 3).
+
+    Spins are numbered by their position in `order`, the sequence in which the network reads them.
+
+    Attributes:
+        weights: Gives the weight of each drive at a time.
+        parts: For each drive, its blocks by support. A block on k spins is `[4^k, 4^k]`.
+        supports: Every support that has a block, each sorted.
+        frame: That in which the network holds the state, unless it is the laboratory's.
+    """
+
+    def __init__(self, system: System, povm: Povm, order: Sequence[int] | None = None) -> None:
+        self.size = system.size
+        self.drives = system.drives()
+        self.weights = Weights(self.drives)
+        self.driven = bool(self.weights.varying)
+        self._fields = rates_by_site(self.drives, self.size)[0]
+        self.povm = povm
+        self._order = list(range(self.size) if order is None else order)
+        self._known: dict[tuple[bool, bytes], np.ndarray] = {}
+        self._scales = np.zeros((len(self.drives), self.size, len(EQUAL_FACTORS)))
+        self.parts = [self._blocks(d, s) for d, s in zip(self.drives, self._scales, strict=True)]
+        self.supports = sorted({support for part in self.parts for support in part})
+        self.frame: Frame | None = None
+
+    def set_frame(self, rotations: np.ndarray | None, is_rotating: bool) -> None:
+        """Use a frame that starts from `rotations`, or from the laboratory's."""
+        rotations = np.tile(np.eye(3), (self.size, 1, 1)) if rotations is None else rotations
+        self.frame = Frame(self.drives, self._order, rotations, is_rotating)
+        parts = [
+            {s: b for s, b in part.items() if len(s) > 1 or drive.jumps or not is_rotating}
+            for drive, part in zip(self.drives, self.parts, strict=True)
+        ]
+        self._rotated = InteractionPicture(self.frame, self.povm, parts)
+
+    def rotate(self, rotations: dict[int, np.ndarray]) -> None:
+        """Rotate these spins now, by turning the frame in which their state is held."""
+        assert self.frame is not None
+        now, time = self.frame.rotations.copy(), self.frame.time
+        for position, rotation in rotations.items():
+            now[position] = rotation @ now[position]
+        self.set_frame(now, self.frame.is_rotating)
+        self.frame.time = time
+
+    @property
+    def in_rotating_frame(self) -> bool:
+        return self.frame is not None and self.frame.is_rotating
+
+    def blocks_at(self, time: float, duration: float) -> Blocks:
+        """duration · L(time), in the network's frame."""
+        weights = duration * self.weights(time)
+        if self.frame is None:
+            return self.blocks(weights)
+        blocks = self._zeros()
+        self._rotated.add(blocks, self.frame.of_classes(time)[None], weights[None])
+        return blocks
+
+    def integral(self, spans: Sequence[tuple[float, float, float]]) -> Blocks:
+        """Σ factor · ∫ L dt in the turning frame, for each (start, end, factor)."""
+        blocks = self._zeros()
+        for start, end, factor in spans:
+            times, rotations, weights = self._along(start, end)
+            simpson = np.r_[1, np.resize([4, 2], len(times) - 2), 1] * (times[1] - start) / 3
+            self._rotated.add(blocks, rotations, factor * simpson[:, None] * weights)
+        return blocks
+
+    def second_order(self, start: float, end: float) -> float:
+        """See `TurnedGenerator.second_order`."""
+        return self._rotated.second_order(*self._along(start, end))
+
+    def _zeros(self) -> Blocks:
+        return {support: np.zeros((4 ** len(support),) * 2) for support in self.supports}
+
+    def _along(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        assert self.frame is not None
+        times, rotations = self.frame.path(start, end)
+        # An envelope may jump at either end.
+        margin = min(max(1e-9 * (end - start), 1e-13 * abs(end)), (end - start) / 4)
+        inside = times.clip(start + margin, end - margin)
+        return times, rotations, self.weights.of(self.weights.envelopes(inside))
+
+    def blocks(self, weights: np.ndarray) -> Blocks:
+        """The blocks of L in the laboratory, for these weights of the drives."""
+        blocks = self._zeros()
+        for weight, part in zip(weights, self.parts, strict=True):
+            for support, block in part.items():
+                blocks[support] += weight * block
+        return blocks
+
+    @cached_property
+    def is_long_range(self) -> bool:
+        return are_long_range(sum(len(s) == 2 for s in self.supports), self.size)
+
+    def strengths(self, weights: np.ndarray) -> np.ndarray:
+        """`[n, n]`: the size of the terms on each pair of spins alone, in an arbitrary unit."""
+        strengths = np.zeros((self.size, self.size))
+        for weight, part in zip(np.abs(weights), self.parts, strict=True):
+            for support, block in part.items():
+                if len(support) == 2:
+                    strengths[support] += weight * np.linalg.norm(block)
+        return strengths + strengths.T
+
+    def frequencies(self, weights: np.ndarray, factors: TermFactors = EQUAL_FACTORS) -> np.ndarray:
+        """For each spin, a bound on the frequencies and rates of the terms that touch it."""
+        return np.abs(weights) @ (self._scales @ factors)
+
+    def fastest_field(self, weights: np.ndarray) -> float:
+        """A bound on the frequency at which any spin turns in its own field."""
+        return float((np.abs(weights) @ self._fields).max())
+
+    def fastest_frequency(self, time: float, factors: TermFactors = EQUAL_FACTORS) -> float:
+        """In the network's frame."""
+        factors = factors._replace(fields=0) if self.in_rotating_frame else factors
+        return float(self.frequencies(self.weights(time), factors).max())
+
+    def decay_rate(self, time: float) -> float:
+        """How often jumps act on the average spin."""
+        return float(self.frequencies(self.weights(time), TermFactors(0, 0, 1)).mean())
+
+    def _blocks(self, drive: Drive, scales: np.ndarray) -> Blocks:
+        position = {site: k for k, site in enumerate(self._order)}
+        by_sites: dict[Support, PauliSum] = defaultdict(dict)
+        for string, coefficient in drive.hamiltonian.items():
+            if string:
+                by_sites[tuple(dict(string))][string] = coefficient
+        blocks: Blocks = {}
+        for operator in [*by_sites.values(), *drive.jumps]:
+            support = tuple(sorted(position[site] for site in pauli.support_of(operator)))
+            matrix = pauli.matrix_of(operator, [self._order[k] for k in support])
+            if drive.jumps:
+                scales[list(support), 2] += 2 * sum(abs(c) ** 2 for c in operator.values())
+            else:
+                scales[list(support), int(len(support) > 1)] += np.ptp(np.linalg.eigvalsh(matrix))
+            key = (bool(drive.jumps), matrix.tobytes())
+            if key not in self._known:
+                self._known[key] = self._in_frame(superoperator(matrix, bool(drive.jumps)))
+            block = self._known[key]
+            blocks[support] = blocks[support] + block if support in blocks else block
+        if drive.shared:
+            blocks |= self._shared_blocks(drive.shared)
+            scales[:, 1] += drive.shared.couplings().sum(1)[self._order]
+        return blocks
+
+    def _shared_blocks(self, shared: SharedJump) -> Blocks:
+        real, imaginary = map(self._in_frame, shared.pair_superoperators())
+        rates = np.triu(shared.rates[np.ix_(self._order, self._order)], 1)
+        known = {rate: rate.real * real + rate.imag * imaginary for rate in np.unique(rates)}
+        return {(i, j): known[rates[i, j]] for i, j in np.argwhere(rates).tolist()}
+
+    def _in_frame(self, superoperator: np.ndarray) -> np.ndarray:
+        spins = pauli.spins_of(superoperator) // 2
+        tensor = superoperator.reshape([2] * 4 * spins)
+        for left in range(spins, 0, -1):
+            tensor = np.tensordot(tensor, self.povm.frame, ([0, left], [2, 1]))
+        for left in range(spins, 0, -1):
+            tensor = np.tensordot(tensor, self.povm.dual_frame, ([0, left], [1, 2]))
+        return np.ascontiguousarray(tensor.real).reshape(superoperator.shape)
+
+
+def are_long_range(pairs: int, size: int) -> bool:
+    """Whether a spin is coupled to so many others that they are better treated all at once."""
+    return 2 * pairs > MOST_PARTNERS * size
+
+
+def superoperator(matrix: np.ndarray, is_jump: bool) -> np.ndarray:
+    """-i[H, ρ] or Γ ρ Γ† - ½{Γ†Γ, ρ}, as a matrix that acts on ρ flattened row by row."""
+    one = np.eye(len(matrix))
+    if not is_jump:
+        return -1j * (np.kron(matrix, one) - np.kron(one, matrix.T))
+    loss = matrix.conj().T @ matrix
+    return np.kron(matrix, matrix.conj()) - (np.kron(loss, one) + np.kron(one, loss.T)) / 2

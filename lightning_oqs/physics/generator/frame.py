@@ -1,0 +1,122 @@
+"""Turns each spin's POVM along with the spin's own field, so that a large field costs no steps."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from lightning_oqs.physics.model.drives import Drive, Weights, rates_by_site
+from lightning_oqs.physics.model.survey import EnvelopeSurvey
+
+
+@dataclass(frozen=True)
+class FrameRules:
+    """When the frame follows the fields, and how finely. Angles are in radians."""
+
+    least_over_mixing: float = 4.0  # the fastest field, over all else that acts on any spin
+    # With less, a run can afford rows so close that lines between them follow the spins.
+    least_angle: float = 10.0
+    # A step is cut into pieces of this angle, so its cost does grow with the field, if slowly.
+    angle_of_piece: float = 0.5
+    least_pieces: int = 16
+    most_angle: float = 2000.0
+
+
+FRAME = FrameRules()
+
+
+def is_worth_following(
+    drives: Sequence[Drive], size: int, survey: EnvelopeSurvey, steady: bool
+) -> bool:
+    """Whether the fields would set the number of steps."""
+    fields, mixing = rates_by_site(drives, size)
+    fastest, rest = ((survey.peaks @ rates).max(initial=0) for rates in (fields, mixing))
+    if fastest <= FRAME.least_over_mixing * rest:
+        return False
+    if steady:
+        return True
+    times, envelopes = survey.between(-math.inf, math.inf)
+    rates = np.abs(Weights(drives).of(envelopes)) @ fields.max(1)
+    return bool(np.trapezoid(rates, times) > FRAME.least_angle)
+
+
+class Frame:
+    """The network holds the state as seen from this frame: its interaction picture.
+
+    Attributes:
+        is_rotating: Whether it rotates with the fields. If not, only operations rotate it.
+        rotations: `[n, 3, 3]`, at `time`: what takes each spin's Bloch vector to the laboratory.
+        classes: For each spin, a number that it shares with those that turn alike.
+    """
+
+    def __init__(
+        self,
+        drives: Sequence[Drive],
+        order: Sequence[int],
+        rotations: np.ndarray,
+        is_rotating: bool,
+    ) -> None:
+        self.is_rotating, self.rotations, self.time = is_rotating, rotations, 0.0
+        self._weights, size = Weights(drives), len(order)
+        fields = np.zeros((size, len(drives), 3))
+        for k, drive in enumerate(drives if is_rotating else ()):
+            for string, coefficient in drive.hamiltonian.items():
+                if len(string) == 1:
+                    fields[order.index(string[0][0]), k, string[0][1] - 1] = 2 * coefficient.real
+        scaled = fields.reshape(size, -1) / (np.abs(fields).max(initial=0) or 1.0)
+        marks = np.c_[scaled.round(13), rotations.reshape(size, -1).round(9)] + 0.0
+        _, self._first, self.classes = np.unique(marks, True, True, axis=0)
+        self._fields = fields[self._first]
+
+    def advance(self, time: float) -> None:
+        """Make `time` the one from which all others are reached."""
+        self.rotations, self.time = self.at(time), time
+
+    def at(self, time: float) -> np.ndarray:
+        """`[n, 3, 3]`."""
+        return self.of_classes(time)[self.classes]
+
+    def path(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+        """An odd number of even times, and the turns `[times, classes, 3, 3]` at them."""
+        times, rotations = self._relative(start, end)
+        return times, rotations @ self.of_classes(start)
+
+    def of_classes(self, time: float) -> np.ndarray:
+        """`[classes, 3, 3]`."""
+        known = self.rotations[self._first]
+        if time == self.time or not self.is_rotating:
+            return known
+        turn = self._relative(*sorted((self.time, time)))[1][-1]
+        return (turn if time > self.time else turn.transpose(0, 2, 1)) @ known
+
+    def _relative(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+        """By Magnus's rule of fourth order in each piece."""
+        probes = start + (end - start) * (np.arange(FRAME.least_pieces) + 0.5) / FRAME.least_pieces
+        angle = (end - start) * np.linalg.norm(self._fields_at(probes), axis=2).max()
+        pieces = max(FRAME.least_pieces, 2 * math.ceil(angle / FRAME.angle_of_piece / 2))
+        times, piece = np.linspace(start, end, pieces + 1), (end - start) / pieces
+        early, late = (
+            piece * self._fields_at(times[:-1] + piece * (0.5 + sign * 3**0.5 / 6))
+            for sign in (-1, 1)
+        )
+        vectors = (early + late) / 2 + 3**0.5 / 12 * np.cross(late, early)
+        vectors = np.concatenate([np.zeros_like(vectors[:1]), vectors])
+        rotations = Rotation.from_rotvec(vectors.reshape(-1, 3)).as_matrix()
+        rotations = rotations.reshape(pieces + 1, -1, 3, 3)
+        for power in range(pieces.bit_length()):
+            rotations[2**power :] = rotations[2**power :] @ rotations[: -(2**power)]
+        return times, rotations
+
+    def _fields_at(self, times: np.ndarray) -> np.ndarray:
+        """`[times, classes, 3]`: the axis of each turn, times its frequency."""
+        weights = self._weights.of(self._weights.envelopes(times))
+        return np.einsum("td,cdx->tcx", weights, self._fields)
+
+
+def on_pauli_means(rotations: np.ndarray) -> np.ndarray:
+    """`[·, 4, 4]`: the same turns, for the means of I, X, Y and Z."""
+    wide = np.zeros((*rotations.shape[:-2], 4, 4))
+    wide[..., 0, 0], wide[..., 1:, 1:] = 1, rotations
+    return wide

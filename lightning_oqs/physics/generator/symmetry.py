@@ -1,0 +1,116 @@
+"""The symmetries that a system really has, found by testing its blocks."""
+
+import numpy as np
+
+from lightning_oqs.physics.generator.blocks import Generator, Support
+from lightning_oqs.physics.geometry.lattice import Lattice
+
+_TOLERANCE = 1e-9  # of a tensor's largest entry
+
+
+class SymmetryTest:
+    """Decides whether a ↦ a[permutation] XOR flip leaves L and the `others` unchanged.
+
+    Each of those has a tensor for some supports: the initial factors, or the maps of an operation.
+    """
+
+    def __init__(self, generator: Generator, *others: dict[Support, np.ndarray]) -> None:
+        # Equal blocks share a number, so that each comparison of arrays is made only once.
+        self._tensors: list[np.ndarray] = []
+        numbers: dict[bytes, int] = {}
+        self._layers: list[dict[Support, int]] = []
+        for layer in [*generator.parts, *others]:
+            self._layers.append({})
+            for support, block in layer.items():
+                number = numbers.setdefault(block.tobytes(), len(numbers))
+                if number == len(self._tensors):
+                    self._tensors.append(block.reshape([4] * (block.size.bit_length() // 2)))
+                self._layers[-1][support] = number
+        self._verdicts: dict[tuple[int, int, Support, int], bool] = {}
+        # A symmetry maps each spin to one whose tensors have the same sum of largest entries.
+        largest = [np.abs(tensor).max() for tensor in self._tensors]
+        self._sums = np.zeros((len(self._layers), generator.size))
+        for sums, numbered in zip(self._sums, self._layers, strict=True):
+            for support, number in numbered.items():
+                sums[list(support)] += largest[number]
+
+    def __call__(self, permutation: np.ndarray, flip: int = 0) -> bool:
+        if (np.abs(self._sums[:, permutation] - self._sums) > 2 * _TOLERANCE * self._sums).any():
+            return False
+        image = permutation.tolist()
+        for layer in self._layers:
+            for support, number in layer.items():
+                moved = [image[k] for k in support]
+                target = tuple(sorted(moved))
+                if target not in layer:
+                    return False
+                key = (number, layer[target], tuple(map(moved.index, target)), flip)
+                if key not in self._verdicts:
+                    self._verdicts[key] = self._same(*key)
+                if not self._verdicts[key]:
+                    return False
+        return True
+
+    def _same(self, source: int, target: int, axes: Support, flip: int) -> bool:
+        tensor = self._tensors[source]
+        tensor = tensor.transpose([k + o for o in range(0, tensor.ndim, len(axes)) for k in axes])
+        tensor = tensor[np.ix_(*[np.arange(4) ^ flip] * tensor.ndim)]
+        difference = np.abs(tensor - self._tensors[target]).max()
+        return bool(difference <= _TOLERANCE * np.abs(tensor).max())
+
+
+def twin_classes(test: SymmetryTest, strengths: np.ndarray) -> np.ndarray:
+    """For each spin, the first one that it can be exchanged with, all others staying in place."""
+    size = len(strengths)
+    classes = np.arange(size)
+    for spin in range(size):
+        # Its twin is either its strongest partner, or coupled to that partner as strongly.
+        firsts, partner = np.unique(classes[:spin]), strengths[spin].argmax()
+        is_alike = np.isclose(strengths[spin, partner], strengths[firsts, partner], atol=0)
+        for first in firsts[is_alike | (firsts == partner)]:
+            swap = np.arange(size)
+            swap[[first, spin]] = spin, first
+            if np.allclose(strengths[spin, swap], strengths[first], atol=0) and test(swap):
+                classes[spin] = first
+                break
+    return classes
+
+
+class Symmetries:
+    """The products of a turn, a translation and a flip of all outcomes that a system respects.
+
+    Attributes:
+        found: `[turns, translations, 4]`, true for each such product.
+    """
+
+    def __init__(self, test: SymmetryTest, lattice: Lattice, order: np.ndarray) -> None:
+        self._turns, self._translations = (
+            np.argsort(order)[np.array(list(motions))[:, order]]
+            for motions in (lattice.point_group(), lattice.translations())
+        )
+        self._periodic = all(lattice.closed)
+        units = [np.argsort(order)[unit[order]] for unit in lattice.unit_translations()]
+        # If every translation is a symmetry, one of them speaks for all.
+        tried = self._translations[:1] if all(map(test, units)) else self._translations
+        found = [
+            [[test(turn[shift], flip) for flip in range(4)] for shift in tried]
+            for turn in self._turns
+        ]
+        self.found = np.broadcast_to(found, (len(found), len(self._translations), 4)).copy()
+
+    @property
+    def uniform(self) -> bool:
+        """Whether all sites are alike under translations."""
+        return self._periodic and bool(self.found[0, :, 0].all())
+
+    @property
+    def has_translation(self) -> bool:
+        """Whether some translation is a symmetry, alone or with a flip."""
+        return bool(self.found[0, 1:].any())
+
+    def elements(self, move_sites: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct permutations `[count, n]` of positions, and the flip that goes with each."""
+        turn, shift, flip = np.nonzero(self.found if move_sites else self.found[:1, :1])
+        permutations = np.take_along_axis(self._turns[turn], self._translations[shift], 1)
+        distinct = np.unique(np.c_[permutations, flip], axis=0)
+        return distinct[:, :-1], distinct[:, -1]

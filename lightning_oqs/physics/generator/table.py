@@ -1,0 +1,138 @@
+"""L and exp(hL) on the table of all 4ⁿ outcomes of a small system."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_oqs.physics.generator.blocks import Blocks, Generator, Support
+from lightning_oqs.physics.generator.frame import on_pauli_means
+from lightning_oqs.physics.sites.povm import Povm
+
+MAX_TABLE_SPINS = 10
+# Terms of the Taylor expansion grow to about e^x before they shrink, which costs digits in float32.
+_LARGEST_EXPONENT = 6.0
+_MOST_ORDERS = 60
+_NEGLIGIBLE_TERM = 2e-5  # in L1: far below the misfit of any step
+_LEAST_PIECES, _ANGLE_OF_PIECE = 8, 2.0
+
+
+class TableOperator:
+    """The sum of some blocks, such as those of duration · L."""
+
+    def __init__(self, blocks: Blocks, like: Tensor) -> None:
+        self._size = len(like).bit_length() // 2
+        self._blocks = {
+            support: torch.as_tensor(block, dtype=like.dtype, device=like.device)
+            for support, block in _absorb_single_sites(blocks).items()
+        }
+
+    def __call__(self, table: Tensor) -> Tensor:
+        """For p of shape `[4ⁿ]`."""
+        result = torch.zeros_like(table)
+        for support, block in self._blocks.items():
+            if support[-1] - support[0] + 1 == len(support):
+                _add_adjacent(result, block, table, 4 ** support[0])
+                continue
+            gaps = np.diff([-1, *support, self._size]) - 1
+            shape = [size for gap in gaps.tolist() for size in (4**gap, 4)][:-1]
+            axes = [*range(1, len(shape), 2), *range(0, len(shape), 2)]
+            gathered = table.view(shape).permute(axes)
+            change = block @ gathered.reshape(len(block), -1)
+            result.view(shape).permute(axes).add_(change.view(gathered.shape))
+        return result
+
+    def exponential(self, table: Tensor, norm: float) -> Tensor:
+        """exp(operator) p by its Taylor expansion. `norm` bounds the operator's eigenvalues."""
+        pieces = max(1, math.ceil(norm / _LARGEST_EXPONENT))
+        for _ in range(pieces):
+            term = table
+            for order in range(1, _MOST_ORDERS):
+                term = self(term) / (order * pieces)
+                table = table + term
+                if order % 2 == 0 and term.abs().sum() < _NEGLIGIBLE_TERM:
+                    break
+        return table
+
+
+def propagate(generator: Generator, table: Tensor, start: float, step: float) -> Tensor:
+    """p(start + step) from p(start), both in the laboratory."""
+    pieces = 1
+    if generator.in_rotating_frame and generator.driven:
+        # Step control then leaves it to this function to resolve the fields and their envelopes.
+        inside = start + step * (np.arange(_LEAST_PIECES) + 0.5) / _LEAST_PIECES
+        fastest = max(generator.fastest_field(generator.weights(time)) for time in inside)
+        pieces = max(_LEAST_PIECES, math.ceil(step * fastest / _ANGLE_OF_PIECE))
+    for piece in range(pieces):
+        table = _magnus_step(generator, table, start + piece * step / pieces, step / pieces)
+    return table
+
+
+def _magnus_step(generator: Generator, table: Tensor, start: float, step: float) -> Tensor:
+    """With envelopes this is the commutator-free rule of fourth order."""
+    early, late = (generator.weights(start + step * (0.5 + s * 3**0.5 / 6)) for s in (-1, 1))
+    tilt = (late - early) / 3**0.5
+    factors = [(early + late) / 2 + sign * tilt for sign in ((-1, 1) if tilt.any() else (0,))]
+    for weights in factors:
+        scaled = weights * step / len(factors)
+        norm = generator.frequencies(scaled).sum() / 2
+        table = TableOperator(generator.blocks(scaled), table).exponential(table, norm)
+    return table
+
+
+def table_in_frame(generator: Generator, table: Tensor, time: float, to_laboratory: bool) -> Tensor:
+    """p in the laboratory from p in the network's frame, or the other way."""
+    if generator.frame is None:
+        return table
+    rotations = generator.frame.at(time)
+    return rotated(
+        table, rotations if to_laboratory else rotations.transpose(0, 2, 1), generator.povm
+    )
+
+
+def rotated(table: Tensor, rotations: np.ndarray, povm: Povm) -> Tensor:
+    """p after the Bloch vector of each spin k has been multiplied by `turns[k]`."""
+    return mapped(table, on_pauli_means(rotations), povm)
+
+
+def mapped(table: Tensor, maps: np.ndarray, povm: Povm) -> Tensor:
+    """p after the means of I, X, Y and Z of each spin k have been multiplied by `maps[k]`."""
+    for matrix in torch.as_tensor(povm.on_outcomes(maps)).to(table):
+        table = (table.view(4, -1).T @ matrix.T).flatten()
+    return table
+
+
+def table_change(generator: Generator, table: Tensor, time: float, duration: float) -> Tensor:
+    """duration · L(time) p, in the network's frame."""
+    return TableOperator(generator.blocks_at(time, duration), table)(table)
+
+
+def product_table(factors: dict[Support, np.ndarray]) -> Tensor:
+    """`[4ⁿ]`: the product of tables that have an axis for each position in their support."""
+    operands = [part for support, table in factors.items() for part in (table, list(support))]
+    table = np.einsum(*operands, list(range(sum(map(len, factors)))))
+    return torch.tensor(table.ravel(), dtype=torch.float32)
+
+
+def _add_adjacent(result: Tensor, block: Tensor, table: Tensor, before: int) -> None:
+    """A block on adjacent positions needs no copy of the table."""
+    shape = before, len(block), -1
+    after = table.view(shape).shape[2]
+    if after >= 16:
+        result.view(shape).baddbmm_(block.expand(before, -1, -1), table.view(shape))
+    else:
+        wide = torch.kron(block, torch.eye(after, dtype=block.dtype, device=block.device))
+        result.view(before, -1).addmm_(table.view(before, -1), wide.T)
+
+
+def _absorb_single_sites(blocks: dict[Support, np.ndarray]) -> dict[Support, np.ndarray]:
+    """Each block is a pass over the table, so let larger ones carry those on one site."""
+    merged = {support: block for support, block in blocks.items() if len(support) > 1}
+    for support, block in blocks.items():
+        if len(support) == 1:
+            host = next((other for other in merged if support[0] in other), support)
+            before = host.index(support[0])
+            wide = np.kron(np.kron(np.eye(4**before), block), np.eye(4 ** (len(host) - before - 1)))
+            merged[host] = merged.get(host, 0) + wide
+    return merged

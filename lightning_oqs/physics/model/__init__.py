@@ -1,0 +1,1 @@
+"""The model as a user writes it down: terms, jumps, envelopes, operations and the initial state."""

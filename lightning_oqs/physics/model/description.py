@@ -1,0 +1,61 @@
+"""The parts of a system in words, for `lightning-oqs check` and for notebooks."""
+
+import numpy as np
+
+from lightning_oqs.physics.geometry.lattice import Lattice
+from lightning_oqs.physics.model.operations import Operation
+from lightning_oqs.physics.model.terms import Jump, Term
+from lightning_oqs.schema import brief, plain
+
+
+def op_name(entry: Term | Jump) -> str:
+    return " + ".join(word if c == 1 else f"({plain(c)}) {word}" for word, c in entry.op.items())
+
+
+def describe_lattice(lattice: Lattice) -> str:
+    return f"{lattice.size} spins, {lattice.describe()}, {len(lattice.pairs())} bonds"
+
+
+def describe_positions(lattice: Lattice) -> list[tuple[str, str]]:
+    if lattice.positions is None or lattice.size == 1:
+        return []
+    extent = " x ".join(f"{length:.4g}" for length in np.ptp(lattice.coordinates(), axis=0))
+    nearest = _span(np.sort(lattice.distances())[:, 1])
+    lines = [("Array", f"it spans {extent}, and an atom's nearest neighbour is {nearest} away.")]
+    if lattice.bonds is None and (lone := lattice.size - len(np.unique(lattice.pairs()))):
+        remark = (
+            f"Only the closest pairs are bonds, so {lone} atoms have none. Two-site ops without "
+            "`power` or `sites`, and `correlation`, leave them out; `bonds` names other pairs."
+        )
+        lines.append(("Bonds", remark))
+    return lines
+
+
+def describe_term(term: Term | Jump, number: str, lattice: Lattice) -> str:
+    parts, placed = [op_name(term)], term.placed(lattice, "")
+    if isinstance(term, Jump) and term.is_shared:
+        sites = len(term.sites or placed.sites)
+        if term.collective:
+            parts.append(f"rate {term.rate:g}, collective over {sites} sites")
+        else:
+            rates = _span(np.linalg.eigvalsh(term.rate_matrix).clip(min=0))
+            parts.append(f"a rate matrix over {sites} sites, whose modes have rates {rates}")
+    else:
+        parts.append(f"{number} {brief(plain(getattr(term, number)))}")
+        parts += [f"over distance^{term.power:g}"] if term.power else []
+        if isinstance(term, Term) and term.axis:
+            parts.append(f"times 1 - 3 cos^2 of the angle to {term.axis}")
+        parts.append(f"{len(placed.sites)} placements")
+        if placed.sites and (term.power or isinstance(getattr(term, number), list)):
+            parts[-1] += f" of size {_span(np.abs(placed.numbers))}"
+    parts += [f"times {term.model_dump()['envelope']}"] if term.envelope is not None else []
+    return ", ".join(parts)
+
+
+def describe_operation(operation: Operation) -> str:
+    keys = operation.model_dump(exclude_defaults=True)
+    return ", ".join(f"{key} {brief(value)}" for key, value in keys.items())
+
+
+def _span(values: np.ndarray) -> str:
+    return " to ".join(dict.fromkeys(f"{value:.4g}" for value in (values.min(), values.max())))

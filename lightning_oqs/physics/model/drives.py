@@ -1,0 +1,123 @@
+"""The terms of a system grouped by their dependence on time, and the weight of each group."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lightning_oqs.errors import InputError
+from lightning_oqs.physics.model.envelopes import Envelope, Pulse, sampler
+from lightning_oqs.physics.model.shared_jumps import SharedJump
+from lightning_oqs.physics.sites.pauli import PauliSum, support_of
+from lightning_oqs.schema import ROUND_OFF
+
+_HERMITIAN_WITHIN = 1e-9
+
+
+class Drive(NamedTuple):
+    """The terms that share an envelope f. Each jump holds the square root of its rate.
+
+    Terms that add up to A + iB, with A and B Hermitian, give Re f · A - Im f · B to H. Those are
+    two drives. The rest, i (Im f · A + Re f · B), must cancel against the conjugate terms.
+
+    Attributes:
+        skew: B, in the first of the two.
+        imaginary: Whether this is the second.
+        shared: The rate matrix, if there is one. `jumps` then holds only its diagonal.
+    """
+
+    key: str
+    envelope: Envelope | None
+    hamiltonian: PauliSum
+    jumps: list[PauliSum]
+    skew: PauliSum = {}
+    imaginary: bool = False
+    shared: SharedJump | None = None
+
+    def independent_jumps(self) -> list[PauliSum]:
+        """Jump operators that make the whole dissipator. They may act on any number of spins."""
+        return self.shared.independent_jumps() if self.shared else self.jumps
+
+
+class Weights:
+    """Evaluates the envelopes, and refuses values for which the equation is not Lindblad's.
+
+    Attributes:
+        varying: One drive for each envelope.
+    """
+
+    def __init__(self, drives: Sequence[Drive]) -> None:
+        self._drives = drives
+        self.varying = [d for d in drives if d.envelope is not None and not d.imaginary]
+        self._samplers = [sampler(d.envelope, f"system.{d.key}.envelope") for d in self.varying]
+        numbers = {drive.key: k for k, drive in enumerate(self.varying)}
+        self._columns = [numbers.get(drive.key, -1) for drive in drives]
+        self._imaginary = np.array([drive.imaginary for drive in drives], dtype=bool)
+        self._rates = np.array([d.key.startswith("jumps") for d in self.varying], dtype=bool)
+        functions = [d for d in self.varying if not isinstance(d.envelope, Pulse)]
+        strings = list({s for d in functions for s in (*d.hamiltonian, *d.skew)})
+        parts = [d.skew for d in self.varying] + [d.hamiltonian for d in self.varying]
+        matrix = np.array([[part.get(s, 0) for part in parts] for s in strings], dtype=float)
+        # This small matrix gives any sum of the parts the same length as the whole one does.
+        self._skew = np.linalg.qr(matrix).R.T if strings else np.zeros((len(parts), 0))
+
+    def __call__(self, time: float) -> np.ndarray:
+        """The weight of each drive."""
+        return self.of(self.envelopes(np.array([time])))[0]
+
+    def of(self, envelopes: np.ndarray, constant: float = 1.0) -> np.ndarray:
+        """`[times, drives]`, from the values of the envelopes. Other drives get `constant`."""
+        values = np.c_[envelopes, np.full(len(envelopes), constant)][:, self._columns]
+        return np.where(self._imaginary, values.imag, values.real)
+
+    def envelopes(self, times: np.ndarray) -> np.ndarray:
+        """`[times, envelopes]`, complex."""
+        values = np.zeros((len(times), len(self.varying)), dtype=complex)
+        for k, sample in enumerate(self._samplers):
+            values[:, k] = sample(times)
+        if self.varying:
+            self._check_rates(times, values)
+            self._check_hermitian(times, values)
+        return values
+
+    def _check_rates(self, times: np.ndarray, values: np.ndarray) -> None:
+        slack = ROUND_OFF * np.abs(values).max(0, initial=1)
+        wrong = self._rates & ((values.real < -slack) | (np.abs(values.imag) > slack))
+        for row, k in np.argwhere(wrong)[:1]:
+            raise InputError(
+                f"system.{self.varying[k].key}.envelope is {_shown(values[row, k])} at time "
+                f"{times[row]:g}; keep a rate real, and at or above 0"
+            )
+
+    def _check_hermitian(self, times: np.ndarray, values: np.ndarray) -> None:
+        factors, sizes = np.c_[values.real, values.imag], np.linalg.norm(self._skew, axis=1)
+        slack = _HERMITIAN_WITHIN * np.tile(np.abs(values).max(0, initial=1), 2) @ sizes
+        left = factors @ self._skew
+        for row in np.flatnonzero(np.linalg.norm(left, axis=1) > slack)[:1]:
+            k = int(np.argmax(factors[row] * (self._skew @ left[row]))) % len(self.varying)
+            raise InputError(
+                f"system.{self.varying[k].key}: with its envelope, {_shown(values[row, k])} at "
+                f"time {times[row]:g}, H is not Hermitian; add the conjugate term with the "
+                "conjugate envelope"
+            )
+
+
+def _shown(value: complex) -> str:
+    return f"{value:g}" if value.imag else f"{value.real:g}"
+
+
+def rates_by_site(drives: Sequence[Drive], size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Twice `[drives, n]`: how fast a spin's own field turns it, and how fast the rest mixes it."""
+    squares, mixing = np.zeros((2, len(drives), size))
+    for k, drive in enumerate(drives):
+        for string, coefficient in drive.hamiltonian.items():
+            sites = [site for site, _ in string]
+            if len(sites) == 1:
+                squares[k, sites] += abs(coefficient) ** 2
+            else:
+                mixing[k, sites] += 2 * abs(coefficient)
+        for jump in drive.jumps:
+            mixing[k, list(support_of(jump))] += 2 * sum(abs(c) ** 2 for c in jump.values())
+        if drive.shared:
+            mixing[k] += drive.shared.couplings().sum(1)
+    return 2 * np.sqrt(squares), mixing

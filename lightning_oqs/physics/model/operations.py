@@ -1,0 +1,194 @@
+"""Rotations and channels that act on single spins in an instant."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+from scipy.linalg import expm
+
+from lightning_oqs.physics.geometry.lattice import Lattice
+from lightning_oqs.physics.model.terms import placements
+from lightning_oqs.physics.sites.pauli import PAULI, Operator, matrix_of, place
+from lightning_oqs.schema import (
+    AsPlain,
+    Flag,
+    Integer,
+    Many,
+    Real,
+    Spec,
+    as_many,
+    brief,
+    one_or_many,
+    to_list,
+    to_real,
+)
+
+# Typed amplitudes such as 0.7071 are meant to keep the trace; anything further off is a mistake.
+_COMPLETE_WITHIN = 1e-3
+_EXACT_WITHIN = 1e-9
+
+
+def _as_operators(value: Any) -> list[Any] | None:
+    """A list of rows is one matrix."""
+    if value is None:
+        return None
+    entries = as_many(value)
+    first = to_list(entries[0]) if entries else None
+    return [value] if isinstance(first, list) and np.ndim(first) == 1 else entries
+
+
+class Operation(Spec):
+    """A rotation or a channel that acts on each of its sites in an instant.
+
+    Attributes:
+        time: When it acts: one time, or a list for a train of kicks.
+        rotate: A Hermitian one-site operator A, such as `X`. The rotation is exp(-i angle A / 2).
+        angle: In radians. One number, or one for each site.
+        kraus: In place of a rotation, the one-site operators K of the channel ρ → Σ K ρ K†.
+        postselect: Allow Σ K†K to differ from 1, and scale the trace back to 1: a measurement
+            with a known result.
+        sites: Where it acts. By default on every site.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> echo = oqs.Operation(time=[0.5, 1.5], rotate="X", angle="pi")
+        >>> found_up = oqs.Operation(time=1.0, kraus="N", sites=[0], postselect=True)
+        >>> system = oqs.System(lattice={"shape": [4]}, initial="+x", operations=[echo, found_up])
+        >>> system.operations[0].time
+        [0.5, 1.5]
+    """
+
+    time: Annotated[Many[Real], Field(min_length=1)]
+    rotate: Operator | None = None
+    angle: Annotated[Any, one_or_many(lambda a: None if a is None else to_real(a)), AsPlain] = None
+    kraus: Annotated[list[Operator] | None, BeforeValidator(_as_operators)] = None
+    postselect: Flag = False
+    sites: Many[Many[Integer]] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.rotate is None) == (self.kraus is None):
+            raise ValueError("an operation needs exactly one of rotate and kraus")
+        if self.rotate is None:
+            self._check_channel()
+            return self
+        matrix = one_site_matrix(self.rotate, ".rotate")
+        if np.abs(matrix - matrix.conj().T).max() > _EXACT_WITHIN * np.abs(matrix).max():
+            raise ValueError(f".rotate: {' + '.join(self.rotate)} is not Hermitian; name an axis")
+        if self.angle is None or None in as_many(self.angle):
+            raise ValueError(".angle: a rotation needs it; add one in radians, such as pi/2")
+        if self.postselect:
+            raise ValueError(".postselect: true goes with `kraus`; remove it")
+        return self
+
+    def _check_channel(self) -> None:
+        if self.angle is not None:
+            raise ValueError(f".angle: {brief(self.angle)} goes with `rotate`; remove it")
+        chances = np.linalg.eigvalsh(_effect(self._kraus()))
+        if not chances.any():
+            raise ValueError(f".kraus: {brief(self.kraus)} leaves no state; give an operator")
+        if not self.postselect and np.abs(chances - 1).max() > _COMPLETE_WITHIN:
+            raise ValueError(
+                f".kraus: the sum of K†K has the eigenvalues {chances[0]:.4g} and {chances[1]:.4g}"
+                ", not 1; complete the channel, or add `postselect: true`"
+            )
+
+    def _kraus(self) -> np.ndarray:
+        matrices = [one_site_matrix(op, f".kraus[{k}]") for k, op in enumerate(self.kraus or ())]
+        return np.reshape(matrices, (-1, 2, 2))
+
+    def maps(self, lattice: Lattice, key: str) -> dict[int, np.ndarray]:
+        """For each site, the `[4, 4]` matrix that acts on its means of I, X, Y and Z."""
+        sites = [site for (site,) in placements(lattice, 1, self.sites, key)]
+        if len(set(sites)) < len(sites):
+            raise ValueError(f"{key}.sites: {brief(sites)} names a site twice; name each once")
+        if self.rotate is None:
+            kraus = self._kraus()
+            chances, axes = np.linalg.eigh(_effect(kraus))
+            chances = np.full(2, chances[1]) if self.postselect else chances
+            return dict.fromkeys(sites, _on_means(kraus @ (axes / chances**0.5) @ axes.conj().T))
+        if isinstance(self.angle, list) and len(self.angle) != len(sites):
+            raise ValueError(
+                f"{key}.angle: {len(self.angle)} values for {len(sites)} sites; give one value, "
+                "or one for each"
+            )
+        axis, angles = one_site_matrix(self.rotate, key), np.broadcast_to(self.angle, len(sites))
+        known = {angle: _on_means(expm(-0.5j * angle * axis)[None]) for angle in set(angles)}
+        return {site: known[angle] for site, angle in zip(sites, angles, strict=True)}
+
+
+class OperationLayer(NamedTuple):
+    """All that happens at one time, by site.
+
+    Attributes:
+        rotations: The `[3, 3]` rotations of Bloch vectors.
+        channels: Any other maps, as in `Operation.maps`.
+    """
+
+    time: float
+    rotations: dict[int, np.ndarray]
+    channels: dict[int, np.ndarray]
+
+    def maps(self, size: int) -> np.ndarray:
+        """`[n, 4, 4]`, of both kinds."""
+        maps = np.tile(np.eye(4), (size, 1, 1))
+        for site, turn in self.rotations.items():
+            maps[site, 1:, 1:] = turn
+        for site, channel in self.channels.items():
+            maps[site] = channel
+        return maps
+
+    def is_uneven(self, size: int) -> bool:
+        """Whether it treats the sites differently."""
+        return bool(np.ptp(self.maps(size), axis=0).max() > _EXACT_WITHIN)
+
+    def keeps_axes(self) -> bool:
+        """Whether a spin along an axis stays along one."""
+        rotations = [np.abs(turn) > _EXACT_WITHIN for turn in self.rotations.values()]
+        channels = [np.abs(channel[1:]) > _EXACT_WITHIN for channel in self.channels.values()]
+        images = [*rotations, *(channel[:, 1:] | channel[:, :1] for channel in channels)]
+        return all(image.sum(0).max() <= 1 for image in images)
+
+
+def layers_of(
+    operations: Sequence[Operation], lattice: Lattice, order: Sequence[int]
+) -> list[OperationLayer]:
+    """In the order of time, with each site numbered by its place in `order`."""
+    position = {site: k for k, site in enumerate(order)}
+    by_time: dict[float, dict[int, np.ndarray]] = {}
+    for k, operation in enumerate(operations):
+        maps = operation.maps(lattice, f".operations[{k}]")
+        for time in operation.time:
+            known = by_time.setdefault(float(f"{time:.15g}"), {})
+            for site, matrix in maps.items():
+                known[position[site]] = matrix @ known.get(position[site], np.eye(4))
+    instants = []
+    for time, maps in sorted(by_time.items()):
+        rotations = {k: matrix[1:, 1:] for k, matrix in maps.items() if _is_rotation(matrix)}
+        instants.append(
+            OperationLayer(time, rotations, {k: maps[k] for k in sorted(maps.keys() - rotations)})
+        )
+    return instants
+
+
+def keeps_trace(matrix: np.ndarray) -> bool:
+    return bool(np.abs(matrix[0] - [1, 0, 0, 0]).max() < _EXACT_WITHIN)
+
+
+def one_site_matrix(words: dict[str, complex], key: str) -> np.ndarray:
+    if len(next(iter(words))) != 1:
+        raise ValueError(f"{key}: {' + '.join(words)} acts on several sites; give a one-site op")
+    return matrix_of(place(words, [0]), [0])
+
+
+def _effect(kraus: np.ndarray) -> np.ndarray:
+    return (kraus.conj().swapaxes(1, 2) @ kraus).sum(0)
+
+
+def _on_means(kraus: np.ndarray) -> np.ndarray:
+    return np.einsum("vab,kbc,wcd,kad->vw", PAULI, kraus, PAULI, kraus.conj()).real / 2
+
+
+def _is_rotation(matrix: np.ndarray) -> bool:
+    return keeps_trace(matrix) and np.abs(matrix @ matrix.T - np.eye(4)).max() < _EXACT_WITHIN

@@ -1,0 +1,77 @@
+"""Jumps that many spins share: Σ Γ_ij (A_i ρ A_j† - ½{A_j† A_i, ρ}) for a one-site operator A."""
+
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from pydantic import PlainValidator
+
+from lightning_oqs.physics.sites import pauli
+from lightning_oqs.physics.sites.pauli import PauliSum
+from lightning_oqs.schema import AsPlain, plain, to_matrix
+
+# Of the largest entry. It passes a matrix that was printed with six digits, or held in float32.
+_ROUNDING = 2e-6
+
+
+class SharedJump(NamedTuple):
+    """The one-site operator A, and the `[n, n]` matrix Γ over all sites."""
+
+    words: dict[str, complex]
+    rates: np.ndarray
+
+    @property
+    def cross_rates(self) -> np.ndarray:
+        """Γ without its diagonal, which makes ordinary jumps."""
+        return self.rates - np.diag(self.rates.diagonal())
+
+    def couplings(self) -> np.ndarray:
+        """`[n, n]`: a bound on the frequency at which each spin turns each other one."""
+        return 2 * np.abs(self.cross_rates) * sum(abs(c) ** 2 for c in self._at(0).values())
+
+    def pair_superoperators(self) -> tuple[np.ndarray, np.ndarray]:
+        """The terms of two spins for Γ_01 = 1 and for Γ_01 = i, on ρ flattened row by row."""
+        first, second = (pauli.matrix_of(self._at(site), (0, 1)) for site in (0, 1))
+        forth, back = _half(first, second), _half(second, first)
+        return forth + back, 1j * (forth - back)
+
+    def independent_jumps(self) -> list[PauliSum]:
+        """The same dissipator as a sum over jump operators, one for each eigenvector of Γ."""
+        rates, modes = np.linalg.eigh(self.rates)
+        return [
+            pauli.add(self._at(site, rate**0.5 * part) for site, part in enumerate(mode))
+            for rate, mode in zip(rates, modes.T, strict=True)
+            if rate > 1e-13 * rates[-1]
+        ]
+
+    def _at(self, site: int, factor: complex = 1) -> PauliSum:
+        return pauli.place(self.words, [site], factor)
+
+
+def _half(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    loss, one = right.conj().T @ left, np.eye(len(left))
+    return np.kron(left, right.conj()) - (np.kron(loss, one) + np.kron(one, loss.T)) / 2
+
+
+def read_rate_matrix(value: Any) -> list[list[Any]] | None:
+    """A Hermitian matrix with no negative eigenvalue, beyond the rounding of its entries."""
+    if value is None:
+        return None
+    matrix = to_matrix(value)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"its shape {matrix.shape} is not square; give one row for each site")
+    slack, skew = _ROUNDING * np.abs(matrix).max(), np.abs(matrix - matrix.conj().T)
+    if skew.max() > 2 * slack:
+        i, j = np.unravel_index(skew.argmax(), skew.shape)
+        raise ValueError(
+            f"it is not Hermitian: [{i}][{j}] is {plain(matrix[i, j])} and [{j}][{i}] is "
+            f"{plain(matrix[j, i])}; make each the complex conjugate of the other"
+        )
+    if (least := np.linalg.eigvalsh(matrix)[0]) < -slack * len(matrix) ** 0.5:
+        raise ValueError(
+            f"it is not positive: it has the eigenvalue {least:.3g}, a negative rate; check its "
+            f"entries, give more digits, or add {-least:.3g} to its diagonal"
+        )
+    return (matrix if matrix.imag.any() else matrix.real).tolist()
+
+
+RateMatrix = Annotated[Any, PlainValidator(read_rate_matrix), AsPlain]

@@ -1,0 +1,128 @@
+"""A close look at all envelopes before a run, so that no step can pass over a pulse."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lightning_oqs.physics.model.drives import Weights
+from lightning_oqs.physics.model.envelopes import Envelope, Pulse, same_envelope
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """The counts bound the survey to about a second. Sizes are parts of an envelope's swing."""
+
+    # A prime number of intervals, so that no round frequency looks constant on them.
+    intervals: int = 131_071
+    least_intervals: int = 4093
+    most_calls: int = 2**19
+    # Probes also close in on each time that the user has named, by halves.
+    halvings: int = 24
+    most_named_times: int = 512
+    bend: float = 0.02  # An interval is halved while its middle is this far from a straight line.
+    spike: float = 0.3  # One probe this far beyond both its neighbours has met a pulse by luck.
+
+
+RESOLUTION = Resolution()
+
+
+class EnvelopeSurvey:
+    """The envelopes from `start` to `end`, at times between which they are nearly straight.
+
+    Attributes:
+        edges: The times of jumps and sharp kinks.
+        grid: The first and the last of the evenly spaced times, and their number.
+        trusted_swings: For each envelope, the distance between its extremes; or else infinity.
+        peaks: For each drive, its largest weight.
+        unresolved: By the key of its term, why an envelope may hold more than was seen.
+    """
+
+    def __init__(self, weights: Weights, start: float, end: float, named: Sequence[float]) -> None:
+        self._weights = weights
+        self.grid = (start, end, 2)
+        self.unresolved: dict[str, str] = {}
+        envelopes = [drive.envelope for drive in weights.varying]
+        pulses = [e for e in envelopes if isinstance(e, Pulse) and e.shape != "sine"]
+        self.edges = [time for pulse in pulses for time in pulse.edges()]
+        self._unknown = np.array([not any(e is p for p in pulses) for e in envelopes], dtype=bool)
+        known = [start, end, *self.edges, *(time for pulse in pulses for time in pulse.times)]
+        self._times = np.unique(np.clip(known, start, end))
+        self._values = weights.envelopes(self._times)
+        if self._unknown.any():
+            self._probe(start, end, named)
+        doubted = [drive.key in self.unresolved for drive in weights.varying]
+        self.trusted_swings = np.where(doubted, np.inf, self._swings())
+        self.peaks = np.abs(weights.of(self._values)).max(0)
+
+    def between(self, early: float, late: float) -> tuple[np.ndarray, np.ndarray]:
+        """The surveyed times in an interval, and the envelopes at them."""
+        rows = slice(*np.searchsorted(self._times, [early, late]))
+        return self._times[rows], self._values[rows]
+
+    @cached_property
+    def other_times(self) -> np.ndarray:
+        """The surveyed times that are not on the `grid`."""
+        return np.setdiff1d(self._times, np.linspace(*self.grid))
+
+    def column_of(self, envelope: Envelope) -> int:
+        """Its place among the envelopes. Terms with the same one share a place."""
+        drives = enumerate(self._weights.varying)
+        return next(k for k, drive in drives if same_envelope(drive.envelope, envelope))
+
+    def _probe(self, start: float, end: float, named: Sequence[float]) -> None:
+        affordable = max(RESOLUTION.most_calls // len(self._unknown), RESOLUTION.least_intervals)
+        count = min(RESOLUTION.intervals, affordable | 1)
+        spacing, self.grid = (end - start) / count, (start, end, count + 1)
+        even = self._add(np.linspace(*self.grid))
+        if len(named) <= RESOLUTION.most_named_times:
+            offsets = np.outer([-spacing, spacing], 0.5 ** np.arange(RESOLUTION.halvings)).ravel()
+            self._add(np.add.outer([start, end, *named], offsets).ravel().clip(start, end))
+        finished = self._refine(budget=count, finest=4 * np.spacing(max(abs(start), abs(end))))
+        rises, swings = np.diff(even, axis=0), self._swings()
+        turns = -(rises[1:] * rises[:-1].conj()).real > (RESOLUTION.spike * swings) ** 2
+        for k in np.flatnonzero(self._unknown):
+            key = self._weights.varying[k].key
+            if not self._values[:, k].any():
+                self.unresolved[key] = f"is 0 at all the times tried, {spacing:.2g} apart"
+            elif turns[:, k].any() or not finished[k]:
+                self.unresolved[key] = f"changes faster than the times tried, {spacing:.2g} apart"
+
+    def _add(self, times: np.ndarray) -> np.ndarray:
+        values = self._weights.envelopes(times)
+        self._times, first = np.unique(np.r_[self._times, times], return_index=True)
+        self._values = np.r_[self._values, values][first]
+        return values
+
+    def _refine(self, budget: int, finest: float) -> np.ndarray:
+        """Halve what is bent, down to jumps. For each envelope, whether the budget was enough."""
+        times, values = self._times, self._values
+        limit = np.where(self._unknown, RESOLUTION.bend * self._swings(), np.inf)
+        steep = np.flatnonzero((np.abs(np.diff(values, axis=0)) > limit).any(1))
+        ends, heights = times[np.c_[steep, steep + 1]], values[np.c_[steep, steep + 1]]
+        found_times, found_values = [times], [values]
+        while 0 < len(ends) <= budget:
+            budget -= len(ends)
+            middles = ends.mean(1)
+            centres = self._weights.envelopes(middles)
+            found_times.append(middles)
+            found_values.append(centres)
+            bent = (np.abs(centres - heights.mean(1)) > limit).any(1)
+            is_jump = bent & (ends[:, 1] - ends[:, 0] <= finest)
+            self.edges += [float(f"{time:.14g}") for time in middles[is_jump]]
+            halved = bent & ~is_jump
+            ends, heights = _halves(ends, middles, halved), _halves(heights, centres, halved)
+        self._times, first = np.unique(np.concatenate(found_times), return_index=True)
+        self._values = np.concatenate(found_values)[first]
+        return ~(np.abs(heights[:, 1] - heights[:, 0]) > limit).any(0)
+
+    def _swings(self) -> np.ndarray:
+        """Never so small that the round-off of a constant would count as a shape."""
+        swings = np.hypot(np.ptp(self._values.real, axis=0), np.ptp(self._values.imag, axis=0))
+        return np.maximum(swings, 1e-9 * np.abs(self._values).max(0))
+
+
+def _halves(ends: np.ndarray, middles: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    first, middle, last = ends[chosen, 0], middles[chosen], ends[chosen, 1]
+    return np.stack([np.r_[first, middle], np.r_[middle, last]], 1)

@@ -1,0 +1,266 @@
+"""Hamiltonian terms and jump operators, and where they sit on a lattice."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Annotated, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import BeforeValidator, PlainValidator, ValidationInfo, model_validator
+
+from lightning_oqs.physics.geometry.lattice import Lattice, read_placements
+from lightning_oqs.physics.model.envelopes import OptionalEnvelope
+from lightning_oqs.physics.model.shared_jumps import RateMatrix, SharedJump
+from lightning_oqs.physics.sites.pauli import MAX_TERM_SITES, Operator, PauliSum, place
+from lightning_oqs.schema import (
+    LARGEST_NUMBER,
+    ROUND_OFF,
+    AsPlain,
+    Flag,
+    Integer,
+    Real,
+    Spec,
+    brief,
+    one_or_many,
+    to_complex,
+    to_list,
+    to_real,
+)
+
+MAX_PLACEMENTS = 20_000
+
+
+def _read_sites(value: Any, info: ValidationInfo) -> Any:
+    length = len(next(iter(info.data.get("op") or "I")))
+    return read_placements(value, length)
+
+
+def _read_rates(value: Any) -> float | list[float] | None:
+    """What round-off has left of a zero counts as 0."""
+    if value is None:
+        return None
+    value = to_list(value)
+    rates = [to_complex(rate) for rate in (value if isinstance(value, list) else [value])]
+    slack = ROUND_OFF * max([1, *map(abs, rates)])
+    for rate in rates:
+        if abs(rate.imag) > slack:
+            raise ValueError(f"{rate:g} is complex; give a real number")
+        if rate.real < -slack:
+            raise ValueError(f"{rate.real:g} is negative; a rate is 0 or more")
+    reals = [max(rate.real, 0.0) for rate in rates]
+    return reals if isinstance(value, list) else reals[0]
+
+
+def _read_axis(value: Any) -> list[float] | None:
+    if value is None:
+        return None
+    listed = to_list(value)
+    axis = [to_real(entry) for entry in listed] if isinstance(listed, list) else []
+    if len(axis) != 3 or not any(axis):
+        raise ValueError(f"{brief(value)} is not a direction; give x, y and z, as in [0, 0, 1]")
+    return axis
+
+
+Sites = Annotated[list[list[Integer]] | None, BeforeValidator(_read_sites)]
+
+
+def placements(lattice: Lattice, length: int, sites: Sites, key: str) -> list[tuple[int, ...]]:
+    """Where an operator on `length` spins acts: as listed, or else on every site or bond."""
+    if sites is not None:
+        if not sites:
+            raise ValueError(f"{key}.sites: [] places it nowhere; name sites, or remove the entry")
+        lattice.check_placements(sites, length, f"{key}.sites")
+        return [tuple(placement) for placement in sites]
+    if length == 1:
+        return [(site,) for site in range(lattice.size)]
+    if length == 2 and lattice.pairs():
+        return lattice.pairs()
+    raise ValueError(
+        f"{key}.sites: an op on {length} spins has no place of its own on this lattice; "
+        f"list where it acts, as in [{list(range(length))}]"
+    )
+
+
+class Placed(NamedTuple):
+    """The sites of each placement of an operator, and its strength or rate there."""
+
+    sites: list[tuple[int, ...]]
+    numbers: np.ndarray
+
+    def operators(self, words: dict[str, complex]) -> Iterator[tuple[Any, PauliSum]]:
+        for number, sites in zip(self.numbers.tolist(), self.sites, strict=True):
+            yield number, place(words, sites)
+
+
+class _Entry(Spec):
+    op: Operator
+    sites: Sites = None
+    power: Real | None = None
+    envelope: OptionalEnvelope = None
+
+    def _numbers(self, lattice: Lattice, key: str, name: str) -> Placed:
+        """The number under `name` for each placement, over the `power` of its distance."""
+        length = len(next(iter(self.op)))
+        if length > MAX_TERM_SITES:
+            raise ValueError(f"{key}.op: it acts on {length} sites; the limit is {MAX_TERM_SITES}")
+        if self.power is not None and (length != 2 or not 0 <= self.power <= 50):
+            raise ValueError(f"{key}.power: {self.power:g} needs a two-site op, and 0 to 50")
+        if self.power is not None and self.sites is None:
+            where: list[tuple[int, ...]] = list(itertools.combinations(range(lattice.size), 2))
+        else:
+            where = placements(lattice, length, self.sites, key)
+        if len(where) > MAX_PLACEMENTS:
+            raise ValueError(f"{key}: {len(where)} placements exceed the limit, {MAX_PLACEMENTS}")
+        numbers = getattr(self, name)
+        if isinstance(numbers, list) and len(numbers) != len(where):
+            raise ValueError(
+                f"{key}.{name}: {len(numbers)} values for {len(where)} placements; "
+                "give one value, or one for each"
+            )
+        numbers = np.broadcast_to(numbers, len(where))
+        if self.power is not None and where:
+            distances = lattice.distances()[tuple(zip(*where, strict=True))]
+            with np.errstate(all="ignore"):
+                numbers = numbers / distances**self.power
+            if not (np.abs(numbers) <= LARGEST_NUMBER).all():
+                raise ValueError(
+                    f"{key}.power: {self.power:g} makes the {name} too large at the distance "
+                    f"{distances.min():g}; give the positions in a smaller unit"
+                )
+        return Placed(where, numbers)
+
+
+class Term(_Entry):
+    """A part of the Hamiltonian: envelope(t) · Σ strength · op, summed over its placements.
+
+    Attributes:
+        op: A word of the letters I X Y Z + - N such as `"XX"`, a mapping of words to
+            coefficients, a matrix or a `Qobj`. X, Y and Z are Pauli matrices, ± is (X ± iY)/2,
+            and N is (I + Z)/2.
+        strength: One number, or one for each placement. It may be complex if H is Hermitian.
+        sites: The placements, each a list of sites. By default every site for one letter, and
+            every bond for two.
+        power: Act on every pair of sites, divided by their distance to this power.
+        envelope: A factor that depends on time: a named shape, or in Python any function.
+        axis: With `power`, multiply each pair by 1 - 3 cos²θ, for its angle θ to this [x, y, z].
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> hopping = oqs.Term(op={"+-": 1, "-+": 1}, strength=0.5)
+        >>> van_der_waals = oqs.Term(op="NN", strength=10, power=6)
+        >>> pulse = oqs.Term(op="X", strength=2, envelope={"shape": "ramp", "start": 0, "stop": 2})
+        >>> pulse.envelope(0.5)
+        0.25
+    """
+
+    strength: Annotated[Any, one_or_many(to_complex), AsPlain]
+    axis: Annotated[Any, PlainValidator(_read_axis), AsPlain] = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.axis is not None and self.power is None:
+            raise ValueError(f".axis: {self.axis} goes with `power`; add `power: 3` for dipoles")
+        return self
+
+    def placed(self, lattice: Lattice, key: str) -> Placed:
+        sites, strengths = self._numbers(lattice, key, "strength")
+        if self.axis is not None and lattice.is_graph:
+            raise ValueError(
+                f"{key}.axis: {self.axis} needs angles, and a `shape` with `bonds` is a graph that "
+                "has none; give `positions` in place of `shape`"
+            )
+        if self.axis is not None and sites:
+            factors = lattice.dipolar_factors(self.axis)[tuple(zip(*sites, strict=True))]
+            strengths = strengths * factors
+        return Placed(sites, strengths)
+
+    def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
+        return [
+            {string: strength * coefficient for string, coefficient in operator.items()}
+            for strength, operator in self.placed(lattice, key).operators(self.op)
+        ]
+
+
+class Jump(_Entry):
+    """A part of the dissipator: envelope(t) · Σ rate · (Γ ρ Γ† - ½{Γ†Γ, ρ}).
+
+    The sum is over the placements of Γ = op. The rate is not under a root, as it is in QuTiP's
+    `c_ops`.
+
+    Attributes:
+        op: A word of the letters I X Y Z + - N such as `"XX"`, a mapping of words to
+            coefficients, a matrix or a `Qobj`. X, Y and Z are Pauli matrices, ± is (X ± iY)/2,
+            and N is (I + Z)/2.
+        rate: One number, or one for each placement.
+        sites: The placements, each a list of sites. By default every site for one letter, and
+            every bond for two.
+        power: Act on every pair of sites, divided by their distance to this power.
+        envelope: A factor on the rate that depends on time, as in a `Term`.
+        collective: Make one jump operator of the sum of a one-site op over the sites.
+        rate_matrix: In place of `rate`, a Hermitian and positive matrix Γ with a row for each site.
+            It adds Σ Γ_ij (A_i ρ A_j† - ½{A_j† A_i, ρ}) for the one-site op A.
+
+    Example:
+        >>> import lightning_oqs as oqs
+        >>> pump_at_one_end = oqs.Jump(op="+", rate=2.0, sites=[0])
+        >>> superradiance = oqs.Jump(op="-", rate=0.1, collective=True)
+        >>> pump_at_one_end.sites
+        [[0]]
+    """
+
+    rate: Annotated[Any, PlainValidator(_read_rates), AsPlain] = None
+    collective: Flag = False
+    rate_matrix: RateMatrix = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.rate_matrix is None and self.rate is None:
+            raise ValueError(".rate: this key is missing; add it")
+        if self.rate_matrix is not None and (self.rate is not None or self.collective):
+            other = "collective" if self.collective else "rate"
+            raise ValueError(f".rate_matrix: it holds all the rates; remove `{other}`")
+        if self.collective and isinstance(self.rate, list):
+            raise ValueError(
+                f".rate: {brief(self.rate)} is a list, and a collective jump has one rate; give "
+                "one number, or use `rate_matrix`"
+            )
+        if self.is_shared and (len(next(iter(self.op))) != 1 or self.power is not None):
+            raise ValueError(
+                f".{'collective' if self.collective else 'rate_matrix'}: it needs a one-site op "
+                f'such as "-", not {" + ".join(self.op)}, and no `power`'
+            )
+        return self
+
+    @property
+    def is_shared(self) -> bool:
+        return self.collective or self.rate_matrix is not None
+
+    def shared(self, lattice: Lattice, key: str) -> SharedJump | None:
+        """For a collective jump or a rate matrix, the rates between all sites."""
+        if not self.is_shared:
+            return None
+        sites = [site for (site,) in placements(lattice, 1, self.sites, key)]
+        if len(set(sites)) < len(sites):
+            raise ValueError(f"{key}.sites: {brief(sites)} names a site twice; name each once")
+        if not self.collective and len(self.rate_matrix) != len(sites):
+            raise ValueError(
+                f"{key}.rate_matrix: {len(self.rate_matrix)} rows for {len(sites)} sites; give one "
+                "row and one column for each, or name its `sites`"
+            )
+        rates = np.zeros((lattice.size,) * 2, dtype=complex)
+        rates[np.ix_(sites, sites)] = self.rate if self.collective else self.rate_matrix
+        return SharedJump(self.op, (rates + rates.conj().T) / 2)
+
+    def placed(self, lattice: Lattice, key: str) -> Placed:
+        """Of a collective jump or a rate matrix, the diagonal."""
+        if shared := self.shared(lattice, key):
+            rates = shared.rates.diagonal().real.clip(min=0)
+            return Placed([(site,) for site in range(lattice.size)], rates)
+        return self._numbers(lattice, key, "rate")
+
+    def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
+        """√rate · Γ for each placement where that is not zero."""
+        return [
+            {string: rate**0.5 * coefficient for string, coefficient in operator.items()}
+            for rate, operator in self.placed(lattice, key).operators(self.op)
+            if rate and any(operator)
+        ]

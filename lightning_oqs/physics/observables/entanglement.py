@@ -1,0 +1,78 @@
+"""The reduced state of a few sites, and the measures of entanglement that follow from it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import entr
+
+from lightning_oqs.physics.observables.derived import OfSites
+from lightning_oqs.physics.sites.pauli import PAULI, expand_sites
+
+MAX_REDUCED_SITES = 6
+
+
+def nearest_state(rho: np.ndarray) -> np.ndarray:
+    """The density matrix with the least Frobenius distance from a Hermitian matrix of trace 1.
+
+    All eigenvalues are lowered alike, and cut at zero (Smolin, Gambetta and Smith, 2012).
+    """
+    weights, vectors = np.linalg.eigh(rho)
+    shifts = (np.cumsum(weights[::-1]) - 1) / np.arange(1, len(rho) + 1)
+    return (vectors * (weights - shifts.max()).clip(min=0)) @ vectors.conj().T
+
+
+class Reduced(OfSites):
+    """The real and then the imaginary parts of all entries of the reduced state."""
+
+    def values(self, means: np.ndarray) -> np.ndarray:
+        rho = self._rho(means)
+        return np.ravel([rho.real, rho.imag])
+
+    def _rho(self, means: np.ndarray) -> np.ndarray:
+        return expand_sites(means.reshape([4] * len(self.sites)), PAULI / 2)
+
+
+class Purity(OfSites):
+    """Tr ρ². It is quadratic in the means, so that its bias can be taken off exactly."""
+
+    def values(self, means: np.ndarray) -> np.ndarray:
+        return np.array([means @ means / 2 ** len(self.sites)])
+
+
+class Renyi2(Purity):
+    """-ln Tr ρ²."""
+
+    def values(self, means: np.ndarray) -> np.ndarray:
+        return -np.log(super().values(means))
+
+
+class MutualInformation(Reduced):
+    """S(A) + S(B) - S(AB), with von Neumann's entropy in natural units."""
+
+    is_smooth = False
+
+    def __init__(self, first: Sequence[int], second: Sequence[int]) -> None:
+        super().__init__([*first, *second])
+        self._dimensions = 2 ** len(first), 2 ** len(second)
+
+    def values(self, means: np.ndarray) -> np.ndarray:
+        rho = nearest_state(self._rho(means))
+        split = rho.reshape(2 * self._dimensions)
+        first, second = split.trace(axis1=1, axis2=3), split.trace(axis1=0, axis2=2)
+        return np.array([_entropy(first) + _entropy(second) - _entropy(rho)])
+
+
+class Negativity(Reduced):
+    """The sum of the negative eigenvalues of a pair's partial transpose, as a positive number."""
+
+    is_smooth = False
+
+    def values(self, means: np.ndarray) -> np.ndarray:
+        # An unphysical ρ has negative eigenvalues of its own, which would pass for entanglement.
+        rho = nearest_state(self._rho(means))
+        transposed = rho.reshape([2] * 4).swapaxes(0, 2).reshape(4, 4)
+        return np.array([(-np.linalg.eigvalsh(transposed)).clip(min=0).sum()])
+
+
+def _entropy(rho: np.ndarray) -> float:
+    return float(entr(np.linalg.eigvalsh(rho).clip(min=0)).sum())

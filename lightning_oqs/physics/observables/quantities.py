@@ -1,0 +1,103 @@
+"""One column of the results, in the form in which it is measured."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lightning_oqs.physics.observables.derived import Derived, OfSites
+from lightning_oqs.physics.sites.pauli import PauliSum
+
+
+class Pairs(NamedTuple):
+    """The mean of ⟨A_i B_j⟩ - ⟨A_i⟩⟨B_j⟩ over the rows (i, j) of `sites`. A and B count from 1."""
+
+    letters: tuple[int, int]
+    sites: np.ndarray
+
+
+class Column(NamedTuple):
+    """One of the values of a derived observable, and the size that its tolerances grow with."""
+
+    function: Derived
+    number: int
+    scale: float = 1.0
+
+
+class Place(NamedTuple):
+    """Where a column lies among the others of its observable.
+
+    Attributes:
+        axis: `site`, `placement`, `distance`, `displacement`, `pair` or `k`.
+        point: The site's position, the placement's sites, the distance, and so on.
+        site: The number of a single site.
+    """
+
+    axis: str
+    point: list[float]
+    site: int | None = None
+
+
+class Quantity(NamedTuple):
+    """Σ_d weight_d(t) ⟨parts[d]⟩, where d numbers a drive and None has weight 1.
+
+    Attributes:
+        pairs: In place of `parts`, a correlation.
+        column: In place of `parts`, a function of several means.
+        family: Quantities of one family are alike, and have errors of a like size.
+        spectrum: Its least and largest value, where these are known.
+        ceilings: If no part can be negative, the largest value that each can have.
+        unit: If given, an error is judged as a part of this or of the value, whichever is larger.
+    """
+
+    parts: dict[int | None, PauliSum]
+    pairs: Pairs | None = None
+    family: str = ""
+    spectrum: tuple[float, float] | None = None
+    ceilings: dict[int, float] | None = None
+    column: Column | None = None
+    unit: float | None = None
+    place: Place | None = None
+
+    @property
+    def scale(self) -> float:
+        """The sum of its Pauli coefficients, or half of its range if it has `ceilings`."""
+        if self.column:
+            return self.column.scale
+        if self.ceilings is not None:
+            return sum(self.ceilings.values()) / 2
+        sizes = (abs(c) for part in self.parts.values() for c in part.values())
+        return 1.0 if self.pairs else sum(sizes)
+
+    @property
+    def sensitivity(self) -> float:
+        """Its `scale`, with a string on w > 2 spins counted 3^(w/2 - 1) times.
+
+        The values of such a string on the outcomes have the root mean square 3^(w/2), so an error
+        of the distribution shows that much more in it than in a pair.
+        """
+        if self.column and isinstance(function := self.column.function, OfSites):
+            return self.scale * _magnification(len(function.sites))
+        sizes = [(abs(c), len(s)) for part in self.parts.values() for s, c in part.items()]
+        return self.scale + sum(size * (_magnification(spins) - 1) for size, spins in sizes)
+
+    @property
+    def terms(self) -> int:
+        """How many Pauli strings or pairs of spins it averages over."""
+        return len(self.pairs.sites) if self.pairs else sum(map(len, self.parts.values()))
+
+    def limits(self, weights: np.ndarray) -> tuple[float, float]:
+        """No state has a value outside these."""
+        if self.spectrum:
+            return self.spectrum
+        if self.ceilings is not None:
+            return 0.0, sum(weights[drive] * top for drive, top in self.ceilings.items())
+        centre = radius = 0.0
+        for drive, part in self.parts.items():
+            weight = 1.0 if drive is None else weights[drive]
+            centre += weight * part.get((), 0).real
+            radius += abs(weight) * sum(abs(c) for string, c in part.items() if string)
+        return centre - radius, centre + radius
+
+
+def _magnification(spins: int) -> float:
+    return 3.0 ** max(spins / 2 - 1, 0.0)

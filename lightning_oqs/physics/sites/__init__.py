@@ -1,0 +1,1 @@
+"""One spin ½: its Pauli operators, and the POVMs that turn its state into probabilities."""

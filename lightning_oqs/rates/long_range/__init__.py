@@ -1,0 +1,1 @@
+"""The rate of each conditional, when most pairs of spins are coupled."""

@@ -1,0 +1,1 @@
+"""The default method, which fits the network to explicit targets."""

@@ -1,0 +1,28 @@
+"""Turns samples into others that the symmetries of a system make equally likely."""
+
+import torch
+from torch import Tensor, nn
+
+from lightning_oqs.networks.sparse import attach
+from lightning_oqs.physics.generator.symmetry import Symmetries
+
+
+class SymmetryAugmentation(nn.Module):
+    """Its length is the number of distinct symmetries."""
+
+    permutations: Tensor
+    flips: Tensor
+
+    def __init__(self, symmetries: Symmetries, move_sites: bool) -> None:
+        super().__init__()
+        permutations, flips = symmetries.elements(move_sites)
+        attach(self, permutations=permutations)
+        attach(self, torch.uint8, flips=flips)
+
+    def __len__(self) -> int:
+        return len(self.flips)
+
+    def forward(self, samples: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sample under the symmetry of its number in `which`, and that one's flip."""
+        flips = self.flips[which]
+        return samples.gather(1, self.permutations[which]) ^ flips[:, None], flips

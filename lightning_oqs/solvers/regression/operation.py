@@ -1,0 +1,200 @@
+"""The step of no length in which channels act. Rotations only turn the frame, and need no fit."""
+
+import copy
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_oqs import ranks
+from lightning_oqs.errors import RunError
+from lightning_oqs.networks.base import Network, of_outcomes
+from lightning_oqs.physics.generator.frame import on_pauli_means
+from lightning_oqs.physics.generator.table import mapped
+from lightning_oqs.physics.model.operations import keeps_trace
+from lightning_oqs.solvers.base import Batch, Report, Step
+from lightning_oqs.solvers.regression.base import Misfit, RegressionSolver
+from lightning_oqs.solvers.regression.table import TableProduct
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The work of one fit at `accuracy: 1`, checked with `benchmarks/two_time.py`."""
+
+    updates: int = 600
+    least_updates: int = 4
+    batch: int = 144
+    # A target costs 4^k passes for k sites, so a larger pool would cost more than the updates.
+    sites_in_fit: int = 3
+    passes_per_example: int = 4
+    largest_residual: float = 3.0
+    report_samples: int = 1000
+    least_chance: float = 1e-6  # The round-off of an impossible result is below this.
+
+
+TUNING = Tuning()
+_TINY = 1e-12
+
+
+class OperationFit(RegressionSolver):
+    """Fits the network to its own image under the channels, a few sites at a time.
+
+    Symmetries map the orders of a mixture onto each other, so its network is treated alone.
+    """
+
+    calms = True
+
+    def fits(self, step: Step) -> list[int]:
+        default = max(TUNING.least_updates, round(TUNING.updates * self.config.accuracy**0.5))
+        return [self.config.solver.iterations or default] * len(self._groups(step))
+
+    def begin(self, step: Step, random: torch.Generator) -> None:
+        super().begin(step, random)
+        self.state.network.may_round = False  # The next solver decides for itself.
+
+    def batches(self) -> Iterator[Batch]:
+        self._distance, size = 0.0, ranks.share(TUNING.batch)
+        for group, updates in zip(self._groups(self.step), self.fits(self.step), strict=True):
+            self._before = copy.deepcopy(self.state.network).requires_grad_(False)
+            self._maps = self._in_frame(group)
+            passes = 1 if self.config.on_table else 4 ** len(group)
+            usual = updates * TUNING.batch * min(1, TUNING.passes_per_example / passes)
+            pool = self._examples(self.config.solver.samples or round(usual))
+            yield from self._fit(pool, size, updates)
+            if group != self._groups(self.step)[-1]:
+                self._distance += self._held_out_distance()
+
+    def _fit(self, pool: Batch, size: int, updates: int) -> Iterator[Batch]:
+        count = len(pool["samples"])
+        return self.minibatches(
+            count, min(size, count), updates, lambda index: {k: pool[k][index] for k in pool}
+        )
+
+    def misfit(self, batch: Batch) -> Misfit:
+        """Token by token where the conditionals are known, and else by the whole of log p."""
+        samples, target, first = batch["samples"], batch["target"], self._first_known
+        conditionals = self.state.network.conditionals(samples)
+        ratio, own = (
+            target / conditionals.detach(),
+            of_outcomes(conditionals.detach(), samples)[:, :first],
+        )
+        residual = (own.log().sum(1) - batch["prefix"]).expm1().clamp(max=TUNING.largest_residual)
+        slope = -ratio
+        slope[:, :first] = torch.zeros_like(ratio[:, :first]).scatter_(
+            2, samples[:, :first, None].long(), (residual[:, None] / own)[..., None]
+        )
+        value = torch.xlogy(target, ratio)[:, first:].sum() + residual.square().sum() / 2
+        return Misfit(value, conditionals, slope * batch["weight"][:, None, None])
+
+    @torch.no_grad()
+    def report(self) -> Report:
+        distance = self._distance + self._held_out_distance() if self.updates else 0.0
+        return Report(loss=0.0, misfit=distance / self.state.size**0.5)
+
+    def _groups(self, step: Step) -> list[list[int]]:
+        assert step.instant is not None
+        channels, most = step.instant.channels, TUNING.sites_in_fit
+        if self.config.on_table:
+            return [list(channels)] if channels else []
+        whole = [k for k, matrix in channels.items() if keeps_trace(matrix)]
+        groups = [whole[k : k + most] for k in range(0, len(whole), most)]
+        return groups + [[k] for k in channels if k not in whole]
+
+    def _in_frame(self, group: list[int]) -> dict[int, np.ndarray]:
+        assert self.step.instant is not None
+        channels, frame = self.step.instant.channels, self.problem.generator.frame
+        if frame is None:
+            return {k: channels[k] for k in group}
+        rotations = on_pauli_means(frame.at(self.step.start))
+        return {k: rotations[k].T @ channels[k] @ rotations[k] for k in group}
+
+    @property
+    def _first_known(self) -> int:
+        """A result that is selected also changes the spins before it, in a way that needs a fit."""
+        token, matrix = next(iter(self._maps.items()))
+        return 0 if self.config.on_table or keeps_trace(matrix) else token
+
+    @torch.no_grad()
+    def _examples(self, total: int) -> Batch:
+        self.samples_drawn += total
+        count, povm = ranks.share(total), self.problem.povm
+        if self.config.on_table:
+            maps = [self._maps.get(k, np.eye(4)) for k in range(self.state.size)]
+            table = mapped(self._before.table(), np.array(maps), povm)
+            self._check_chance(float(ranks.mean(table.sum())))
+            target = TableProduct({tuple(range(self.state.size)): table})
+            samples, none = target.sample(count, self.random), table.new_zeros(count)
+            conditionals = target.conditionals(samples)
+            return {"samples": samples, "target": conditionals, "prefix": none, "weight": 1 + none}
+        device = self.state.device
+        on_outcomes = {
+            token: torch.as_tensor(povm.on_outcomes(matrix), dtype=torch.float32, device=device)
+            for token, matrix in self._maps.items()
+        }
+        together = max(1, self.state.chunk // 4 ** len(on_outcomes))
+        parts = [
+            operated(self._before, on_outcomes, min(together, count - first), self.random)
+            for first in range(0, count, together)
+        ]
+        pool = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
+        self._check_chance(float(chance := ranks.mean(pool["weight"].mean())))
+        pool["prefix"] = (pool["prefix"] - chance.log()) * bool(self._first_known)
+        return pool | {"weight": pool["weight"].clamp(min=0) / chance}
+
+    def _check_chance(self, chance: float) -> None:
+        if not chance > TUNING.least_chance:
+            raise RunError(
+                f"system.operations: the result that is selected at time {self.step.start:g} has "
+                f"the probability {chance:.1g}; select one that can occur"
+            )
+
+    @torch.no_grad()
+    def _held_out_distance(self) -> float:
+        pool, first = self._examples(TUNING.report_samples), self._first_known
+        target = (
+            of_outcomes(pool["target"], pool["samples"])[:, first:].log().sum(1) + pool["prefix"]
+        )
+        gaps = self.state.network.log_conditionals(pool["samples"]).sum(1) - target
+        distances = gaps.expm1().abs().clamp(max=TUNING.largest_residual) * pool["weight"]
+        return float(ranks.mean(distances.mean()))
+
+
+def operated(
+    network: Network, maps: dict[int, Tensor], count: int, random: torch.Generator
+) -> Batch:
+    """Samples of p' = M p, with the matrix `maps[k]` on the outcome of each token k.
+
+    Returns:
+        `samples`, which are exact under their `weight`. Its mean is the trace of p'.
+        `target`, the conditionals of p' at all tokens after which the maps keep the trace.
+        `prefix`, log p' of the outcomes before the first map, if the later ones keep the trace.
+    """
+    tokens, device = list(maps), network.device
+    uniforms = torch.rand((count, network.size + 1), generator=random, device=device)
+    samples = network.sample(uniforms[:, 1:])
+    choices = torch.tensor(list(itertools.product(range(4), repeat=len(tokens)))).to(samples)
+    variants = samples.repeat(len(choices), 1, 1)
+    variants[:, :, tokens] = choices[:, None]
+    conditionals = network.conditionals(variants.flatten(0, 1)).unflatten(0, (-1, count))
+    factors = of_outcomes(conditionals, variants)
+    images = reduce(torch.kron, maps.values()) @ factors.log().sum(2).softmax(0)
+    edges = images.clamp(min=_TINY).cumsum(0)
+    samples[:, tokens] = choices[(uniforms[:, 0] * edges[-1] > edges[:-1]).sum(0)]
+
+    # Each variant is a history that may have led to the sample. Those that share the outcomes
+    # before a token share its conditional, so they may all count.
+    prefix = factors[0, :, : tokens[0]].log().sum(1)
+    for number, (token, matrix) in enumerate(maps.items()):
+        conditionals[:, :, token] = conditionals[:, :, token] @ matrix.T
+        factors[:, :, token] *= matrix[samples[:, token].long()][:, choices[:, number].long()].T
+    prefix += conditionals[0, :, tokens[0]].sum(1).clamp(min=_TINY).log()
+    factors = factors.double() / factors.abs().amax(0).clamp(min=_TINY)
+    histories = torch.cat([torch.ones_like(factors[..., :1]), factors[..., :-1]], 2).cumprod(2)
+    histories = (histories / histories.abs().amax(0).clamp(min=1e-300)).float()
+    target = (histories[..., None] * conditionals).sum(0).clamp(min=_TINY)
+    target /= target.sum(2, keepdim=True)
+    return {"samples": samples, "target": target, "prefix": prefix, "weight": images.sum(0)}

@@ -1,0 +1,172 @@
+"""Steps for systems small enough to tabulate, and the fit of an entangled initial state."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_oqs import ranks
+from lightning_oqs.networks.base import choose, of_outcomes
+from lightning_oqs.networks.distribution import outcome_index
+from lightning_oqs.physics.generator.blocks import Support
+from lightning_oqs.physics.generator.table import propagate, table_change, table_in_frame
+from lightning_oqs.solvers.base import Batch, Report, Step
+from lightning_oqs.solvers.l1_cost import trapezoid_cost
+from lightning_oqs.solvers.regression.base import Misfit, RegressionSolver
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The work of a fit at `accuracy: 1`, tuned on `configs/cases`."""
+
+    updates_per_spin: int = 12
+    # The updates grow with the number of spins between these two.
+    fewest_spins: int = 5
+    most_spins: int = 10
+    least_updates: int = 4
+    # With fewer updates the optimiser's momentum overshoots, and a curve keeps that error.
+    least_in_dynamics: int = 48
+    batch_tokens: int = 1920
+    largest_batch: int = 240
+    batch_unit: int = 24  # The samples in one vector of the AVX2 kernel.
+    largest_residual: float = 3.0
+    report_samples: int = 1000
+
+
+TUNING = Tuning()
+
+
+class TableProduct:
+    """A product of tabulated distributions, seen one conditional at a time."""
+
+    def __init__(self, tables: dict[Support, Tensor]) -> None:
+        self._tokens: dict[int, tuple[Tensor, Tensor]] = {}
+        for support, table in tables.items():
+            marginal = table.clamp(min=1e-30)
+            for k in reversed(range(len(support))):
+                joint = marginal.view(-1, 4)
+                marginal = joint.sum(1)
+                before = torch.tensor(support[:k], dtype=torch.long, device=table.device)
+                self._tokens[support[k]] = before, joint / marginal[:, None]
+
+    def conditional(self, samples: Tensor, token: int) -> Tensor:
+        """`[batch, 4]`."""
+        before, table = self._tokens[token]
+        return table[outcome_index(samples[:, before])]
+
+    def conditionals(self, samples: Tensor) -> Tensor:
+        """`[batch, n, 4]`."""
+        return torch.stack([self.conditional(samples, k) for k in range(samples.shape[1])], 1)
+
+    def sample(self, count: int, random: torch.Generator) -> Tensor:
+        samples = torch.zeros(count, len(self._tokens), dtype=torch.uint8, device=random.device)
+        for token in range(samples.shape[1]):
+            uniforms = torch.rand(count, generator=random, device=random.device)
+            samples[:, token] = choose(self.conditional(samples, token), uniforms)
+        return samples
+
+
+class TableFit(RegressionSolver):
+    """Fits the network to a known product of tables, by cross-entropy token by token."""
+
+    target: TableProduct
+
+    def fits(self, step: Step) -> list[int]:
+        return [self.config.solver.iterations or self._default_updates(step)]
+
+    def batches(self) -> Iterator[Batch]:
+        wanted = min(TUNING.batch_tokens / self.state.size, TUNING.largest_batch)
+        units = max(2, round(wanted * self.config.accuracy**0.5 / TUNING.batch_unit))
+        usual = units * TUNING.batch_unit
+        total = self.samples_drawn = self.config.solver.samples or usual * self.updates
+        samples = self.target.sample(ranks.share(total), self.random)
+        targets = self.target.conditionals(samples)
+        self.state.network.may_round = True
+        yield from self.minibatches(
+            len(samples),
+            ranks.share(max(min(usual, total), total // self.updates)),
+            self.updates,
+            lambda index: {"samples": samples[index], "target": targets[index]},
+        )
+
+    def misfit(self, batch: Batch) -> Misfit:
+        samples, target = batch["samples"], batch["target"]
+        if self.state.is_mixture:
+            # A mixture has no conditionals of its own, so whole outcomes are compared.
+            log_p = self.state.log_prob(samples)
+            residual = (log_p.detach() - _log_prob(target, samples)).expm1()
+            return Misfit.of_residual(log_p, residual.clamp(max=TUNING.largest_residual))
+        conditionals = self.state.network.conditionals(samples)
+        ratio = target / conditionals.detach()
+        return Misfit(torch.xlogy(target, ratio).sum(), conditionals, -ratio)
+
+    def _default_updates(self, step: Step) -> int:
+        spins = min(max(self.state.size, TUNING.fewest_spins), TUNING.most_spins)
+        least = TUNING.least_in_dynamics if self.config.task == "dynamics" else 0
+        usual = max(TUNING.updates_per_spin * spins * step.effort, least)
+        return max(TUNING.least_updates, round(usual * self.config.accuracy**0.5))
+
+
+class InitialFit(TableFit):
+    """The start of a run. A product of single spins is already exact, and needs no updates."""
+
+    def fits(self, step: Step) -> list[int]:
+        return [self._default_updates(step)] if self.problem.starts_entangled else []
+
+    def begin(self, step: Step, random: torch.Generator) -> None:
+        super().begin(step, random)
+        self.target = TableProduct(
+            {
+                support: torch.as_tensor(table, dtype=torch.float32, device=self.state.device)
+                for support, table in self.problem.start.items()
+            }
+        )
+
+    @torch.no_grad()
+    def report(self) -> Report:
+        self.state.network.may_round = False  # The next solver decides for itself.
+        if not self.updates:
+            return Report(loss=0.0, misfit=0.0)
+        samples = self.target.sample(ranks.share(TUNING.report_samples), self.random)
+        logs = self.state.log_prob(samples) - _log_prob(self.target.conditionals(samples), samples)
+        distance = ranks.mean(logs.expm1().abs().mean()).item()
+        return Report(loss=0.0, misfit=distance / self.state.size**0.5)
+
+
+class TableSolver(TableFit):
+    """The target is exp(hL) applied to the frozen network's table, with no error from h."""
+
+    exact_in_time = True
+    step_limit = 12.0
+    _tabulated_at: float | None = None
+
+    @torch.no_grad()
+    def begin(self, step: Step, random: torch.Generator) -> None:
+        super().begin(step, random)
+        # After an operation no step counts as the previous one.
+        known = self.table if step.previous and step.start == self._tabulated_at else None
+        self.before = self.frozen.table() if known is None else known
+        generator = self.problem.generator
+        table = table_in_frame(generator, self.before, step.start, to_laboratory=True)
+        table = propagate(generator, table, step.start, step.length)
+        self.after = table_in_frame(generator, table, step.end, to_laboratory=False)
+        self.target = TableProduct({tuple(range(self.state.size)): self.after})
+
+    @torch.no_grad()
+    def report(self) -> Report:
+        generator, table = self.problem.generator, self.state.table()
+        self.table, self._tabulated_at = table, self.step.end
+        early, late = (
+            table_change(generator, p, time, self.step.length)
+            for p, time in zip((self.before, table), self.step.inside, strict=True)
+        )
+        loss = trapezoid_cost(table, late, self.before, early).sum()
+        distances = [
+            (p - self.after).abs().sum() / self.state.size**0.5 for p in (table, self.before)
+        ]
+        return Report(*ranks.mean(torch.stack([loss, *distances])).tolist())
+
+
+def _log_prob(conditionals: Tensor, samples: Tensor) -> Tensor:
+    return of_outcomes(conditionals, samples).log().sum(1)

@@ -1,0 +1,105 @@
+"""Signs of error that need no companion, and so also show an error that both runs share."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lightning_oqs.measuring.measurements import Estimates
+from lightning_oqs.physics.sites.pauli import PAULI
+
+# Noise of size σ_w in the Pauli means moves an eigenvalue of a two-spin ρ by at most the Frobenius
+# norm ½ √(Σ σ_w²). This many times that is rarely reached, even by the worst of many bonds.
+_EIGENVALUE_NOISE = 1.25
+
+
+@dataclass(frozen=True)
+class MisfitRule:
+    """The least error of a spin or a pair is slope · (M - harmless), with M = Σ min(m²/c, c).
+
+    A step has the misfit m and the change c. A misfit that is a small part of the change is mostly
+    noise, which does not add up. One near c means that the network has not followed at all.
+
+    Chosen with `benchmarks/calibration.py`. Runs that were right reached M = 0.24, and a quench
+    missed by 0.05 at M = 0.45. Twice the `largest` error covers a value that is lost altogether.
+    """
+
+    harmless: float = 0.3
+    slope: float = 0.6
+    largest: float = 0.5
+
+
+MISFIT = MisfitRule()
+
+
+def negativity(words: Estimates) -> float:
+    """The most negative eigenvalue of any two-spin ρ with these `[..., 16]` Pauli means, as a size.
+
+    What their sampling errors could explain is taken off.
+    """
+    rho = np.einsum("bvw,vij,wkl->bikjl", words.values.reshape(-1, 4, 4), PAULI, PAULI)
+    lowest = np.linalg.eigvalsh(rho.reshape(-1, 4, 4) / 4)[:, 0]
+    noise = _EIGENVALUE_NOISE * np.linalg.norm(words.errors, axis=-1) / 2
+    return float((-lowest - noise).max(initial=0.0))
+
+
+def beyond_noise(differences: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """|differences|, less what chance gives any of them in about one run out of a hundred."""
+    deviations = math.sqrt(2 * math.log(100 * len(differences)))
+    return np.maximum(np.abs(differences) - deviations * errors, 0.0)
+
+
+@dataclass
+class Symptoms:
+    """A checkpoint holds this in plain types, so a change here needs a migration.
+
+    All but the negativity decay as exp(-γt), for the mean jump rate γ.
+
+    Attributes:
+        drift: For sx, sy and sz, their change less what their equations of motion demand.
+        negativity: That of the worst bond, or of the mean state of all bonds if that is larger.
+        floor: The error of a state that no companion has followed.
+        misfit: The sum M of `MisfitRule`.
+        start_misfit: That of the fit to an entangled initial state.
+        start_misses: For each observable, how far that fit was from its exact value.
+    """
+
+    drift: tuple[float, ...] = (0.0, 0.0, 0.0)
+    negativity: float = 0.0
+    floor: float = 0.0
+    misfit: float = 0.0
+    start_misfit: float = 0.0
+    start_misses: list[float] = field(default_factory=list)
+
+    @property
+    def largest_drift(self) -> float:
+        return max(map(abs, self.drift))
+
+    def add_step(
+        self, drift: np.ndarray, decay: float = 0.0, relaxation: np.ndarray | float = 0.0
+    ) -> None:
+        """Add a step, in which the jumps acted `decay` times on the average spin.
+
+        `relaxation` is the same for sx, sy and sz: 0 for one that is conserved.
+        """
+        kept = math.exp(-decay)
+        self.floor *= kept
+        self.misfit *= kept
+        self.start_misfit *= kept
+        self.start_misses = [kept * miss for miss in self.start_misses]
+        self.drift = tuple((np.exp(-relaxation) * np.array(self.drift) + drift).tolist())
+
+    def add_misfit(self, misfit: float, change: float) -> None:
+        self.misfit += misfit**2 / change if misfit < change else change
+
+    def least_errors(self, scales: np.ndarray) -> np.ndarray:
+        """From the drift and the negativity. The first of the observables are sx, sy and sz."""
+        drift = np.pad(np.abs(self.drift), (0, len(scales) - len(self.drift)))
+        return np.maximum(drift, self.negativity * np.minimum(scales, 1))
+
+    def errors_of_misfit(self, sensitivities: np.ndarray) -> np.ndarray:
+        error = MISFIT.slope * (self.misfit - MISFIT.harmless)
+        return min(max(error, 0.0), MISFIT.largest) * sensitivities
+
+    def errors_of_start(self, sensitivities: np.ndarray) -> np.ndarray:
+        return np.maximum(self.start_misfit * sensitivities, self.start_misses or 0.0)
