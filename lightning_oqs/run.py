@@ -20,9 +20,10 @@ from lightning_oqs.results.plotting.plots import save_png
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.summary import needs_more_accuracy
 from lightning_oqs.schema import to_seed
-from lightning_oqs.storage.checkpoints import read_checkpoint
+from lightning_oqs.storage.checkpoints import Checkpoint
 from lightning_oqs.storage.files import write_json
-from lightning_oqs.storage.folder import RunFolder, find_checkpoint, new_folder
+from lightning_oqs.storage.folder import RunFolder, new_folder, open_checkpoint
+from lightning_oqs.storage.resumption import check_resumable
 from lightning_oqs.training.callbacks.limits import StopAboveTolerance
 from lightning_oqs.training.callbacks.loggers import plot_against, send
 from lightning_oqs.training.callbacks.record import RecordRun
@@ -70,7 +71,7 @@ class Run:
             if _is_first_rank():
                 self.folder.lock.acquire()
             result = self._attempt()
-            while needs_more_accuracy(self.module.config, self.module.stepper):
+            while needs_more_accuracy(self.module.simulation):
                 self._raise_accuracy()
                 result = self._attempt()
         finally:
@@ -82,12 +83,14 @@ class Run:
             )
         return result
 
-    def _prepare(self, config: Config, checkpoint: Path | None) -> None:
-        self._checkpoint, saved = checkpoint, read_checkpoint(checkpoint) if checkpoint else None
+    def _prepare(self, config: Config, opened: Checkpoint | None) -> None:
+        self._checkpoint, saved = opened and opened.path, opened.contents if opened else None
         if config.tolerance is not None:
             config = _at_accuracy_reached(config, list(self.folder.shelved()), saved)
         self._asked = config
         self.module = module = TimeStep(config, self._seed, saved)
+        module.opened = self.folder.opened = opened
+        check_resumable(not saved or saved["oqs"]["resumable"])
         functions = saved and saved["oqs"]["fingerprints"]
         if functions and not functions["is_survey"] and _is_first_rank():
             log.warning(
@@ -121,7 +124,7 @@ class Run:
                 earlier = self._stored_summary() if module.config.exact else {}
             with quiet_lightning(), self._signals.prevailing():
                 self.trainer.fit(module, ckpt_path=self._checkpoint)
-            is_last = module.finished and not needs_more_accuracy(module.config, module.stepper)
+            is_last = module.finished and not needs_more_accuracy(module.simulation)
             result = self._conclude(earlier) if is_last and self.trainer.is_global_zero else None
             failed = False
         finally:
@@ -142,10 +145,10 @@ class Run:
         self.trainer.strategy.barrier()
         self._prepare(self._asked.model_copy(update={"accuracy": accuracy}), None)
 
-    def _find(self, resume: str | Path | None) -> Path | None:
+    def _find(self, resume: str | Path | None) -> Checkpoint | None:
         requeued = self.folder.requeue_checkpoint.exists() and SLURMEnvironment.detect()
         if resume != "last" and not requeued:
-            return None if resume is None else find_checkpoint(resume)
+            return None if resume is None else open_checkpoint(resume)
         checkpoint = self.folder.last_good(quiet=not _is_first_rank())
         if checkpoint is None and _is_first_rank():
             log.warning(
@@ -155,13 +158,15 @@ class Run:
 
     def _announce_times(self) -> None:
         problem, time = self.module.problem, self.module.config.time
-        if problem.turns_between_rows and not time.outputs:
+        if problem.plan.turns_between_rows and not time.outputs:
             log.warning(
                 "The fields can turn the spins far between two rows, so do not "
                 "interpolate. List the times that you need in `time.outputs`."
             )
-        times, end = self.module.stepper.controller.times, time.end or 0.0
-        if late := [one.time for one in problem.instants if not times.has_reached(end, one.time)]:
+        times, end = self.module.integrator.controller.times, time.end or 0.0
+        if late := [
+            one.time for one in problem.equation.layers if not times.has_reached(end, one.time)
+        ]:
             log.warning("The operations from time %g on are after time.end, %g.", late[0], end)
 
     def _announce_hardware(self) -> None:

@@ -51,8 +51,10 @@ def describe(module: TimeStep) -> str:
         *(f"  {part}: {text}" for part, text in system.parts_in_words()),
         f"Task: {goal}.",
         f"Method: {config.solver.method} on the {'table' if config.on_table else 'sampled'} path, "
-        f"{problem.povm.name} POVM, {weights} weights, "
-        f"{len(problem.symmetries.elements()[1])} symmetries.",
+        f"{problem.equation.povm.name} POVM, {weights} weights, "
+        f"{len(problem.equation.symmetries.elements()[1])} symmetries.",
+        "The plan:",
+        *(f"  {title}: {reason}" for title, reason in problem.plan.reasons),
     ]
     return "\n".join(lines)
 
@@ -83,7 +85,7 @@ def _estimate(config: Config, seed: int, folder: Path) -> str:
     run = Run(trial, seed, None, _quiet(folder, max_epochs=1 + _TRIAL_STEPS, callbacks=[watch]))
     with contextlib.suppress(LimitReached):
         run.fit()
-    schedule, seconds = run.module.stepper.schedule, float(np.diff(watch.ends)[-2:].mean())
+    schedule, seconds = run.module.integrator.schedule, float(np.diff(watch.ends)[-2:].mean())
     if config.time.end is None:
         span = _RELAXATION_TIMES / run.module.problem.generator.decay_rate(0.0)
     else:

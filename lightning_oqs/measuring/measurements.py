@@ -9,18 +9,14 @@ import torch
 from lightning_oqs import ranks
 from lightning_oqs.measuring.expectations import Expectations
 from lightning_oqs.measuring.velocities import Velocities
+from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.physics.observables.equations_of_motion import EquationsOfMotion, velocity_sizes
-from lightning_oqs.physics.observables.observable import SPINS, bond_words, named_quantities
+from lightning_oqs.physics.observables.observable import SPINS, bond_words
 from lightning_oqs.physics.observables.product_state import ProductState
 from lightning_oqs.problem import Problem
 
 # A result warns of an error above this. An error bar reaches twice as far, to a miss of 0.05.
 WARNING_LEVEL = 0.025
-# At `accuracy: 1` a row rests on this many spins' outcomes, which gives a site average a sampling
-# error of at most 0.004.
-_OUTCOMES_PER_ROW = 200_000
-_LEAST_SAMPLES = 2000
-_MOST_EXTRA = 4  # times as many, for a column of single sites or of a few pairs
 
 
 class Estimates(NamedTuple):
@@ -48,10 +44,6 @@ class Reading(NamedTuple):
     column_velocities: Estimates
 
     @property
-    def spins(self) -> np.ndarray:
-        return self.observables.values[: len(SPINS)]
-
-    @property
     def watched(self) -> Estimates:
         """All that must come to rest in a steady state: the observables, then the bond words."""
         return Estimates(*map(np.concatenate, zip(self.observables, self.bond_words, strict=True)))
@@ -71,38 +63,29 @@ class Measurements:
     """
 
     def __init__(self, problem: Problem) -> None:
-        config, self._problem = problem.config, problem
-        named = named_quantities(config.system, config.observables)
+        self._problem, self._planned = problem, problem.plan.measurement
+        system, named = problem.equation.model.system, problem.equation.model.observables
         self.names, self.quantities = list(named), list(named.values())
         self.families = [quantity.family for quantity in self.quantities]
         self.units = np.array([quantity.unit or 0.0 for quantity in self.quantities])
         self.sensitivities = np.array([quantity.sensitivity for quantity in self.quantities])
-        bonds = config.system.lattice.pairs()
-        equations = EquationsOfMotion(problem.generator, problem.order.tolist())
+        bonds = system.lattice.pairs()
+        equations = EquationsOfMotion(problem.generator, problem.equation.order.tolist())
         self._velocities = Velocities(problem, equations, self.quantities)
         of_spins = equations.by_drive(self.quantities[: len(SPINS)])
-        self.velocity_sizes = velocity_sizes(of_spins, config.system.size)
+        self.velocity_sizes = velocity_sizes(of_spins, system.size)
         mean_words = bond_words(bonds)
-        each_bond = [] if problem.is_companion else [w for b in bonds for w in bond_words([b])]
+        each_bond = [w for b in bonds for w in bond_words([b])] if self._planned.has_checks else []
         parts = self.quantities, mean_words, of_spins, each_bond, self._velocities.strings
-        self._expectations = Expectations([*chain(*parts)], problem.povm, problem.state)
+        self._expectations = Expectations([*chain(*parts)], problem.equation.povm, problem.state)
         self._boundaries = np.cumsum([len(part) for part in parts[:-1]])
-        terms = (quantity.terms for quantity in self.quantities if not quantity.column)
-        fewest = max(min(terms), config.system.size / _MOST_EXTRA)
-        self._samples = {
-            is_output: config.solver.measurement_samples or _samples(terms, config.accuracy)
-            for is_output, terms in ((True, fewest), (False, max(fewest, config.system.size)))
-        }
-        # A steady state is a mean over many rows.
-        is_single = config.task == "dynamics" and not config.solver.measurement_samples
-        self._derived_samples = self._samples[False] * (_MOST_EXTRA if is_single else 1)
         self.scales = np.maximum([quantity.scale for quantity in chain(*parts[:2])], 1e-300)
 
     @property
     def samples(self) -> int:
         """The most that any observable rests on at an output time."""
         has_derived = any(quantity.column for quantity in self.quantities)
-        return max(self._samples[True], has_derived * self._derived_samples)
+        return max(self._planned.at_outputs, has_derived * self._planned.for_derived)
 
     def warning_levels(self, values: np.ndarray) -> np.ndarray:
         """For each observable, the error that brings a warning when it has this value."""
@@ -110,8 +93,8 @@ class Measurements:
 
     def exact_start(self) -> np.ndarray:
         """The observables in the config's initial state."""
-        weights = self._problem.generator.weights(self._problem.config.time.start)
-        return ProductState(self._problem.factors).values(self.quantities, weights)
+        weights = self._problem.generator.weights(self._problem.plan.time.start)
+        return ProductState(self._problem.equation.model.factors).values(self.quantities, weights)
 
     def axes(self) -> dict[str, dict[str, Any]]:
         """For each observable whose columns lie along an axis: that, the columns, their points."""
@@ -135,25 +118,27 @@ class Measurements:
     def read(
         self,
         time: float,
+        state: Distribution,
         random: torch.Generator | None,
         table: torch.Tensor | None,
         is_output: bool = True,
     ) -> Reading:
         """`table` is that of the state, if the caller has it. Only outputs get extra samples."""
-        state, weights = self._problem.state, self._problem.generator.weights(time)
+        planned, weights = self._planned, self._problem.generator.weights(time)
         expectations = self._expectations.to(state.device)
         if frame := self._problem.generator.frame:
             expectations.orient(frame.at(time))
         pairs = None
-        if self._problem.config.on_table:
+        if self._problem.plan.on_table:
             values = expectations.exact(state.table() if table is None else table, weights)
             # Ranks on different processors may round differently, and must decide alike.
             values = ranks.mean(torch.as_tensor(values, device=state.device)).cpu().numpy()
             errors = np.zeros_like(values)
         else:
             assert random is not None
-            count = ranks.share(self._samples[is_output])
-            extra = self._derived_samples / self._samples[True] if is_output else 1.0
+            is_output |= planned.all_rows_are_outputs
+            count = ranks.share(planned.at_outputs if is_output else planned.between_outputs)
+            extra = planned.for_derived / planned.at_outputs if is_output else 1.0
             pairs = self._velocities.of_pairs(time, expectations.pauli_values, count)
             values, errors = expectations.sampled(
                 state, count, random, weights, True, extra, pairs.add if pairs else None
@@ -168,9 +153,3 @@ class Measurements:
             bonds=Estimates(*bonds.reshape(2, -1, words.shape[1])),
             column_velocities=Estimates(*self._velocities.joined(of_strings, pairs)),
         )
-
-
-def _samples(terms: float, accuracy: float) -> int:
-    """Measuring is cheap, so a rough run saves little on it. A fine one has more rows."""
-    usual = max(_OUTCOMES_PER_ROW / terms, _LEAST_SAMPLES)
-    return max(_LEAST_SAMPLES, round(usual * max(accuracy**0.75, accuracy**0.5)))

@@ -36,8 +36,8 @@ class Velocities:
         self, problem: Problem, equations: EquationsOfMotion, columns: Sequence[Quantity]
     ) -> None:
         self._problem, self._columns = problem, columns
-        asked = range(len(SPINS), len(columns))
-        if problem.is_companion or problem.config.on_table or problem.generator.in_rotating_frame:
+        asked, plan = range(len(SPINS), len(columns)), problem.plan
+        if plan.on_table or plan.is_rotating or not plan.measurement.has_checks:
             asked = range(0)
         self._of_pairs = [k for k in asked if is_of_pairs(columns[k])]
         costs = {k: equations.cost(columns[k]) for k in asked if equations.applies_to(columns[k])}

@@ -17,7 +17,8 @@ _PAPER_WIDTH = 32
 class Architecture:
     """The config's `network` keys and its POVM, with every default filled in.
 
-    With the weights, this is all that a checkpoint needs to restore its state.
+    With the weights, this is all that a checkpoint needs to restore its state. `blocks` and
+    `damping` are those of `LatticeTransformer`.
     """
 
     kind: str
@@ -25,7 +26,6 @@ class Architecture:
     width: int
     strings: int
     povm: str
-    # The feed-forward blocks of the lattice transformer. See there.
     blocks: int
     damping: float
     window: int | str | None = None
@@ -68,7 +68,8 @@ class Network(nn.Module):
         layers: The config's `network.layers`.
 
     Attributes:
-        may_round: Whether probabilities may be off by a part in a thousand, if that is faster.
+        may_round: Whether probabilities may be off by a part in a thousand, if that is faster. A
+            run never sets this on a network of your own.
 
     Example:
         >>> import torch
@@ -114,6 +115,10 @@ class Network(nn.Module):
         """None, unless each token depends on a fixed window of earlier spins alone."""
         return None
 
+    def rounded(self) -> Self:
+        """A view with the same weights that `may_round`, or the network itself if it has none."""
+        return self
+
     def untie(self) -> None:
         """Stop sharing weights between sites, without changing the distribution."""
 
@@ -141,15 +146,7 @@ class Network(nn.Module):
         return draw(self, uniforms)[0]
 
     def table(self) -> Tensor:
-        """`[4ⁿ]`: p of every outcome, never rounded."""
-        may_round, self.may_round = self.may_round, False
-        try:
-            return self._table()
-        finally:
-            self.may_round = may_round
-
-    def _table(self) -> Tensor:
-        """From the tree of prefixes, which has only 4ⁿ/3 tokens."""
+        """`[4ⁿ]`: p of every outcome, from the tree of prefixes, which has only 4ⁿ/3 tokens."""
         prefixes = torch.zeros((1, self.size), dtype=torch.uint8, device=self.device)
         table = torch.ones(1, device=self.device)
         cache: Cache = {}

@@ -29,7 +29,7 @@ _ASSUMED_MEMORY = 2**34
 
 @cache
 def chunk_sizes(device: torch.device) -> ChunkSizes:
-    """From the total memory, not the free one, so that a resumed run is cut up the same way."""
+    """From the total memory, not the free one, so that a resumed run has the same chunks."""
     if device.type == "cpu":
         return _CPU
     memory = _ASSUMED_MEMORY

@@ -50,6 +50,10 @@ class Distribution(nn.Module):
         """How many samples to pass through the network at once."""
         return max(_LEAST_CHUNK, chunk_sizes(self.device).tokens // self.orders.numel())
 
+    def rounded(self) -> "Distribution":
+        """A view with the same weights, which is faster and off by about a part in a thousand."""
+        return Distribution(self.network.rounded(), self.order[self.orders])
+
     def in_each_order(self, samples: Tensor) -> Tensor:
         """`[batch · orders, n]`: each sample as the network reads it in each order."""
         return samples[:, self.orders].flatten(0, 1) if self.is_mixture else samples

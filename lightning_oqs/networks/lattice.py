@@ -1,5 +1,6 @@
 """The default network: a transformer whose first layer attends by lattice offset."""
 
+import copy
 import math
 from typing import Self
 
@@ -15,7 +16,7 @@ from lightning_oqs.networks.kernel.bridge import SOFTNESS
 from lightning_oqs.networks.layout import Layout
 
 HEAD_WIDTH = 8  # The kernel is written for this.
-# The spread of the first weights, tuned on `configs/cases`.
+# The standard deviations of the initial weights, tuned on `configs/cases`.
 _VALUE_SCALE, _EMBEDDING_SCALE = 0.4, 0.1
 
 
@@ -77,6 +78,12 @@ class LatticeTransformer(Network):
     def fast_neighbours(self) -> FastNeighbours | None:
         return None if self.attention else self
 
+    def rounded(self) -> Self:
+        """In this view the kernel rounds the factors of its matrix products to 16 bits."""
+        view = copy.copy(self)
+        view.may_round = True
+        return view
+
     @property
     def floats_per_variant(self) -> int:
         return 4 if self.compiled else self.width
@@ -99,15 +106,15 @@ class LatticeTransformer(Network):
         self.kind = torch.arange(self.size, device=self.device)
 
     @property
-    def growth(self) -> float:
-        """The size of the blocks' weights, over about that at the start.
+    def weight_growth(self) -> float:
+        """The root mean square of the blocks' weights, over its initial value of about 1/√width.
 
         It is rounded, so that ranks on different processors agree.
         """
         return round(float(self.width * self.mixers.detach().double().square().mean()) ** 0.5, 3)
 
     @property
-    def has_twins(self) -> bool:
+    def has_exchangeable_spins(self) -> bool:
         """Whether some token has the same keys and values for two of the spins that it sees."""
         rows = (slots[seen < self.size] for slots, seen in zip(self.slots, self.seen, strict=True))
         return any(len(row.unique()) < len(row) for row in rows)
@@ -125,12 +132,15 @@ class LatticeTransformer(Network):
         return _probabilities(self._feed_forward(sums, self.kind[tokens], cache)).permute(2, 0, 1)
 
     def clipped_loss(self, samples: Tensor, targets: Tensor, limits: Tensor) -> Tensor:
-        """½ Σ gap², with the gradient Σ gap ∇log P. A gap is P less its aim, within its limit."""
+        """½ Σ r², with the gradient Σ r ∇log P, for r = P - target clipped to ±limit."""
         if self.compiled:
             return bridge.clipped_loss(self, samples, targets, limits)
         conditionals = self.conditionals(samples)
-        gaps, logs = (conditionals.detach() - targets).clamp(-limits, limits), conditionals.log()
-        return (gaps * (gaps / 2 + (logs - logs.detach()))).sum()
+        residuals, logs = (
+            (conditionals.detach() - targets).clamp(-limits, limits),
+            conditionals.log(),
+        )
+        return (residuals * (residuals / 2 + (logs - logs.detach()))).sum()
 
     @torch.no_grad()
     def variants(self, samples: Tensor, tokens: Tensor, changes: Tensor) -> Tensor:
@@ -198,7 +208,9 @@ def _check_wiring(network: LatticeTransformer, _: object) -> None:
         numbers = getattr(network, name)
         sound &= numbers.dtype == torch.long and bool(((numbers >= 0) & (numbers < limit)).all())
     if not sound or network.width % HEAD_WIDTH or min(network.blocks, network.heads) < 1:
-        raise InputError("this checkpoint's network is wired wrongly; use another checkpoint")
+        raise InputError(
+            "this checkpoint's network has inconsistent indices; use another checkpoint"
+        )
 
 
 def _probabilities(outputs: Tensor) -> Tensor:

@@ -16,8 +16,7 @@ from lightning_oqs.errors import InputError
 from lightning_oqs.physics.analysis.frequencies import highest_frequency
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.state import stored_system
-from lightning_oqs.storage.checkpoints import read_checkpoint
-from lightning_oqs.storage.folder import find_checkpoint
+from lightning_oqs.storage.folder import open_checkpoint
 
 _DELAYS_PER_PERIOD = 4  # A cubic spline then follows an oscillation to about 2%.
 _SIGNIFICANT = 2  # errors
@@ -62,7 +61,7 @@ def aliasing_error(result: Result, name: str, rows: np.ndarray, limit: complex) 
 def _judge_by_the_system(result: Result, gap: float) -> None:
     """Without values between the delays, as in formats up to 6, only the terms can tell."""
     try:
-        system = stored_system(read_checkpoint(find_checkpoint(result.folder / "start")))
+        system = stored_system(open_checkpoint(result.folder / "start").contents)
     except InputError:
         return
     if (frequency := highest_frequency(system, 0.0, 0.0)) > np.pi / gap:

@@ -25,8 +25,7 @@ from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.precision import full_precision
 from lightning_oqs.results import positivity
 from lightning_oqs.schema import as_many, read_spec, to_integer, to_matrix, to_seed
-from lightning_oqs.storage.checkpoints import read_checkpoint
-from lightning_oqs.storage.folder import find_checkpoint
+from lightning_oqs.storage.folder import open_checkpoint
 from lightning_oqs.storage.migrations import migrate
 
 if TYPE_CHECKING:
@@ -113,7 +112,7 @@ class State:
     @classmethod
     def load(cls, path: str | Path) -> "State":
         """Open a checkpoint, or the last one in a run's folder."""
-        return cls(read_checkpoint(find_checkpoint(path)))
+        return cls(open_checkpoint(path).contents)
 
     def measure(
         self, observables: Sequence[Observable] = (), samples: int | None = None, seed: int = 0

@@ -4,41 +4,37 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from lightning_oqs.config.settings import Config
-from lightning_oqs.problem import Problem
 from lightning_oqs.results.remedies import listed, remedy
 from lightning_oqs.stepping.errors.warning_log import Cause
-from lightning_oqs.stepping.stages import SteadyStage
-from lightning_oqs.stepping.stepper import Stepper
+from lightning_oqs.stepping.simulation import Simulation
 
 
 def warnings_for(
-    problem: Problem,
-    stepper: Stepper,
-    errors: dict[str, float],
-    doubted: dict[str, float],
-    steady: SteadyStage | None,
+    simulation: Simulation, errors: dict[str, float], above_level: dict[str, float]
 ) -> list[str]:
-    """From the largest error of each observable, and from those beyond their warning levels.
-
-    `steady` is the last stage of a search.
-    """
-    config, progress, doubts = problem.config, stepper.progress, stepper.progress.doubts
-    causes = _causes(stepper, doubted)
+    """From the largest error of each observable, and from those above their warning levels."""
+    config, integrator, log = (
+        simulation.problem.config,
+        simulation.integrator,
+        simulation.error_bars.log,
+    )
+    progress, steady = integrator.progress, integrator.steady_stage
+    causes = _causes(simulation, above_level)
 
     def remedy_for(name: str) -> str:
-        return remedy(config, causes.get(name, "accuracy"), stepper.measurements.samples)
+        return remedy(config, causes.get(name, "accuracy"), simulation.measurements.samples)
 
     warnings = []
-    if steady and not steady.has_converged():
+    if steady and not steady.has_converged(progress):
         when = f" by time {progress.time:.3g}" if progress.time else ""
-        warnings.append(f"The steady state has not converged{when}: {steady.obstacle()}.")
+        warnings.append(f"The steady state has not converged{when}: {steady.obstacle(progress)}.")
     if not (steady and steady.unrelaxed()):
-        for time, names in _by_cause(causes, doubts.since):
+        for time, names in _by_cause(causes, log.since):
             where = "In the steady state" if steady else f"From time {time:.3g}"
             worst, *others = names
             rest = f", and {listed(others)} by up to as much" if others else ""
             warnings.append(
-                f"{where}, {worst} may be off by about {doubted[worst]:.2g}{rest}. "
+                f"{where}, {worst} may be off by about {above_level[worst]:.2g}{rest}. "
                 f"{remedy_for(worst)}."
             )
     if config.tolerance is not None and max(errors.values()) > config.tolerance:
@@ -49,30 +45,30 @@ def warnings_for(
             f"{config.accuracy:g}` the largest error is {errors[missed[0]]:.2g}. "
             f"{_next_attempt(config) if is_of_effort else remedy_for(missed[0])}."
         )
-    warnings += problem.inherited_warnings
-    if doubts.unphysical:
-        name, (time, value) = min(doubts.unphysical.items(), key=lambda item: item[1][0])
+    warnings += simulation.provenance.inherited_warnings
+    if log.unphysical:
+        name, (time, value) = min(log.unphysical.items(), key=lambda item: item[1][0])
         warnings.append(
-            f"No state can have some of the values of {listed(list(doubts.unphysical))}: at time "
+            f"No state can have some of the values of {listed(list(log.unphysical))}: at time "
             f"{time:.3g}, {name} is {value:.4g}, outside its range. {remedy_for(name)}."
         )
-    if doubts.overstepped_at is not None:
+    if (overstepped_at := integrator.controller.state.overstepped_at) is not None:
         warnings.append(
-            f"From time {doubts.overstepped_at:.3g} `time.step` is too long for the couplings; "
+            f"From time {overstepped_at:.3g} `time.step` is too long for the couplings; "
             "any step that diverged was shortened. Remove the key to let it adapt."
         )
-    return [*warnings, *_on_the_problem(problem)]
+    return [*warnings, *_on_the_problem(simulation)]
 
 
-def _causes(stepper: Stepper, doubted: dict[str, float]) -> dict[str, Cause]:
+def _causes(simulation: Simulation, above_level: dict[str, float]) -> dict[str, Cause]:
     """Worst first. The columns of one observable share their errors, so they get one cause.
 
     It is that of the worst column. But correlations beyond the window also spoil those within it.
     """
-    measurements, noted = stepper.measurements, stepper.progress.doubts.causes
+    measurements, noted = simulation.measurements, simulation.error_bars.log.causes
     families = dict(zip(measurements.names, measurements.families, strict=True))
     of_family: dict[str, Cause] = {}
-    for name in (names := _worst_first(doubted)):
+    for name in (names := _worst_first(above_level)):
         cause = noted.get(name, "accuracy")
         so_far = of_family.setdefault(families[name], cause)
         if cause == "window" and so_far in ("accuracy", "partly_window"):
@@ -99,13 +95,13 @@ def _next_attempt(config: Config) -> str:
     return f"Run again with `accuracy: {config.next_accuracy:g}`"
 
 
-def _on_the_problem(problem: Problem) -> Iterator[str]:
-    if path := problem.window.unseen_path(problem.state.network):
+def _on_the_problem(simulation: Simulation) -> Iterator[str]:
+    if path := simulation.plan.window.unseen_free_path:
         yield (
             f"Spin waves can cross about {path:.0f} couplings, far more than the network sees. "
             "Any value may be off by more than its error. Run again with `network.window: all`."
         )
-    for key, reason in problem.survey.unresolved.items():
+    for key, reason in simulation.problem.equation.model.survey.unresolved.items():
         yield (
             f"system.{key}.envelope {reason}, so a pulse may have been missed, and any observable "
             "may be wrong. List the start of each pulse in `times`, or give it as a named shape."

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ from lightning_oqs.solvers.soap import Soap
 Batch = dict[str, Tensor]
 
 _UPDATES = 60
-_REPORT_SAMPLES = 1000
+REPORT_SAMPLES = 1000
 
 
 class Networks(NamedTuple):
@@ -40,9 +40,9 @@ class Step:
     Attributes:
         start: The time of the frozen state.
         end: The time of the state in training.
-        previous: The length of the step before, or 0 if it says nothing about this one.
+        previous: The length of the step before, or 0 if this one must not extrapolate from it.
         effort: A factor on the default number of updates.
-        span: The parts of a variational search that are done before and after this step.
+        span: The fractions of a variational search that are done before and after this step.
         retries: The attempts at this step that have failed.
         instant: The operations, in a step of no length that only applies them.
 
@@ -66,7 +66,7 @@ class Step:
 
     @property
     def inside(self) -> tuple[float, float]:
-        """The two ends, each on this step's side of any edge of a pulse."""
+        """The two ends, moved just inside the step, since an envelope may jump at either."""
         margin = min(max(1e-9 * self.length, 1e-13 * abs(self.end)), self.length / 4)
         return self.start + margin, self.end - margin
 
@@ -127,12 +127,14 @@ class StepSolver:
     povm: ClassVar[str | None] = None
     step_limit: ClassVar[float] = 1.0
     peak_rate: ClassVar[float] = 6e-3
-    # Whether the target has no error from the length of the step.
+    # Whether the target has no error from the length h of the step.
     exact_in_time: ClassVar[bool] = False
-    # How much each kind of term counts towards the frequency in `step_limit`.
+    # How much each kind of term counts towards the frequency Ω in `step_limit`.
     term_factors: ClassVar[TermFactors] = EQUAL_FACTORS
     # The angle by which an oscillation may advance in a step before the rule makes it grow.
     stable_angle: ClassVar[float] = math.inf
+    # Whether a step is repeated if its fit has ended further from the target than it began.
+    repeats_failed_fits: ClassVar[bool] = False
     # p of every outcome at the last `report`, if that had to compute it.
     table: Tensor | None = None
 
@@ -140,7 +142,9 @@ class StepSolver:
         self, problem: Problem, networks: Networks, optimizer: torch.optim.Optimizer
     ) -> None:
         self.problem, self.config, self.optimizer = problem, problem.config, optimizer
+        self.plan, self.generator = problem.plan, problem.generator
         self.state, self.frozen, self.earlier = networks
+        self.step_options: dict[str, Any] = {}  # These are passed to each `optimizer.step`.
 
     @classmethod
     def optimizer_for(cls, parameters: Iterable[Tensor]) -> torch.optim.Optimizer:
@@ -149,7 +153,7 @@ class StepSolver:
 
     def updates_for(self, step: Step) -> int:
         """How many batches `step` takes. This is asked before the network is frozen."""
-        return self.config.solver.iterations or _UPDATES
+        return self.plan.budget.updates or _UPDATES
 
     def begin(self, step: Step, random: torch.Generator) -> None:
         self.step, self.random, self.updates = step, random, self.updates_for(step)
@@ -174,7 +178,7 @@ class StepSolver:
     @torch.no_grad()
     def report(self) -> Report:
         """After the last update, and the same on every rank. By default the paper's cost."""
-        samples, (early, late) = self.sample(self.frozen, _REPORT_SAMPLES), self.step.inside
+        samples, (early, late) = self.sample(self.frozen, REPORT_SAMPLES), self.step.inside
         p = (self.state.log_prob(samples) - self.frozen.log_prob(samples)).exp()
         before = self.change(self.frozen, samples, early)
         after = p * self.change(self.state, samples, late)
@@ -193,9 +197,9 @@ class StepSolver:
         return self.estimator(distribution, samples)
 
     def decaying_rate(self, done: float) -> float:
-        """The peak rate for the first half of a fit, and then a straight line to zero."""
-        return (self.config.solver.learning_rate or self.peak_rate) * min(1, 2 * (1 - done))
+        """The learning rate: constant in the first half of a fit, then linear down to zero."""
+        return (self.plan.budget.learning_rate or self.peak_rate) * min(1, 2 * (1 - done))
 
     @cached_property
     def estimator(self) -> LocalEstimator:
-        return local_estimator_for(self.problem.generator, self.state).to(self.state.device)
+        return local_estimator_for(self.generator, self.state).to(self.state.device)

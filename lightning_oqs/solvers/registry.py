@@ -2,7 +2,7 @@
 
 from lightning_oqs.plugins import find_class
 from lightning_oqs.solvers.base import StepSolver
-from lightning_oqs.solvers.paper.l1 import PaperSolver
+from lightning_oqs.solvers.paper.time_step import PaperSolver
 from lightning_oqs.solvers.regression.sampled import SampledSolver
 from lightning_oqs.solvers.regression.table import TableSolver
 

@@ -1,7 +1,6 @@
 """SOAP (Vyas et al. 2024): Adam in the eigenbasis of each matrix's gradient covariances."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -17,18 +16,11 @@ class Intervals(NamedTuple):
     diagonalise: int
 
 
-@dataclass(frozen=True)
-class Tuning:
-    """Tuned on `configs/cases`, for fits that last about a hundred updates."""
-
-    largest_side: int = 160  # A longer side of a matrix is left to plain Adam.
-    early_updates: int = 10  # The bases are found anew at each of these.
-    thorough: Intervals = Intervals(observe=1, diagonalise=20)  # noqa: RUF009
-    thrifty: Intervals = Intervals(observe=4, diagonalise=40)  # noqa: RUF009
-    eps: float = 1e-10
-
-
-TUNING = Tuning()
+# These are tuned on `configs/cases`, for fits that last about a hundred updates.
+FREQUENT, INFREQUENT = Intervals(observe=1, diagonalise=20), Intervals(observe=4, diagonalise=40)
+_LARGEST_SIDE = 160  # A longer side of a matrix is left to plain Adam.
+_EARLY_UPDATES = 10  # The bases are found anew at each of these.
+_EPS = 1e-10
 
 
 class Soap(torch.optim.Optimizer):
@@ -37,22 +29,22 @@ class Soap(torch.optim.Optimizer):
     It departs from the published rule in three ways. A gradient enters the bases before it is used,
     not after. The bases come from an exact diagonalisation, not from a step of power iteration. And
     the step is bounded in each direction, while the momentum has no correction for its bias.
-
-    A group's `thrifty` suits gradients so cheap that the optimiser's own work would be felt.
     """
 
     def __init__(
         self, parameters: Iterable[Tensor], lr: float, betas: tuple[float, float] = (0.8, 0.99)
     ) -> None:
-        super().__init__(parameters, {"lr": lr, "betas": betas, "thrifty": False})
+        super().__init__(parameters, {"lr": lr, "betas": betas})
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+    def step(
+        self, closure: Callable[[], Any] | None = None, intervals: Intervals = INFREQUENT
+    ) -> Any:
+        """The default `intervals` suit gradients so cheap that this class's own work is felt."""
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:
             if parameters := [p for p in group["params"] if p.grad is not None]:
-                intervals = TUNING.thrifty if group["thrifty"] else TUNING.thorough
                 self._move(parameters, intervals, group["lr"], *group["betas"])
         return loss
 
@@ -71,11 +63,11 @@ class Soap(torch.optim.Optimizer):
         torch._foreach_lerp_(squares, torch._foreach_mul(rotated, rotated), 1 - slow)
         scales = torch._foreach_div(squares, [1 - slow ** state["count"] for state in states])
         torch._foreach_sqrt_(scales)
-        torch._foreach_add_(scales, TUNING.eps)
+        torch._foreach_add_(scales, _EPS)
         for parameter, state, direction in zip(
             parameters, states, torch._foreach_div(means, scales), strict=True
         ):
-            # A direction whose gradient has just woken up would otherwise take a huge step.
+            # A direction whose gradient was near zero until now would otherwise take a huge step.
             direction.clamp_(-1, 1)
             if "left_basis" in state:
                 direction = state["left_basis"] @ direction
@@ -85,16 +77,16 @@ class Soap(torch.optim.Optimizer):
 
 
 def _observe(state: State, gradient: Tensor, slow: float, intervals: Intervals) -> Tensor:
-    """Count a gradient in, and return it in the current bases."""
+    """Add a gradient to the covariances, and return it in the current bases."""
     gradient = gradient if gradient.ndim > 1 else gradient[None]
     if not state:
         state.update(count=0, mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
     count = state["count"] = state["count"] + 1
-    early = count < TUNING.early_updates
+    early = count < _EARLY_UPDATES
     if early or count % intervals.observe == 0:
         weight = 1 - slow ** (1 if early else intervals.observe)
         for side, matrix in (("left", gradient), ("right", gradient.mT)):
-            if matrix.shape[-2] <= TUNING.largest_side:
+            if matrix.shape[-2] <= _LARGEST_SIDE:
                 covariance = matrix @ matrix.mT
                 state.setdefault(side, covariance).lerp_(covariance, weight)
                 if early or count % intervals.diagonalise == 0:

@@ -1,60 +1,49 @@
-"""Which stages a run has, and which of them is on."""
+"""Which stages a run has, and in which of them it stands."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
-from lightning_oqs.stepping import stages
-from lightning_oqs.stepping.control.convergence import History
+from lightning_oqs.measuring.measurements import Measurements
+from lightning_oqs.problem import Problem
+from lightning_oqs.stepping.control.step_size import StepSizeController
 from lightning_oqs.stepping.progress import Progress
-from lightning_oqs.stepping.stages import Context, Stage
+from lightning_oqs.stepping.stages import Evolution, Operations, Stage, Start
+from lightning_oqs.stepping.steady_stages import FixedPoint, Interpolated, Relaxation, Variational
 
 _STEADY_METHODS: dict[str, list[type[Stage]]] = {
-    "evolution": [stages.Relaxation],
-    "variational": [stages.Variational],
-    "variational_evolution": [stages.Variational, stages.Relaxation],
-    "interpolated": [stages.Interpolated, stages.Relaxation],
-    "fixed_point": [stages.FixedPoint],
+    "evolution": [Relaxation],
+    "variational": [Variational],
+    "variational_evolution": [Variational, Relaxation],
+    "interpolated": [Interpolated, Relaxation],
+    "fixed_point": [FixedPoint],
 }
-
-
-def stages_for(context: Context) -> list[Stage]:
-    config = context.config
-    steady = config.task == "steady_state"
-    kinds = _STEADY_METHODS[config.steady.method] if steady else [stages.Dynamics]
-    return [stages.Start(context), *(kind(context) for kind in kinds)]
 
 
 class Schedule:
     """Passes through the stages in turn, and stays in the last, so that a run can be extended.
 
-    In that one, `interruption` comes first whenever it is not over.
+    In that one, the operations come first whenever any are due.
     """
 
     def __init__(
-        self, stages: Sequence[Stage], progress: Progress, interruption: Stage | None = None
+        self, problem: Problem, controller: StepSizeController, measurements: Measurements
     ) -> None:
-        self._stages, self._progress, self._interruption = stages, progress, interruption
+        search = problem.plan.search
+        kinds = [Operations, Start, *(_STEADY_METHODS[search.method] if search else [Evolution])]
+        self._operations, *self._stages = (k(problem, controller, measurements) for k in kinds)
 
-    @property
-    def stage(self) -> Stage:
-        stage = self._stages[self._progress.stage]
-        if stage is self._stages[-1] and self._interruption and not self._interruption.is_over():
-            return self._interruption
-        return stage
+    def stage(self, progress: Progress) -> Stage:
+        is_due = progress.stage + 1 == len(self._stages) and not self._operations.is_over(progress)
+        return self._operations if is_due else self._stages[progress.stage]
 
-    @property
-    def finished(self) -> bool:
-        return self.stage is self._stages[-1] and self.stage.is_over()
+    def is_finished(self, progress: Progress) -> bool:
+        return self.stage(progress) is self._stages[-1] and self._stages[-1].is_over(progress)
 
-    def count_row(self) -> None:
-        progress = self._progress
-        progress.rows += 1
-        progress.rows_in_stage += 1
-        if progress.stage + 1 < len(self._stages) and self.stage.is_over():
-            progress.stage += 1
-            progress.rows_in_stage, progress.history = 0, History()
+    def advanced(self, progress: Progress) -> Progress:
+        """`progress` in the next stage, if its own is over."""
+        if progress.stage + 1 < len(self._stages) and self.stage(progress).is_over(progress):
+            return replace(progress, stage=progress.stage + 1, rows_in_stage=0)
+        return progress
 
     def count_steps(self, span: float) -> int:
         """Roughly how many steps a run takes whose evolution lasts `span`."""
-        return sum(
-            stage.count_steps(span) for stage in (*self._stages, self._interruption) if stage
-        )
+        return sum(stage.count_steps(span) for stage in (*self._stages, self._operations))

@@ -3,7 +3,7 @@
 import io
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -16,9 +16,21 @@ class DamagedCheckpoint(InputError):
     """The file is cut short, altered, or not a checkpoint of this package."""
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
+class Checkpoint(NamedTuple):
+    """A file that has been read. Its `stamp` tells whether a path still holds these `contents`."""
+
+    path: Path
+    contents: dict[str, Any]
+    stamp: tuple[int, ...]
+
+    def is_at(self, path: Path) -> bool:
+        return path.is_file() and _stamp(path) == self.stamp
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
     """In today's format. Only tensors and plain data load, so a file cannot run anything."""
     try:
+        stamp = _stamp(path)
         with zipfile.ZipFile(path) as archive:
             if archive.testzip() is not None:
                 raise ValueError("a checksum is wrong")
@@ -36,10 +48,15 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
             f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
             "upgrade lightning-oqs"
         )
-    return saved
+    return Checkpoint(path, saved, stamp)
 
 
 def write_checkpoint(path: Path, checkpoint: dict[str, Any]) -> None:
     buffer = io.BytesIO()
     torch.save(checkpoint, buffer)
     write_atomically(path, buffer.getvalue())
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    status = path.stat()
+    return status.st_dev, status.st_ino, status.st_mtime_ns, status.st_size

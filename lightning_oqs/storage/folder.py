@@ -5,11 +5,10 @@ import re
 import secrets
 from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
-from lightning_oqs.storage.checkpoints import DamagedCheckpoint, read_checkpoint
+from lightning_oqs.storage.checkpoints import Checkpoint, DamagedCheckpoint, read_checkpoint
 from lightning_oqs.storage.files import write_atomically
 from lightning_oqs.storage.journal import Journal
 from lightning_oqs.storage.lock import FolderLock
@@ -25,7 +24,11 @@ def new_folder() -> Path:
 
 
 class RunFolder:
-    """Knows the names of one run's files, and which of them may be replaced."""
+    """Knows the names of one run's files, and which of them may be replaced.
+
+    Attributes:
+        opened: A checkpoint that has been read, and that `last_good` need not read again.
+    """
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
@@ -38,6 +41,7 @@ class RunFolder:
         # Under SLURM, Lightning resumes from a file of this name without being asked.
         self.requeue_checkpoint = self.path / "hpc_ckpt_1.ckpt"
         self.lock = FolderLock(self.path)
+        self.opened: Checkpoint | None = None
 
     def step_checkpoint(self, step: int) -> Path:
         return self.checkpoints / f"step-{step:06d}.ckpt"
@@ -73,17 +77,18 @@ class RunFolder:
         shelves = [path.parent for path in self.path.glob("attempts/accuracy=*/checkpoints")]
         return {float(shelf.name.partition("=")[2]): RunFolder(shelf) for shelf in shelves}
 
-    def last_good(self, quiet: bool = False) -> Path | None:
+    def last_good(self, quiet: bool = False) -> Checkpoint | None:
         """The newest checkpoint that opens, or None if there has never been one."""
         steps = self.steps()
         for path in reversed(steps):
             try:
-                read_checkpoint(path)
+                if not (self.opened and self.opened.is_at(path)):
+                    self.opened = read_checkpoint(path)
             except DamagedCheckpoint as error:
                 if not quiet:
                     log.warning("%s; falling back on the one before it.", error)
             else:
-                return path
+                return self.opened
         if steps:
             raise InputError(
                 f"every checkpoint step-*.ckpt in {self.checkpoints} is damaged; start again, or "
@@ -93,8 +98,8 @@ class RunFolder:
 
     def run_id(self) -> str:
         """The id of the run in this folder, or a new one. A branch is a run of its own."""
-        last = self._last_record()
-        return last["run_id"] if last else secrets.token_hex(4)
+        last = self.last_good(quiet=True)
+        return last.contents["oqs"]["run_id"] if last else secrets.token_hex(4)
 
     def refuse_overwriting(self, config: Config, seed: int, journal: Journal) -> None:
         """Allow only a start in a folder without results, or a resumption from its last step."""
@@ -106,7 +111,7 @@ class RunFolder:
         has_results = (text.count(b"\n") > 2 or self.result.exists()) and not is_shelved
         if not (has_results or self.steps()):
             return
-        last = self._last_record()
+        last = found.contents["oqs"] if (found := self.last_good(quiet=True)) else None
         stored = last and (last["config"]["system"], last["seed"], Journal(**last["journal"]))
         if stored != (config.system.model_dump(), seed, journal):
             raise InputError(
@@ -114,14 +119,11 @@ class RunFolder:
                 "continue it with `--ckpt_path last`, or choose a new folder"
             )
 
-    def _last_record(self) -> dict[str, Any] | None:
-        last = self.last_good(quiet=True)
-        return read_checkpoint(last)["oqs"] if last else None
 
-
-def find_checkpoint(path: str | Path) -> Path:
-    """`path` itself, or the last good checkpoint if it is a run's folder."""
-    found = RunFolder(path).last_good() if Path(path).is_dir() else Path(path)
-    if found is None or not found.is_file():
+def open_checkpoint(path: str | Path) -> Checkpoint:
+    """The file `path`, or the last good checkpoint if that is a run's folder."""
+    if Path(path).is_file():
+        return read_checkpoint(Path(path))
+    if (last := RunFolder(path).last_good()) is None:
         raise InputError(f"there is no checkpoint at {path}; name a .ckpt file or a run's folder")
-    return found
+    return last

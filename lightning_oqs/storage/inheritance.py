@@ -2,14 +2,15 @@
 
 import json
 import zlib
+from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from lightning_oqs.config.settings import Config, TimeSettings
 from lightning_oqs.errors import InputError
 from lightning_oqs.physics.analysis.uniqueness import least_local_damping
-from lightning_oqs.storage.checkpoints import read_checkpoint
-from lightning_oqs.storage.folder import RunFolder, find_checkpoint
+from lightning_oqs.storage.folder import RunFolder, open_checkpoint
 
 
 class StoredStart:
@@ -18,8 +19,7 @@ class StoredStart:
     def __init__(self, source: str) -> None:
         self._source = source
         try:
-            self._path = find_checkpoint(source)
-            self.checkpoint = read_checkpoint(self._path)
+            self._path, self.checkpoint, _ = open_checkpoint(source)
         except InputError as error:
             raise InputError(f"system.initial: {error}") from None
 
@@ -48,7 +48,7 @@ class StoredStart:
 
     def _summary(self) -> dict[str, Any] | None:
         """The result.json of the stored run, if it describes this very step."""
-        row = self.checkpoint["oqs"]["progress"]["last_row"]
+        row = self.checkpoint["oqs"]["last_row"]
         try:
             summary = json.loads(RunFolder(self._path.resolve().parent.parent).result.read_text())
             return (
@@ -80,11 +80,45 @@ class StoredStart:
         )
 
 
+@dataclass(frozen=True)
+class Provenance:
+    """What the results owe to a stored start, and to the earlier parts of a resumed run.
+
+    Attributes:
+        inherited_warnings: The reasons to distrust the stored state that the run started from.
+        start_checksum: That of this state, if there is one.
+        least_accuracy: The lowest `accuracy` in all parts of the run.
+        had_companion: Whether all parts had a companion.
+    """
+
+    inherited_warnings: list[str]
+    start_checksum: int | None
+    least_accuracy: float
+    had_companion: bool
+
+    @classmethod
+    def of_new_run(cls, config: Config, start: StoredStart | None, of_plan: Iterable[str]) -> Self:
+        """`of_plan` are the plan's warnings about the stored network."""
+        warnings = list(dict.fromkeys([*of_plan, *start.warnings_for(config)])) if start else []
+        return cls(warnings, start.checksum if start else None, config.accuracy, config.companion)
+
+    @classmethod
+    def of_resumed_run(cls, config: Config, saved: dict[str, Any]) -> Self:
+        checksum = saved["start_checksum"]
+        warnings = [*saved["inherited_warnings"], *_warnings_on_replaced_start(config, checksum)]
+        return cls(
+            list(dict.fromkeys(warnings)),
+            checksum,
+            min(config.accuracy, saved["least_accuracy"]),
+            config.companion and saved["had_companion"],
+        )
+
+
 def is_kept(settings: TimeSettings, time: float) -> bool:
     return any(abs(kept - time) <= 10 * settings.round_off(kept) for kept in settings.keep)
 
 
-def warnings_on_replaced_start(config: Config, checksum: int | None) -> list[str]:
+def _warnings_on_replaced_start(config: Config, checksum: int | None) -> list[str]:
     """For a resumed run, whose stored start had that `checksum`. The start need not exist still."""
     source = config.system.checkpoint
     if source is None or checksum is None or not _depends_on_start(config):

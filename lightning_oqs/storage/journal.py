@@ -54,6 +54,13 @@ def append_row(path: Path, row: dict[str, Any]) -> None:
         raise write_failure(path, error) from None
 
 
+def write_rows(path: Path, rows: list[dict[str, Any]]) -> Journal:
+    """Replace the file by these rows."""
+    text = "".join(_text(row, with_header=not k) for k, row in enumerate(rows))
+    write_atomically(path, text.encode())
+    return Journal(len(text), zlib.crc32(text.encode()), text[-_TAIL_BYTES:])
+
+
 def read_rows(path: Path) -> list[dict[str, float]]:
     with path.open(newline="") as file:
         return [{key: float(text) for key, text in row.items()} for row in csv.DictReader(file)]

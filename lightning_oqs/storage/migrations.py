@@ -10,7 +10,7 @@ import torch
 from lightning_oqs.schema import ROUND_OFF
 from lightning_oqs.storage.fingerprints import block_sums
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 _WARNING_LEVEL_OF_5 = 0.025
 
 
@@ -137,6 +137,40 @@ def _from_6_to_7(checkpoint: dict[str, Any]) -> None:
         doubts["causes"] = dict.fromkeys(doubts["doubted"], "accuracy")
 
 
+def _from_7_to_8(checkpoint: dict[str, Any]) -> None:
+    """Step control, convergence and the error bars each get their part of `progress`."""
+    saved, companion = checkpoint["oqs"], checkpoint["oqs"]["companion"] or {}
+    old, optimizers = saved["progress"], [*checkpoint.get("optimizer_states", [])]
+    _split_progress(saved)
+    if "progress" in companion:
+        _split_progress(companion)
+        optimizers.append(companion["optimizer"])
+    for group in (group for optimizer in optimizers for group in optimizer["param_groups"]):
+        group.pop("thrifty", None)
+    indicators, drifts, log = old["symptoms"], old["drifts"], old["doubts"]
+    indicators["unmeasured"], indicators["misfit_sum"] = (
+        indicators.pop("floor", 0.0),
+        indicators.pop("misfit"),
+    )
+    drifts["curvatures"], log["above_level"] = drifts.pop("bends", []), log.pop("doubted")
+    gaps = {"smoothed": old["lasting_gaps"], "pooled": old["gaps"]}
+    errors = {"indicators": indicators, "drifts": drifts, "log": log, "gaps": gaps}
+    saved["error_bars"] = errors | {"network_errors": old["network_errors"]}
+    saved["last_row"], saved["plan"] = old["last_row"], None
+
+
+def _split_progress(holder: dict[str, Any]) -> None:
+    old = holder["progress"]
+    kept = "time rows updates stage rows_in_stage retries step_under_way velocities"
+    holder["progress"] = {key: old[key] for key in kept.split()} | {"layers": old["instants"]}
+    holder["convergence"] = old["history"]
+    holder["step_control"] = old["step_size"] | {
+        "effort": old["effort"],
+        "is_rotating": old["follows_fields"],
+        "overstepped_at": old["doubts"].pop("overstepped_at"),
+    }
+
+
 def _fingerprints_of_6(
     system: dict[str, Any], samples: list[list[list[float]]], start: float, time: float
 ) -> dict[str, Any] | None:
@@ -164,4 +198,5 @@ _TO_THE_NEXT: dict[int, Callable[[dict[str, Any]], None]] = {
     4: _from_4_to_5,
     5: _from_5_to_6,
     6: _from_6_to_7,
+    7: _from_7_to_8,
 }

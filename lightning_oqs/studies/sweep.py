@@ -19,8 +19,7 @@ from lightning_oqs.results.result import Result
 from lightning_oqs.results.selection import Axes, common_axes
 from lightning_oqs.results.tables import columns_of, format_table, plot_table, write_table
 from lightning_oqs.schema import brief, read_spec
-from lightning_oqs.storage.checkpoints import read_checkpoint
-from lightning_oqs.storage.folder import find_checkpoint
+from lightning_oqs.storage.folder import open_checkpoint
 from lightning_oqs.storage.resumption import check_same_run
 from lightning_oqs.studies.runs import Runs, state_in, warn, with_start
 from lightning_oqs.studies.susceptibility import Response, has_response, read_field, respond
@@ -221,7 +220,7 @@ class _Table:
         result, end = Result.load(folder), config.time.end
         if self._field and not has_response(folder, self._field):
             return None
-        check_same_run(config, read_checkpoint(find_checkpoint(folder))["oqs"])
+        check_same_run(config, open_checkpoint(folder).contents["oqs"])
         if end is not None and result.times[-1] < end - 10 * config.time.round_off(end):
             return None
         estimates, warnings = result.final, result.warnings

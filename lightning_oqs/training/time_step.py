@@ -13,16 +13,16 @@ from pytorch_lightning.utilities import rank_zero_only
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.registry import network_class
+from lightning_oqs.planning.stored import StoredState, check_stored_network
 from lightning_oqs.problem import Problem
 from lightning_oqs.results.summary import summarise
 from lightning_oqs.schema import read_spec, to_seed
 from lightning_oqs.solvers.base import StepSolver
 from lightning_oqs.solvers.registry import solver_class
-from lightning_oqs.stepping.progress import Progress
-from lightning_oqs.storage.checkpoints import read_checkpoint
+from lightning_oqs.stepping.simulation import Simulation
 from lightning_oqs.storage.fingerprints import envelope_values, fingerprints
-from lightning_oqs.storage.folder import find_checkpoint
-from lightning_oqs.storage.inheritance import StoredStart, is_kept, warnings_on_replaced_start
+from lightning_oqs.storage.folder import open_checkpoint
+from lightning_oqs.storage.inheritance import Provenance, StoredStart, is_kept
 from lightning_oqs.storage.journal import Journal
 from lightning_oqs.storage.migrations import FORMAT_VERSION, migrate
 from lightning_oqs.storage.resumption import (
@@ -35,10 +35,6 @@ from lightning_oqs.training.callbacks import in_running_order, missing_callbacks
 from lightning_oqs.training.module import SteppingModule
 
 log = logging.getLogger(__name__)
-
-# Weights that start at zero learn more slowly than random ones, in the run and its companion alike.
-# So the first step has this many times its usual samples and updates.
-_EFFORT_FOR_NEW_CONNECTIONS = 4
 
 
 class TimeStep(SteppingModule):
@@ -73,21 +69,16 @@ class TimeStep(SteppingModule):
     ) -> None:
         super().__init__(config, to_seed(seed, "seed"))
         self._resumable = True
-        self._start_checksum: int | None = None
         if checkpoint is not None:
             self.on_load_checkpoint(checkpoint)
             return
-        method, source = _method_of(config), config.system.checkpoint
+        source = config.system.checkpoint
         start = None if source is None else StoredStart(source)
-        problem = Problem(config, self.seed, start.checkpoint if start else None, method.povm)
-        progress = Progress(time=config.time.start)
-        if problem.has_idle_connections:
-            progress.effort *= _EFFORT_FOR_NEW_CONNECTIONS
-        self._adopt(problem, method, progress)
+        problem, method = _problem_of(config, self.seed, start.checkpoint if start else None)
+        provenance = Provenance.of_new_run(config, start, problem.plan.warnings)
+        self._adopt(Simulation(problem, method, self.seed, provenance))
         if start is not None:
-            self._start_checksum = start.checksum
-            _add_warnings(problem, start.warnings_for(config))
-            self._inherit_errors(start.checkpoint["oqs"])
+            self.simulation.error_bars.inherit(start.checkpoint["oqs"])
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -113,12 +104,10 @@ class TimeStep(SteppingModule):
             weights_only: Lightning's argument. Whatever it says, only tensors and plain data load.
             arguments: For the constructor of a subclass.
         """
-        path = find_checkpoint(checkpoint_path)
-        checkpoint = read_checkpoint(path)
-        module = cls(
-            config or _stored_config(checkpoint["oqs"]), checkpoint=checkpoint, **arguments
-        )
-        module.loaded_from = path
+        opened = open_checkpoint(checkpoint_path)
+        config = config or _stored_config(opened.contents["oqs"])
+        module = cls(config, checkpoint=opened.contents, **arguments)
+        module.loaded_from, module.opened = opened.path, opened
         return module if map_location is None else module.to(map_location)
 
     def configure_callbacks(self) -> list[Callback]:
@@ -137,36 +126,32 @@ class TimeStep(SteppingModule):
         checkpoint.get("callbacks", {}).pop("Timer", None)
         if self.progress.step_under_way:
             self._rewind(checkpoint)
-        problem, companion, time = self.problem, self.stepper.companion, self.progress.time
+        survey, time = self.problem.equation.model.survey, self.progress.time
         # A run that starts from any other checkpoint is warned that this one was unfinished.
         is_final = self.finished or (self.progress.rows and is_kept(self.config.time, time))
         checkpoint["oqs"] = {
-            **problem.stored()["oqs"],
+            **self.simulation.state_dict(),
             "format_version": FORMAT_VERSION,
             "config": self._plain_config,
             "envelopes": envelope_values(self.config.system, time),
-            "fingerprints": fingerprints(self.config.system, problem.survey, time),
-            "progress": self.progress.to_dict(),
+            "fingerprints": fingerprints(self.config.system, survey, time),
             "journal": asdict(self.journal),
             "error_journal": asdict(self.error_journal),
-            "companion": companion and companion.saved,
-            "finished": self.finished,
-            "warnings": summarise(problem, self.stepper)["warnings"] if is_final else [],
-            "inherited_warnings": list(problem.inherited_warnings),
-            "start_checksum": self._start_checksum,
-            "least_accuracy": problem.least_accuracy,
-            "had_companion": problem.had_companion,
+            "warnings": summarise(self.simulation)["warnings"] if is_final else [],
             "resumable": True,
             "seed": self.seed,
             "run_id": self.run_id,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self.opened and checkpoint is self.opened.contents:
+            return
+        self.opened = None
         migrate(checkpoint)
         saved, asked = checkpoint["oqs"], self.config
         check_same_run(asked, saved)
         self._resume(asked, checkpoint)
-        check_no_missed_pulse(asked, self.problem.survey, saved)
+        check_no_missed_pulse(asked, self.problem.equation.model.survey, saved)
         if not self.finished:
             return
         stored, differences = with_stored_settings(asked, saved)
@@ -183,58 +168,43 @@ class TimeStep(SteppingModule):
             self._resume(asked, checkpoint)
 
     def _resume(self, config: Config, checkpoint: dict[str, Any]) -> None:
-        saved, method = checkpoint["oqs"], _method_of(config)
-        self.config, self._start_checksum = config, saved["start_checksum"]
+        saved = checkpoint["oqs"]
+        self.config, self.seed, self._resumable = config, saved["seed"], saved["resumable"]
         vars(self).pop("_plain_config", None)
-        self.seed, self._resumable = saved["seed"], saved["resumable"]
         self.journal = Journal(**saved["journal"])
         self.error_journal = Journal(**saved["error_journal"])
-        problem = Problem(config, self.seed, checkpoint, is_resumed=True)
-        problem.least_accuracy = min(config.accuracy, saved["least_accuracy"])
-        problem.had_companion &= saved["had_companion"]
-        _add_warnings(problem, saved["inherited_warnings"])
-        _add_warnings(problem, warnings_on_replaced_start(config, self._start_checksum))
-        self._adopt(problem, method, Progress.from_dict(saved["progress"]))
-        if self.stepper.companion is not None:
-            self.stepper.companion.restore(saved["companion"])
+        problem, method = _problem_of(config, self.seed, checkpoint, is_resumed=True)
+        self._adopt(
+            Simulation(problem, method, self.seed, Provenance.of_resumed_run(config, saved))
+        )
+        self.simulation.load_state_dict(saved)
         self.load_state_dict(checkpoint["state_dict"])
         for state in checkpoint.get("optimizer_states", []):
-            self._optimizer.load_state_dict(state)
-
-    def _inherit_errors(self, saved: dict[str, Any]) -> None:
-        """A stored state brings its misfits, and its companion or else its error.
-
-        The companion must stand at the state's time, and must not have broken down.
-        """
-        companion, stored, old = self.stepper.companion, saved["companion"], saved["progress"]
-        at_rest = saved["config"]["task"] == "steady_state"
-        fits = stored and not stored.get("is_lost") and (at_rest or stored["time"] == old["time"])
-        symptoms = self.progress.symptoms
-        symptoms.misfit, symptoms.start_misfit = (
-            old["symptoms"][k] for k in ("misfit", "start_misfit")
-        )
-        if fits and companion is not None and companion.restore(stored):
-            symptoms.floor = old["symptoms"]["floor"]
-        else:
-            symptoms.floor = old["last_row"].get("network_error", 0.0)
+            self.integrator.optimizer.load_state_dict(state)
 
     def _rewind(self, checkpoint: dict[str, Any]) -> None:
         """Make a checkpoint from the middle of a step hold the step's start."""
         checkpoint["state_dict"].update(self.frozen.state_dict(prefix="state."))
-        if "optimizer_states" in checkpoint and self._optimizer_at_step_start is not None:
-            checkpoint["optimizer_states"] = [self._optimizer_at_step_start]
+        if "optimizer_states" in checkpoint and self.integrator.optimizer_at_start is not None:
+            checkpoint["optimizer_states"] = [self.integrator.optimizer_at_start]
 
     @cached_property
     def _plain_config(self) -> dict[str, Any]:
         return self.config.model_dump()
 
 
-def _method_of(config: Config) -> type[StepSolver]:
-    return solver_class(config.solver.method, on_table=config.on_table, may_import=True)
-
-
-def _add_warnings(problem: Problem, messages: list[str]) -> None:
-    problem.inherited_warnings = list(dict.fromkeys([*problem.inherited_warnings, *messages]))
+def _problem_of(
+    config: Config, seed: int, checkpoint: dict[str, Any] | None, is_resumed: bool = False
+) -> tuple[Problem, type[StepSolver]]:
+    """The problem, in the state of `checkpoint` if there is one, and the solver of its steps."""
+    method, stored = (
+        solver_class(config.solver.method, on_table=config.on_table, may_import=True),
+        None,
+    )
+    if checkpoint is not None:
+        check_stored_network(config, checkpoint["oqs"], is_resumed)
+        stored = StoredState(checkpoint, is_resumed)
+    return Problem.of(config, method, seed, stored), method
 
 
 def _stored_config(saved: dict[str, Any]) -> Config:

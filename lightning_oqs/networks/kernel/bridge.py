@@ -98,7 +98,7 @@ def _forward(network: Weights, samples: Tensor, span: tuple[int, int]) -> Tensor
 def _gradient(
     network: Weights, samples: Tensor, span: tuple[int, int], loss: list[Tensor | None]
 ) -> Tensor:
-    """Of all weights in a row. `loss` holds the fields of the kernel's `Loss`."""
+    """The gradient of all weights, as one vector. `loss` has the fields of the kernel's `Loss`."""
     threads, sizes = torch.get_num_threads(), [getattr(network, w).numel() for w in _WEIGHTS]
     per_thread = network.bias.new_zeros(threads, sum(sizes))
     addresses = itertools.accumulate(

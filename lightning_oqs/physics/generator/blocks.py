@@ -18,7 +18,7 @@ from lightning_oqs.physics.sites.povm import Povm
 
 
 class TermFactors(NamedTuple):
-    """Factors on the frequencies of the three kinds of term."""
+    """Factors on the frequencies of one-site terms, of couplings and of jumps, in their sum Ω."""
 
     fields: float = 1.0
     couplings: float = 1.0
@@ -26,7 +26,7 @@ class TermFactors(NamedTuple):
 
 
 EQUAL_FACTORS = TermFactors()
-# The mean number of spins that one is coupled to, in a plane with bonds along its diagonals too.
+# With more partners for each spin than a square lattice with diagonals has, the range is long.
 MOST_PARTNERS = 8
 
 
@@ -39,12 +39,18 @@ class Generator:
         weights: Gives the weight of each drive at a time.
         parts: For each drive, its blocks by support. A block on k spins is `[4^k, 4^k]`.
         supports: Every support that has a block, each sorted.
-        frame: That in which the network holds the state, unless it is the laboratory's.
+        frame: The frame in which the network holds the state, or None for the laboratory's.
     """
 
-    def __init__(self, system: System, povm: Povm, order: Sequence[int] | None = None) -> None:
-        self.size = system.size
-        self.drives = system.drives()
+    def __init__(
+        self,
+        system: System,
+        povm: Povm,
+        order: Sequence[int] | None = None,
+        drives: list[Drive] | None = None,
+    ) -> None:
+        """`drives` saves the work of `system.drives()`, if the caller has them."""
+        self.size, self.drives = system.size, drives or system.drives()
         self.weights = Weights(self.drives)
         self.driven = bool(self.weights.varying)
         self._fields = rates_by_site(self.drives, self.size)[0]
@@ -64,10 +70,10 @@ class Generator:
             {s: b for s, b in part.items() if len(s) > 1 or drive.jumps or not is_rotating}
             for drive, part in zip(self.drives, self.parts, strict=True)
         ]
-        self._rotated = InteractionPicture(self.frame, self.povm, parts)
+        self._picture = InteractionPicture(self.frame, self.povm, parts)
 
     def rotate(self, rotations: dict[int, np.ndarray]) -> None:
-        """Rotate these spins now, by turning the frame in which their state is held."""
+        """Rotate these spins now, by rotating the frame in which their state is held."""
         assert self.frame is not None
         now, time = self.frame.rotations.copy(), self.frame.time
         for position, rotation in rotations.items():
@@ -85,21 +91,21 @@ class Generator:
         if self.frame is None:
             return self.blocks(weights)
         blocks = self._zeros()
-        self._rotated.add(blocks, self.frame.of_classes(time)[None], weights[None])
+        self._picture.add(blocks, self.frame.of_classes(time)[None], weights[None])
         return blocks
 
     def integral(self, spans: Sequence[tuple[float, float, float]]) -> Blocks:
-        """Σ factor · ∫ L dt in the turning frame, for each (start, end, factor)."""
+        """Σ factor · ∫ L dt in the rotating frame, for each (start, end, factor)."""
         blocks = self._zeros()
         for start, end, factor in spans:
             times, rotations, weights = self._along(start, end)
             simpson = np.r_[1, np.resize([4, 2], len(times) - 2), 1] * (times[1] - start) / 3
-            self._rotated.add(blocks, rotations, factor * simpson[:, None] * weights)
+            self._picture.add(blocks, rotations, factor * simpson[:, None] * weights)
         return blocks
 
     def second_order(self, start: float, end: float) -> float:
-        """See `TurnedGenerator.second_order`."""
-        return self._rotated.second_order(*self._along(start, end))
+        """See `InteractionPicture.second_order`."""
+        return self._picture.second_order(*self._along(start, end))
 
     def _zeros(self) -> Blocks:
         return {support: np.zeros((4 ** len(support),) * 2) for support in self.supports}
@@ -138,16 +144,19 @@ class Generator:
         return np.abs(weights) @ (self._scales @ factors)
 
     def fastest_field(self, weights: np.ndarray) -> float:
-        """A bound on the frequency at which any spin turns in its own field."""
+        """A bound on the frequency at which any spin precesses in its own field."""
         return float((np.abs(weights) @ self._fields).max())
 
     def fastest_frequency(self, time: float, factors: TermFactors = EQUAL_FACTORS) -> float:
-        """In the network's frame."""
+        return self.fastest_for(self.weights(time), factors)
+
+    def fastest_for(self, weights: np.ndarray, factors: TermFactors) -> float:
+        """Ω, the largest of the `frequencies`. A rotating frame leaves the fields out of it."""
         factors = factors._replace(fields=0) if self.in_rotating_frame else factors
-        return float(self.frequencies(self.weights(time), factors).max())
+        return float(self.frequencies(weights, factors).max())
 
     def decay_rate(self, time: float) -> float:
-        """How often jumps act on the average spin."""
+        """γ, the sum of the jump rates at a spin, averaged over the spins."""
         return float(self.frequencies(self.weights(time), TermFactors(0, 0, 1)).mean())
 
     def _blocks(self, drive: Drive, scales: np.ndarray) -> Blocks:
@@ -166,7 +175,7 @@ class Generator:
                 scales[list(support), int(len(support) > 1)] += np.ptp(np.linalg.eigvalsh(matrix))
             key = (bool(drive.jumps), matrix.tobytes())
             if key not in self._known:
-                self._known[key] = self._in_frame(superoperator(matrix, bool(drive.jumps)))
+                self._known[key] = self._in_povm(superoperator(matrix, bool(drive.jumps)))
             block = self._known[key]
             blocks[support] = blocks[support] + block if support in blocks else block
         if drive.shared:
@@ -175,12 +184,12 @@ class Generator:
         return blocks
 
     def _shared_blocks(self, shared: SharedJump) -> Blocks:
-        real, imaginary = map(self._in_frame, shared.pair_superoperators())
+        real, imaginary = map(self._in_povm, shared.pair_superoperators())
         rates = np.triu(shared.rates[np.ix_(self._order, self._order)], 1)
         known = {rate: rate.real * real + rate.imag * imaginary for rate in np.unique(rates)}
         return {(i, j): known[rates[i, j]] for i, j in np.argwhere(rates).tolist()}
 
-    def _in_frame(self, superoperator: np.ndarray) -> np.ndarray:
+    def _in_povm(self, superoperator: np.ndarray) -> np.ndarray:
         spins = pauli.spins_of(superoperator) // 2
         tensor = superoperator.reshape([2] * 4 * spins)
         for left in range(spins, 0, -1):

@@ -1,54 +1,25 @@
-"""Turns each spin's POVM along with the spin's own field, so that a large field costs no steps."""
+"""The frame that rotates with each spin's own field, so that a large field costs no steps."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from lightning_oqs.physics.model.drives import Drive, Weights, rates_by_site
-from lightning_oqs.physics.model.survey import EnvelopeSurvey
+from lightning_oqs.physics.model.drives import Drive, Weights
 
-
-@dataclass(frozen=True)
-class FrameRules:
-    """When the frame follows the fields, and how finely. Angles are in radians."""
-
-    least_over_mixing: float = 4.0  # the fastest field, over all else that acts on any spin
-    # With less, a run can afford rows so close that lines between them follow the spins.
-    least_angle: float = 10.0
-    # A step is cut into pieces of this angle, so its cost does grow with the field, if slowly.
-    angle_of_piece: float = 0.5
-    least_pieces: int = 16
-    most_angle: float = 2000.0
-
-
-FRAME = FrameRules()
-
-
-def is_worth_following(
-    drives: Sequence[Drive], size: int, survey: EnvelopeSurvey, steady: bool
-) -> bool:
-    """Whether the fields would set the number of steps."""
-    fields, mixing = rates_by_site(drives, size)
-    fastest, rest = ((survey.peaks @ rates).max(initial=0) for rates in (fields, mixing))
-    if fastest <= FRAME.least_over_mixing * rest:
-        return False
-    if steady:
-        return True
-    times, envelopes = survey.between(-math.inf, math.inf)
-    rates = np.abs(Weights(drives).of(envelopes)) @ fields.max(1)
-    return bool(np.trapezoid(rates, times) > FRAME.least_angle)
+# A step is integrated in pieces in which a spin precesses by this many radians. So its cost does
+# grow with the field, if slowly.
+_ANGLE_OF_PIECE, _LEAST_PIECES = 0.5, 16
 
 
 class Frame:
-    """The network holds the state as seen from this frame: its interaction picture.
+    """A rotation R_k(t) of each spin k. The network holds the state with these rotations undone.
 
     Attributes:
         is_rotating: Whether it rotates with the fields. If not, only operations rotate it.
-        rotations: `[n, 3, 3]`, at `time`: what takes each spin's Bloch vector to the laboratory.
-        classes: For each spin, a number that it shares with those that turn alike.
+        rotations: `[n, 3, 3]`, at `time`: R_k, which takes a Bloch vector to the laboratory.
+        classes: For each spin, a number that it shares with those that rotate alike.
     """
 
     def __init__(
@@ -79,7 +50,7 @@ class Frame:
         return self.of_classes(time)[self.classes]
 
     def path(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
-        """An odd number of even times, and the turns `[times, classes, 3, 3]` at them."""
+        """An odd number of evenly spaced times, and R as `[times, classes, 3, 3]` at them."""
         times, rotations = self._relative(start, end)
         return times, rotations @ self.of_classes(start)
 
@@ -88,14 +59,14 @@ class Frame:
         known = self.rotations[self._first]
         if time == self.time or not self.is_rotating:
             return known
-        turn = self._relative(*sorted((self.time, time)))[1][-1]
-        return (turn if time > self.time else turn.transpose(0, 2, 1)) @ known
+        step = self._relative(*sorted((self.time, time)))[1][-1]
+        return (step if time > self.time else step.transpose(0, 2, 1)) @ known
 
     def _relative(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
-        """By Magnus's rule of fourth order in each piece."""
-        probes = start + (end - start) * (np.arange(FRAME.least_pieces) + 0.5) / FRAME.least_pieces
+        """Times t, and R(t) R(start)⁻¹ from the Magnus expansion of fourth order in each piece."""
+        probes = start + (end - start) * (np.arange(_LEAST_PIECES) + 0.5) / _LEAST_PIECES
         angle = (end - start) * np.linalg.norm(self._fields_at(probes), axis=2).max()
-        pieces = max(FRAME.least_pieces, 2 * math.ceil(angle / FRAME.angle_of_piece / 2))
+        pieces = max(_LEAST_PIECES, 2 * math.ceil(angle / _ANGLE_OF_PIECE / 2))
         times, piece = np.linspace(start, end, pieces + 1), (end - start) / pieces
         early, late = (
             piece * self._fields_at(times[:-1] + piece * (0.5 + sign * 3**0.5 / 6))
@@ -110,13 +81,13 @@ class Frame:
         return times, rotations
 
     def _fields_at(self, times: np.ndarray) -> np.ndarray:
-        """`[times, classes, 3]`: the axis of each turn, times its frequency."""
+        """`[times, classes, 3]`: the axis of each precession, times its frequency."""
         weights = self._weights.of(self._weights.envelopes(times))
         return np.einsum("td,cdx->tcx", weights, self._fields)
 
 
 def on_pauli_means(rotations: np.ndarray) -> np.ndarray:
-    """`[·, 4, 4]`: the same turns, for the means of I, X, Y and Z."""
+    """`[·, 4, 4]`: the same rotations, acting on the means of I, X, Y and Z."""
     wide = np.zeros((*rotations.shape[:-2], 4, 4))
     wide[..., 0, 0], wide[..., 1:, 1:] = 1, rotations
     return wide

@@ -20,7 +20,9 @@ _FRAMES = {
     # The same with white noise: no state at all has a rare outcome.
     "blurred": np.c_[np.ones(4), 0.9 * _CUBE] / 4,
 }
-RARE = 0.02
+RARE = 0.02  # A sampled step may lose an outcome that is less probable than this.
+# Sampling cannot find an outcome of probability zero, so the first step raises it to this.
+LEAST_PROBABILITY = 5e-4
 
 
 class Povm:

@@ -8,7 +8,7 @@ from lightning_oqs.physics.generator.symmetry import Symmetries
 
 
 class SymmetryAugmentation(nn.Module):
-    """Its length is the number of distinct symmetries."""
+    """Permutes the spins of a sample and XORs its outcomes. `len` counts the symmetries."""
 
     permutations: Tensor
     flips: Tensor
@@ -23,6 +23,6 @@ class SymmetryAugmentation(nn.Module):
         return len(self.flips)
 
     def forward(self, samples: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
-        """Each sample under the symmetry of its number in `which`, and that one's flip."""
+        """Each sample under the symmetry of its number in `which`, and the XOR of that symmetry."""
         flips = self.flips[which]
         return samples.gather(1, self.permutations[which]) ^ flips[:, None], flips

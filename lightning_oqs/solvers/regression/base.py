@@ -1,4 +1,4 @@
-"""What the default solvers share: minibatch descent through a pool of samples with targets."""
+"""What the default solvers share: descent on minibatches from a pool of samples with targets."""
 
 from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple
@@ -10,12 +10,13 @@ from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.solvers.base import Batch, Step, StepSolver
 from lightning_oqs.solvers.gradients import chunks_of, sum_over_chunks, with_value
 
-# Beyond this growth of the weights the learning rate falls, as its square since a block is
-# quadratic. Short runs stay below it. At the full rate long ones lost their correlations.
+# Once the weights have grown by a factor g beyond this, the learning rate falls as 1/g², since a
+# block is quadratic. Short runs stay below it. At the full rate, long ones lose their correlations.
 _SAFE_GROWTH = 2.0
+LARGEST_RESIDUAL = 3.0  # No sample counts for more than this relative distance from its target.
 
 
-class Misfit(NamedTuple):
+class Loss(NamedTuple):
     """A loss summed over samples, and its derivative `slope` by the network's `output`."""
 
     value: Tensor
@@ -23,22 +24,22 @@ class Misfit(NamedTuple):
     slope: Tensor
 
     @classmethod
-    def of_residual(cls, output: Tensor, residual: Tensor) -> "Misfit":
+    def of_residual(cls, output: Tensor, residual: Tensor) -> "Loss":
         return cls(residual.square().sum() / 2, output, residual)
 
 
 class RegressionSolver(StepSolver):
     """A step is one or more fits to fixed targets, each with a learning rate that falls to zero."""
 
-    # Whether that rate is lower for a network that has grown more sensitive as it learnt.
-    calms: ClassVar[bool] = False
-    _calm = 1.0
+    # Whether that rate is scaled down once the weights have grown.
+    scales_lr: ClassVar[bool] = False
+    _lr_scale = 1.0
 
     def fits(self, step: Step) -> list[int]:
         """The number of updates in each fit."""
         raise NotImplementedError
 
-    def misfit(self, batch: Batch) -> Misfit:
+    def summed_loss(self, batch: Batch) -> Loss:
         raise NotImplementedError
 
     def updates_for(self, step: Step) -> int:
@@ -47,16 +48,14 @@ class RegressionSolver(StepSolver):
     def begin(self, step: Step, random: torch.Generator) -> None:
         super().begin(step, random)
         self._served = 0
-        for group in self.optimizer.param_groups:
-            group["thrifty"] = True
 
     def learning_rate(self, step: Step, update: int) -> float:
         network = self.state.network
-        if self.calms and update == 0 and isinstance(network, LatticeTransformer):
-            self._calm = min(1.0, (_SAFE_GROWTH / network.growth) ** 2)
+        if self.scales_lr and update == 0 and isinstance(network, LatticeTransformer):
+            self._lr_scale = min(1.0, (_SAFE_GROWTH / network.weight_growth) ** 2)
         for updates in self.fits(step):
             if update < updates:
-                return self._calm * self.decaying_rate(update / updates)
+                return self._lr_scale * self.decaying_rate(update / updates)
             update -= updates
         return 0.0
 
@@ -64,7 +63,7 @@ class RegressionSolver(StepSolver):
         count = len(batch["samples"])
 
         def of_chunk(chunk: Batch) -> Tensor:
-            value, output, slope = self.misfit(chunk)
+            value, output, slope = self.summed_loss(chunk)
             return with_value((output * (slope / count)).sum(), value / count)
 
         return sum_over_chunks(of_chunk, chunks_of(batch, self.state.chunk), self.state)
@@ -72,7 +71,7 @@ class RegressionSolver(StepSolver):
     def minibatches(
         self, pool: int, size: int, count: int, examples: Callable[[Tensor], Batch]
     ) -> Iterator[Batch]:
-        """`count` batches, which go round the pool from where this step's last batch ended.
+        """`count` batches, which cycle through the pool from where this step's last batch ended.
 
         `examples` turns indices into the pool into a batch. It is called for many updates at once,
         so it must not use the network in training.
@@ -84,3 +83,7 @@ class RegressionSolver(StepSolver):
             joined = examples(torch.arange(first, self._served, device=self.state.device) % pool)
             for parts in zip(*(tensor.split(size) for tensor in joined.values()), strict=True):
                 yield dict(zip(joined, parts, strict=True))
+
+
+def rows_of(batch: Batch, index: Tensor) -> Batch:
+    return {key: values[index] for key, values in batch.items()}

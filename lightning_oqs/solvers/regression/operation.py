@@ -1,10 +1,9 @@
-"""The step of no length in which channels act. Rotations only turn the frame, and need no fit."""
+"""The step of zero length in which channels act. Rotations only move the frame, and need no fit."""
 
 import copy
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 import torch
@@ -16,27 +15,14 @@ from lightning_oqs.networks.base import Network, of_outcomes
 from lightning_oqs.physics.generator.frame import on_pauli_means
 from lightning_oqs.physics.generator.table import mapped
 from lightning_oqs.physics.model.operations import keeps_trace
-from lightning_oqs.solvers.base import Batch, Report, Step
-from lightning_oqs.solvers.regression.base import Misfit, RegressionSolver
+from lightning_oqs.solvers.base import REPORT_SAMPLES, Batch, Report, Step
+from lightning_oqs.solvers.regression.base import LARGEST_RESIDUAL, Loss, RegressionSolver, rows_of
 from lightning_oqs.solvers.regression.table import TableProduct
 
-
-@dataclass(frozen=True)
-class Tuning:
-    """The work of one fit at `accuracy: 1`, checked with `benchmarks/two_time.py`."""
-
-    updates: int = 600
-    least_updates: int = 4
-    batch: int = 144
-    # A target costs 4^k passes for k sites, so a larger pool would cost more than the updates.
-    sites_in_fit: int = 3
-    passes_per_example: int = 4
-    largest_residual: float = 3.0
-    report_samples: int = 1000
-    least_chance: float = 1e-6  # The round-off of an impossible result is below this.
-
-
-TUNING = Tuning()
+# These were checked with `benchmarks/two_time.py`. A target on k sites costs 4^k passes through the
+# network, so few sites are fitted at once, and the pool is cut to this many passes per example.
+_SITES_IN_FIT, _PASSES_PER_EXAMPLE, _BATCH = 3, 4, 144
+_LEAST_CHANCE = 1e-6  # The round-off of an impossible result is below this.
 _TINY = 1e-12
 
 
@@ -46,49 +32,41 @@ class OperationFit(RegressionSolver):
     Symmetries map the orders of a mixture onto each other, so its network is treated alone.
     """
 
-    calms = True
+    scales_lr = True
 
     def fits(self, step: Step) -> list[int]:
-        default = max(TUNING.least_updates, round(TUNING.updates * self.config.accuracy**0.5))
-        return [self.config.solver.iterations or default] * len(self._groups(step))
-
-    def begin(self, step: Step, random: torch.Generator) -> None:
-        super().begin(step, random)
-        self.state.network.may_round = False  # The next solver decides for itself.
+        return [self.plan.budget.operation_updates] * len(self._groups(step))
 
     def batches(self) -> Iterator[Batch]:
-        self._distance, size = 0.0, ranks.share(TUNING.batch)
+        self._distance, size = 0.0, ranks.share(_BATCH)
         for group, updates in zip(self._groups(self.step), self.fits(self.step), strict=True):
             self._before = copy.deepcopy(self.state.network).requires_grad_(False)
             self._maps = self._in_frame(group)
-            passes = 1 if self.config.on_table else 4 ** len(group)
-            usual = updates * TUNING.batch * min(1, TUNING.passes_per_example / passes)
-            pool = self._examples(self.config.solver.samples or round(usual))
-            yield from self._fit(pool, size, updates)
+            passes = 1 if self.plan.on_table else 4 ** len(group)
+            usual = updates * _BATCH * min(1, _PASSES_PER_EXAMPLE / passes)
+            pool = self._examples(self.plan.budget.samples or round(usual))
+            yield from self.minibatches(
+                len(pool["samples"]),
+                min(size, len(pool["samples"])),
+                updates,
+                partial(rows_of, pool),
+            )
             if group != self._groups(self.step)[-1]:
                 self._distance += self._held_out_distance()
 
-    def _fit(self, pool: Batch, size: int, updates: int) -> Iterator[Batch]:
-        count = len(pool["samples"])
-        return self.minibatches(
-            count, min(size, count), updates, lambda index: {k: pool[k][index] for k in pool}
-        )
-
-    def misfit(self, batch: Batch) -> Misfit:
-        """Token by token where the conditionals are known, and else by the whole of log p."""
+    def summed_loss(self, batch: Batch) -> Loss:
+        """The cross-entropy of each known conditional, and the joint residual of those before."""
         samples, target, first = batch["samples"], batch["target"], self._first_known
         conditionals = self.state.network.conditionals(samples)
-        ratio, own = (
-            target / conditionals.detach(),
-            of_outcomes(conditionals.detach(), samples)[:, :first],
-        )
-        residual = (own.log().sum(1) - batch["prefix"]).expm1().clamp(max=TUNING.largest_residual)
+        ratio = target / conditionals.detach()
+        drawn = of_outcomes(conditionals.detach(), samples)[:, :first]
+        residual = (drawn.log().sum(1) - batch["prefix"]).expm1().clamp(max=LARGEST_RESIDUAL)
         slope = -ratio
         slope[:, :first] = torch.zeros_like(ratio[:, :first]).scatter_(
-            2, samples[:, :first, None].long(), (residual[:, None] / own)[..., None]
+            2, samples[:, :first, None].long(), (residual[:, None] / drawn)[..., None]
         )
         value = torch.xlogy(target, ratio)[:, first:].sum() + residual.square().sum() / 2
-        return Misfit(value, conditionals, slope * batch["weight"][:, None, None])
+        return Loss(value, conditionals, slope * batch["weight"][:, None, None])
 
     @torch.no_grad()
     def report(self) -> Report:
@@ -97,8 +75,8 @@ class OperationFit(RegressionSolver):
 
     def _groups(self, step: Step) -> list[list[int]]:
         assert step.instant is not None
-        channels, most = step.instant.channels, TUNING.sites_in_fit
-        if self.config.on_table:
+        channels, most = step.instant.channels, _SITES_IN_FIT
+        if self.plan.on_table:
             return [list(channels)] if channels else []
         whole = [k for k, matrix in channels.items() if keeps_trace(matrix)]
         groups = [whole[k : k + most] for k in range(0, len(whole), most)]
@@ -106,7 +84,7 @@ class OperationFit(RegressionSolver):
 
     def _in_frame(self, group: list[int]) -> dict[int, np.ndarray]:
         assert self.step.instant is not None
-        channels, frame = self.step.instant.channels, self.problem.generator.frame
+        channels, frame = self.step.instant.channels, self.generator.frame
         if frame is None:
             return {k: channels[k] for k in group}
         rotations = on_pauli_means(frame.at(self.step.start))
@@ -114,15 +92,15 @@ class OperationFit(RegressionSolver):
 
     @property
     def _first_known(self) -> int:
-        """A result that is selected also changes the spins before it, in a way that needs a fit."""
+        """The first token with a known conditional. Postselection changes the earlier ones too."""
         token, matrix = next(iter(self._maps.items()))
-        return 0 if self.config.on_table or keeps_trace(matrix) else token
+        return 0 if self.plan.on_table or keeps_trace(matrix) else token
 
     @torch.no_grad()
     def _examples(self, total: int) -> Batch:
         self.samples_drawn += total
-        count, povm = ranks.share(total), self.problem.povm
-        if self.config.on_table:
+        count, povm = ranks.share(total), self.generator.povm
+        if self.plan.on_table:
             maps = [self._maps.get(k, np.eye(4)) for k in range(self.state.size)]
             table = mapped(self._before.table(), np.array(maps), povm)
             self._check_chance(float(ranks.mean(table.sum())))
@@ -146,7 +124,7 @@ class OperationFit(RegressionSolver):
         return pool | {"weight": pool["weight"].clamp(min=0) / chance}
 
     def _check_chance(self, chance: float) -> None:
-        if not chance > TUNING.least_chance:
+        if not chance > _LEAST_CHANCE:
             raise RunError(
                 f"system.operations: the result that is selected at time {self.step.start:g} has "
                 f"the probability {chance:.1g}; select one that can occur"
@@ -154,12 +132,12 @@ class OperationFit(RegressionSolver):
 
     @torch.no_grad()
     def _held_out_distance(self) -> float:
-        pool, first = self._examples(TUNING.report_samples), self._first_known
+        pool, first = self._examples(REPORT_SAMPLES), self._first_known
         target = (
             of_outcomes(pool["target"], pool["samples"])[:, first:].log().sum(1) + pool["prefix"]
         )
         gaps = self.state.network.log_conditionals(pool["samples"]).sum(1) - target
-        distances = gaps.expm1().abs().clamp(max=TUNING.largest_residual) * pool["weight"]
+        distances = gaps.expm1().abs().clamp(max=LARGEST_RESIDUAL) * pool["weight"]
         return float(ranks.mean(distances.mean()))
 
 

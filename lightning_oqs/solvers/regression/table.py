@@ -1,44 +1,23 @@
 """Steps for systems small enough to tabulate, and the fit of an entangled initial state."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from lightning_oqs import ranks
 from lightning_oqs.networks.base import choose, of_outcomes
-from lightning_oqs.networks.distribution import outcome_index
+from lightning_oqs.networks.distribution import Distribution, outcome_index
 from lightning_oqs.physics.generator.blocks import Support
 from lightning_oqs.physics.generator.table import propagate, table_change, table_in_frame
-from lightning_oqs.solvers.base import Batch, Report, Step
+from lightning_oqs.solvers.base import REPORT_SAMPLES, Batch, Report, Step
 from lightning_oqs.solvers.l1_cost import trapezoid_cost
-from lightning_oqs.solvers.regression.base import Misfit, RegressionSolver
-
-
-@dataclass(frozen=True)
-class Tuning:
-    """The work of a fit at `accuracy: 1`, tuned on `configs/cases`."""
-
-    updates_per_spin: int = 12
-    # The updates grow with the number of spins between these two.
-    fewest_spins: int = 5
-    most_spins: int = 10
-    least_updates: int = 4
-    # With fewer updates the optimiser's momentum overshoots, and a curve keeps that error.
-    least_in_dynamics: int = 48
-    batch_tokens: int = 1920
-    largest_batch: int = 240
-    batch_unit: int = 24  # The samples in one vector of the AVX2 kernel.
-    largest_residual: float = 3.0
-    report_samples: int = 1000
-
-
-TUNING = Tuning()
+from lightning_oqs.solvers.regression.base import LARGEST_RESIDUAL, Loss, RegressionSolver, rows_of
 
 
 class TableProduct:
-    """A product of tabulated distributions, seen one conditional at a time."""
+    """A product of tabulated distributions, as the conditionals of one token after another."""
 
     def __init__(self, tables: dict[Support, Tensor]) -> None:
         self._tokens: dict[int, tuple[Tensor, Tensor]] = {}
@@ -73,62 +52,61 @@ class TableFit(RegressionSolver):
     target: TableProduct
 
     def fits(self, step: Step) -> list[int]:
-        return [self.config.solver.iterations or self._default_updates(step)]
+        return [self.plan.budget.updates or self.plan.budget.table_fit(step.effort)]
 
     def batches(self) -> Iterator[Batch]:
-        wanted = min(TUNING.batch_tokens / self.state.size, TUNING.largest_batch)
-        units = max(2, round(wanted * self.config.accuracy**0.5 / TUNING.batch_unit))
-        usual = units * TUNING.batch_unit
-        total = self.samples_drawn = self.config.solver.samples or usual * self.updates
+        usual = self.plan.budget.table_batch
+        total = self.samples_drawn = self.plan.budget.samples or usual * self.updates
         samples = self.target.sample(ranks.share(total), self.random)
         targets = self.target.conditionals(samples)
-        self.state.network.may_round = True
         yield from self.minibatches(
             len(samples),
             ranks.share(max(min(usual, total), total // self.updates)),
             self.updates,
-            lambda index: {"samples": samples[index], "target": targets[index]},
+            partial(rows_of, {"samples": samples, "target": targets}),
         )
 
-    def misfit(self, batch: Batch) -> Misfit:
+    def summed_loss(self, batch: Batch) -> Loss:
         samples, target = batch["samples"], batch["target"]
         if self.state.is_mixture:
             # A mixture has no conditionals of its own, so whole outcomes are compared.
-            log_p = self.state.log_prob(samples)
+            log_p = self._rounded.log_prob(samples)
             residual = (log_p.detach() - _log_prob(target, samples)).expm1()
-            return Misfit.of_residual(log_p, residual.clamp(max=TUNING.largest_residual))
-        conditionals = self.state.network.conditionals(samples)
+            return Loss.of_residual(log_p, residual.clamp(max=LARGEST_RESIDUAL))
+        conditionals = self._rounded.network.conditionals(samples)
         ratio = target / conditionals.detach()
-        return Misfit(torch.xlogy(target, ratio).sum(), conditionals, -ratio)
+        return Loss(torch.xlogy(target, ratio).sum(), conditionals, -ratio)
 
-    def _default_updates(self, step: Step) -> int:
-        spins = min(max(self.state.size, TUNING.fewest_spins), TUNING.most_spins)
-        least = TUNING.least_in_dynamics if self.config.task == "dynamics" else 0
-        usual = max(TUNING.updates_per_spin * spins * step.effort, least)
-        return max(TUNING.least_updates, round(usual * self.config.accuracy**0.5))
+    @cached_property
+    def _rounded(self) -> Distribution:
+        """Only the updates round. The table is the next step's start, and must be exact."""
+        return self.state.rounded()
 
 
 class InitialFit(TableFit):
     """The start of a run. A product of single spins is already exact, and needs no updates."""
 
     def fits(self, step: Step) -> list[int]:
-        return [self._default_updates(step)] if self.problem.starts_entangled else []
+        return (
+            [self.plan.budget.table_fit(step.effort)]
+            if self.problem.equation.starts_entangled
+            else []
+        )
 
     def begin(self, step: Step, random: torch.Generator) -> None:
         super().begin(step, random)
         self.target = TableProduct(
             {
                 support: torch.as_tensor(table, dtype=torch.float32, device=self.state.device)
-                for support, table in self.problem.start.items()
+                for support, table in self.problem.equation.start.items()
             }
         )
 
     @torch.no_grad()
     def report(self) -> Report:
-        self.state.network.may_round = False  # The next solver decides for itself.
         if not self.updates:
             return Report(loss=0.0, misfit=0.0)
-        samples = self.target.sample(ranks.share(TUNING.report_samples), self.random)
+        samples = self.target.sample(ranks.share(REPORT_SAMPLES), self.random)
         logs = self.state.log_prob(samples) - _log_prob(self.target.conditionals(samples), samples)
         distance = ranks.mean(logs.expm1().abs().mean()).item()
         return Report(loss=0.0, misfit=distance / self.state.size**0.5)
@@ -147,7 +125,7 @@ class TableSolver(TableFit):
         # After an operation no step counts as the previous one.
         known = self.table if step.previous and step.start == self._tabulated_at else None
         self.before = self.frozen.table() if known is None else known
-        generator = self.problem.generator
+        generator = self.generator
         table = table_in_frame(generator, self.before, step.start, to_laboratory=True)
         table = propagate(generator, table, step.start, step.length)
         self.after = table_in_frame(generator, table, step.end, to_laboratory=False)
@@ -155,7 +133,7 @@ class TableSolver(TableFit):
 
     @torch.no_grad()
     def report(self) -> Report:
-        generator, table = self.problem.generator, self.state.table()
+        generator, table = self.generator, self.state.table()
         self.table, self._tabulated_at = table, self.step.end
         early, late = (
             table_change(generator, p, time, self.step.length)

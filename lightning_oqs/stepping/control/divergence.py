@@ -5,7 +5,7 @@ import math
 from lightning_oqs.errors import RunError
 from lightning_oqs.solvers.base import Report, Step
 
-_DIVERGED = 0.5  # twice the change that a step is allowed
+_DIVERGED = 0.5  # This is twice the change that a step is allowed.
 _MOST_RETRIES = 6
 # In a late step of a 10 x 10 lattice a sound fit leaves a misfit of up to 1.2 times the change. One
 # with 4.4 times the change, and a misfit of 0.07, halved the correlations.

@@ -1,223 +1,229 @@
-"""Chooses the length of each time step."""
+"""Chooses the length h and the effort of each time step, within the limits of the plan.
+
+The phase of a step is hΩ, for the fastest frequency Ω at any spin; see `planning/steps.py`.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from lightning_oqs.config.settings import Config
+from lightning_oqs.equation import Equation
 from lightning_oqs.physics.analysis.spin_waves import SpinWaves
-from lightning_oqs.physics.generator.blocks import Generator, TermFactors
-from lightning_oqs.physics.generator.frame import FRAME
-from lightning_oqs.physics.model.survey import EnvelopeSurvey
-from lightning_oqs.physics.sites.povm import RARE
-from lightning_oqs.solvers.base import Report, Step, StepSolver
+from lightning_oqs.physics.generator.blocks import TermFactors
+from lightning_oqs.planning.plan import Plan
+from lightning_oqs.solvers.base import Report, Step
 from lightning_oqs.stepping.control.magnus_error import MagnusError
 from lightning_oqs.stepping.control.output_times import STRETCH, OutputTimes
 
 
 @dataclass(frozen=True)
-class Limits:
-    """At `accuracy: 1`, tuned on `configs/cases`. A phase is a length times the fastest frequency.
+class Adaptation:
+    """How the length changes from step to step, for any system. Tuned on `configs/cases`.
 
-    All are pure numbers, so a run does not depend on the unit of time.
+    Attributes:
+        most_growth: With less than 2, two steps between two rows could never become one.
+        least_phase: No step shrinks below this, where the truncation error is the fit's noise.
+        least_previous: A step extrapolates from the one before only if that was at least this part
+            as long, since a shorter one would magnify its noise.
+        envelope_bump: However weak a drive is, it may not leave the straight line within a step by
+            this part of its range, unless even the whole run could not gather the allowed phase
+            from such bumps.
+        envelope_in_frame: The weight of a field's envelope in a rotating frame. That cuts a step
+            into eight pieces or more, and the lost phase falls as their number cubed.
+        angle_in_frame: The largest angle of precession in a step there, which limits the pieces.
     """
 
-    first_phase: float = 0.5
-    first_phase_per_probability: float = 16.0  # where an outcome starts out rare
-    # Without a step before it, an explicit rule loses a twelfth of this angle cubed, of a spin that
-    # turns in its own field.
-    first_angle: float = 0.25
-    least_phase: float = 0.05  # Below this, what looks like truncation is the noise of the fit.
-    # No `accuracy` takes an explicit rule beyond this multiple of its limit, where it is stable.
-    most_stretch: float = 1.25
-    most_growth: float = 2.0  # With less, two steps between two rows could never become one.
+    most_growth: float = 2.0
     most_shrinking: float = 0.4
-    least_previous: float = 0.4  # Extrapolating from a much shorter step would magnify its noise.
-    change: float = 0.25
-    truncation: float = 0.01
-    chord: float = 0.004  # how far a curve may stray from the line between two rows
-    # The phase that is lost by taking an envelope as linear. The table's rule is of higher order.
-    envelope: float = 0.01
-    envelope_on_table: float = 0.05
-    # However weak a drive is, a step may not hold this part of its swing as a bump, unless the
-    # whole run could not gather the phase above from such bumps.
+    least_phase: float = 0.05
+    least_previous: float = 0.4
+    least_part_of_run: float = 1e-9
     envelope_bump: float = 0.25
     envelope_probes: int = 33
-    least_part_of_run: float = 1e-9
     envelope_shrinking: float = 0.8
-    # A turning frame cuts a step into eight pieces or more, and the loss goes as their cube.
-    envelope_of_followed_field: float = 1 / 512
-    averaging_shrinking: float = 0.7
-
-
-LIMITS = Limits()
+    envelope_in_frame: float = 1 / 512
+    angle_in_frame: float = 2000.0
+    magnus_shrinking: float = 0.7
 
 
 @dataclass(frozen=True)
 class Stability:
     """How a step shows that the state holds an oscillation too fast for an explicit rule.
 
-    A phase uses the frequencies of one spin, but a coherence of several spins can turn at their
-    sum. If it has the amplitude a and advances by the angle θ in a step, it adds aθ to the step's
-    change and aθ³/3 to its truncation error. So their ratio is θ²/3, and beyond θ = 1.6 it grows.
+    A phase uses the frequencies of one spin, but a coherence of several spins can oscillate at
+    their sum. If it has the amplitude a and advances by the angle θ in a step, it adds aθ to the
+    step's change and aθ³/3 to its truncation error. So their ratio is θ²/3. Beyond θ = 1.6 the
+    oscillation grows.
+
+    Attributes:
+        least_phase: No step is rejected below this, where the ratio is that of the fit's noise.
+        shrinking: Later steps are held to this part of the rejected phase. That limit grows by the
+            factor `recovery` in each of them.
     """
 
     largest_ratio: float = 0.3
-    # No step is rejected below this phase, where the ratio is that of the fit's noise.
     least_phase: float = 0.3
-    # Later steps are held to this part of the rejected phase. That limit grows in each of them.
     shrinking: float = 0.6
     recovery: float = 1.05
 
 
-STABILITY = Stability()
+ADAPTATION, STABILITY = Adaptation(), Stability()
 
 
 @dataclass
-class StepSizeState:
-    """What the controller remembers.
+class StepControlState:
+    """What the controller remembers. A checkpoint holds it, so a change here needs a migration.
 
     Attributes:
+        effort: That of the next step.
+        is_rotating: Whether the last step was made in a rotating frame.
         wish: The length wished for the next step, and 0 at the start.
         previous: The length of the last step.
         goal: The end of a step of the user's that an envelope has cut into pieces.
         stable_phase: The limit on the phase that an unstable step has left, if any.
+        overstepped_at: The first time at which the user's `time.step` was too long.
     """
 
+    effort: float
+    is_rotating: bool
     wish: float = 0.0
     previous: float = 0.0
     goal: float | None = None
     stable_phase: float | None = None
+    overstepped_at: float | None = None
 
 
 class StepSizeController:
-    """Proposes steps, and learns from how each went."""
+    """Proposes steps, and learns from how each went. Only it changes its `state`."""
 
-    def __init__(
-        self,
-        config: Config,
-        generator: Generator,
-        survey: EnvelopeSurvey,
-        solver: type[StepSolver],
-        state: StepSizeState,
-        averaging: MagnusError | None = None,
-    ) -> None:
-        self._survey, self._settings = survey, config.time
-        self._generator, self._state, self._fixed = generator, state, config.time.step
-        self._exact, self._dynamics = solver.exact_in_time, config.task == "dynamics"
-        self._pace, self._averaging = solver.term_factors, averaging
-        operations = [time for operation in config.system.operations for time in operation.time]
-        self.times = OutputTimes(config.time, [*survey.edges, *operations])
-        self._waves = SpinWaves(generator.drives, generator.size)
-        self._stable_angle = solver.stable_angle
-        # Steps shrink by this factor, and each limit by the power in which it depends on the step.
-        self._care = config.accuracy**0.25
-        self._stable_phase = LIMITS.most_stretch * solver.step_limit
-        explicit = min(solver.step_limit / self._care, self._stable_phase)
-        self._usual_phase = solver.step_limit if self._exact else explicit
+    def __init__(self, plan: Plan, equation: Equation) -> None:
+        self._plan, self._limits, self._fixed = plan, plan.steps, plan.time.step
+        self._generator, self._survey = equation.generator, equation.model.survey
+        self.state = StepControlState(plan.effort.first, plan.is_rotating)
+        operations = [time for one in equation.model.system.operations for time in one.time]
+        self.times = OutputTimes(plan.time, [*self._survey.edges, *operations])
+        self._waves = SpinWaves(self._generator.drives, self._generator.size)
+        has_magnus_error = self._limits.magnus_error < math.inf
+        self._magnus = MagnusError(self._generator, self._limits) if has_magnus_error else None
 
-    @property
-    def _longest_phase(self) -> float:
-        return min(self._usual_phase, self._state.stable_phase or math.inf)
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.state = StepControlState(**saved)
+        if self.state.is_rotating != self._plan.is_rotating:
+            # A later `time.end` can bring the frame in. The last step then says nothing of this.
+            self.state.is_rotating, self.state.previous = self._plan.is_rotating, 0.0
 
-    def propose(self, start: float, rarest_outcome: float = RARE) -> Step:
-        """The next step. An outcome that starts out rare changes fast, and needs a short one."""
+    def propose(self, start: float, is_from_initial_state: bool = False) -> Step:
+        state, limits, phase = self.state, self._limits, self._longest_phase
         if self._fixed:
             # The table's rule for envelopes holds only up to its limit. Other rules warn.
-            phase = self._longest_phase if self._exact and self._generator.driven else math.inf
+            phase = phase if limits.exact_in_time and self._generator.driven else math.inf
             end = self._resolving(start, math.inf, phase, limit=self._goal(start))
-        else:
-            wish = self._state.wish or math.inf
-            end = self._resolving(start, wish, self._longest_phase)
-            if not self._state.wish or not (self._exact or self._previous(start, end)):
-                angle = math.inf if self._exact else LIMITS.first_angle / self._care
-                end = self._resolving(start, wish, self._first_phase(rarest_outcome), angle)
-                # A step that can still use the short one before it may be longer than that.
-                grown = min(wish, LIMITS.most_growth * self._state.previous)
-                if grown > end - start and not self.times.is_edge(start):
-                    end = self._resolving(start, grown, self._longest_phase)
-            while self._averaging and self._averaging.is_too_long(Step(start, end)):
-                shorter = LIMITS.averaging_shrinking * (end - start)
-                end = self._resolving(start, shorter, self._longest_phase)
+            return Step(start, end, self._previous(start, end))
+        wish = state.wish or math.inf
+        end = self._resolving(start, wish, phase)
+        if not state.wish or not (limits.exact_in_time or self._previous(start, end)):
+            first = limits.start_phase if is_from_initial_state else limits.first_phase
+            end = self._resolving(start, wish, first, limits.first_angle)
+            # A step that can still extrapolate from the short one before it may be longer.
+            grown = min(wish, ADAPTATION.most_growth * state.previous)
+            if grown > end - start and not self.times.is_edge(start):
+                end = self._resolving(start, grown, phase)
+        while self._magnus and self._magnus.is_too_large(Step(start, end)):
+            end = self._resolving(start, ADAPTATION.magnus_shrinking * (end - start), phase)
         return Step(start, end, self._previous(start, end))
 
+    def rejects(self, step: Step, report: Report, has_diverged: bool) -> bool:
+        """Whether the step must be made again. If so, the next attempt will be shorter."""
+        state, is_unstable = self.state, self._is_unstable(step, report)
+        is_too_long = has_diverged or is_unstable or self._phase(step) > self._limits.warning_phase
+        if self._fixed and is_too_long and state.overstepped_at is None:
+            state.overstepped_at = step.start
+        if has_diverged:
+            if step.instant is None:
+                state.wish, state.goal = step.length / 2, None
+            return True
+        if is_unstable and not self._fixed:
+            state.stable_phase = STABILITY.shrinking * self._phase(step)
+            return True
+        return False
+
     def accept(self, step: Step, report: Report, chord: float) -> None:
-        """`chord` is how far sx, sy or sz strayed from a straight line in the step."""
-        if self._state.stable_phase:
-            recovered = STABILITY.recovery * self._state.stable_phase
-            self._state.stable_phase = recovered if recovered < self._usual_phase else None
-        factors = [
-            LIMITS.change / self._care / (report.change + 1e-12),
-            (LIMITS.truncation / self._care**3 / (_truncation(report) + 1e-12)) ** (1 / 3),
-        ]
-        if self._dynamics:
-            factors.append((LIMITS.chord / self._care**2 / (chord + 1e-12)) ** 0.5)
-        to_least_phase = LIMITS.least_phase / (self.phase(step) + 1e-300)
-        least = min(max(LIMITS.most_shrinking, to_least_phase), LIMITS.most_growth)
-        longest = max(LIMITS.most_growth * step.length, self._state.wish)
-        wanted = math.inf if self._fixed else max(least, min(factors)) * step.length
+        """Scale h such that the change (∝ h), the chord (∝ h²) and the truncation (∝ h³) fit."""
+        state, limits = self.state, self._limits
+        if state.stable_phase:
+            recovered = STABILITY.recovery * state.stable_phase
+            state.stable_phase = recovered if recovered < limits.phase else None
+        factor = min(
+            limits.change / (report.change + 1e-12),
+            (limits.chord / (chord + 1e-12)) ** 0.5,
+            (limits.truncation / (_truncation(report) + 1e-12)) ** (1 / 3),
+        )
+        to_least_phase = ADAPTATION.least_phase / (self._phase(step) + 1e-300)
+        least = min(max(ADAPTATION.most_shrinking, to_least_phase), ADAPTATION.most_growth)
+        longest = max(ADAPTATION.most_growth * step.length, state.wish)
+        wanted = math.inf if self._fixed else max(least, factor) * step.length
         goal = self._goal(step.start) if self._fixed else step.end
-        self._state.goal = goal if goal > step.end else None
-        self._state.wish, self._state.previous = min(longest, wanted), step.length
-        if self._state.goal is not None:
-            self._state.wish = max(self._state.wish, goal - step.start)
+        state.goal = goal if goal > step.end else None
+        state.wish, state.previous = min(longest, wanted), step.length
+        if state.goal is not None:
+            state.wish = max(state.wish, goal - step.start)
+        state.effort = self._plan.effort.after(report.misfit)
+
+    def accept_operations(self) -> None:
+        self.state.effort = self._plan.effort.after_operations
 
     def resolve_spin_waves(self, time: float, bond_words: np.ndarray) -> None:
-        """In a polarised state pairs of spin waves outrun any one spin, and they live long."""
+        """In a polarised state, long-lived pairs of spin waves oscillate faster than any spin."""
         if not self._fixed:
             fastest = 2 * self._waves.bandwidth(self._generator.weights(time), bond_words)
-            self._state.wish = min(self._state.wish, self._stable_angle / (fastest + 1e-300))
+            self.state.wish = min(self.state.wish, self._limits.wave_angle / (fastest + 1e-300))
 
-    def reject(self, step: Step) -> None:
-        self._state.wish, self._state.goal = step.length / 2, None
-
-    def has_outrun_its_rule(self, step: Step, report: Report) -> bool:
-        """Whether the truncation error is large, and comes from an oscillation that would grow."""
-        allowed = LIMITS.truncation / max(self._care, 1.0) ** 3
-        is_large = _truncation(report) > max(allowed, STABILITY.largest_ratio * report.change)
-        return is_large and bool(step.previous) and self.phase(step) > STABILITY.least_phase
-
-    def keep_below(self, step: Step) -> None:
-        """Make the next attempt, and the steps after it, shorter than this unstable one."""
-        self._state.stable_phase = STABILITY.shrinking * self.phase(step)
-
-    def phase(self, step: Step) -> float:
-        """The step's length times the fastest frequency at its end."""
-        return step.length * self._generator.fastest_frequency(step.inside[1], self._pace)
-
-    def is_unstable(self, step: Step) -> bool:
-        """Whether a step of the user's choosing far outruns the rule that integrates it."""
-        return not self._exact and self._dynamics and self.phase(step) > 2 * self._stable_phase
+    def magnus_error(self, step: Step) -> float:
+        return self._magnus.of(step) if self._magnus and step.length else 0.0
 
     def count_steps(self, span: float) -> int:
         """How many steps a run of `span` takes, if they stay as long as the next one may be."""
-        longest = self._longest(self._survey.peaks, self._longest_phase, math.inf)
-        length = self._fixed or min(self._state.wish or span, span, longest)
+        longest = self._longest(self._survey.peaks, self._longest_phase)
+        length = self._fixed or min(self.state.wish or span, span, longest)
         return self.times.count_steps(length, span)
 
     def least_steps(self, span: float) -> int:
         """How many steps of the greatest length `span` takes."""
-        longest = self._longest(self._survey.peaks, self._longest_phase, math.inf)
+        longest = self._longest(self._survey.peaks, self._longest_phase)
         return math.ceil(span / (self._fixed or longest))
+
+    @property
+    def _longest_phase(self) -> float:
+        return min(self._limits.phase, self.state.stable_phase or math.inf)
+
+    def _phase(self, step: Step) -> float:
+        """hΩ, with Ω at the end of the step."""
+        factors = self._limits.term_factors
+        return step.length * self._generator.fastest_frequency(step.inside[1], factors)
+
+    def _is_unstable(self, step: Step, report: Report) -> bool:
+        """Whether the truncation error is large, and comes from an oscillation that would grow."""
+        least = max(self._limits.unstable_truncation, STABILITY.largest_ratio * report.change)
+        return (
+            _truncation(report) > least
+            and report.truncation > self._limits.unstable_over_misfit * report.misfit
+            and bool(step.previous)
+            and self._phase(step) > STABILITY.least_phase
+        )
 
     def _goal(self, start: float) -> float:
         """The end of the user's step that is under way."""
         assert self._fixed
-        if self._state.goal is not None:
-            return min(self._state.goal, self.times.after(start))
-        return self.times.end_of_fixed_step(start, min(self._fixed, self._state.wish or math.inf))
+        if self.state.goal is not None:
+            return min(self.state.goal, self.times.after(start))
+        return self.times.end_of_fixed_step(start, min(self._fixed, self.state.wish or math.inf))
 
     def _previous(self, start: float, end: float) -> float:
-        previous = self._state.previous
-        usable = previous > LIMITS.least_previous * (end - start) and not self.times.is_edge(start)
-        return previous if usable else 0.0
-
-    def _first_phase(self, rarest_outcome: float) -> float:
-        phase = min(LIMITS.first_phase, self._stable_phase)
-        if self._exact or rarest_outcome >= RARE:
-            return phase
-        return phase * LIMITS.first_phase_per_probability * rarest_outcome
+        """The length of the last step, or 0 if this one must not extrapolate from it."""
+        is_long_enough = self.state.previous > ADAPTATION.least_previous * (end - start)
+        return self.state.previous if is_long_enough and not self.times.is_edge(start) else 0.0
 
     def _resolving(
         self,
@@ -231,46 +237,43 @@ class StepSizeController:
         if not self._generator.driven:
             longest = self._longest(self._survey.peaks, phase, angle)
             return self.times.end_of_even_step(start, min(length, longest), limit)
-        assert self._settings.end is not None
-        span = self._settings.end - self._settings.start
+        assert self._plan.time.end is not None
+        span = self._plan.time.end - self._plan.time.start
         while True:
             step = Step(start, self.times.end_of_even_step(start, length, limit))
-            if step.length < LIMITS.least_part_of_run * span:
+            if step.length < ADAPTATION.least_part_of_run * span:
                 return step.end
             largest, is_straight = self._envelopes_in(step, span)
             if is_straight and step.length <= (1 + STRETCH) * self._longest(largest, phase, angle):
                 return step.end
-            length = LIMITS.envelope_shrinking * min(length, step.length)
+            length = ADAPTATION.envelope_shrinking * min(length, step.length)
 
-    def _longest(self, weights: np.ndarray, phase: float, angle: float) -> float:
-        term_factors, field = self._pace, self._generator.fastest_field(weights)
-        if self._generator.in_rotating_frame:
-            term_factors, angle = term_factors._replace(fields=0), FRAME.most_angle
-        fastest = float(self._generator.frequencies(weights, term_factors).max())
+    def _longest(self, weights: np.ndarray, phase: float, angle: float = math.inf) -> float:
+        """The length at which hΩ reaches `phase`, or a spin precesses by `angle`."""
+        angle = ADAPTATION.angle_in_frame if self._plan.is_rotating else angle
+        fastest = self._generator.fastest_for(weights, self._limits.term_factors)
+        field = self._generator.fastest_field(weights)
         return min(phase / (fastest + 1e-300), angle / (field + 1e-300))
 
     def _envelopes_in(self, step: Step, span: float) -> tuple[np.ndarray, bool]:
         """Each drive's largest weight in a step, and whether straight lines would do for all."""
-        generator, probes = self._generator, np.linspace(*step.inside, LIMITS.envelope_probes)
+        generator, probes = self._generator, np.linspace(*step.inside, ADAPTATION.envelope_probes)
         probed = generator.weights.envelopes(probes)
         times, values = self._survey.between(*step.inside)
         parts = (np.r_[probes, times] - probes[0]) / (probes[-1] - probes[0])
         values = np.r_[probed, values]
-        bends = values - probed[0] - parts[:, None] * (probed[-1] - probed[0])
+        off_line = values - probed[0] - parts[:, None] * (probed[-1] - probed[0])
 
         def frequency(envelopes: np.ndarray, fields: float = 1.0) -> float:
             weights = generator.weights.of(envelopes, constant=0.0)
             return float(generator.frequencies(np.abs(weights).max(0), TermFactors(fields)).max())
 
-        # Under a fixed step no other limit helps the table's rule.
-        is_lenient = self._exact and not self._fixed
-        allowed = (LIMITS.envelope_on_table if is_lenient else LIMITS.envelope) / self._care**3
-        is_bump = np.abs(bends).max(0) > LIMITS.envelope_bump * self._survey.trusted_swings
-        fields = LIMITS.envelope_of_followed_field if generator.in_rotating_frame else 1.0
-        lost = max(frequency(bends, fields) * step.length, frequency(bends * is_bump) * span)
-        return np.abs(generator.weights.of(values)).max(0), lost <= allowed
+        is_bump = np.abs(off_line).max(0) > ADAPTATION.envelope_bump * self._survey.trusted_swings
+        fields = ADAPTATION.envelope_in_frame if self._plan.is_rotating else 1.0
+        lost = max(frequency(off_line, fields) * step.length, frequency(off_line * is_bump) * span)
+        return np.abs(generator.weights.of(values)).max(0), lost <= self._limits.envelope
 
 
 def _truncation(report: Report) -> float:
-    """The part of the change that the network cannot hold also parts predictor and corrector."""
+    """The misfit also separates the predictor from the corrector, so it is taken off."""
     return max(report.truncation - report.misfit, 0.0)

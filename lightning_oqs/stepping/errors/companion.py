@@ -6,15 +6,14 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from lightning_oqs.measuring.measurements import Estimates, Measurements
+from lightning_oqs.measuring.measurements import Estimates
 from lightning_oqs.physics.generator.table import mapped, product_table, propagate, table_in_frame
-from lightning_oqs.problem import Problem
 from lightning_oqs.solvers.base import Step
-from lightning_oqs.stepping.progress import Progress
+from lightning_oqs.stepping.integrator import Integrator
 
 
 class Companion(ABC):
-    """It never acts on the run, whose values are the same with it and without.
+    """It only reads the `run`, whose values are the same with it and without.
 
     Attributes:
         share: The part of the gap that is taken as the run's own error.
@@ -25,14 +24,9 @@ class Companion(ABC):
     share: ClassVar[float]
     is_exact: ClassVar[bool]
 
-    def __init__(
-        self, problem: Problem, measurements: Measurements, progress: Progress, seed: int
-    ) -> None:
-        """The arguments are those of the run."""
-        self._problem, self._measurements = problem, measurements
-        self._progress, self._seed = progress, seed
-        self.saved: dict[str, Any] | None = None
-        self._started = False
+    def __init__(self, run: Integrator, seed: int) -> None:
+        self._run, self._problem, self._seed = run, run.problem, seed
+        self.restore(None)
 
     def restore(self, saved: dict[str, Any] | None) -> bool:
         """Go on from what a checkpoint holds, if that is a companion of this kind."""
@@ -40,16 +34,16 @@ class Companion(ABC):
         self.saved = saved if saved and saved["kind"] == type(self).__name__ else None
         return self.saved is not None
 
-    def prepare(self) -> None:
-        """Before a step. With nothing else to start from, take the run's state and its error."""
+    def prepare(self) -> bool:
+        """Call this before a step. It returns True if it had to start as a copy of the run."""
         if self._started:
-            return
-        progress = self._progress
-        is_copy = self.saved is None and bool(progress.rows or not self._problem.start)
-        if is_copy and progress.rows:
-            progress.symptoms.floor = progress.last_row["network_error"]
+            return False
+        is_copy = self.saved is None and bool(
+            self._run.progress.rows or not self._problem.equation.start
+        )
         self._start(is_copy)
         self._started = True
+        return is_copy
 
     @abstractmethod
     def _start(self, is_copy: bool) -> None:
@@ -67,14 +61,19 @@ class TableCompanion(Companion):
 
     @torch.no_grad()
     def _start(self, is_copy: bool) -> None:
+        problem, time = self._problem, self._run.progress.time
         if is_copy:
-            generator, table = self._problem.generator, self._problem.state.table()
-            self._table = table_in_frame(generator, table, self._progress.time, to_laboratory=True)
+            self._table = table_in_frame(
+                problem.generator, problem.state.table(), time, to_laboratory=True
+            )
         else:
-            self._table = self.saved["table"] if self.saved else product_table(self._problem.start)
+            self._table = (
+                self.saved["table"] if self.saved else product_table(problem.equation.start)
+            )
 
     def follow(self, step: Step) -> Estimates:
-        generator, table = self._problem.generator, self._table.to(self._problem.state.device)
+        generator, state = self._problem.generator, self._problem.state
+        table = self._table.to(state.device)
         # In two halves, the gap also holds what the run's one step loses of an envelope.
         pieces = (2 if generator.driven else 1) if step.length else 0
         for start in np.linspace(step.start, step.end, pieces, endpoint=False).tolist():
@@ -85,4 +84,4 @@ class TableCompanion(Companion):
         self._table = table
         self.saved = {"kind": type(self).__name__, "time": step.end, "table": table}
         table = table_in_frame(generator, table, step.end, to_laboratory=False)
-        return self._measurements.read(step.end, None, table).observables
+        return self._run.measurements.read(step.end, state, None, table).observables

@@ -11,38 +11,38 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lightning_oqs.measuring.measurements import Estimates
-from lightning_oqs.stepping.errors.symptoms import beyond_noise
+from lightning_oqs.stepping.errors.indicators import beyond_noise
 
 
 @dataclass
 class Drifts:
-    """One number for each observable in each list. Checkpoints hold it, as part of `Progress`.
+    """One number for each observable in each list. A checkpoint holds them.
 
     Attributes:
         sums: The drift. Like the next two, it decays as exp(-γt) for the mean jump rate γ.
         variances: The part of its sampling variance that does not cancel between steps.
-        bends: The largest h |v' - v| so far, which is h² |d²A/dt²|.
+        curvatures: The largest h |v' - v| so far, which is h² |d²A/dt²|.
         velocities: The last v, or nothing if none of them is known.
         velocity_errors: Their standard errors; infinite where v is unknown.
     """
 
     sums: list[float] = field(default_factory=list)
     variances: list[float] = field(default_factory=list)
-    bends: list[float] = field(default_factory=list)
+    curvatures: list[float] = field(default_factory=list)
     velocities: list[float] = field(default_factory=list)
     velocity_errors: list[float] = field(default_factory=list)
 
     def add_step(
         self, moved: Estimates, velocities: Estimates, length: float, decay: float, is_smooth: bool
     ) -> None:
-        """`moved` is ΔA. The jumps acted `decay` times on the average spin.
+        """`moved` is ΔA, and `decay` is γh.
 
         A step that is not smooth is left out. The noise of A at its ends then does not cancel.
         """
         if not np.isfinite(velocities.errors).any():
             self.sums, self.velocities = [], []
             return
-        sums = variances = bends = np.zeros_like(velocities.values)
+        sums = variances = curvatures = np.zeros_like(velocities.values)
         if self.velocities:
             kept, before = math.exp(-decay), np.array(self.velocities)
             noise = (np.square(self.velocity_errors) + velocities.errors**2) / 2
@@ -52,9 +52,13 @@ class Drifts:
             added[is_checked] = length**2 * noise[is_checked]
             sums = kept * np.array(self.sums) + is_checked * unexplained
             variances = kept**2 * np.array(self.variances) + added
-            bends = is_checked * length * np.abs(velocities.values - before)
-            bends = np.maximum(kept * np.array(self.bends), bends)
-        self.sums, self.variances, self.bends = sums.tolist(), variances.tolist(), bends.tolist()
+            curvatures = is_checked * length * np.abs(velocities.values - before)
+            curvatures = np.maximum(kept * np.array(self.curvatures), curvatures)
+        self.sums, self.variances, self.curvatures = (
+            sums.tolist(),
+            variances.tolist(),
+            curvatures.tolist(),
+        )
         self.velocities, self.velocity_errors = (part.tolist() for part in velocities)
 
     def least_errors(self, errors: np.ndarray) -> np.ndarray:
@@ -62,4 +66,6 @@ class Drifts:
         if not self.sums:
             return np.zeros_like(errors)
         noise = np.sqrt(self.variances + 2 * errors**2)
-        return np.maximum(beyond_noise(np.array(self.sums), noise) - np.array(self.bends) / 6, 0.0)
+        return np.maximum(
+            beyond_noise(np.array(self.sums), noise) - np.array(self.curvatures) / 6, 0.0
+        )

@@ -1,81 +1,151 @@
 """Gives each observable its error after a step, and notes what a warning must name."""
 
 import math
+from dataclasses import asdict
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from lightning_oqs.measuring.measurements import Estimates, Measurements
-from lightning_oqs.problem import Problem
+from lightning_oqs.measuring.measurements import Estimates
+from lightning_oqs.physics.observables.observable import SPINS
+from lightning_oqs.schema import plain
 from lightning_oqs.solvers.base import Step
+from lightning_oqs.stepping.errors.audit import Audit
 from lightning_oqs.stepping.errors.beyond_window import beyond_window
-from lightning_oqs.stepping.errors.companion import Companion
-from lightning_oqs.stepping.errors.gaps import lasting_gaps, pooled_gaps
-from lightning_oqs.stepping.errors.warning_log import Cause
-from lightning_oqs.stepping.progress import Progress
+from lightning_oqs.stepping.errors.companion import Companion, TableCompanion
+from lightning_oqs.stepping.errors.drifts import Drifts
+from lightning_oqs.stepping.errors.gaps import Gaps
+from lightning_oqs.stepping.errors.indicators import ErrorIndicators
+from lightning_oqs.stepping.errors.network_companion import NetworkCompanion
+from lightning_oqs.stepping.errors.warning_log import Cause, WarningLog
+from lightning_oqs.stepping.integrator import Integrator
+from lightning_oqs.stepping.progress import AcceptedStep, Row
 
 # A state at the very edge of the range scatters across it. This much of the half-width is no sign.
 _BEYOND_RANGE = 0.01
 # Up to this many warning levels, more effort may still bring an error from the misfit below one.
-_HOPELESS_MISFIT = 4
+_CURABLE_MISFIT = 4
 
 
 class ErrorBars:
-    """Updates the gaps, `network_errors` and `doubts` of a run's progress."""
+    """Watches the steps of the integrator `run`, and never acts on it. docs/trust.md has the rules.
 
-    def __init__(self, problem: Problem, measurements: Measurements, progress: Progress) -> None:
-        self._problem, self._measurements, self._progress = problem, measurements, progress
-        self._scales = measurements.scales[: len(measurements.names)]
-        if progress.rows and not progress.network_errors:  # Formats 1 and 2 had one for all.
-            progress.network_errors = (progress.last_row["network_error"] * self._scales).tolist()
+    Attributes:
+        network_errors: For each observable, the network's part of its error in the last row.
+    """
 
-    def update(self, step: Step, own: Estimates, companion: Companion | None) -> dict[str, float]:
+    def __init__(self, run: Integrator, seed: int) -> None:
+        self._run, self._problem, self._measurements = run, run.problem, run.measurements
+        self._scales = run.measurements.scales[: len(run.measurements.names)]
+        kind = TableCompanion if run.problem.plan.on_table else NetworkCompanion
+        self.companion = kind(run, seed) if run.problem.plan.has_companion else None
+        self.audit = Audit(run.problem.equation, run.measurements)
+        self._gaps, self.log = Gaps(), WarningLog()
+        self.network_errors: list[float] = []
+
+    @property
+    def error_of_spins(self) -> float:
+        """The largest network error of sx, sy and sz."""
+        return max(self.network_errors[: len(SPINS)])
+
+    def prepare(self) -> None:
+        """Call this before a step. A companion that copies the run cannot see its error so far."""
+        is_copy = self.companion and self._run.stage.follows_time and self.companion.prepare()
+        if is_copy and self.network_errors:
+            self.audit.indicators.unmeasured = self.error_of_spins
+
+    def update(self, accepted: AcceptedStep, last_row: Row) -> dict[str, float]:
         """The whole error of each observable, of sampling and of the network."""
-        progress, names = self._progress, self._measurements.names
+        step, own, names = accepted.step, accepted.reading.observables, self._measurements.names
+        decay = self._problem.generator.decay_rate(step.inside[1]) * step.length
+        self.audit.check(accepted, last_row, decay)
+        if self.companion and not accepted.follows_time:
+            self.companion.restore(None)
+        sources = self._sources(step, own, self.companion if accepted.follows_time else None, decay)
         low, high = self._measurements.limits(step.end)
         units, beyond = self._measurements.units, np.maximum(own.values - high, low - own.values)
         radii = np.where(units > 0, np.maximum(units, np.abs(own.values)), (high - low) / 2)
-        sources = self._sources(step, own, companion)
         network = np.maximum(np.minimum(np.max([*sources.values()], axis=0), high - low), beyond)
-        progress.network_errors = network.tolist()
-        total = np.hypot(network, own.errors)
+        self.network_errors, total = network.tolist(), np.hypot(network, own.errors)
         errors = dict(zip(names, total.tolist(), strict=True))
         levels = self._measurements.warning_levels(own.values)
         causes = {
             names[k]: self._cause(k, sources, levels[k], own)
             for k in np.flatnonzero(total > levels).tolist()
         }
-        if self._problem.config.task == "steady_state":
-            progress.doubts.forget_errors()
-        progress.doubts.note_errors(errors, causes, step.start)
+        if self._problem.plan.search:
+            self.log.forget_errors()
+        self.log.note_errors(errors, causes, step.start)
         for k in np.flatnonzero(beyond > _BEYOND_RANGE * radii + 1e-6 * self._scales):
-            progress.doubts.note_unphysical(names[k], step.end, float(own.values[k]))
+            self.log.unphysical.setdefault(names[k], [step.end, float(own.values[k])])
         return errors
 
+    def state_dict(self) -> dict[str, Any]:
+        own = {
+            "indicators": asdict(self.audit.indicators),
+            "drifts": asdict(self.audit.drifts),
+            "gaps": asdict(self._gaps),
+            "log": asdict(self.log),
+            "network_errors": self.network_errors,
+        }
+        return {"error_bars": plain(own), "companion": self.companion and self.companion.saved}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        own = plain(saved["error_bars"])  # This is a copy, which the run may change.
+        self.audit.indicators = ErrorIndicators(**own["indicators"])
+        self.audit.drifts = Drifts(**own["drifts"])
+        self._gaps, self.log = Gaps(**own["gaps"]), WarningLog(**own["log"])
+        self.network_errors = own["network_errors"]
+        if saved["last_row"] and not self.network_errors:  # Formats 1 and 2 had one for all.
+            self.network_errors = (saved["last_row"]["network_error"] * self._scales).tolist()
+        if self.companion:
+            self.companion.restore(saved["companion"])
+
+    def inherit(self, saved: dict[str, Any]) -> None:
+        """A new run from a stored state takes its misfits, and its companion or else its error.
+
+        That companion must stand at the state's time, and must not have broken down.
+        """
+        old, stored = saved["error_bars"]["indicators"], saved["companion"]
+        at_rest, time = saved["config"]["task"] == "steady_state", saved["progress"]["time"]
+        fits = stored and not stored.get("is_lost") and (at_rest or stored["time"] == time)
+        goes_on = fits and self.companion and self.companion.restore(stored)
+        self.audit.indicators = ErrorIndicators(
+            unmeasured=old["unmeasured"]
+            if goes_on
+            else saved["last_row"].get("network_error", 0.0),
+            misfit_sum=old["misfit_sum"],
+            start_misfit=old["start_misfit"],
+        )
+
     def _sources(
-        self, step: Step, own: Estimates, companion: Companion | None
+        self, step: Step, own: Estimates, companion: Companion | None, decay: float
     ) -> dict[Cause, np.ndarray]:
         """Estimates of the network's error, of which the largest counts.
 
         They are ordered as causes: more effort cannot remove an error while an earlier one lasts.
         """
-        symptoms, sensitivities = self._progress.symptoms, self._measurements.sensitivities
+        indicators, sensitivities = self.audit.indicators, self._measurements.sensitivities
         sources: dict[Cause, np.ndarray] = {}
-        gaps, floor = np.zeros_like(self._scales), symptoms.floor * self._scales
+        gaps, unmeasured = np.zeros_like(self._scales), indicators.unmeasured * self._scales
         if companion is not None:
             if (other := companion.follow(step)) is None:
                 sources["companion"] = 2 * companion.share * self._scales
             else:
-                gaps = companion.share * self._gaps(step, own, other, companion.is_exact)
-        sources["start"] = symptoms.errors_of_start(sensitivities)
-        sources["misfit"] = symptoms.errors_of_misfit(sensitivities)
-        if self._problem.config.system.checkpoint is not None:
-            sources["stored"] = floor
-        sources["accuracy"] = np.hypot(gaps, floor)
+                families, kept = self._measurements.families, math.exp(-decay)
+                gaps = companion.share * self._gaps.add(
+                    own, other, companion.is_exact, families, kept
+                )
+        sources["start"] = indicators.errors_of_start(sensitivities)
+        sources["misfit"] = indicators.errors_of_misfit(sensitivities)
+        if self._problem.equation.model.system.checkpoint is not None:
+            sources["stored"] = unmeasured
+        sources["accuracy"] = np.hypot(gaps, unmeasured)
         if companion is not None and companion.is_exact:
             # The gap is then the error, and the other estimates only tell its cause.
             return {cause: np.minimum(one, sources["accuracy"]) for cause, one in sources.items()}
-        checks = symptoms.least_errors(self._scales), self._progress.drifts.least_errors(own.errors)
+        checks = indicators.least_errors(self._scales), self.audit.drifts.least_errors(own.errors)
         sources["accuracy"] = np.max([sources["accuracy"], *checks], axis=0)
         return sources
 
@@ -83,11 +153,10 @@ class ErrorBars:
         self, column: int, sources: dict[Cause, np.ndarray], level: float, own: Estimates
     ) -> Cause:
         """The first source that would bring a warning by itself, if there is one."""
-        least = dict.fromkeys(sources, level) | {"misfit": _HOPELESS_MISFIT * level}
+        least = dict.fromkeys(sources, level) | {"misfit": _CURABLE_MISFIT * level}
         cause = next((c for c, errors in sources.items() if errors[column] > least[c]), None)
         if cause is None:
-            is_noise = own.errors[column] > self._progress.network_errors[column]
-            return "sampling" if is_noise else "accuracy"
+            return "sampling" if own.errors[column] > self.network_errors[column] else "accuracy"
         if cause != "accuracy":
             return cause
         in_part, wholly = self._beyond_window[:, column]
@@ -97,16 +166,6 @@ class ErrorBars:
 
     @cached_property
     def _beyond_window(self) -> np.ndarray:
-        return beyond_window(self._problem, self._measurements.quantities)
-
-    def _gaps(self, step: Step, own: Estimates, other: Estimates, is_exact: bool) -> np.ndarray:
-        progress, none = self._progress, np.zeros(len(own.values))
-        gaps, noise = own.values - other.values, np.hypot(own.errors, other.errors)
-        lasting = gaps
-        if not is_exact:
-            lasting = lasting_gaps(gaps, np.array(progress.lasting_gaps or none))
-        kept = math.exp(-self._problem.generator.decay_rate(step.inside[1]) * step.length)
-        earlier = kept * np.array(progress.gaps or none)
-        pooled = pooled_gaps(gaps, lasting, noise, self._measurements.families, earlier)
-        progress.gaps, progress.lasting_gaps = pooled.tolist(), lasting.tolist()
-        return pooled
+        positions = np.argsort(self._problem.equation.order)
+        unseen = self._problem.plan.window.unseen[np.ix_(positions, positions)]
+        return beyond_window(unseen, self._measurements.quantities)

@@ -1,28 +1,40 @@
 """The network's error in each observable, from its gap to a companion run."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
-
-def lasting_gaps(gaps: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-    """A running mean over about three rows. An error lasts, and the companion's noise does not."""
-    return (gaps + earlier) / 2
+from lightning_oqs.measuring.measurements import Estimates
 
 
-def pooled_gaps(
-    gaps: np.ndarray,
-    lasting: np.ndarray,
-    noise: np.ndarray,
-    families: Sequence[str],
-    earlier: np.ndarray,
-) -> np.ndarray:
-    """The likely size of each gap between two runs, without their sampling noise.
+@dataclass
+class Gaps:
+    """One number for each observable in each list. A checkpoint holds them.
 
-    One gap can pass through zero by chance. So it counts for no less than the root mean square of
-    its family, and than what is left of its `earlier` size.
+    Attributes:
+        smoothed: The mean of the gap over about three rows, with weights ½, ¼, …. An error lasts,
+            and the companion's noise does not.
+        pooled: What `add` returned last.
     """
-    _, family = np.unique(families, return_inverse=True)
-    shared = np.bincount(family, gaps**2 - noise**2) / np.bincount(family)
-    own = lasting**2 - noise**2 / 3  # The running mean keeps a third of the noise's variance.
-    return np.sqrt(np.max([own, shared[family], earlier**2], axis=0))
+
+    smoothed: list[float] = field(default_factory=list)
+    pooled: list[float] = field(default_factory=list)
+
+    def add(
+        self, own: Estimates, other: Estimates, is_exact: bool, families: Sequence[str], kept: float
+    ) -> np.ndarray:
+        """The likely size of each gap between the two runs, without their sampling noise.
+
+        One gap can pass through zero by chance. So it counts for no less than the root mean square
+        of its family, and than the part `kept` of its last size.
+        """
+        gaps, noise = own.values - other.values, np.hypot(own.errors, other.errors)
+        smoothed = gaps if is_exact else (gaps + (self.smoothed or 0.0)) / 2
+        _, family = np.unique(families, return_inverse=True)
+        shared = np.bincount(family, gaps**2 - noise**2) / np.bincount(family)
+        single = smoothed**2 - noise**2 / 3  # The mean keeps a third of the noise's variance.
+        earlier = kept * np.array(self.pooled or np.zeros_like(gaps))
+        pooled = np.sqrt(np.max([single, shared[family], earlier**2], axis=0))
+        self.smoothed, self.pooled = smoothed.tolist(), pooled.tolist()
+        return pooled

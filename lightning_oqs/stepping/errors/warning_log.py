@@ -16,19 +16,17 @@ class WarningLog:
 
     Attributes:
         worst_errors: For each observable, its largest error so far.
-        doubted: For each observable that has passed the warning level, its largest error beyond it.
+        above_level: For each observable that has passed the warning level, its largest such error.
         causes: For each of those, the cause of that error.
         since: For each of those, the start of the first step in which it passed that level.
         unphysical: For each observable that has left its range, the first such time and value.
-        overstepped_at: The first time at which the user's `time.step` was too long.
     """
 
     worst_errors: dict[str, float] = field(default_factory=dict)
-    doubted: dict[str, float] = field(default_factory=dict)
+    above_level: dict[str, float] = field(default_factory=dict)
     causes: dict[str, Cause] = field(default_factory=dict)
     since: dict[str, float] = field(default_factory=dict)
     unphysical: dict[str, list[float]] = field(default_factory=dict)
-    overstepped_at: float | None = None
 
     def note_errors(
         self, errors: Mapping[str, float], causes: Mapping[str, Cause], time: float
@@ -38,16 +36,9 @@ class WarningLog:
             self.worst_errors[name] = max(self.worst_errors.get(name, 0.0), error)
         for name, cause in causes.items():
             self.since.setdefault(name, time)
-            if errors[name] >= self.doubted.get(name, 0.0):
-                self.doubted[name], self.causes[name] = errors[name], cause
+            if errors[name] >= self.above_level.get(name, 0.0):
+                self.above_level[name], self.causes[name] = errors[name], cause
 
     def forget_errors(self) -> None:
         """Those on the way to a steady state do not matter."""
-        self.doubted, self.causes, self.since = {}, {}, {}
-
-    def note_unphysical(self, name: str, time: float, value: float) -> None:
-        self.unphysical.setdefault(name, [time, value])
-
-    def note_long_step(self, time: float) -> None:
-        if self.overstepped_at is None:
-            self.overstepped_at = time
+        self.above_level, self.causes, self.since = {}, {}, {}

@@ -21,8 +21,4 @@ class FreezePrevious(Callback):
     """
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        module = stepping(pl_module)
-        if not module.progress.step_under_way:
-            module.earlier.load_state_dict(module.frozen.state_dict())
-            module.frozen.load_state_dict(module.state.state_dict())
-            module.progress.step_under_way = True
+        stepping(pl_module).integrator.freeze()

@@ -27,5 +27,4 @@ class StopAboveTolerance(Callback):
         self.on_train_epoch_end(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        module = stepping(pl_module)
-        trainer.should_stop |= needs_more_accuracy(module.config, module.stepper)
+        trainer.should_stop |= needs_more_accuracy(stepping(pl_module).simulation)

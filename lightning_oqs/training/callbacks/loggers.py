@@ -42,11 +42,11 @@ class LogObservables(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = stepping(pl_module)
-        names = module.stepper.measurements.names
+        names = module.simulation.measurements.names
         self._names = [*names, *(f"{name}_err" for name in names), "network_error"]
         self._errors = {f"errors/{name}": name for name in names}
         # The columns of a map, which may be thousands, have their errors in its picture.
-        axes = module.stepper.measurements.axes().values()
+        axes = module.simulation.measurements.axes().values()
         mapped = {name for axis in axes if axis["axis"] != "distance" for name in axis["columns"]}
         self._edges = {
             f"{edge}/{name}": (name, sign)
@@ -64,8 +64,8 @@ class LogObservables(Callback):
         if (row := module.row) is None:
             return
         _log_step(module, {key: row[key] for key in ("time", *self._names)})
-        _log_step(module, {key: module.stepper.errors[name] for key, name in self._errors.items()})
-        errors = module.stepper.errors
+        errors = module.simulation.last_errors
+        _log_step(module, {key: errors[name] for key, name in self._errors.items()})
         band = {key: row[name] + sign * errors[name] for key, (name, sign) in self._edges.items()}
         # `self.log` would take a value named `step` for the loggers' own count of updates.
         in_wandb(trainer, lambda run: run.log({"step": row["step"], **band}, commit=False))
@@ -73,7 +73,7 @@ class LogObservables(Callback):
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = stepping(pl_module)
         if module.finished:
-            summary = {"result": summarise(module.problem, module.stepper)}
+            summary = {"result": summarise(module.simulation)}
             in_wandb(trainer, lambda run: run.summary.update(summary))
 
 

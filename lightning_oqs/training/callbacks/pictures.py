@@ -43,7 +43,7 @@ class LogPictures(Callback):
     def _draw(self, run: Any, trainer: Trainer, module: SteppingModule, is_last: bool) -> None:
         """Lightning ends the row of a step, but none follows the last pictures."""
         began = time.monotonic()
-        summary = (summarise if module.finished else summary_so_far)(module.problem, module.stepper)
+        summary = (summarise if module.finished else summary_so_far)(module.simulation)
         summary["format_version"] = FORMAT_VERSION
         curves, maps = plot_in_parts(read_result(RunFolder(trainer.default_root_dir), summary))
         pictures: dict[str, Any] = {"pictures/curves": _image(curves)}

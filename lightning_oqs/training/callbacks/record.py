@@ -4,15 +4,15 @@ from pathlib import Path
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.callbacks import Checkpoint as CheckpointCallback
 from pytorch_lightning.plugins.io import CheckpointIO
 
 from lightning_oqs.config import reader
 from lightning_oqs.results.summary import summarise
-from lightning_oqs.storage.checkpoints import read_checkpoint, write_checkpoint
+from lightning_oqs.storage.checkpoints import Checkpoint, read_checkpoint, write_checkpoint
 from lightning_oqs.storage.files import write_atomically, write_json
 from lightning_oqs.storage.folder import RunFolder
-from lightning_oqs.storage.journal import append_row, read_rows
+from lightning_oqs.storage.journal import append_row, read_rows, write_rows
 from lightning_oqs.storage.migrations import FORMAT_VERSION, errors_of_old_rows
 from lightning_oqs.training.module import SteppingModule, stepping
 
@@ -23,17 +23,19 @@ class RecordRun(Callback):
     def __init__(self, folder: RunFolder | None = None, config_text: str | None = None) -> None:
         """`folder` is one that the caller has locked, and will release."""
         self._given, self._config_text = folder, config_text
-        self._folder = folder
+        self._folder: RunFolder | None = None  # Only the first rank has it.
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._folder = self._given if trainer.is_global_zero else None
         if self._given is None and trainer.is_global_zero:
             self._folder = RunFolder(trainer.default_root_dir)
+            self._folder.opened = stepping(pl_module).opened
             self._folder.lock.acquire()
             stepping(pl_module).run_id = self._folder.run_id()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module, folder = stepping(pl_module), self._folder
-        if folder is None or not trainer.is_global_zero:
+        if folder is None:
             return
         folder.refuse_overwriting(module.config, module.seed, module.journal)
         # A branch takes its older rows from the run that the checkpoint belongs to.
@@ -42,12 +44,10 @@ class RecordRun(Callback):
         sources = [RunFolder(parent) for parent in parents]
         module.journal.restore(folder.observables, [source.observables for source in sources])
         if module.progress.rows and not module.error_journal.length:
-            measurements = module.stepper.measurements
+            measurements = module.simulation.measurements
             scales = dict(zip(measurements.names, measurements.scales.tolist(), strict=False))
-            folder.errors.unlink(missing_ok=True)
-            for row in errors_of_old_rows(read_rows(folder.observables), scales):
-                module.error_journal = module.error_journal.extended(row)
-                append_row(folder.errors, row)
+            rows = errors_of_old_rows(read_rows(folder.observables), scales)
+            module.error_journal = write_rows(folder.errors, rows)
         module.error_journal.restore(folder.errors, [source.errors for source in sources])
         if not module.finished:
             folder.result.unlink(missing_ok=True)
@@ -57,14 +57,14 @@ class RecordRun(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = stepping(pl_module)
-        if module.row is not None and self._folder is not None and trainer.is_global_zero:
-            append_row(self._folder.errors, module.stepper.errors)
+        if module.row is not None and self._folder is not None:
+            append_row(self._folder.errors, module.simulation.last_errors)
             append_row(self._folder.observables, module.row)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = stepping(pl_module)
-        if module.finished and self._folder is not None and trainer.is_global_zero:
-            summary = summarise(module.problem, module.stepper)
+        if module.finished and self._folder is not None:
+            summary = summarise(module.simulation)
             write_json(self._folder.result, {**summary, "format_version": FORMAT_VERSION})
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -77,11 +77,11 @@ class RecordRun(Callback):
         self.teardown(trainer, pl_module, "fit")
 
 
-class SaveSteps(Checkpoint):
+class SaveSteps(CheckpointCallback):
     """Saves each finished step. As a `Checkpoint` it runs last, after all other callbacks."""
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        trainer.strategy.checkpoint_io = AtomicCheckpointIO()
+        trainer.strategy.checkpoint_io = AtomicCheckpointIO(stepping(pl_module).opened)
         self._folder = RunFolder(trainer.default_root_dir)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -113,6 +113,10 @@ class SaveSteps(Checkpoint):
 class AtomicCheckpointIO(CheckpointIO):
     """Lightning's own writer has no fsync, and passes through the system's temporary folder."""
 
+    def __init__(self, opened: Checkpoint | None) -> None:
+        """The first load takes the contents of `opened`, if it asks for that file."""
+        self._opened = opened
+
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
@@ -121,7 +125,10 @@ class AtomicCheckpointIO(CheckpointIO):
     def load_checkpoint(
         self, path: Any, map_location: Any = None, weights_only: Any = None
     ) -> dict[str, Any]:
-        return read_checkpoint(Path(path))
+        opened, self._opened = self._opened, None
+        return (
+            opened if opened and opened.is_at(Path(path)) else read_checkpoint(Path(path))
+        ).contents
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)

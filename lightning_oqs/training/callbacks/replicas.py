@@ -21,7 +21,7 @@ class KeepReplicasEqual(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # DDP would send all buffers before each update. Here they hold only the fixed wiring.
         wrapper = trainer.strategy.model
-        fixed = stepping(pl_module).problem.architecture.kind in ("lattice", "paper")
+        fixed = stepping(pl_module).problem.plan.architecture.kind in ("lattice", "paper")
         if isinstance(wrapper, DistributedDataParallel) and fixed:
             wrapper.broadcast_buffers = False
 

@@ -74,5 +74,5 @@ class StopOnSignal(Callback):
             log.warning("The job is not requeued: that needs `--trainer.default_root_dir RUN`.")
             return
         if last := folder.last_good(quiet=True):
-            write_atomically(folder.requeue_checkpoint, last.read_bytes())
+            write_atomically(folder.requeue_checkpoint, last.path.read_bytes())
         cluster.requeue()

@@ -8,7 +8,7 @@ from support.running import finish, fit, flags, launch, rows, run_of, write_conf
 from support.systems import ring
 
 from lightning_oqs import InputError
-from lightning_oqs.config import memory
+from lightning_oqs.planning import memory
 
 SIX_SITES = {"op": "XZZZZX", "strength": 1, "sites": [list(range(k, k + 6)) for k in range(90)]}
 

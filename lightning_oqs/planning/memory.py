@@ -12,10 +12,10 @@ import torch
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
-from lightning_oqs.networks.layout import WINDOW
 from lightning_oqs.physics.generator.blocks import are_long_range
 from lightning_oqs.physics.model.drives import Drive
 from lightning_oqs.physics.sites.pauli import support_of
+from lightning_oqs.planning import window
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def needs_of_system(config: Config, drives: list[Drive], width: int) -> list[Nee
             spins = spins[spins > 2]
         # About half of a block's moves occur. Each reaches the later half of its spins' windows.
         partners = max(Counter(site for sites in supports for site in sites).values(), default=0)
-        seen = size if config.network.window else WINDOW.most_spins
+        seen = size if config.network.window else window.RULES.most_spins
         reach = np.minimum(spins * max(seen, partners) / 2, 2 * size / 3)
         moves = 4**spins / 2 @ (BYTES.changed_token * reach + BYTES.mask_entry * size)
         needs.append(Need(moves, "system", _FEWER))

@@ -33,7 +33,7 @@ MISFIT = MisfitRule()
 
 
 def negativity(words: Estimates) -> float:
-    """The most negative eigenvalue of any two-spin ρ with these `[..., 16]` Pauli means, as a size.
+    """|λ| of the most negative eigenvalue of any two-spin ρ with these `[..., 16]` Pauli means.
 
     What their sampling errors could explain is taken off.
     """
@@ -50,7 +50,7 @@ def beyond_noise(differences: np.ndarray, errors: np.ndarray) -> np.ndarray:
 
 
 @dataclass
-class Symptoms:
+class ErrorIndicators:
     """A checkpoint holds this in plain types, so a change here needs a migration.
 
     All but the negativity decay as exp(-γt), for the mean jump rate γ.
@@ -58,16 +58,17 @@ class Symptoms:
     Attributes:
         drift: For sx, sy and sz, their change less what their equations of motion demand.
         negativity: That of the worst bond, or of the mean state of all bonds if that is larger.
-        floor: The error of a state that no companion has followed.
-        misfit: The sum M of `MisfitRule`.
+        unmeasured: The error that no companion has followed: that of a stored state, of a
+            variational search, or of the Magnus expansion in a rotating frame.
+        misfit_sum: The sum M of `MisfitRule`.
         start_misfit: That of the fit to an entangled initial state.
         start_misses: For each observable, how far that fit was from its exact value.
     """
 
     drift: tuple[float, ...] = (0.0, 0.0, 0.0)
     negativity: float = 0.0
-    floor: float = 0.0
-    misfit: float = 0.0
+    unmeasured: float = 0.0
+    misfit_sum: float = 0.0
     start_misfit: float = 0.0
     start_misses: list[float] = field(default_factory=list)
 
@@ -75,22 +76,17 @@ class Symptoms:
     def largest_drift(self) -> float:
         return max(map(abs, self.drift))
 
-    def add_step(
-        self, drift: np.ndarray, decay: float = 0.0, relaxation: np.ndarray | float = 0.0
-    ) -> None:
-        """Add a step, in which the jumps acted `decay` times on the average spin.
-
-        `relaxation` is the same for sx, sy and sz: 0 for one that is conserved.
-        """
+    def add_step(self, drift: np.ndarray, decay: float, relaxation: np.ndarray) -> None:
+        """`decay` is γh. `relaxation` is the same for sx, sy and sz, and 0 for a conserved one."""
         kept = math.exp(-decay)
-        self.floor *= kept
-        self.misfit *= kept
+        self.unmeasured *= kept
+        self.misfit_sum *= kept
         self.start_misfit *= kept
         self.start_misses = [kept * miss for miss in self.start_misses]
         self.drift = tuple((np.exp(-relaxation) * np.array(self.drift) + drift).tolist())
 
     def add_misfit(self, misfit: float, change: float) -> None:
-        self.misfit += misfit**2 / change if misfit < change else change
+        self.misfit_sum += misfit**2 / change if misfit < change else change
 
     def least_errors(self, scales: np.ndarray) -> np.ndarray:
         """From the drift and the negativity. The first of the observables are sx, sy and sz."""
@@ -98,7 +94,7 @@ class Symptoms:
         return np.maximum(drift, self.negativity * np.minimum(scales, 1))
 
     def errors_of_misfit(self, sensitivities: np.ndarray) -> np.ndarray:
-        error = MISFIT.slope * (self.misfit - MISFIT.harmless)
+        error = MISFIT.slope * (self.misfit_sum - MISFIT.harmless)
         return min(max(error, 0.0), MISFIT.largest) * sensitivities
 
     def errors_of_start(self, sensitivities: np.ndarray) -> np.ndarray:

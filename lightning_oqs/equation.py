@@ -1,0 +1,133 @@
+"""The physics of a config as an equation for probabilities: dp/dt = Lp, and p at the start."""
+
+import copy
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+
+from lightning_oqs.config.settings import Config
+from lightning_oqs.errors import InputError
+from lightning_oqs.physics.analysis.relaxation import slowest_time
+from lightning_oqs.physics.generator.blocks import Generator, Support
+from lightning_oqs.physics.generator.symmetry import Symmetries, SymmetryTest
+from lightning_oqs.physics.model.drives import Drive, Weights
+from lightning_oqs.physics.model.initial import Factor
+from lightning_oqs.physics.model.operations import Operation
+from lightning_oqs.physics.model.survey import EnvelopeSurvey
+from lightning_oqs.physics.model.system import System
+from lightning_oqs.physics.observables.observable import named_quantities
+from lightning_oqs.physics.observables.quantities import Quantity
+from lightning_oqs.physics.sites.povm import Povm
+
+
+class Model(NamedTuple):
+    """The part of the physics that depends on no numerical choice.
+
+    Attributes:
+        drives: The terms of the system, grouped by their envelopes.
+        survey: The envelopes between the start and the end of the run.
+        factors: The initial state as a product of density matrices. A stored state has none.
+        observables: What to measure, by the name of its column.
+    """
+
+    system: System
+    drives: list[Drive]
+    survey: EnvelopeSurvey
+    factors: list[Factor]
+    observables: dict[str, Quantity]
+
+    @classmethod
+    def of(cls, config: Config) -> Self:
+        system, time, drives = config.system, config.time, config.system.drives()
+        end = time.start if time.end is None else time.end
+        survey = EnvelopeSurvey(Weights(drives), time.start, end, [*time.outputs, *time.keep])
+        observables = named_quantities(system, config.observables)
+        return cls(system, drives, survey, system.factors(time.start), observables)
+
+
+class Equation:
+    """A model in one POVM, with its spins numbered in the network's first reading order.
+
+    Args:
+        model: The physics.
+        povm: The name of the POVM.
+        strings: The number of snakes along which the network reads the lattice, or 0 for rows.
+
+    Attributes:
+        paths: `[orders, n]`, the sites in each reading order. `order` is the first of them.
+        generator: L, as blocks on a few spins each.
+        layers: The operations, with one layer for each time at which any act.
+        start: The initial state: a table of probabilities for each of its factors.
+        peaks: The largest weight of each drive during the run.
+        is_symmetry: Tests a permutation of the spins on L, the start and the operations.
+        symmetries: Those of the lattice that pass this test.
+    """
+
+    def __init__(self, model: Model, povm: str, strings: int) -> None:
+        system, self.model, self.povm = model.system, model, Povm(povm)
+        snakes = range(1, strings + 1) if strings else [0]
+        self.paths = np.array([system.lattice.string(number) for number in snakes])
+        self.order, self.peaks = self.paths[0], model.survey.peaks
+        self.generator = Generator(system, self.povm, self.order.tolist(), model.drives)
+        self.layers = system.instants(self.order.tolist())
+        self.start = dict(map(self._initial_table, model.factors))
+        operations = map(self._on_outcomes, system.operations)
+        self.is_symmetry = SymmetryTest(self.generator, self.start, *operations)
+        self.symmetries = Symmetries(self.is_symmetry, system.lattice, self.order)
+        if not all(self.is_symmetry(np.argsort(self.order)[path]) for path in self.paths[1:]):
+            raise InputError(
+                f"network.strings: a mixture of {strings} snakes needs a lattice, terms and a "
+                "start that look the same along each snake, and these do not; use 0 or 1"
+            )
+
+    def for_state(self, saved: dict[str, Any] | None, model: Model, is_rotating: bool) -> Self:
+        """A copy for one trajectory, which shares the blocks of L but has a frame of its own.
+
+        Args:
+            saved: What `Problem.stored` recorded of the state, if it is a stored one. It has its
+                own frame, and may have fewer symmetries than L.
+            model: This equation's model, perhaps without its initial state.
+            is_rotating: Whether the frame rotates with the fields.
+        """
+        own = copy.copy(self)
+        own.model, own.start = model, self.start if model.factors else {}
+        own.generator, own.symmetries = copy.copy(self.generator), copy.copy(self.symmetries)
+        own.generator.frame, frame = None, saved and saved["frame"]
+        if frame or is_rotating or any(layer.rotations for layer in self.layers):
+            own.generator.set_frame(frame["turns"].cpu().numpy() if frame else None, is_rotating)
+        if saved:
+            own.symmetries.found = self.symmetries.found & saved["symmetries"].numpy()
+        return own
+
+    def marginals(self) -> torch.Tensor:
+        """`[n, 4]`: the initial distribution of each spin on its own."""
+        marginals = np.zeros((self.generator.size, 4))
+        for support, table in self.start.items():
+            for axis, position in enumerate(support):
+                marginals[position] = np.moveaxis(table, axis, 0).reshape(4, -1).sum(1)
+        return torch.tensor(marginals)
+
+    @property
+    def starts_entangled(self) -> bool:
+        return any(len(support) > 1 for support in self.start)
+
+    @cached_property
+    def strengths(self) -> np.ndarray:
+        """`[n, n]`: the largest coupling of each pair of spins, in an arbitrary unit."""
+        return self.generator.strengths(self.peaks)
+
+    @cached_property
+    def slowest_time(self) -> float:
+        """An estimate of the longest relaxation time, for a system with constant terms."""
+        return slowest_time(self.generator, self.povm)
+
+    def _on_outcomes(self, operation: Operation) -> dict[Support, np.ndarray]:
+        maps, positions = operation.maps(self.model.system.lattice, ""), np.argsort(self.order)
+        return {(int(positions[k]),): self.povm.on_outcomes(matrix) for k, matrix in maps.items()}
+
+    def _initial_table(self, factor: Factor) -> tuple[Support, np.ndarray]:
+        positions = np.argsort(self.order)[list(factor.sites)]
+        table = self.povm.probabilities(factor.rho).transpose(np.argsort(positions))
+        return tuple(sorted(positions.tolist())), np.ascontiguousarray(table)

@@ -1,0 +1,49 @@
+"""Chooses the samples behind each row of observables."""
+
+from dataclasses import dataclass
+
+from lightning_oqs.config.settings import Config
+from lightning_oqs.equation import Model
+
+# At `accuracy: 1` a row rests on this many outcomes of single spins, which gives a site average a
+# sampling error of at most 0.004.
+_OUTCOMES_PER_ROW = 200_000
+_LEAST_SAMPLES = 2000
+_MOST_EXTRA = 4  # A column of single sites or of a few pairs gets up to this many times as many.
+
+
+@dataclass(frozen=True)
+class MeasurementPlan:
+    """The samples over all ranks. The table path needs none.
+
+    Attributes:
+        at_outputs: For a row at an output time.
+        between_outputs: For any other row, which only has to resolve site averages.
+        for_derived: For the structure factors, moments and reduced states at an output time.
+        all_rows_are_outputs: Whether every row gets the samples of an output time.
+        has_checks: Whether to measure what only the error bars need: the state of each bond, and
+            the time derivatives of the user's observables.
+    """
+
+    at_outputs: int
+    between_outputs: int
+    for_derived: int
+    all_rows_are_outputs: bool = False
+    has_checks: bool = True
+
+
+def choose_measurement(config: Config, model: Model) -> tuple[MeasurementPlan, str]:
+    size, asked, accuracy = model.system.size, config.solver.measurement_samples, config.accuracy
+
+    def samples(terms: float) -> int:
+        """For a mean over this many terms. Measuring is cheap, so a rough run saves little."""
+        usual = max(_OUTCOMES_PER_ROW / terms, _LEAST_SAMPLES)
+        return asked or max(_LEAST_SAMPLES, round(usual * max(accuracy**0.75, accuracy**0.5)))
+
+    terms = min(quantity.terms for quantity in model.observables.values() if not quantity.column)
+    at_outputs, between = samples(max(terms, size / _MOST_EXTRA)), samples(max(terms, size))
+    # A steady state is a mean over many rows, so one row needs no extra samples.
+    extra = _MOST_EXTRA if config.task == "dynamics" and not asked else 1
+    why = "`solver.measurement_samples` asks" if asked else "the noisiest observable needs"
+    reason = "Exact sums over the table." if config.on_table else f"{at_outputs} samples, as {why}."
+    return MeasurementPlan(at_outputs, between, extra * between), reason

@@ -1,0 +1,115 @@
+"""Chooses how the state is represented: the path, the frame and the POVM."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from lightning_oqs.config.settings import Config
+from lightning_oqs.equation import Equation, Model
+from lightning_oqs.networks.base import Network
+from lightning_oqs.physics.generator.blocks import are_long_range
+from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS
+from lightning_oqs.physics.model.drives import Weights, rates_by_site
+from lightning_oqs.physics.model.operations import OperationLayer
+from lightning_oqs.physics.sites.povm import RARE, Povm
+
+
+@dataclass(frozen=True)
+class RepresentationRules:
+    """In these rules a field is the frequency at which one-site terms make a spin precess.
+
+    Attributes:
+        field_for_frame: A rotating frame needs a field of this many times the sum of the couplings
+            and jump rates at any spin.
+        angle_for_frame: It also needs a precession by this many radians during the run. With
+            less, a run can afford rows so close that straight lines between them follow the spins.
+        field_for_blurring: A field of this many times the couplings and jump rates at a spin
+            rotates it by about π/2 before it is mixed.
+        samples_for_marginals: These estimate the one-spin probabilities of a stored state.
+    """
+
+    field_for_frame: float = 4.0
+    angle_for_frame: float = 10.0
+    field_for_blurring: float = 2.0
+    samples_for_marginals: int = 240
+
+
+RULES = RepresentationRules()
+
+
+def explain_path(config: Config) -> str:
+    if config.on_table:
+        return f"The table of all {4**config.system.size} outcomes, which is small enough to list."
+    if config.solver.path:
+        return "Sampled, as `solver.path` asks."
+    return f"Sampled, since a table of all outcomes takes at most {MAX_TABLE_SPINS} spins."
+
+
+def choose_frame(config: Config, model: Model) -> tuple[bool, str]:
+    """Whether to hold the state in the interaction picture of the one-site Hamiltonians."""
+    if config.solver.method != "regression" or config.steady.method != "evolution":
+        return False, "The laboratory's, since only the default time steps have a rotating frame."
+    fields, others = rates_by_site(model.drives, model.system.size)
+    fastest, rest = ((model.survey.peaks @ rates).max(initial=0) for rates in (fields, others))
+    compared = f"the fields reach the frequency {fastest:.3g}, and the other terms {rest:.3g}"
+    if fastest <= RULES.field_for_frame * rest:
+        return False, f"The laboratory's, since {compared}."
+    times, envelopes = model.survey.between(-math.inf, math.inf)
+    angle = np.trapezoid(np.abs(Weights(model.drives).of(envelopes)) @ fields.max(1), times)
+    if config.task == "dynamics" and angle <= RULES.angle_for_frame:
+        return False, f"The laboratory's, since the fields rotate a spin by only {angle:.2g} rad."
+    return True, f"It rotates with the fields, which would otherwise set the step: {compared}."
+
+
+def choose_povm(
+    config: Config, model: Model, preferred: str | None, is_rotating: bool
+) -> tuple[str, str]:
+    """The sharpest POVM in which no outcome becomes so rare that sampling loses it.
+
+    The time step cannot restore an outcome that is never drawn. `preferred` is the solver's POVM.
+    """
+    if asked := config.solver.povm or preferred:
+        return asked, f"`{asked}`, as `solver.{'povm' if config.solver.povm else 'method'}` asks."
+    if Povm("cube").rarest_outcome(factor.rho for factor in model.factors) < RARE:
+        return "blurred", "`blurred`, since the initial state has a rare outcome in `cube`."
+    if not config.on_table and _leaves_axes_while_pure(model, model.system.instants(), is_rotating):
+        return "blurred", "`blurred`, since a pure spin can rotate to where an outcome is rare."
+    return "cube", "`cube`, in which no outcome of the initial state is rare."
+
+
+@torch.no_grad()
+def warnings_on_stored_povm(config: Config, equation: Equation, network: Network) -> list[str]:
+    """A stored state cannot change its POVM, so warn if sampling could lose an outcome of it."""
+    povm, is_default = equation.povm, config.solver.method == "regression"
+    if config.on_table or povm.least_probability >= RARE or config.solver.povm or not is_default:
+        return []
+    random = torch.Generator().manual_seed(0)
+    uniforms = torch.rand(RULES.samples_for_marginals, network.size, generator=random)
+    marginals = network.conditionals(network.sample(uniforms)).mean(0).numpy()
+    rarest = marginals.min()
+    # Channels are left out, or most two-time correlations of nearly pure spins would warn.
+    rotations = [layer for layer in equation.layers if layer.rotations]
+    if _leaves_axes_while_pure(equation.model, rotations, equation.generator.in_rotating_frame):
+        bloch_length = np.linalg.norm(marginals @ povm.pauli_values[:, 1:], axis=1).max()
+        rarest = min(rarest, (1 - bloch_length) / 4)
+    warning = (
+        f"The stored state is held in the `{povm.name}` POVM, in which an outcome can become too "
+        "rare for this run to sample. Any value may be off by more than its error. Compute the "
+        "stored state again with `solver.povm: blurred`."
+    )
+    return [warning] if rarest < RARE else []
+
+
+def _leaves_axes_while_pure(model: Model, layers: list[OperationLayer], is_rotating: bool) -> bool:
+    """Whether a spin can rotate away from the x, y and z axes before anything mixes it."""
+    drives, size, peaks = model.drives, model.system.size, model.survey.peaks
+    fields, others = rates_by_site(drives, size)
+    leaves = (peaks @ fields > RULES.field_for_blurring * peaks @ others).any() and not is_rotating
+    pairs = {tuple(dict(s)) for drive in drives for s in drive.hamiltonian if len(s) == 2}
+    if are_long_range(len(pairs), size):
+        # Many partners together act on a spin as a mean field, so only the jumps mix it.
+        jumps = peaks * [bool(drive.jumps) for drive in drives]
+        leaves |= ((peaks - jumps) @ others > RULES.field_for_blurring * jumps @ others).any()
+    return bool(leaves) or not all(layer.keeps_axes() for layer in layers)

@@ -1,0 +1,136 @@
+"""Chooses the limits on the length h of a time step. `StepSizeController` applies them.
+
+Ω is the largest sum of the frequencies and rates of the terms at one spin, and hΩ is the *phase* of
+a step. All limits are pure numbers, so a run does not depend on the unit of time.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+from lightning_oqs.config.settings import Config
+from lightning_oqs.equation import Equation
+from lightning_oqs.physics.generator.blocks import TermFactors
+from lightning_oqs.physics.sites.povm import LEAST_PROBABILITY, RARE
+from lightning_oqs.planning.effort import error_lifetime
+
+
+class Method(Protocol):
+    """What a plan needs to know of the class of a `StepSolver`, which documents these."""
+
+    povm: str | None
+    step_limit: float
+    exact_in_time: bool
+    term_factors: TermFactors
+    stable_angle: float
+
+
+@dataclass(frozen=True)
+class StepRules:
+    """The limits of `StepLimits` at `accuracy: 1`, tuned on `configs/cases`.
+
+    Attributes:
+        first_phase_per_probability: An outcome of small initial probability q changes fast, so the
+            first phase is multiplied by this times q.
+        most_stretch: No `accuracy` takes an explicit rule beyond this multiple of its usual phase,
+            up to which it is stable.
+        envelope_on_table: In place of `envelope`, since the table's rule is of higher order.
+    """
+
+    first_phase: float = 0.5
+    first_phase_per_probability: float = 16.0
+    first_angle: float = 0.25
+    most_stretch: float = 1.25
+    change: float = 0.25
+    truncation: float = 0.01
+    chord: float = 0.004
+    envelope: float = 0.01
+    envelope_on_table: float = 0.05
+    magnus_error: float = 0.01
+
+
+RULES = StepRules()
+
+
+@dataclass(frozen=True)
+class StepLimits:
+    """Each limit is infinite where it does not apply.
+
+    Attributes:
+        exact_in_time: Whether the target of a step has no error from h.
+        term_factors: How much fields, couplings and jumps count in Ω.
+        phase: The largest hΩ.
+        first_phase: The same for a step that has no earlier one to extrapolate from.
+        start_phase: The same for the step from the initial state.
+        first_angle: The largest angle θ by which a spin precesses in such a step, where the
+            midpoint rule loses θ³/12 of it.
+        wave_angle: The largest h times the frequency of a pair of spin waves.
+        warning_phase: A fixed `time.step` with a larger hΩ brings a warning.
+        change: The largest `Report.change`.
+        truncation: The largest `Report.truncation`, beyond the misfit.
+        unstable_truncation: The least such error for which a step may be rejected as unstable.
+        unstable_over_misfit: That also needs `Report.truncation` above this many times the misfit.
+        chord: How far sx, sy or sz may stray from the straight line between two rows.
+        envelope: The phase that may be lost by taking an envelope as linear within a step.
+        magnus_error: What the terms of second order that a rotating frame drops may add up to.
+        error_lifetime: The time over which they add up.
+    """
+
+    exact_in_time: bool
+    term_factors: TermFactors
+    phase: float
+    first_phase: float
+    start_phase: float
+    first_angle: float
+    wave_angle: float
+    warning_phase: float
+    change: float
+    truncation: float
+    unstable_truncation: float
+    chord: float
+    envelope: float
+    magnus_error: float
+    error_lifetime: float
+    unstable_over_misfit: float = 0.0
+
+
+def choose_steps(
+    config: Config, equation: Equation, method: Method, accuracy: float
+) -> tuple[StepLimits, str]:
+    """Steps shrink as accuracy^(-1/4), and each limit by the power of h that it grows with."""
+    scale, exact, is_dynamics = accuracy**0.25, method.exact_in_time, config.task == "dynamics"
+    stable_phase = RULES.most_stretch * method.step_limit
+    start_phase = first_phase = min(RULES.first_phase, stable_phase)
+    rarest = equation.povm.rarest_outcome(factor.rho for factor in equation.model.factors)
+    if rarest < RARE and not exact:
+        start_phase = (
+            first_phase * RULES.first_phase_per_probability * max(rarest, LEAST_PROBABILITY)
+        )
+    has_magnus_error = equation.generator.in_rotating_frame and not exact
+    is_relaxing = has_magnus_error and not is_dynamics
+    # Under a fixed step, no other limit helps the table's rule to resolve an envelope.
+    envelope = RULES.envelope_on_table if exact and not config.time.step else RULES.envelope
+    limits = StepLimits(
+        exact_in_time=exact,
+        term_factors=method.term_factors,
+        phase=method.step_limit if exact else min(method.step_limit / scale, stable_phase),
+        first_phase=first_phase,
+        start_phase=start_phase,
+        first_angle=math.inf if exact else RULES.first_angle / scale,
+        wave_angle=method.stable_angle,
+        warning_phase=2 * stable_phase if is_dynamics and not exact else math.inf,
+        change=RULES.change / scale,
+        truncation=RULES.truncation / scale**3,
+        unstable_truncation=RULES.truncation / max(scale, 1.0) ** 3,
+        chord=RULES.chord / scale**2 if is_dynamics else math.inf,
+        envelope=envelope / scale**3,
+        magnus_error=RULES.magnus_error / accuracy**0.5 if has_magnus_error else math.inf,
+        error_lifetime=equation.slowest_time if is_relaxing else error_lifetime(config, equation),
+    )
+    if config.time.step:
+        return limits, f"{config.time.step:g} long, as `time.step` asks."
+    fastest = equation.generator.fastest_for(equation.peaks, method.term_factors)
+    return limits, (
+        f"Adaptive, and at most {limits.phase:.2g} / Ω long, for the fastest frequency "
+        f"Ω = {fastest:.3g}. They shrink if the state changes fast or the time rule errs."
+    )

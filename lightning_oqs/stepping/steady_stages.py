@@ -1,0 +1,160 @@
+"""The stages of a search for a steady state. τ is the longest relaxation time of the system."""
+
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from lightning_oqs.measuring.measurements import Estimates, Measurements
+from lightning_oqs.problem import Problem
+from lightning_oqs.solvers.base import Step
+from lightning_oqs.solvers.paper.steady import (
+    FixedPointSolver,
+    InterpolatedSolver,
+    VariationalSolver,
+)
+from lightning_oqs.stepping.control.convergence import CRITERIA, History
+from lightning_oqs.stepping.control.step_size import StepSizeController
+from lightning_oqs.stepping.progress import AcceptedStep, Progress
+from lightning_oqs.stepping.stages import Evolution, Stage
+
+_UPDATES_PER_ROW = 10
+# A variational search has converged if τ |d⟨σ⟩/dt| is below this many tolerances.
+_RESTING_DRIFT = 5
+# The advice on `steady.max_steps` is this many times the steps that are missing to 1.5 τ.
+_STEPS_TO_SETTLE = 8
+# The fast modes are given a time of this over the mean jump rate, also if τ is out of reach.
+_JUMPS_TO_SETTLE = 8
+
+
+class SteadyStage(Stage):
+    """A stage that can end the search. It owns the `history` by which it judges convergence."""
+
+    def __init__(
+        self, problem: Problem, controller: StepSizeController, measurements: Measurements
+    ) -> None:
+        super().__init__(problem, controller, measurements)
+        assert problem.plan.search is not None
+        self._search, self.history = problem.plan.search, History()
+        self._decay_rate = problem.generator.decay_rate(problem.plan.time.start)
+
+    @abstractmethod
+    def has_converged(self, progress: Progress) -> bool: ...
+
+    @abstractmethod
+    def obstacle(self, progress: Progress) -> str:
+        """Why it has not converged, and what to do."""
+
+    @abstractmethod
+    def average(self) -> Estimates:
+        """The watched quantities, averaged over the stage's last rows."""
+
+    def unrelaxed(self) -> float:
+        """The part of its range by which an observable may still move unseen."""
+        return 0.0
+
+
+class Relaxation(Evolution, SteadyStage):
+    """Evolution until t ≥ 1.5 τ and nothing moves any more."""
+
+    def accept(self, accepted: AcceptedStep) -> None:
+        self.history.append(accepted.step.end, *accepted.reading.watched)
+        super().accept(accepted)
+
+    def is_over(self, progress: Progress) -> bool:
+        """It does not wait for a τ that `steady.max_steps` could never reach."""
+        left = self._search.max_steps - progress.rows_in_stage
+        has_settled = self.history.duration * self._decay_rate > _JUMPS_TO_SETTLE
+        is_out_of_reach = has_settled and self._steps_to_wait() > left
+        return left <= 0 or is_out_of_reach or self.has_converged(progress)
+
+    def has_converged(self, progress: Progress) -> bool:
+        tolerance = self._search.tolerance * self._measurements.scales
+        slowest, asked = self._equation.slowest_time, len(self._measurements.names)
+        return not self._steps_to_wait() and self.history.converged(
+            1 / self._decay_rate, slowest, tolerance, asked
+        )
+
+    def obstacle(self, progress: Progress) -> str:
+        if not (steps := self._steps_to_wait()):
+            return "the observables still move; resume with a larger `steady.max_steps`"
+        total = progress.rows_in_stage + _STEPS_TO_SETTLE * steps
+        return (
+            f"the slowest process takes a time of about {self._equation.slowest_time:.2g}, and "
+            f"the run has lasted {self.history.duration:.2g}, so any observable may be "
+            f"far off; resume with `steady.max_steps: {total}`"
+        )
+
+    def average(self) -> Estimates:
+        return self.history.average(1 / self._decay_rate)
+
+    def unrelaxed(self) -> float:
+        left = math.exp(-self.history.duration / self._equation.slowest_time)
+        return left if self._steps_to_wait() else 0.0
+
+    def _steps_to_wait(self) -> int:
+        """The least number of steps until t ≥ 1.5 τ."""
+        needed = CRITERIA.least_slowest_times * self._equation.slowest_time
+        return self._controller.least_steps(max(0.0, needed - self.history.duration))
+
+
+class Variational(SteadyStage):
+    """`steady.iterations` updates on Eq. 5, in slices that each get a row and a checkpoint."""
+
+    name, solver = "variational", VariationalSolver
+    follows_time = False
+
+    def next_step(self, progress: Progress) -> Step:
+        done, total = progress.rows_in_stage, self._rows()
+        return Step(progress.time, self._end(progress), span=(done / total, (done + 1) / total))
+
+    def accept(self, accepted: AcceptedStep) -> None:
+        self.history.append(accepted.before.rows_in_stage + 1, *accepted.reading.watched)
+
+    def is_over(self, progress: Progress) -> bool:
+        return progress.rows_in_stage >= self._rows()
+
+    def count_steps(self, span: float) -> int:
+        return self._rows()
+
+    def has_converged(self, progress: Progress) -> bool:
+        return self._drift(progress) <= _RESTING_DRIFT * self._search.tolerance
+
+    def obstacle(self, progress: Progress) -> str:
+        return (
+            f"sx, sy or sz may still move by {min(self._drift(progress), 2):.2g}; "
+            "raise `steady.iterations`, or use `steady.method: evolution`"
+        )
+
+    def average(self) -> Estimates:
+        return self.history.average(relaxation_time=1.0)  # The history counts time in rows.
+
+    def _drift(self, progress: Progress) -> float:
+        """The largest τ |d⟨σ⟩/dt| of sx, sy and sz."""
+        velocity = self._equation.generator.weights(progress.time) @ progress.velocities
+        return float(np.abs(velocity).max()) * self._equation.slowest_time
+
+    def _rows(self) -> int:
+        return math.ceil(self._search.iterations / _UPDATES_PER_ROW)
+
+    def _end(self, progress: Progress) -> float:
+        return progress.time
+
+
+class FixedPoint(Variational):
+    """The same on the supplement's C₂."""
+
+    name, solver = "fixed_point", FixedPointSolver
+
+
+class Interpolated(Variational):
+    """The same on the supplement's C₁, in which each slice is a time step too."""
+
+    name, solver = "interpolated", InterpolatedSolver
+
+    def accept(self, accepted: AcceptedStep) -> None:
+        self._controller.accept(accepted.step, accepted.report, chord=0.0)
+        super().accept(accepted)
+
+    def _end(self, progress: Progress) -> float:
+        return self._time_step(progress).end
