@@ -3,21 +3,29 @@
 import re
 import shlex
 import sys
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 
+import numpy as np
 import pytest
+import qutip
 import wandb
+from support.curves import assert_moves_like
+from support.margins import SEED, below
+from support.oracle import LETTERS, SPINS, embed, spin_operators
 from support.running import ROOT
 from support.systems import CHEAP
 from support.wandb_files import stored
 
+import lightning_oqs as oqs
 from lightning_oqs import Result
 from lightning_oqs.cli.main import main
 from lightning_oqs.config.reader import dump
 
 OVERLAYS = {"recipe.yaml", "multi_gpu.yaml"}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LIMIT = 0.005
 
 
 def blocks(page, language):
@@ -36,14 +44,97 @@ def test_every_config_is_valid(path, monkeypatch):
     assert main(["check", "--dry", *base, "--config", str(path)]) == 0
 
 
+def assert_follows_qutip(system, result, **operators):
+    """In sx, sy and sz, and in the columns that `operators` name. Returns QuTiP's states."""
+    hamiltonian, jumps, rho = oqs.to_qutip(system)
+    states = qutip.mesolve(hamiltonian, rho, result.times, jumps).states
+    operators |= dict(zip(SPINS, spin_operators(system.size), strict=True))
+    found = [result.values[name] for name in operators]
+    exact = np.real(qutip.expect(list(operators.values()), states))
+    assert_moves_like(np.transpose(found), exact.T, LIMIT, ", ".join(operators))
+    return states
+
+
+def check_readme(page):
+    assert_follows_qutip(page.system, page.result)
+
+
+def check_architecture(page):
+    """Its solver is Euler's rule, in which a step multiplies the excitation by 1 - h."""
+    result = Result.load(page.result.folder)
+    excitation = np.cumprod(1 - np.diff(result.times, prepend=0))
+    assert_moves_like(result.values["sz"], 2 * excitation - 1, LIMIT, "sz")
+
+
+def check_arrays(page):
+    jumps = oqs.to_qutip(page.system).c_ops
+    assert_follows_qutip(page.system, page.result, photons=sum(c.dag() * c for c in jumps))
+
+
+def check_coming_from_qutip(page):
+    assert_follows_qutip(page.system, page.ours, first=embed("Z", [0], 4))
+
+
+def check_lightning(page):
+    assert_moves_like(page.result.values["sz"], 2 * np.exp(-page.result.times) - 1, LIMIT, "sz")
+
+
+def check_measurements(page):
+    states = assert_follows_qutip(page.system, page.result)
+    each_y = [embed("Y", [site], 4) for site in range(4)]
+    waves = np.exp(1j * page.zone.points @ np.transpose([*np.ndindex(2, 2)]))
+    modes = [sum(phase * y for phase, y in zip(wave, each_y, strict=True)) for wave in waves]
+    exact = np.real(qutip.expect([mode.dag() * mode / 4 for mode in modes], states)).T
+    assert_moves_like(page.zone.values, exact, 0.01, "the structure factor")
+    reduced = states[-1].ptrace([0, 3]).permute([1, 0])
+    below(qutip.tracedist(page.rho, reduced), 0.01, "the reduced state")
+
+
+def check_pulser(page):
+    each_n = {f"n_{site}": embed("N", [site], 3) for site in range(3)}
+    assert_follows_qutip(page.system, page.result, **each_n)
+
+
+def check_python(page):
+    _, kept, _ = assert_follows_qutip(page.system, page.result, zz=embed("ZZ", [0, 1], 3))
+    below(qutip.tracedist(page.rho, kept), LIMIT, "the kept state")
+    exact_z = qutip.expect(embed("Z", [1], 3), kept)
+    assert_moves_like(page.data.z.sel(site=1), [1, exact_z], LIMIT, "Z in the dataset")
+
+
+def check_two_time(page):
+    hamiltonian, jumps, _ = oqs.to_qutip(page.atom)
+    operators = jumps, LETTERS["+"], LETTERS["-"]
+    exact = qutip.correlation_2op_1t(hamiltonian, None, page.result.times, *operators)
+    assert_moves_like(page.result.values["correlation"], exact, 0.04, "the correlation", factor=5)
+
+
+# For each page with Python examples, what must hold for the variables that they leave.
+CHECKS = {
+    "README.md": check_readme,
+    "architecture.md": check_architecture,
+    "arrays.md": check_arrays,
+    "coming-from-qutip.md": check_coming_from_qutip,
+    "lightning.md": check_lightning,
+    "measurements.md": check_measurements,
+    "pulser.md": check_pulser,
+    "python.md": check_python,
+    "two-time.md": check_two_time,
+}
+
+
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
 )
 def test_the_python_examples_run(page, monkeypatch):
+    for name in ("evolve", "two_time_correlation"):
+        monkeypatch.setattr(oqs, name, partial(getattr(oqs, name), seed=SEED))
     script = ModuleType("example")
     monkeypatch.setitem(sys.modules, "example", script)
     exec(smaller("\n".join(blocks(page, "python"))), scope := vars(script))
     assert any(isinstance(value, Result) for value in scope.values())
+    CHECKS[page.name](script)
 
 
 @pytest.mark.parametrize("text", [text for page in PAGES for text in blocks(page, "yaml")], ids=len)
