@@ -15,6 +15,7 @@ from lightning_oqs.config import SCHEMA_FILE
 from lightning_oqs.config.reader import parse, read_file
 
 SCHEMA = jsonschema.Draft202012Validator(json.loads(SCHEMA_FILE.read_text()))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_the_schema_and_the_config_reference_are_up_to_date():
@@ -25,8 +26,7 @@ def test_the_schema_and_the_config_reference_are_up_to_date():
 def test_the_schema_accepts_every_config_that_is_shipped_shown_or_stored():
     SCHEMA.check_schema(SCHEMA.schema)
     files = [*(ROOT / "configs").rglob("*.yaml"), *(ROOT / "tests/data").glob("*/config.yaml")]
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-    text = "".join(page.read_text(encoding="utf-8") for page in pages)
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     blocks = re.findall(r"```yaml\n(.*?)```", text, re.DOTALL)
     assert files
     assert blocks
@@ -59,6 +59,15 @@ def test_the_api_reference_lists_every_public_name():
     assert {*oqs.__all__, *(f"extend.{name}" for name in extend.__all__)} - listed == {
         "__version__"
     }
+
+
+def test_the_source_files_that_the_docs_name_exist():
+    """A page gives such a path relative to the repository or to the package."""
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    named = set(re.findall(r"`((?:\w+/)+\w+\.(?:py|c))`", text))
+    folders = ROOT, ROOT / "lightning_oqs"
+    assert {"planning/window.py", "rates/short_range/token_estimator.py"} <= named
+    assert [path for path in sorted(named) if not any((f / path).is_file() for f in folders)] == []
 
 
 def test_the_citation_is_of_this_version():
