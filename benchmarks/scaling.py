@@ -12,9 +12,8 @@ import torch
 from common import STORE, case_file, fit, print_header, print_row, remembered, system_of, with_ratio
 from pytorch_lightning import Callback
 
-from lightning_oqs import Config, System, evolve
+from lightning_oqs import Config, System, TimeStep, evolve
 from lightning_oqs.networks.kernel import bridge
-from lightning_oqs.problem import Problem
 from lightning_oqs.rates.local_estimator import local_estimator_for
 
 ALONE = ("--companion", False)
@@ -31,7 +30,7 @@ def best_seconds(work, repeats=5):
 
 def kernel():
     """Lp/p on the 4 x 4 lattice, all told, counting only the feed-forward products as work."""
-    problem = Problem(Config(system=system_of("square4_jy18"), time={"end": 1}), seed=0)
+    problem = TimeStep(Config(system=system_of("square4_jy18"), time={"end": 1})).problem
     state, network = problem.state, problem.state.network
     estimator, samples = (
         local_estimator_for(problem.generator, state),

@@ -21,7 +21,7 @@ class Problem:
 
     Attributes:
         config: The user's config, for solvers of their own. Ours read only the plan.
-        generator: L, the same as `equation.generator`.
+        generator: L. It and `povm` are those of the equation.
         state: The distribution in training.
     """
 
@@ -29,7 +29,7 @@ class Problem:
         self, config: Config, plan: Plan, equation: Equation, seed: int, stored: StoredState | None
     ) -> None:
         self.config, self.plan, self.equation = config, plan, equation
-        self.generator = equation.generator
+        self.generator, self.povm = equation.generator, equation.povm
         # Networks are built on the CPU. `torch.manual_seed` would also reseed the caller's GPUs.
         with torch.random.fork_rng(devices=[]), torch.no_grad():
             torch.default_generator.manual_seed(seed)

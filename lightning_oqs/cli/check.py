@@ -51,7 +51,7 @@ def describe(module: TimeStep) -> str:
         *(f"  {part}: {text}" for part, text in system.parts_in_words()),
         f"Task: {goal}.",
         f"Method: {config.solver.method} on the {'table' if config.on_table else 'sampled'} path, "
-        f"{problem.equation.povm.name} POVM, {weights} weights, "
+        f"{problem.povm.name} POVM, {weights} weights, "
         f"{len(problem.equation.symmetries.elements()[1])} symmetries.",
         "The plan:",
         *(f"  {title}: {reason}" for title, reason in problem.plan.reasons),

@@ -77,7 +77,7 @@ class Measurements:
         mean_words = bond_words(bonds)
         each_bond = [w for b in bonds for w in bond_words([b])] if self._planned.has_checks else []
         parts = self.quantities, mean_words, of_spins, each_bond, self._velocities.strings
-        self._expectations = Expectations([*chain(*parts)], problem.equation.povm, problem.state)
+        self._expectations = Expectations([*chain(*parts)], problem.povm, problem.state)
         self._boundaries = np.cumsum([len(part) for part in parts[:-1]])
         self.scales = np.maximum([quantity.scale for quantity in chain(*parts[:2])], 1e-300)
 

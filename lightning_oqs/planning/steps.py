@@ -21,7 +21,7 @@ class Method(Protocol):
     povm: str | None
     step_limit: float
     exact_in_time: bool
-    term_factors: TermFactors
+    pace: TermFactors
     stable_angle: float
 
 
@@ -112,7 +112,7 @@ def choose_steps(
     envelope = RULES.envelope_on_table if exact and not config.time.step else RULES.envelope
     limits = StepLimits(
         exact_in_time=exact,
-        term_factors=method.term_factors,
+        term_factors=method.pace,
         phase=method.step_limit if exact else min(method.step_limit / scale, stable_phase),
         first_phase=first_phase,
         start_phase=start_phase,
@@ -129,7 +129,7 @@ def choose_steps(
     )
     if config.time.step:
         return limits, f"{config.time.step:g} long, as `time.step` asks."
-    fastest = equation.generator.fastest_for(equation.peaks, method.term_factors)
+    fastest = equation.generator.fastest_for(equation.peaks, method.pace)
     return limits, (
         f"Adaptive, and at most {limits.phase:.2g} / Ω long, for the fastest frequency "
         f"Ω = {fastest:.3g}. They shrink if the state changes fast or the time rule errs."

@@ -130,7 +130,7 @@ class StepSolver:
     # Whether the target has no error from the length h of the step.
     exact_in_time: ClassVar[bool] = False
     # How much each kind of term counts towards the frequency Ω in `step_limit`.
-    term_factors: ClassVar[TermFactors] = EQUAL_FACTORS
+    pace: ClassVar[TermFactors] = EQUAL_FACTORS
     # The angle by which an oscillation may advance in a step before the rule makes it grow.
     stable_angle: ClassVar[float] = math.inf
     # Whether a step is repeated if its fit has ended further from the target than it began.

@@ -149,7 +149,7 @@ def _from_7_to_8(checkpoint: dict[str, Any]) -> None:
         group.pop("thrifty", None)
     indicators, drifts, log = old["symptoms"], old["drifts"], old["doubts"]
     indicators["unmeasured"], indicators["misfit_sum"] = (
-        indicators.pop("floor", 0.0),
+        indicators.pop("floor"),
         indicators.pop("misfit"),
     )
     drifts["curvatures"], log["above_level"] = drifts.pop("bends", []), log.pop("doubted")

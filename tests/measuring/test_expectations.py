@@ -12,7 +12,6 @@ from lightning_oqs.measuring import correlations
 from lightning_oqs.measuring.expectations import Expectations, MeanAndError
 from lightning_oqs.physics.observables.equations_of_motion import EquationsOfMotion
 from lightning_oqs.physics.observables.observable import named_quantities
-from lightning_oqs.stepping.errors.gaps import pooled_gaps
 
 OBSERVABLES = [
     Observable(name="y", op="Y", each=True),
@@ -28,7 +27,9 @@ def test_exact_values_are_qutips_and_sampled_ones_scatter_by_their_errors(string
     problem = problem_of(plane(2, 2), scramble=0.1, network={"strings": strings, "width": 16})
     state, weights = problem.state.requires_grad_(False), problem.generator.weights(0)
     quantities = list(named_quantities(problem.config.system, OBSERVABLES).values())
-    of_spins = EquationsOfMotion(problem.generator, problem.order.tolist()).by_drive(quantities[:3])
+    of_spins = EquationsOfMotion(problem.generator, problem.equation.order.tolist()).by_drive(
+        quantities[:3]
+    )
     expectations = Expectations(quantities + of_spins, problem.povm, state)
     by_site = state.table().view([4] * 4).permute(state.order.argsort().tolist()).double().numpy()
     rho = qutip.Qobj(problem.povm.density_matrix(by_site), dims=[[2] * 4] * 2)
@@ -84,10 +85,3 @@ def test_the_metric_keeps_digits_and_does_not_hide_a_nan():
     mean, error = metric.compute()
     assert (mean[0].item(), error[0].item()) == (1e4, 1.0)
     assert mean[1].isnan()
-
-
-def test_a_gap_counts_for_its_family_and_for_later_but_not_within_the_noise():
-    gaps, families, none = np.array([0.4, 0, 0, 0, 0]), list("aaaab"), np.zeros(5)
-    assert pooled_gaps(gaps, gaps, none, families, none) == pytest.approx([0.4, 0.2, 0.2, 0.2, 0])
-    assert pooled_gaps(none, none, none, families, gaps) == pytest.approx(gaps)
-    assert not pooled_gaps(gaps, gaps / 2, none + 0.4, families, none).any()

@@ -25,7 +25,9 @@ OTHERS = [{"name": "xi", "squeezing": True}, {"name": "p", "purity": [2, 0, 1]}]
 
 
 def table_of(problem, rho):
-    return torch.tensor(problem.povm.probabilities(rho.full()).transpose(problem.order).ravel())
+    return torch.tensor(
+        problem.povm.probabilities(rho.full()).transpose(problem.equation.order).ravel()
+    )
 
 
 def rho_of(problem):
@@ -49,11 +51,11 @@ def test_sampled_velocities_are_the_derivatives_under_qutips_liouvillian(system,
     rho = rho_of(problem)
     move = 1e-4 * liouvillian_of(system)(rho)
     later, earlier = (
-        exact.read(0, None, table_of(problem, rho + sign * move)).observables.values
+        exact.read(0, problem.state, None, table_of(problem, rho + sign * move)).observables.values
         for sign in (1, -1)
     )
     random = torch.Generator().manual_seed(SEED)
-    values, errors = Measurements(problem).read(0, random, None).column_velocities
+    values, errors = Measurements(problem).read(0, problem.state, random, None).column_velocities
     asked = slice(3, -len(OTHERS))
     assert np.isinf(np.delete(errors, asked)).all()
     misses = np.abs(values - (later - earlier) / 2e-4)[asked]
@@ -67,5 +69,5 @@ def test_the_exact_start_is_what_its_table_gives():
     for initial in {"ket": (ket / np.linalg.norm(ket)).tolist()}, ["+x", "-y", "+z", "+y"]:
         problem = problem_of(ring(4, initial=initial), observables=SMOOTH + OTHERS)
         measurements = Measurements(problem)
-        reading = measurements.read(0, None, product_table(problem.start))
+        reading = measurements.read(0, problem.state, None, product_table(problem.equation.start))
         assert measurements.exact_start() == pytest.approx(reading.observables.values, abs=1e-4)

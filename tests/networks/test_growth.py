@@ -6,9 +6,10 @@ import torch
 from support.dense import problem_of
 from support.systems import plane, ring
 
-from lightning_oqs import Config, InputError
+from lightning_oqs import Config, InputError, TimeStep
 from lightning_oqs.networks.layout import slot_matrix
-from lightning_oqs.problem import Problem
+from lightning_oqs.planning.stored import StoredState, check_stored_network
+from lightning_oqs.solvers.regression.sampled import SampledSolver
 
 FIELD = [{"op": "Y", "strength": 0.5}]
 DISORDER = [*ring()["hamiltonian"], {"op": "Z", "strength": np.linspace(0, 1, 16).tolist()}]
@@ -32,13 +33,16 @@ CHANGES = {
 
 def checkpoint_of(problem):
     checkpoint = problem.stored()
-    checkpoint["oqs"]["progress"] = {"last_row": {}}
+    checkpoint["oqs"] |= {"last_row": {}, "config": problem.config.model_dump()}
     return checkpoint
 
 
 def started_from(old, system, **settings):
-    config = Config(system=system | {"initial": {"checkpoint": "old"}}, time={"end": 1}, **settings)
-    return Problem(config, 0, checkpoint_of(old))
+    system, checkpoint = system | {"initial": {"checkpoint": "old"}}, checkpoint_of(old)
+    check_stored_network(
+        Config(system=system, time={"end": 1}, **settings), checkpoint["oqs"], False
+    )
+    return problem_of(system, stored=StoredState(checkpoint, is_resumed=False), **settings)
 
 
 def slots_of(problem):
@@ -99,7 +103,7 @@ def test_a_stored_network_cannot_shrink(key):
 
 
 def test_a_network_of_the_table_path_is_too_shallow_for_the_sampled_path():
-    (warning,) = started_from(problem_of(ring(6)), ring(6), **SAMPLED).inherited_warnings
+    (warning,) = started_from(problem_of(ring(6)), ring(6), **SAMPLED).plan.warnings
     assert "cannot be deepened" in warning
 
 
@@ -110,9 +114,9 @@ def test_a_povm_that_a_new_field_would_defeat_gives_a_warning(povm, count):
         ring(14, hamiltonian=FIELD, jumps=[]),
     )
     assert problem_of(turning).povm.name == "blurred"
-    assert len(started_from(old, turning).inherited_warnings) == count
+    assert len(started_from(old, turning).plan.warnings) == count
     probe = {"time": 0, "kraus": [[[1, 0], [1, 1]]], "sites": 0, "postselect": True}
-    assert not started_from(old, ring(14, operations=[probe])).inherited_warnings
+    assert not started_from(old, ring(14, operations=[probe])).plan.warnings
 
 
 def test_a_state_that_is_stored_on_another_device_is_rebuilt_on_the_cpu():
@@ -125,14 +129,14 @@ def test_a_state_that_is_stored_on_another_device_is_rebuilt_on_the_cpu():
     run = problem_of(ring(16, hamiltonian=DISORDER), scramble=0.1)
     saved = run.stored()
     saved["state_dict"] = {key: OnDevice(value) for key, value in saved["state_dict"].items()}
-    copy = Problem(run.config, 1, saved, run=run, is_resumed=True)
+    copy = run.cheaper(SampledSolver, 1, StoredState(saved, is_resumed=True), has_own_start=False)
     torch.testing.assert_close(copy.state.state_dict(), run.state.state_dict())
 
 
 def test_building_a_network_leaves_the_random_numbers_of_the_caller_alone(monkeypatch):
     seeds, state = [], torch.get_rng_state()
     monkeypatch.setattr(torch.cuda, "manual_seed_all", seeds.append)
-    old = Problem(Config(system=ring(), time={"end": 1}), seed=3)
+    old = TimeStep(Config(system=ring(), time={"end": 1}), seed=3).problem
     started_from(old, ring(), accuracy=10)
     assert not seeds
     assert torch.equal(torch.get_rng_state(), state)

@@ -10,8 +10,8 @@ from support.systems import plane, ring
 from lightning_oqs import InputError
 from lightning_oqs.networks.distribution import outcome_index
 from lightning_oqs.networks.kernel import bridge
-from lightning_oqs.problem import Problem
 from lightning_oqs.rates.local_estimator import local_estimator_for
+from lightning_oqs.solvers.regression.sampled import SampledSolver
 
 NETWORKS = [{"kind": kind, "layers": layers} for kind in ("lattice", "paper") for layers in (1, 2)]
 STRINGS = [{"strings": count} for count in (1, 2, 4, 8)]
@@ -87,7 +87,7 @@ def test_the_kernel_equals_its_torch_twin(
         problem.state.network,
         local_estimator_for(problem.generator, problem.state).neighbours,
     )
-    network.may_round = may_round
+    network = network.rounded() if may_round else network
     samples = torch.randint(4, (53, network.size), dtype=torch.uint8)
     weights = torch.randn(53, network.size, 4)
 
@@ -118,7 +118,7 @@ def test_a_large_plane_and_its_companion_have_different_windows(is_irregular, ac
     fields = np.linspace(1, 1 + is_irregular, 49).tolist()
     terms = [{"op": "ZZ", "strength": 1}, {"op": "X", "strength": fields}]
     run = problem_of(ring(lattice={"shape": [7, 7]}, hamiltonian=terms), accuracy=accuracy)
-    companion = Problem(run.config, 1, run=run)
+    companion = run.cheaper(SampledSolver, 1, None, has_own_start=True)
     assert (run.state.network.window, companion.state.network.window) == windows
 
 

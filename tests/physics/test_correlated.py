@@ -39,10 +39,10 @@ def test_the_generator_and_the_export_are_the_dissipator_as_defined(jump):
     assert np.allclose(exported.full(), expected.full())
 
     problem, rho = problem_of(system), qutip.rand_dm([2] * 4, seed=0)
-    assert problem.order.tolist() == [1, 3, 0, 2]
+    assert problem.equation.order.tolist() == [1, 3, 0, 2]
 
     def outcomes(matrix):
-        read = matrix.permute(problem.order.tolist()).full()
+        read = matrix.permute(problem.equation.order.tolist()).full()
         return np.einsum(
             "abcdefgh,iea,jfb,kgc,lhd->ijkl", read.reshape([2] * 8), *[problem.povm.frame] * 4,
             optimize=True,

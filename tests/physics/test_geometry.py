@@ -12,6 +12,7 @@ from support.oracle import bonds
 from support.systems import ring
 
 from lightning_oqs import Config, InputError, Lattice, System, Term
+from lightning_oqs.planning.network import is_irregular
 from lightning_oqs.schema import read_spec
 
 KINDS = {"triangular": (1, 6), "honeycomb": (2, 3), "kagome": (3, 4)}  # Sites a cell, neighbours.
@@ -202,7 +203,7 @@ def test_round_off_makes_no_array_irregular(disorder):
     points = grid(7, 7) + disorder * np.random.default_rng(0).normal(size=(49, 2))
     terms = [{"op": "NN", "strength": 1, "power": 6}]
     problem = problem_of(ring(lattice={"positions": points}, hamiltonian=terms))
-    assert problem.is_irregular == bool(disorder)
+    assert is_irregular(problem.equation) == bool(disorder)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -237,9 +238,9 @@ def test_distances_are_the_shortest_over_all_images(kind, shape, periodic):
 def test_sublattices_that_start_differently_do_not_share_their_start():
     lattice = {"kind": "honeycomb", "shape": [3, 3], "periodic": True}
     problem = problem_of(ring(lattice=lattice, hamiltonian=[], initial=["up", "down"] * 9))
-    start = problem.marginals().float()
+    start = problem.equation.marginals().float()
     found = problem.state.network(start.argmax(1)[None].byte())[0]
-    assert problem.symmetries.has_translation
+    assert problem.equation.symmetries.has_translation
     assert np.allclose(found.detach(), start, atol=1e-5)
     triangular = ring(lattice=lattice | {"kind": "triangular"})
     assert problem_of(triangular).symmetries.uniform

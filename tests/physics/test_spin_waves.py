@@ -45,7 +45,7 @@ def test_the_steps_of_a_ferromagnet_resolve_a_pair_of_its_fastest_waves():
 def test_the_window_widens_where_spin_waves_travel_far(system, window, seen):
     problem = problem_of(system, time={"end": 20}, network={"window": window, "width": 8})
     assert problem.state.network.seen.shape[1] == seen
-    assert bool(problem.window.unseen_path(problem.state.network)) == (window == 1)
+    assert bool(problem.plan.window.unseen_free_path) == (window == 1)
 
 
 def test_a_window_that_the_waves_outrun_brings_a_warning():

@@ -39,7 +39,7 @@ def test_each_symmetry_commutes_with_the_generator_and_fixes_the_start(strings):
     )
     problem = problem_of(system, network={"strings": strings})
     matrix, table = dense_generator(problem), problem.state.table()
-    permutations, flips = problem.symmetries.elements()
+    permutations, flips = problem.equation.symmetries.elements()
     assert len(flips) == 16
     for permutation, flip in zip(permutations, flips, strict=True):
         image = outcome_index(all_outcomes(4)[:, permutation] ^ int(flip))

@@ -13,8 +13,7 @@ import lightning_oqs as oqs
 from lightning_oqs.networks.registry import restore_distribution
 from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.results.positivity import on_noisy_matrix
-from lightning_oqs.storage.checkpoints import read_checkpoint
-from lightning_oqs.storage.folder import find_checkpoint
+from lightning_oqs.storage.folder import open_checkpoint
 
 SIZE = 4
 CUBE = Povm("cube")
@@ -43,7 +42,7 @@ def folder(tmp_path_factory):
 
 def with_last_spin(folder, z):
     """Mixed spins, and then one with ⟨Z⟩ = z and so the eigenvalue (1 - z) / 2."""
-    saved = read_checkpoint(find_checkpoint(folder))
+    saved = open_checkpoint(folder).contents
     distribution = restore_distribution(saved).requires_grad_(False)
     spins = [np.eye(2) / 2] * (SIZE - 1) + [np.diag([1 + z, 1 - z]) / 2]
     outcomes = torch.tensor(np.array([CUBE.probabilities(rho) for rho in spins])).float()

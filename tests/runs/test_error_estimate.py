@@ -13,7 +13,7 @@ from support.running import rows, run_of, solve
 from support.systems import CHEAP, CHEAP_SAMPLED, random_system, ring
 
 from lightning_oqs import RunError
-from lightning_oqs.physics.generator import frame
+from lightning_oqs.planning import representation
 from lightning_oqs.stepping.errors.network_companion import NetworkCompanion
 
 statistical = pytest.mark.statistical
@@ -110,7 +110,7 @@ def test_an_error_in_a_conserved_magnetisation_is_never_forgotten(path):
 @statistical
 def test_a_large_field_does_not_blow_up_the_sampled_path(monkeypatch):
     """In the laboratory's frame, which a run keeps if some other spin is strongly coupled."""
-    monkeypatch.setattr(frame, "TURNING", frame.FrameRules(least_angle=np.inf))
+    monkeypatch.setattr(representation, "choose_frame", lambda *_: (False, ""))
     terms = [{"op": op, "strength": s} for op, s in {"Z": 50, "X": 1, "ZZ": 0.5}.items()]
     system = ring(2, hamiltonian=terms, jumps=[{"op": "-", "rate": 0.1}], initial="+x")
     solver = {"path": "sampled", "iterations": 120}
@@ -154,7 +154,7 @@ def test_a_quench_keeps_the_error_of_the_state_that_it_starts_from(companion):
     first = solve(ring(), time={"end": 0.15, "outputs": 0.15}, companion=companion, **CHEAP_SAMPLED)
     settings = {"time": {"end": 0.01, "step": 0.01}, "solver": CHEAP_SAMPLED["solver"]}
     quench = run_of(ring(initial={"checkpoint": "run"}), folder="quench", **settings)
-    assert (quench.module.stepper.companion.saved is not None) == companion
+    assert (quench.module.simulation.error_bars.companion.saved is not None) == companion
     errors = quench.fit().network_error
     assert companion or errors[0] >= first.network_error[-1] > 0
 
@@ -162,5 +162,7 @@ def test_a_quench_keeps_the_error_of_the_state_that_it_starts_from(companion):
 def test_a_correlation_of_a_product_state_reads_zero():
     watch = [{"name": word, "correlation": word} for word in ("ZZ", "XX", "YZ")]
     run = run_of(ring(32, initial={"bloch": [0.6, 0, -0.8]}), time=SHORT, observables=watch)
-    reading = run.module.stepper.measurements.read(0.0, torch.Generator(), None)
+    reading = run.module.simulation.measurements.read(
+        0.0, run.module.state, torch.Generator(), None
+    )
     assert np.abs(reading.observables.values[3:]).max() < 1e-6

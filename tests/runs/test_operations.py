@@ -95,7 +95,7 @@ def test_an_operation_keeps_only_the_symmetries_that_it_has():
     def count(*operations):
         system = plane(3, 3, hamiltonian=[{"op": "XX", "strength": 1}], operations=operations)
         problem = run_of(system, time={"end": 1}, **CHEAP).module.problem
-        return len(problem.symmetries.elements()[1])
+        return len(problem.equation.symmetries.elements()[1])
 
     pulse = {"time": 0.5, "rotate": "X", "angle": np.pi}
     assert count() == count(pulse) == 9 * 8 * 2

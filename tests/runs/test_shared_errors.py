@@ -66,29 +66,31 @@ def test_sites_that_stand_still_against_their_equations_drift_though_their_mean_
     assert result.total_errors["sy"][-1] < 0.05
 
 
-def warning_on(name, system, symptoms, **settings):
-    """Of a run of one short step, which starts with these symptoms."""
+def warning_on(name, system, indicators, **settings):
+    """Of a run of one short step, which starts with these indicators."""
     run = run_of(system, time={"end": 1e-3, "outputs": [1e-3]}, companion=False, **settings)
-    vars(run.module.progress.symptoms).update(symptoms)
+    vars(run.module.simulation.error_bars.audit.indicators).update(indicators)
     (warning,) = [text for text in run.fit().warnings if name in text.split(". ")[0]]
     return warning
 
 
 @pytest.mark.parametrize(
-    ("symptoms", "accuracy", "advice"),
+    ("indicators", "accuracy", "advice"),
     [
-        ({"floor": 0.1}, 1, "sx may be off by about 0.1, and sy and sz by up to as much."),
-        ({"misfit": 0.4}, 1, "Run again with `accuracy: 4`."),
-        ({"misfit": 1.0}, 1, "No remedy is known"),
-        ({"misfit": 1.0}, 0.25, "Run again with `accuracy: 1`."),
+        ({"unmeasured": 0.1}, 1, "sx may be off by about 0.1, and sy and sz by up to as much."),
+        ({"misfit_sum": 0.4}, 1, "Run again with `accuracy: 4`."),
+        ({"misfit_sum": 1.0}, 1, "No remedy is known"),
+        ({"misfit_sum": 1.0}, 0.25, "Run again with `accuracy: 1`."),
     ],
 )
-def test_more_accuracy_is_advised_unless_the_network_has_lost_the_state(symptoms, accuracy, advice):
-    assert advice in warning_on("sx", ring(2), symptoms, accuracy=accuracy)
+def test_more_accuracy_is_advised_unless_the_network_has_lost_the_state(
+    indicators, accuracy, advice
+):
+    assert advice in warning_on("sx", ring(2), indicators, accuracy=accuracy)
 
 
 @pytest.mark.parametrize(
-    ("watch", "floor", "samples", "advice"),
+    ("watch", "error", "samples", "advice"),
     [
         (
             {"op": "ZZ", "sites": [[0, 1], [0, 7]], "each": True},
@@ -100,16 +102,16 @@ def test_more_accuracy_is_advised_unless_the_network_has_lost_the_state(symptoms
         ({"op": "ZZZ", "sites": [[0, 1, 2]]}, 0, 50, "`solver.measurement_samples: 200`"),
     ],
 )
-def test_the_window_and_the_sampling_have_their_own_remedies(watch, floor, samples, advice):
+def test_the_window_and_the_sampling_have_their_own_remedies(watch, error, samples, advice):
     solver = {"iterations": 2, "samples": 48, "measurement_samples": samples}
     settings = {"observables": {"name": "asked", **watch}, "network": {"window": 1}}
-    assert advice in warning_on("asked", ring(14), {"floor": floor}, solver=solver, **settings)
+    assert advice in warning_on("asked", ring(14), {"unmeasured": error}, solver=solver, **settings)
 
 
 def test_the_warning_level_of_a_large_value_is_relative():
     system = ring(hamiltonian=[{"op": "Z", "strength": 20.0}])
     run = run_of(system, time=INSTANT, observables={"name": "e", "energy": True}, **CHEAP_SAMPLED)
-    run.module.progress.symptoms.floor = 0.008
+    run.module.simulation.error_bars.audit.indicators.unmeasured = 0.008
     result = run.fit()
     assert result.final["e"].value == pytest.approx(60, abs=1)
     assert 0.4 < result.final["e"].error < 1.5

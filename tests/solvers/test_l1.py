@@ -8,12 +8,12 @@ from support.dense import all_outcomes, dense_generator, problem_of
 from support.systems import random_system
 
 from lightning_oqs.solvers.base import Networks, Step
-from lightning_oqs.solvers.paper.l1 import (
+from lightning_oqs.solvers.paper.steady import (
     FixedPointSolver,
     InterpolatedSolver,
-    PaperSolver,
     VariationalSolver,
 )
+from lightning_oqs.solvers.paper.time_step import PaperSolver
 
 STEP, MIXING = 0.05, 0.3
 SOLVERS = {
@@ -29,6 +29,7 @@ SOLVERS = {
 @pytest.mark.parametrize("stage", SOLVERS)
 def test_the_gradient_is_the_supplements(stage, kind, path):
     settings = {
+        "task": "steady_state",
         "network": {"kind": kind},
         "solver": {"method": "paper", "povm": "cube", "path": path},
     }

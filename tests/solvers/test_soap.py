@@ -1,14 +1,12 @@
 """Our SOAP beside the published one of `pytorch-optimizer`, and beside Adam."""
 
-from dataclasses import replace
-
 import pytest
 import torch
 from pytorch_optimizer import SOAP
 from support.margins import below
 
 from lightning_oqs.solvers import soap
-from lightning_oqs.solvers.soap import Intervals, Soap
+from lightning_oqs.solvers.soap import FREQUENT, Intervals, Soap
 
 BETAS = (0.8, 0.99)
 
@@ -23,7 +21,7 @@ def test_in_fixed_bases_each_step_is_the_published_one(shape, monkeypatch):
     the momentum. With those two matched, the two must agree. In nine steps our bound cannot act.
     """
     never = Intervals(observe=1, diagonalise=10**6)
-    monkeypatch.setattr(soap, "TUNING", replace(soap.TUNING, early_updates=2, thorough=never))
+    monkeypatch.setattr(soap, "_EARLY_UPDATES", 2)
     weight = torch.zeros(shape, dtype=torch.float64)
     matrices = list(torch.zeros_like(weight).view(-1, 5, 5))
     ours, theirs = (
@@ -35,12 +33,12 @@ def test_in_fixed_bases_each_step_is_the_published_one(shape, monkeypatch):
         for matrix, gradient in zip(matrices, weight.grad.view(-1, 5, 5), strict=True):
             matrix.grad = gradient
         theirs.param_groups[0]["lr"] = 0.1 * (1 - BETAS[0] ** update)
-        ours.step()
+        ours.step(intervals=never)
         theirs.step()
         if update == 0:
             state = ours.state[weight]
             state.update(count=0, mean=0 * state["mean"], square=0 * state["square"])
-            monkeypatch.setattr(soap, "TUNING", replace(soap.TUNING, early_updates=0))
+            monkeypatch.setattr(soap, "_EARLY_UPDATES", 0)
             weight.zero_()
     assert weight.abs().mean() > 0.05
     torch.testing.assert_close(weight, torch.stack(matrices).view(shape), atol=1e-6, rtol=0)
@@ -54,7 +52,7 @@ def test_the_covariances_and_bases_are_the_published_ones():
     scales = torch.logspace(0, -1.5, 4)[:, None] * torch.logspace(0, -2.5, 6)
     for _ in range(800):
         weight.grad = other.grad = (scales * torch.randn(4, 6, generator=random)).double()
-        ours.step()
+        ours.step(intervals=FREQUENT)
         theirs.step()
     for axis, side in enumerate(("left", "right")):
         torch.testing.assert_close(ours.state[weight][side], theirs.state[other]["GG"][axis])
@@ -84,7 +82,7 @@ def test_a_change_of_the_bases_carries_the_momentum_along():
     for _ in range(45):
         weight.grad = torch.randn_like(weight)
         momentum = BETAS[0] * momentum + (1 - BETAS[0]) * weight.grad
-        optimizer.step()
+        optimizer.step(intervals=FREQUENT)
     state = optimizer.state[weight]
     torch.testing.assert_close(
         state["left_basis"] @ state["mean"] @ state["right_basis"].T, momentum

@@ -15,14 +15,12 @@ from support.running import (
 from support.systems import plane, ring
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from lightning_oqs.config.settings import Config
-from lightning_oqs.problem import Problem
 from lightning_oqs.rates.local_estimator import local_estimator_for
 from lightning_oqs.solvers.base import Networks, Step
 from lightning_oqs.solvers.gradients import chunks_of, sum_over_chunks
-from lightning_oqs.solvers.paper.l1 import PaperSolver
-from lightning_oqs.solvers.regression.sampled import TUNING, SampledSolver
-from lightning_oqs.solvers.regression.targets import ConditionalTargets, JointTargets, parts_for
+from lightning_oqs.solvers.paper.time_step import PaperSolver
+from lightning_oqs.solvers.regression.sampled import RULES, SampledSolver
+from lightning_oqs.solvers.regression.targets import ConditionalTargets, JointTargets, targets_for
 from lightning_oqs.solvers.regression.time_rule import TimeRule
 from lightning_oqs.solvers.soap import Soap
 
@@ -66,20 +64,20 @@ def test_the_time_rule_predicts_parabolas_and_corrects_cubics_exactly(ratio):
 
 
 @pytest.mark.parametrize(
-    ("rate", "lead", "fitted", "is_stable"),
+    ("rate", "shift", "fitted", "is_stable"),
     [
         (1.45j, 0, 1, True),
         (-1.05, 0, 1, True),
         (1.8j, 0, 1, False),
-        (1.45j, TUNING.lead_if_steady, 1, True),
-        (-0.8, TUNING.lead_if_steady, 1, True),
+        (1.45j, RULES.shift, 1, True),
+        (-0.8, RULES.shift, 1, True),
         (0.9j - 0.03, 0, 0.75, False),
-        (0.9j - 0.03, TUNING.lead_if_steady, 0.75, True),
+        (0.9j - 0.03, RULES.shift, 0.75, True),
     ],
 )
-def test_the_time_rule_is_stable_as_far_as_it_claims(rate, lead, fitted, is_stable):
+def test_the_time_rule_is_stable_as_far_as_it_claims(rate, shift, fitted, is_stable):
     """The predictor's fit gets only the part `fitted` of its way."""
-    rule, earlier, now = TimeRule(1.0, lead), np.exp(-rate), 1.0
+    rule, earlier, now = TimeRule(1.0, shift), np.exp(-rate), 1.0
     for _ in range(200):
         middle = 1 + fitted * (rule.predict(rule.middle, rate, earlier / now) - 1)
         earlier, now = now, now * rule.correct(rate * middle, earlier / now)
@@ -104,7 +102,7 @@ def test_the_time_rule_is_stable_as_far_as_it_claims(rate, lead, fitted, is_stab
 )
 def test_tokens_get_their_own_targets_unless_those_are_noisy_or_unknown(system, network, kind):
     problem = problem_of(system, network=network)
-    assert type(parts_for(problem, problem.state)) is kind
+    assert type(targets_for(problem)) is kind
 
 
 @pytest.mark.parametrize(
@@ -117,20 +115,24 @@ def test_tokens_get_their_own_targets_unless_those_are_noisy_or_unknown(system, 
 )
 def test_only_a_weak_planes_steady_state_prefers_symmetry(strength, settings, kind):
     system = plane(4, 4, hamiltonian=[{"op": "XX", "strength": strength}])
-    problem = Problem(Config(system=system, **settings), seed=0)
-    assert type(parts_for(problem, problem.state)) is kind
+    problem = problem_of(system, **settings)
+    assert type(targets_for(problem)) is kind
 
 
 def test_the_loss_of_tokens_in_one_pass_equals_the_plain_one():
     problem = problem_of(plane(3, 4), scramble=0.1)
     state, samples = problem.state, torch.randint(4, (70, 12), dtype=torch.uint8)
-    parts, (shift, change) = parts_for(problem, state), torch.randn(2, 70, 12, 4)
-    reference = parts.logs(state, samples).detach() + 0.3 * shift
-    batch = {"samples": samples, "reference": reference, "target": 1 + change}
-    found, bound = [], torch.linspace(0.1, 0.6, 12)[:, None]
-    for kind in (ConditionalTargets, JointTargets):
-        value, output, slope = kind.misfit(parts, state, batch, 1.0, bound)
-        found.append([value, *torch.autograd.grad((output * slope).sum(), state.parameters())])
+    targets, (offset, change) = targets_for(problem), torch.randn(2, 70, 12, 4)
+    logs, bound = targets.logs(state, samples), torch.linspace(0.1, 0.6, 12)[:, None]
+    frozen = (logs.detach() + 0.3 * offset).exp()
+    batch = {"samples": samples, "reference": frozen.log(), "target": 1 + change}
+    value, output, slope = targets.loss(state, batch, bound)
+    limit = bound.minimum(3 * frozen)
+    residual = (logs.detach().exp() - frozen * (1 + change)).clamp(-limit, limit)
+    found = [
+        [value, *torch.autograd.grad((output * slope).sum(), state.parameters())],
+        [residual.square().sum() / 2, *torch.autograd.grad(logs, state.parameters(), residual)],
+    ]
     for fast, plain in zip(*found, strict=True):
         assert (fast - plain).abs().max() <= 1e-4 * plain.abs().max()
 

@@ -1,19 +1,14 @@
 """The parts of step control, each on its own."""
 
 import math
-from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from support.dense import problem_of
 from support.systems import ring
 
-from lightning_oqs import Config, RunError, TimeSettings
+from lightning_oqs import RunError, TimeSettings
 from lightning_oqs.measuring.measurements import Estimates, Measurements
-from lightning_oqs.physics.generator.blocks import Generator
-from lightning_oqs.physics.sites.povm import Povm
-from lightning_oqs.problem import survey_of
 from lightning_oqs.solvers.base import Report, Step
 from lightning_oqs.solvers.regression.sampled import SampledSolver
 from lightning_oqs.solvers.regression.table import TableSolver
@@ -23,13 +18,10 @@ from lightning_oqs.stepping.control.divergence import (
     is_worth_refitting,
 )
 from lightning_oqs.stepping.control.output_times import OutputTimes
-from lightning_oqs.stepping.control.step_size import StepSizeController, StepSizeState
-from lightning_oqs.stepping.effort import EffortRule
+from lightning_oqs.stepping.control.step_size import StepSizeController
 from lightning_oqs.stepping.errors.audit import Audit
 from lightning_oqs.stepping.errors.warning_log import WarningLog
-from lightning_oqs.stepping.progress import Progress
-from lightning_oqs.stepping.schedule import Schedule
-from lightning_oqs.stepping.stepper import Stepper
+from lightning_oqs.stepping.progress import AcceptedStep, Progress
 
 # The levels of each lie 10 apart, which is its one frequency.
 SPIN = ring(1, hamiltonian=[{"op": "X", "strength": 5}], jumps=[])
@@ -37,15 +29,13 @@ PAIR = ring(2, hamiltonian=[{"op": "XX", "strength": 5}], jumps=[])
 EASY = Report(loss=0, misfit=0)
 
 
-def generator_of(system):
-    return Generator(Config(system=system, time={"end": 1}).system, Povm("cube"))
-
-
-def controller_of(solver=SampledSolver, system=PAIR, wish=0.0, previous=0.0, **settings):
-    config = Config(system=system, **{"time": {"end": 1e3, "outputs": [1e3]}, **settings})
-    generator = generator_of(system)
-    survey = survey_of(config, generator.drives)
-    return StepSizeController(config, generator, survey, solver, StepSizeState(wish, previous))
+def controller_of(method=SampledSolver, system=PAIR, wish=0.0, previous=0.0, **settings):
+    """In the laboratory's frame, which a run keeps if it has a solver of its own."""
+    keys = {"time": {"end": 1e3, "outputs": [1e3]}, "solver": {"method": "paper"}, **settings}
+    problem = problem_of(system, method=method, **keys)
+    controller = StepSizeController(problem.plan, problem.equation)
+    controller.restore(vars(controller.state) | {"wish": wish, "previous": previous})
+    return controller
 
 
 def test_output_times_are_the_users_and_the_edges_or_else_an_even_grid():
@@ -92,7 +82,7 @@ def test_easy_steps_double_up_to_the_solvers_limit(solver, accuracy, first, long
         (Report(0, 0, change=100), 0, 0.4),
     ],
 )
-def test_each_symptom_shortens_the_next_step_by_its_own_power(report, chord, factor):
+def test_each_limit_shortens_the_next_step_by_its_own_power(report, chord, factor):
     controller = controller_of()
     controller.accept(Step(0, 0.1), report, chord)
     assert controller.propose(0.1).length == pytest.approx(0.1 * factor, rel=1e-3)
@@ -100,12 +90,17 @@ def test_each_symptom_shortens_the_next_step_by_its_own_power(report, chord, fac
 
 def test_a_rejected_step_is_halved_also_if_the_user_fixed_it_and_then_recovers():
     controller = controller_of(time={"end": 10, "step": 0.4})
-    assert controller.is_unstable(controller.propose(0))
-    controller.reject(Step(0, 0.4))
+    assert controller.rejects(controller.propose(0), EASY, has_diverged=True)
     step = controller.propose(0)
-    assert not controller.is_unstable(step)
     controller.accept(step, Report(0, 0, change=100), chord=1)
     assert (step.end, controller.propose(0.2).end) == (0.2, 0.6)
+
+
+@pytest.mark.parametrize(("length", "noted"), [(0.2, None), (0.4, 1)])
+def test_a_fixed_step_far_beyond_the_stable_one_is_made_and_noted(length, noted):
+    controller = controller_of(time={"end": 10, "step": length})
+    assert not controller.rejects(controller.propose(1), EASY, has_diverged=False)
+    assert controller.state.overstepped_at == noted
 
 
 def test_a_step_whose_truncation_rivals_its_change_limits_the_next_ones_for_a_while():
@@ -113,9 +108,8 @@ def test_a_step_whose_truncation_rivals_its_change_limits_the_next_ones_for_a_wh
     usual = controller.propose(1)
     fast, resolved = Report(0, 0.004, 0.056, 0.033), Report(0, 0.004, 0.2, 0.033)
     small, misfitted = Report(0, 0, 0.005, 0.005), Report(0, 0.03, 0.056, 0.033)
-    outran = [controller.has_outrun_its_rule(usual, r) for r in (fast, resolved, small, misfitted)]
-    assert outran == [True, False, False, False]
-    controller.keep_below(usual)
+    rejected = [controller.rejects(usual, r, False) for r in (fast, resolved, small, misfitted)]
+    assert rejected == [True, False, False, False]
     lengths = []
     for _ in range(20):
         lengths.append((step := controller.propose(1)).length)
@@ -125,7 +119,22 @@ def test_a_step_whose_truncation_rivals_its_change_limits_the_next_ones_for_a_wh
 
 
 def test_a_rare_outcome_shortens_the_first_step():
-    assert controller_of().propose(0, 1e-3).length == pytest.approx(0.075 * 0.016, rel=1e-3)
+    """With the Bloch vector b, the rarest outcome of `cube` has the probability (1 - |b|) / 4."""
+
+    def first_length(rarest):
+        bloch = [-(1 - 4 * rarest) / 3**0.5] * 3
+        keys = {
+            "solver": {"method": "paper", "povm": "cube"},
+            "system": PAIR | {"initial": {"bloch": bloch}},
+        }
+        controller = controller_of(**keys)
+        return (
+            controller.propose(0, is_from_initial_state=True).length / controller.propose(0).length
+        )
+
+    assert first_length(0.2) == 1
+    assert first_length(0.002) == pytest.approx(2 * first_length(0.001), rel=0.01)
+    assert first_length(0.002) < 0.1
 
 
 def test_the_step_before_is_not_used_across_an_edge_or_if_much_shorter():
@@ -145,25 +154,6 @@ def test_a_step_with_none_before_it_turns_a_spin_by_little():
     assert (second.length, second.previous) == pytest.approx((0.05, 0.025), rel=0.1)
 
 
-def test_the_effort_follows_the_misfit_unless_a_steady_state_may_conserve_something():
-    decaying, dephasing = (generator_of(ring(jumps=[{"op": op, "rate": 1}])) for op in "-Z")
-    rule = EffortRule(decaying, steady=False)
-    assert [rule.after(misfit) for misfit in (0, 0.001, 0.004, 1)] == [0.4, 1, 2, 3]
-    assert EffortRule(decaying, steady=True).after(0.005) == 1
-    assert EffortRule(decaying, steady=False, angle=30).after(0) == 2
-    assert EffortRule(dephasing, steady=True).after(0) == 3
-
-
-def test_costly_samples_at_long_range_bound_the_effort():
-    terms = [{"op": "ZZ", "strength": 1, "power": 3}]
-    decaying, dephasing = (
-        generator_of(ring(12, hamiltonian=terms, jumps=[{"op": op, "rate": 1}])) for op in "-Z"
-    )
-    assert EffortRule(decaying, steady=False, angle=100, sampled=True).after(1) == 1.5
-    assert EffortRule(decaying, steady=False, sampled=False).after(1) == 3
-    assert EffortRule(dephasing, steady=True, sampled=True).after(0) == 3
-
-
 def test_divergence_is_a_large_misfit_a_large_truncation_or_no_number():
     reports = [Report(1, 0.4), Report(0, 0.6), Report(0, 0.1, truncation=0.4), Report(math.nan, 0)]
     assert [has_diverged(report) for report in reports] == [False, True, True, True]
@@ -180,56 +170,21 @@ def test_a_fit_that_does_harm_is_made_again_but_never_stops_a_run(misfit, change
     assert is_worth_refitting(Step(1, 2, retries=retries), Report(0, misfit, change)) == again
 
 
-def test_the_schedule_passes_through_its_stages_and_stays_in_the_last():
-    progress, seen = Progress(), []
-
-    def stage(name, rows):
-        return SimpleNamespace(name=name, is_over=lambda: progress.rows_in_stage >= rows)
-
-    schedule = Schedule([stage("a", 1), stage("b", 2), stage("c", 1)], progress)
-    while not schedule.finished:
-        seen.append((schedule.stage.name, len(progress.history.times)))
-        progress.history.append(0, np.zeros(1), np.zeros(1))
-        schedule.count_row()
-    assert seen == [("a", 0), ("b", 0), ("b", 1), ("c", 0)]
-    assert (progress.rows, schedule.stage.name) == (4, "c")
-
-
-def test_a_search_is_cut_into_slices_that_hold_all_its_updates():
-    config = Config(
-        system=ring(), task="steady_state", steady={"method": "variational", "iterations": 25}
-    )
-    problem = SimpleNamespace(**vars(problem_of(ring())) | {"config": config})
-    stepper, spans = Stepper(problem, TableSolver, Progress()), []
-    stepper.schedule.count_row()
-    while not stepper.schedule.finished:
-        spans.append(stepper.schedule.stage.next_step().span)
-        stepper.schedule.count_row()
-    assert spans == [(0, 1 / 3), (1 / 3, 2 / 3), (2 / 3, 1)]
-
-
 def test_the_audit_finds_the_change_that_the_equations_do_not_explain():
-    progress = Progress(last_row={"sx": 0, "sy": 0, "sz": 0.5}, velocities=[[0, 0, -1]])
-    problem = problem_of(SPIN)
+    problem = problem_of(SPIN, time={"end": 0.1})
     measurements = Measurements(problem)
-    audit = Audit(problem.generator, measurements, progress)
-    reading = measurements.read(0.01, None, None)._replace(
-        observables=Estimates(np.array([0.002, 0, 0.5 - 0.011]), np.zeros(3)),
-        velocities=np.array([[0, 0, -1.2]]),
+    reading = measurements.read(0.01, problem.state, None, None)._replace(
+        observables=Estimates(np.array([0.002, 0, 0.5 - 0.011]), np.zeros(3))
     )
-    audit.time_step(Step(0, 0.01), EASY, reading)
-    assert progress.symptoms.drift == pytest.approx((0.002, 0, 0))
-    assert audit.chord(Step(0, 0.01), reading) == pytest.approx(0.2 * 0.01 / 8)
+    velocities = np.array([[0, 0, -1], [0, 0, -1.2]])
+    accepted = AcceptedStep(Progress(rows=1), True, Step(0, 0.01), EASY, reading, velocities, 0, 0)
+    audit = Audit(problem.equation, measurements)
+    audit.check(accepted, {"sx": 0, "sy": 0, "sz": 0.5}, decay=0)
+    assert audit.indicators.drift == pytest.approx((0.002, 0, 0))
 
 
-def test_doubts_keep_their_first_time_and_progress_survives_plain_types():
-    progress = Progress(time=1.5, step_size=StepSizeState(0.1, 0.2))
-    causes = [{}, {"c_1": "sampling"}, {"c_1": "misfit"}, {"c_1": "accuracy"}]
+def test_a_warning_keeps_its_first_time_and_the_cause_of_its_largest_error():
+    log, causes = WarningLog(), [{}, {"c_1": "sampling"}, {"c_1": "misfit"}, {"c_1": "accuracy"}]
     for time, error in enumerate([0.01, 0.05, 0.2, 0.03]):
-        progress.doubts.note_errors({"sx": 0.0, "c_1": error}, causes[time], time)
-    expected = WarningLog(
-        {"sx": 0.0, "c_1": 0.2}, {"c_1": 0.2}, {"c_1": "misfit"}, since={"c_1": 1}
-    )
-    assert progress.doubts == expected
-    restored = Progress.from_dict(progress.to_dict())
-    assert replace(restored, symptoms=progress.symptoms) == progress
+        log.note_errors({"sx": 0.0, "c_1": error}, causes[time], time)
+    assert log == WarningLog({"sx": 0.0, "c_1": 0.2}, {"c_1": 0.2}, {"c_1": "misfit"}, {"c_1": 1})

@@ -16,7 +16,7 @@ from support.running import (
 from support.systems import ring
 
 from lightning_oqs import Config, InputError, Result, State, TimeStep
-from lightning_oqs.stepping.errors.symptoms import Symptoms
+from lightning_oqs.stepping.errors.indicators import ErrorIndicators
 from lightning_oqs.storage.migrations import FORMAT_VERSION
 
 DATA = ROOT / "tests/data"
@@ -65,11 +65,11 @@ def test_a_new_run_starts_from_a_stored_one_with_or_without_its_result(stored):
     (path,) = stored.glob("checkpoints/*.ckpt")
     for source in (stored, shutil.copy(path, "alone.ckpt")):
         system = ring(initial={"checkpoint": str(source)})
-        problem = TimeStep(Config(system=system, time={"end": 1})).problem
-        assert not problem.inherited_warnings
-        assert problem.architecture.width == 32
+        module = TimeStep(Config(system=system, time={"end": 1}))
+        assert not module.simulation.provenance.inherited_warnings
+        assert module.state.network.width == 32
         table = TimeStep.load_from_checkpoint(path).state.table()
-        torch.testing.assert_close(problem.state.table(), table)
+        torch.testing.assert_close(module.state.table(), table)
 
 
 def test_a_run_of_format_6_passes_on_that_it_is_unfinished_and_doubtful():
@@ -80,7 +80,7 @@ def test_a_run_of_format_6_passes_on_that_it_is_unfinished_and_doubtful():
     shutil.copytree(DATA / "format-6", "run", ignore=shutil.ignore_patterns("result.json"))
     change_checkpoint(spoil)
     module = TimeStep(Config(system=ring(initial={"checkpoint": "run"}), time={"end": 1}))
-    unfinished, doubtful = module.problem.inherited_warnings
+    unfinished, doubtful = module.simulation.provenance.inherited_warnings
     assert "time 0.2 of a run to time 1" in unfinished
     assert "sy may be far off" in doubtful
 
@@ -93,14 +93,14 @@ def test_all_of_a_search_in_format_1_survives_its_migration():
     old, module = torch.load(path, weights_only=True), TimeStep.load_from_checkpoint(path)
     before, progress = old["oqs"]["progress"], module.progress
     assert (progress.stage, progress.rows_in_stage, progress.updates) == (2, 3, 20 + 3 * 6)
-    assert vars(progress.history) == before["series"]
+    error_bars, control = module.simulation.error_bars, module.integrator.controller.state
+    assert vars(module.integrator.stage.history) == before["series"]
     del before["trust"]["residual"]  # Only the fitted estimate used it, whose result is kept.
-    assert progress.symptoms == Symptoms(**before["trust"])
-    assert progress.network_errors == pytest.approx([before["last_row"]["network_error"]] * 3)
-    controls = {"time": progress.time, "effort": progress.effort, "retries": progress.retries}
-    assert controls | vars(progress.step_size) == before["clock"] | dict.fromkeys(
-        ("goal", "stable_phase")
-    )
+    before["trust"]["unmeasured"] = before["trust"].pop("floor")
+    assert error_bars.audit.indicators == ErrorIndicators(**before["trust"])
+    assert error_bars.network_errors == pytest.approx([before["last_row"]["network_error"]] * 3)
+    assert module.simulation.last_row == before["last_row"]
+    assert before["clock"].items() <= (vars(progress) | vars(control)).items()
     for key, weight in old["state_dict"].items():
         assert torch.equal(module.state_dict()[key.replace("strings", "orders")], weight)
     moments = module.configure_optimizers().state_dict()["state"]

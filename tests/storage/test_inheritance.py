@@ -21,7 +21,7 @@ def started_from(source, system=ATOM):
 
 def inherited(source, system=ATOM, settings=SHORT):
     run = run_of(started_from(source, system), folder="unused", **settings)
-    return run.module.problem.inherited_warnings
+    return run.module.simulation.provenance.inherited_warnings
 
 
 def test_a_start_from_an_unfinished_run_gives_a_warning_that_lasts():

@@ -27,6 +27,7 @@ from support.systems import CHEAP, CHEAP_PAPER, CHEAP_SAMPLED, ring
 from lightning_oqs import InputError, Observable, Result, TimeStep
 from lightning_oqs.cli.main import main
 from lightning_oqs.errors import LimitReached
+from lightning_oqs.physics.generator.blocks import Generator
 from lightning_oqs.storage import folder, journal
 
 TIME = {"end": 0.3, "step": 0.05}
@@ -247,11 +248,23 @@ def test_a_tolerance_that_a_finished_run_misses_is_sought_with_the_new_settings(
     assert TimeStep.load_from_checkpoint("run").config.solver.iterations is None
 
 
+@pytest.mark.parametrize("resume", ["last", "run", "file"])
+def test_a_resumed_run_reads_its_checkpoint_once_and_builds_its_equation_once(resume, monkeypatch):
+    solve(ring(), time={**TIME, "end": 0.05}, **CHEAP_SAMPLED)
+    calls, load, build = [], torch.load, Generator.__init__
+    monkeypatch.setattr(torch, "load", lambda *a, **k: calls.append("read") or load(*a, **k))
+    monkeypatch.setattr(Generator, "__init__", lambda *a: calls.append("build") or build(*a))
+    source = folder.RunFolder("run").steps()[-1] if resume == "file" else resume
+    result = solve(ring(), resume=source, time={**TIME, "end": 0.1}, **CHEAP_SAMPLED)
+    assert (calls, result.times[-1]) == (["read", "build"], 0.1)
+
+
 def test_a_run_in_several_parts_remembers_its_least_settings():
     atom = ring(1, hamiltonian=[])
     solve(atom, time={**TIME, "end": 0.05}, accuracy=0.1, companion=False, **CHEAP)
     result = solve(atom, resume="last", time={**TIME, "end": 0.1}, accuracy=4, **CHEAP)
     assert (result.summary["accuracy"], result.summary["companion"]) == (0.1, False)
-    problem = TimeStep.load_from_checkpoint("run").problem
-    assert (problem.config.accuracy, problem.config.companion) == (4, True)
-    assert (problem.least_accuracy, problem.had_companion) == (0.1, False)
+    module = TimeStep.load_from_checkpoint("run")
+    assert (module.config.accuracy, module.config.companion) == (4, True)
+    provenance = module.simulation.provenance
+    assert (provenance.least_accuracy, provenance.had_companion) == (0.1, False)

@@ -7,12 +7,16 @@ import torch
 
 from lightning_oqs import Config
 from lightning_oqs.problem import Problem
+from lightning_oqs.solvers.registry import solver_class
 
 
-def problem_of(system, scramble=0.0, **settings):
-    problem = Problem(Config(system=system, **{"time": {"end": 1}, **settings}), seed=0)
+def problem_of(system, scramble=0.0, method=None, stored=None, **settings):
+    span = {} if settings.get("task") == "steady_state" else {"time": {"end": 1}}
+    config = Config(system=system, **span | settings)
+    method = method or solver_class(config.solver.method, on_table=config.on_table, may_import=True)
+    problem = Problem.of(config, method, 0, stored)
     with torch.no_grad():
-        for parameter in problem.state.parameters():
+        for parameter in problem.state.parameters() if scramble else ():
             parameter += scramble * torch.randn_like(parameter)
     return problem
 

@@ -27,9 +27,9 @@ CASES = [
 class Plain(TimeStep):
     """SOAP would hide the size of a gradient, and magnify rounding."""
 
-    def _adopt(self, problem, method, progress):
-        super()._adopt(problem, method, progress)
-        self._optimizer = torch.optim.SGD(self.state.parameters())
+    def _adopt(self, simulation):
+        super()._adopt(simulation)
+        self.integrator.optimizer = torch.optim.SGD(self.state.parameters())
 
 
 class Gradients(Callback):

@@ -78,7 +78,7 @@ class SampledSolver(RegressionSolver):
     scales_lr = repeats_failed_fits = True
     # The bonds at a spin are never all at their extreme eigenvalues at once, and the rule is less
     # stable for a decay than for an oscillation.
-    term_factors = TermFactors(fields=1.0, couplings=2 / 3, jumps=1.4)
+    pace = TermFactors(fields=1.0, couplings=2 / 3, jumps=1.4)
     stable_angle = 1.4  # The rule is stable up to 1.5, and a step may be stretched by a tenth.
 
     def __init__(
@@ -114,7 +114,7 @@ class SampledSolver(RegressionSolver):
         rule = TimeRule(step.previous / step.length, RULES.shift if damps else 0.0)
         sigma, extrapolation = rule.middle, 0.0 if damps else RULES.extrapolation
         middle = step.start + sigma * step.length
-        phase = step.length * self.generator.fastest_frequency(middle, self.term_factors)
+        phase = step.length * self.generator.fastest_frequency(middle, self.pace)
         self._eta = min(self._planned.symmetrising * phase, 1.0)
 
         # The predictor (D34).
@@ -161,7 +161,7 @@ class SampledSolver(RegressionSolver):
         return Report(*ranks.mean(torch.stack([loss, *distances.mean(1)])).tolist())
 
     def _damps(self) -> bool:
-        jumps = self.term_factors._replace(fields=0, couplings=0)
+        jumps = self.pace._replace(fields=0, couplings=0)
         decay = self.step.length * self.generator.fastest_frequency(self.step.start, jumps)
         return self._planned.may_damp and decay < RULES.most_decay_for_shift
 

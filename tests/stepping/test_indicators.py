@@ -9,7 +9,8 @@ from support.systems import ring
 from lightning_oqs.measuring.measurements import Estimates, Measurements
 from lightning_oqs.stepping.errors.beyond_window import beyond_window
 from lightning_oqs.stepping.errors.drifts import Drifts
-from lightning_oqs.stepping.errors.symptoms import Symptoms, negativity
+from lightning_oqs.stepping.errors.gaps import Gaps
+from lightning_oqs.stepping.errors.indicators import ErrorIndicators, negativity
 
 
 def test_the_negativity_is_that_of_the_worst_bond_beyond_its_noise():
@@ -25,19 +26,19 @@ def test_the_negativity_is_that_of_the_worst_bond_beyond_its_noise():
 
 
 def test_an_unphysical_pair_raises_all_errors_and_a_drift_its_own():
-    assert Symptoms(negativity=0.5).least_errors(np.ones(4)) == pytest.approx([0.5] * 4)
-    symptoms = Symptoms()
-    symptoms.add_step(np.array([0, -0.1, 0]))
-    assert symptoms.least_errors(np.ones(4)) == pytest.approx([0, 0.1, 0, 0])
+    assert ErrorIndicators(negativity=0.5).least_errors(np.ones(4)) == pytest.approx([0.5] * 4)
+    indicators = ErrorIndicators()
+    indicators.add_step(np.array([0, -0.1, 0]), decay=0, relaxation=np.zeros(3))
+    assert indicators.least_errors(np.ones(4)) == pytest.approx([0, 0.1, 0, 0])
 
 
 def test_many_well_fitted_steps_raise_no_error_but_a_few_unfitted_ones_do():
     def error_after(steps, misfit, change, decay=0.0):
-        symptoms = Symptoms()
+        indicators = ErrorIndicators()
         for _ in range(steps):
-            symptoms.add_step(np.zeros(3), decay)
-            symptoms.add_misfit(misfit, change)
-        return symptoms.errors_of_misfit(np.ones(1))[0]
+            indicators.add_step(np.zeros(3), decay, np.zeros(3))
+            indicators.add_misfit(misfit, change)
+        return indicators.errors_of_misfit(np.ones(1))[0]
 
     assert error_after(500, 0.001, 0.01) == error_after(100, 0.001, 0) == 0
     assert error_after(20, 0.04, 0.05) > 0.15
@@ -62,6 +63,15 @@ def test_a_curve_drifts_only_if_it_does_not_follow_its_velocity():
     assert np.max(drift_seen, axis=0)[[0, 2, 3]].max() < 0.01
 
 
+def test_a_gap_counts_for_its_family_and_for_later_but_not_within_the_noise():
+    gaps, families, none = np.array([0.4, 0, 0, 0, 0]), list("aaaab"), np.zeros(5)
+    zero, memory = Estimates(none, none), Gaps()
+    found = memory.add(Estimates(gaps, none), zero, True, families, kept=1)
+    assert found == pytest.approx([0.4, 0.2, 0.2, 0.2, 0])
+    assert memory.add(zero, zero, True, families, kept=0.5) == pytest.approx(found / 2)
+    assert not Gaps().add(Estimates(gaps, none + 0.4), zero, False, families, kept=1).any()
+
+
 def test_observables_know_whether_their_pairs_lie_beyond_the_window():
     asked = [
         {"name": "c", "correlation": "ZZ"},
@@ -74,7 +84,7 @@ def test_observables_know_whether_their_pairs_lie_beyond_the_window():
     def found(window):
         problem = problem_of(ring(14), observables=asked, network={"window": window})
         measurements = Measurements(problem)
-        flags = beyond_window(problem, measurements.quantities).sum(0)
+        flags = beyond_window(problem.plan.window.unseen, measurements.quantities).sum(0)
         return dict(zip(measurements.names, flags.tolist(), strict=True))
 
     expected = {
