@@ -1,8 +1,10 @@
-/* The one-layer lattice transformer on the CPU: its conditionals, their gradient, and those of
- * neighbouring outcomes. lattice.py holds the same network in torch, and tests this one.
+/* The one-layer lattice transformer on the CPU. It computes the conditionals, their gradient, and
+ * the variants: the conditionals after some earlier outcomes have changed, which are the factors in
+ * Eq. (D4) of docs/derivation.md. networks/lattice.py has the same network in torch, and the tests
+ * compare the two.
  *
- * A tile is one token of LANES samples, and never leaves the cache. setup.py compiles this file
- * once for each kind of vector unit, under the name MODULE. */
+ * The work is cut into tiles. A tile is one token of LANES samples, and its activations stay in the
+ * cache. setup.py compiles this file once for each vector instruction set, under the name MODULE. */
 #include <Python.h>
 #include <math.h>
 #include <stdint.h>
@@ -29,8 +31,10 @@ typedef struct {
 } Net;
 
 /* One thread's memory. Block b keeps its input and its hidden units side by side in `stream`.
- * A `row` of `table` holds a key's weight times its values, then the weight for each head.
- * `rounded` is NULL, or holds for each block the matrices that `Mixer` names. */
+ * `table` has a row of length `row` for each key, that is, each lattice offset and outcome. The row
+ * holds the attention weight times the values, and then the attention weight of each head.
+ * `rounded` is NULL, or holds each block's four `Mixer` matrices as 16-bit integers.
+ * A name that begins with d is the gradient of the loss with respect to the array of that name. */
 typedef struct {
     int row;
     float *table, *dtable, *rows, *onehot, *sums, *moved, *stream, *gates, *dstream, *dgates;
@@ -40,7 +44,7 @@ typedef struct {
     void *memory;
 } Work;
 
-/* A block's gate and value matrices as one, its output matrix, and their transposes. */
+/* The matrices of a block: gate and value stacked (IN), the output (OUT), and their transposes. */
 typedef enum { IN, OUT, IN_BACK, OUT_BACK, MIXERS } Mixer;
 
 typedef struct {
@@ -61,7 +65,7 @@ INLINE void round_mixer(const Net *net, Work *work, int block, Mixer which) {
     round_matrix(a.rows, a.inner, a.at, a.down, a.across, to);
 }
 
-/* c = bias or start, plus one of a block's matrices times b. */
+/* c = A b + (bias, or else start), where A is one of a block's matrices. */
 INLINE void mix(const Net *net, Work *work, int block, Mixer which, const float *b,
                 const float *bias, const float *start, float *c) {
     Matrix a = mixer(net, block, which);
@@ -70,7 +74,7 @@ INLINE void mix(const Net *net, Work *work, int block, Mixer which, const float 
                        work->scratch);
 }
 
-/* Adds to the gradient of a matrix, from those of its results `a` and from its inputs b. */
+/* c += a b^T: the gradient of a matrix, from the gradient a of its outputs and from its inputs b. */
 INLINE void learn(Work *work, int rows, int columns, const float *a, const float *b, float *c) {
     if (work->rounded) correlate_rounded(rows, columns, a, b, c, work->scratch);
     else correlate(rows, columns, a, b, c);
@@ -105,7 +109,7 @@ static void prepare(const Net *net, Work *work, int backwards) {
     }
 }
 
-/* From the gradient of the table to those of the scores and the values. */
+/* Backpropagates the gradient of the table to the scores and the values. */
 static void unfold(const Net *net, const Work *work, const Weights *grad) {
     int d = net->width, per_head = d / net->heads;
     EACH(key, net->keys) EACH(h, net->heads) {
@@ -125,7 +129,8 @@ INLINE float opening(float gate) { /* hardswish(gate) = gate * opening(gate) */
     return x > 1 ? 1 : x;
 }
 
-/* For each sample, the factor on the hidden units of the block whose input is x. */
+/* For each sample, factor = 1 / (1 + damping * mean(x^2)), where x is a block's input. It
+ * multiplies the block's hidden units. */
 INLINE void damp(const Net *net, const float *x, float *factor) {
     vec sum[2][3] = {0};
     EACH(c, net->width / 2) EACH(j, 2) EACH(v, 3) sum[j][v] += AT(x, 2 * c + j)[v] * AT(x, 2 * c + j)[v];
@@ -136,7 +141,8 @@ INLINE size_t site_offset(const Net *net, int layer, int token) {
     return ((size_t)layer * net->kinds + net->kind[token]) * net->width;
 }
 
-/* Attention sums of a token for `count` samples. Returns how many table rows it reads. */
+/* Adds up the table's rows over a token's window, into work->sums, for `count` samples. Returns the
+ * number of rows that it reads, which is four for each spin in the window. */
 static int attend(const Net *net, Work *work, const uint8_t *samples, int count, int token) {
     int used = 0, row = work->row;
     const int64_t *seen = net->seen + token * net->window, *slots = net->slots + token * net->window;
@@ -151,7 +157,8 @@ static int attend(const Net *net, Work *work, const uint8_t *samples, int count,
     return 4 * used;
 }
 
-/* From the last block to the four probabilities, in work->p. */
+/* Maps the last block to four outputs u, and these to the probabilities work->p, which are
+ * proportional to (u + sqrt(u^2 + softness))^2. */
 INLINE void read_out(const Net *net, Work *work, const float *x, int token) {
     vec sum[4][3];
     float u[4][LANES], softness = net->softness;
@@ -170,7 +177,8 @@ INLINE void read_out(const Net *net, Work *work, const float *x, int token) {
     }
 }
 
-/* From attention sums to work->p. Unless it must `keep` them, blocks reuse the same memory. */
+/* Computes work->p from the attention sums. With `keep`, each block's activations are stored for the
+ * backward pass. Otherwise all blocks reuse the same memory. */
 static void feed_forward(const Net *net, Work *work, const float *sums, int token, int keep) {
     int d = net->width, per_head = d / net->heads, span = d * LANES;
     float *restrict x = work->stream, *restrict gates = work->gates, factor[LANES];
@@ -204,15 +212,16 @@ static void forward_tile(const Net *net, Work *work, const uint8_t *samples, int
     EACH(i, 4) memcpy(out + i * stride, work->p[i], count * sizeof(float));
 }
 
-/* What to differentiate: either `dp[token - first][outcome][sample]` is the slope of a loss, or the
- * loss is that of `LatticeTransformer.clipped_loss`, with `targets` and `limits` as
- * [sample][token][outcome]. Thread t then adds its part of the loss to values[t]. */
+/* The loss to differentiate. Either `dp[token - first][outcome][sample]` is its gradient with respect
+ * to the conditionals, or it is `LatticeTransformer.clipped_loss`, with `targets` and `limits` as
+ * [sample][token][outcome]. In the second case, thread t adds its part of the loss to values[t]. */
 typedef struct {
     const float *dp, *targets, *limits;
     float *values;
 } Loss;
 
-/* du = the slope of the loss by work->p. `at` is the place of the tile's first target. */
+/* du = u / q, for the conditionals q in work->p and their clipped residuals u of (D39).
+ * Backpropagating it gives the gradient (D40). `at` is the index of the tile's first target. */
 INLINE void clipped_loss(const Net *net, const Work *work, const Loss *loss, int64_t at, int count,
                          float *du) {
     float squares = 0;
@@ -225,7 +234,7 @@ INLINE void clipped_loss(const Net *net, const Work *work, const Loss *loss, int
     loss->values[omp_get_thread_num()] += squares / 2;
 }
 
-/* Makes its own forward pass, which is cheaper than keeping activations in memory. */
+/* Repeats the forward pass, which is cheaper than keeping all activations in memory. */
 static void backward_tile(const Net *net, Work *work, const uint8_t *samples, int count, int token,
                           const Loss *loss, int64_t at, int64_t stride, const Weights *grad) {
     int d = net->width, per_head = d / net->heads, span = d * LANES, row = work->row;
@@ -282,7 +291,8 @@ static void backward_tile(const Net *net, Work *work, const uint8_t *samples, in
     }
 }
 
-/* Each variant changes a few outcomes that the token sees, and so a few terms of its sums. */
+/* A variant changes a few outcomes in the token's window. So only a few terms of the attention sums
+ * are replaced, before the feed-forward blocks are evaluated again. */
 static void variants_tile(const Net *net, Work *work, const uint8_t *samples, int count, int token,
                           int64_t first, int64_t last, const int64_t *changes, int most,
                           float *out, int64_t stride) {
@@ -314,7 +324,7 @@ static void variants_tile(const Net *net, Work *work, const uint8_t *samples, in
 #define TILES(batch) (((batch) + LANES - 1) / LANES)
 #define COUNT(batch, at) ((batch) - (at) < LANES ? (int)((batch) - (at)) : LANES)
 
-/* out[token - first][outcome][sample] */
+/* Writes the conditionals to out[token - first][outcome][sample]. */
 void oqs_forward(const Net *net, const uint8_t *samples, int64_t batch, int threads, int first,
                  int tokens, float *out) {
 #pragma omp parallel num_threads(threads)
@@ -331,7 +341,7 @@ void oqs_forward(const Net *net, const uint8_t *samples, int64_t batch, int thre
     }
 }
 
-/* Thread t fills grads[t]. The split is fixed, so the sum is the same in every run. */
+/* Thread t fills grads[t]. The tiles are divided statically, so their sum is reproducible. */
 void oqs_backward(const Net *net, const uint8_t *samples, int64_t batch, int threads, int first,
                   int tokens, const Loss *loss, const Weights *grads) {
 #pragma omp parallel num_threads(threads)
@@ -350,7 +360,8 @@ void oqs_backward(const Net *net, const uint8_t *samples, int64_t batch, int thr
     }
 }
 
-/* out[variant][shift][sample]: the probability of the token's own outcome XOR shift. */
+/* Writes to out[variant][shift][sample] the probability of the token's drawn outcome XOR shift.
+ * The variants of token k are those from starts[k] up to starts[k + 1]. */
 void oqs_variants(const Net *net, const uint8_t *samples, int64_t batch, int threads,
                   const int64_t *starts, const int64_t *changes, int most, float *out) {
 #pragma omp parallel num_threads(threads)

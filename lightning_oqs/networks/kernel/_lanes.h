@@ -1,7 +1,7 @@
 /* Small matrix products on activations stored as [channel][LANES], with one sample per lane. */
 #include <string.h>
 
-/* ROWS by three vectors of sums fill three quarters of the processor's registers. */
+/* The ROWS * 3 vectors that accumulate a product fill three quarters of the vector registers. */
 #ifdef __AVX512F__
 #define VECTOR 16
 #define ROWS 8
@@ -44,7 +44,7 @@ INLINE void apply(int rows, int inner, const float *a, int down, int across, con
     }
 }
 
-/* Transposes a square of one vector's side. Each perfect shuffle swaps one bit of the indices. */
+/* Transposes a VECTOR by VECTOR block. Each perfect shuffle rotates the bits of an index by one. */
 INLINE void turn(const float *restrict from, float *restrict to) {
     enum { AREA = VECTOR * VECTOR };
     float square[AREA], shuffled[AREA];
@@ -82,7 +82,7 @@ INLINE void correlate_columns(int rows, const int vecs, int count, const float *
 }
 
 /* c[m][k] += sum over lanes of a[m][lane] b[k][lane]. `rows` is a multiple of 4 and `columns`
- * of 8. Up to 8 channels past the end of b are read, and not used. */
+ * of 8. Up to 8 channels past the end of b are read, but not used. */
 static void correlate(int rows, int columns, const float *a, const float *b, float *c) {
     for (int k = 0; k < columns; k += LANES, b += LANES * LANES) {
         int count = columns - k;

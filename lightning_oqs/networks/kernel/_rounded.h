@@ -1,16 +1,16 @@
 /* The products of _lanes.h with both factors rounded to 16-bit integers, which AVX2 and
- * AVX-512 VNNI multiply up to twice as fast. A product is then right to about 2e-4 of its size.
+ * AVX-512 VNNI multiply up to twice as fast. The relative error of a product is about 2e-4.
  *
- * Two neighbours along the summed axis share 32 bits, so a matrix of `inner` columns has
- * `inner / 2` pairs in a row. */
+ * Two adjacent entries along the summed axis share 32 bits, so a matrix of `inner` columns has
+ * `inner / 2` pairs in a row. An integer times `unit` is the number that it stands for. */
 
 typedef struct {
     int32_t *pairs;
     float unit;
 } Rounded;
 
-/* Activations reach this, and the sizes in a row of weights add up to at most ROW_LIMIT. So no
- * sum overflows 31 bits. */
+/* Activations are scaled to at most LIMIT in absolute value, and the absolute values in a row of
+ * weights add up to at most ROW_LIMIT. So no sum overflows 31 bits. */
 #define LIMIT 8191.0f
 #define ROW_LIMIT 250000.0f
 #define TINY 1e-30f
@@ -31,7 +31,7 @@ static void round_matrix(int rows, int inner, const float *a, int down, int acro
     float scale = 1 / unit;
     half *halves = (half *)to->pairs;
     EACH(m, rows) EACH(k, inner) halves[m * inner + k] = rintf(a[m * down + k * across] * scale);
-    to->unit = unit + poison; /* A weight that is not finite must show in the result. */
+    to->unit = unit + poison; /* `poison` is NaN if a weight is not finite, and else 0. */
 }
 
 #ifdef __AVX2__
@@ -41,7 +41,7 @@ typedef int32_t ivec __attribute__((vector_size(4 * VECTOR), may_alias));
 typedef uint32_t uvec __attribute__((vector_size(4 * VECTOR)));
 typedef int16_t svec __attribute__((vector_size(2 * VECTOR), may_alias));
 
-/* ADD_PAIRS is written out because, with intrinsics, GCC copies or spills every sum. */
+/* ADD_PAIRS is written in assembly because, with intrinsics, GCC copies or spills every sum. */
 #ifdef __AVX512F__
 #define VNNI __attribute__((target("avx512vnni")))
 #define CAN_ROUND __builtin_cpu_supports("avx512vnni")
