@@ -1,4 +1,4 @@
-"""Probabilities of neighbouring outcomes, with each distinct conditional computed once."""
+"""The ratios p(b) / p(a) for the neighbours b of a sample a: Eq. (D4) of docs/derivation.md."""
 
 from collections.abc import Sequence
 
@@ -7,35 +7,43 @@ from torch import Tensor, nn
 from lightning_oqs.networks.base import FastNeighbours
 from lightning_oqs.networks.sparse import attach
 
-# A change of outcomes, a_k ↦ a_k XOR shift, as (k, shift) sorted by k.
+# The step from a sample to a neighbour: aₖ ↦ aₖ XOR shift for each (k, shift), sorted by k.
 Move = tuple[tuple[int, int], ...]
 
 
 class Neighbours(nn.Module):
-    """A plan for p(b) / p(a) over a fixed list of moves a ↦ b.
+    """Evaluates the factors of (D4) for a fixed list of moves a ↦ b, each distinct one only once.
 
-    A move only reaches the tokens that it changes or that see a change. A *variant* is a token
-    together with the changes it sees. Moves that look the same from a token share one variant,
-    and a variant gives all four outcomes of its token at once.
+    A move *reaches* the tokens that it changes and those that see a change. The factors of all
+    other tokens are 1. A *variant* is a token together with the changes that it sees. Moves that
+    look the same from a token share one variant, and one evaluation of a variant gives the
+    probabilities of all four outcomes of its token.
+
+    Args:
+        seen: `[n, window]`, the spins in each token's attention window, padded with n.
+        moves: The moves.
 
     Attributes:
         windows: For each token, the place in its window of each spin that it sees.
         reached: For each move, the tokens that it reaches, in order.
-        factors: For each of those, the row of the logarithms that holds its part of p(b) / p(a).
+        factors: For each move and each of those tokens, the row of `forward`'s logarithms that
+            holds the token's factor in (D4).
+        tokens: `[variants]`, the token of each variant.
+        changes: `[variants, ·, 2]`, its changes as (place in the window, shift), padded with zeros.
+        unchanged: `[n]`, the variant of each token that has no change, and so holds qₖ.
     """
 
     tokens: Tensor
     changes: Tensor
     unchanged: Tensor
 
-    def __init__(self, seen: list[list[int]], moves: Sequence[Move]) -> None:
+    def __init__(self, seen: Tensor, moves: Sequence[Move]) -> None:
         super().__init__()
-        self.windows = windows_of(seen)
-        watchers = [[k for k, row in enumerate(self.windows) if j in row] for j in range(len(seen))]
-        reached = [sorted({k for j, _ in move for k in (j, *watchers[j])}) for move in moves]
-        variants = {
-            self._variant(k, move) for move, ks in zip(moves, reached, strict=True) for k in ks
-        }
+        self.windows = windows_of(seen.tolist())
+        seen_by = [[k for k, row in enumerate(self.windows) if j in row] for j in range(len(seen))]
+        self.reached = [sorted({k for j, _ in move for k in (j, *seen_by[j])}) for move in moves]
+        reaches = list(zip(moves, self.reached, strict=True))
+        variants = {self._variant(k, move) for move, tokens in reaches for k in tokens}
         ordered = sorted(variants | {(k, ()) for k in range(len(seen))})
         self._numbers = {variant: number for number, variant in enumerate(ordered)}
         most = max(1, *(len(changes) for _, changes in ordered))
@@ -43,12 +51,11 @@ class Neighbours(nn.Module):
             self,
             tokens=[k for k, _ in ordered],
             changes=[changes + ((0, 0),) * (most - len(changes)) for _, changes in ordered],
-            unchanged=[self.number(k, ()) for k, _ in ordered],
+            unchanged=[self.number(k, ()) for k in range(len(seen))],
         )
-        self.reached = reached
         self.factors = [
             [4 * self.number(k, move) + dict(move).get(k, 0) for k in tokens]
-            for move, tokens in zip(moves, reached, strict=True)
+            for move, tokens in reaches
         ]
 
     def number(self, token: int, move: Move) -> int:
@@ -60,11 +67,17 @@ class Neighbours(nn.Module):
         return [self.number(token, ((spin, shift),) if shift else ()) for shift in range(4)]
 
     def forward(self, network: FastNeighbours, samples: Tensor) -> tuple[Tensor, Tensor]:
-        """Conditionals `[variants, 4, batch]`, and as rows their logarithms over the sample's."""
-        conditionals = network.variants(samples, self.tokens, self.changes)
-        logs = conditionals.log()
-        logs -= logs[:, :1].index_select(0, self.unchanged)
-        return conditionals, logs.flatten(0, 1)
+        """Evaluate every variant on the samples.
+
+        Returns:
+            The conditionals of the variants, `[variants, 4, batch]`, where entry s belongs to the
+            token's drawn outcome XOR s. Then the logarithms of the factors of (D4), as
+            `[4 · variants, batch]`: ln of those conditionals over the sample's own qₖ(aₖ).
+        """
+        variants = network.variants(samples, self.tokens, self.changes)
+        logs = variants.log()
+        logs -= logs[:, :1].index_select(0, self.unchanged[self.tokens])
+        return variants, logs.flatten(0, 1)
 
     def _variant(self, token: int, move: Move) -> tuple[int, Move]:
         window = self.windows[token]

@@ -1,4 +1,4 @@
-"""Sparse sums of the rows of a matrix."""
+"""Sparse sums of the rows of a matrix, and the constant index arrays that they need."""
 
 import itertools
 from collections.abc import Sequence
@@ -8,7 +8,11 @@ from torch import Tensor, nn
 
 
 class SparseSum(nn.Module):
-    """result[i] = Σ weight · rows[j] over the j in `members[i]`, on any device."""
+    """The product of a fixed sparse matrix with a dense one, on any device.
+
+    result[i] = Σ weight · rows[j], over the j in `members[i]`. The weights are 1, unless `forward`
+    is given one for each member, in the order of `members`.
+    """
 
     index: Tensor
     starts: Tensor
@@ -30,9 +34,12 @@ def attach(module: nn.Module, dtype: torch.dtype = torch.long, **arrays: object)
         module.register_buffer(name, torch.as_tensor(array, dtype=dtype), persistent=False)
 
 
-def members_of(owners: Sequence[int], count: int) -> list[list[int]]:
-    """For each of `count` owners, the places at which it stands in `owners`."""
+def members_of(groups: Sequence[int], count: int) -> list[list[int]]:
+    """For each of `count` groups, the j with `groups[j]` equal to its number.
+
+    A `SparseSum` with these members adds each row j to the result `groups[j]`.
+    """
     members: list[list[int]] = [[] for _ in range(count)]
-    for number, owner in enumerate(owners):
-        members[owner].append(number)
+    for row, group in enumerate(groups):
+        members[group].append(row)
     return members

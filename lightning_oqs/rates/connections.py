@@ -1,4 +1,7 @@
-"""The rows of L at a batch of samples: their neighbours b and the entries L[a, b]."""
+"""The rows of L at a batch of samples a: their neighbours b, and the entries L[a, b].
+
+These are the coefficients in Eq. (D3) of docs/derivation.md.
+"""
 
 import itertools
 
@@ -12,18 +15,31 @@ from lightning_oqs.physics.generator.blocks import Blocks, Generator, Support
 
 
 def by_shift(block: np.ndarray) -> np.ndarray:
-    """`[s, a]`: block[a, a XOR s]."""
+    """`[s, a]`: block[a, a XOR s], so that a row holds the entries of one move."""
     codes = np.arange(len(block))
     return block[codes, codes ^ codes[:, None]]
 
 
 class Connections(nn.Module):
-    """Every way in which L changes outcomes. Blocks that overlap share their common moves.
+    """Lists the moves a ↦ b that L makes, and looks up their coefficients for each sample.
+
+    An *entry* is the number L_S[a_S, b_S] for one support S and one move. Blocks that overlap can
+    make the same move, and L[a, b] is then the sum of their entries. A move of several spins is
+    left out if its entries vanish in every term, unless a frame can rotate the blocks.
+
+    Args:
+        generator: L.
+        supports: If given, only the terms on these supports are included.
 
     Attributes:
         moves: The distinct moves. The empty one, the diagonal of L, is not among them.
-        sources: For each move, the entries that add up to its coefficient, with their supports.
-        masks: `[moves, n]`, what each move XORs onto a sample.
+        entries_of: For each move, and for the empty one, the numbers of its entries.
+        last_spins: For each entry, the last spin of its support.
+        masks: `[1 + moves, n]`, what each move XORs onto a sample, after zeros for b = a.
+        values: All loaded blocks, arranged by `by_shift`, in one vector.
+        support_of: For each entry, the number of its support.
+        offsets: For each entry, where its values begin in `values`. They are indexed by a_S.
+        digits: The powers of 4 that turn the outcomes a_S into that index.
     """
 
     masks: Tensor
@@ -32,50 +48,42 @@ class Connections(nn.Module):
     digits: Tensor
     values: Tensor
 
-    def __init__(self, generator: Generator, supports: list[Support]) -> None:
+    def __init__(self, generator: Generator, supports: list[Support] | None) -> None:
         super().__init__()
-        self._supports = supports
-        members: dict[Move, list[int]] = {}
-        entries: list[tuple[int, int]] = []
-        self.diagonal_entries = []
-        offset = 0
+        self._supports = supports = generator.supports if supports is None else supports
+        self.entries_of: dict[Move, list[int]] = {(): []}
+        support_of: list[int] = []
+        offsets, start = [], 0
         for number, support in enumerate(supports):
             blocks = [part[support] for part in generator.parts if support in part]
             sizes = [np.abs(by_shift(block)).max(1) for block in blocks]
             used = np.any([size > 1e-12 * size.max() for size in sizes], 0)
             for code, shifts in enumerate(itertools.product(range(4), repeat=len(support))):
                 move = tuple((k, shift) for k, shift in zip(support, shifts, strict=True) if shift)
-                if not move:
-                    self.diagonal_entries.append(len(entries))
-                elif used[code] or len(move) == 1 or generator.frame:
-                    members.setdefault(move, []).append(len(entries))
-                else:
-                    continue
-                entries.append((number, offset + code * len(used)))
-            offset += len(used) ** 2
-        self.moves = list(members)
-        self.sources = [
-            [(entry, supports[entries[entry][0]]) for entry in own] for own in members.values()
-        ]
-        self._sum_entries = SparseSum(list(members.values()))
+                if used[code] or len(move) <= 1 or generator.frame:
+                    self.entries_of.setdefault(move, []).append(len(offsets))
+                    support_of.append(number)
+                    offsets.append(start + code * len(used))
+            start += len(used) ** 2
+        self.moves = [move for move in self.entries_of if move]
+        self.last_spins = [supports[number][-1] for number in support_of]
+        self._sum_entries = SparseSum(list(self.entries_of.values()))
         self._codes = SparseSum(supports)
-        masks = np.zeros((len(members), generator.size))
-        for mask, move in zip(masks, self.moves, strict=True):
+        masks = np.zeros((len(self.entries_of), generator.size))
+        for mask, move in zip(masks, self.entries_of, strict=True):
             mask[[k for k, _ in move]] = [shift for _, shift in move]
-        attach(self, torch.uint8, masks=masks)
-        attach(
-            self, support_of=[number for number, _ in entries], offsets=[at for _, at in entries]
-        )
         digits = [4.0**k for support in supports for k in reversed(range(len(support)))]
+        attach(self, support_of=support_of, offsets=offsets)
+        attach(self, torch.uint8, masks=masks)
         attach(self, torch.float32, digits=digits, values=[])
 
     def load(self, blocks: Blocks) -> None:
-        """Take the blocks of L at some time."""
+        """Use these blocks of L in the calls that follow."""
         flat = np.concatenate([np.zeros(0), *(by_shift(blocks[s]).ravel() for s in self._supports)])
         self.values = torch.as_tensor(flat, dtype=torch.float32, device=self.masks.device)
 
     def forward(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        """L[a, b] as `[moves, batch]`, and the entries `[·, batch]` that hold each diagonal."""
+        """L[a, b] as `[1 + moves, batch]`, with L[a, a] first. Then the `[entries, batch]`."""
         codes = self._codes(samples.T.float().contiguous(), self.digits).long()
         entries = self.values[codes.index_select(0, self.support_of) + self.offsets[:, None]]
         return self._sum_entries(entries), entries

@@ -1,11 +1,16 @@
-"""Turns arrays that are ordered by the change of an outcome into arrays ordered by the outcome."""
+"""Converts between the two ways in which an axis of length 4 can list the outcomes of a spin.
+
+An axis is *by outcome* if its entry x belongs to the outcome x. It is *by shift* if its entry s
+belongs to the outcome a XOR s, where a is the outcome that was drawn. The network evaluates
+neighbours by shift, so that one list of changes serves all samples. The blocks of L are by outcome.
+"""
 
 import torch
 from torch import Tensor
 
 
 def by_outcome(by_shift: Tensor, outcomes: Tensor) -> Tensor:
-    """`[·, 4, batch]` with entry x for the outcome x, from entry s for the drawn outcome XOR s."""
+    """Reorder `[·, 4, batch]` from by shift to by outcome, for the drawn `outcomes[·, batch]`."""
     return by_shift.gather(-2, shifts_of(outcomes))
 
 
@@ -21,4 +26,5 @@ def shifts_of(outcomes: Tensor) -> Tensor:
 
 
 def one_hot(outcomes: Tensor) -> Tensor:
+    """`[·, x, batch]`: δ(x, a), for the drawn outcomes a."""
     return (shifts_of(outcomes) == 0).float()

@@ -3,14 +3,14 @@ import pytest
 import torch
 from support.dense import all_outcomes, dense_generator, problem_of
 from support.systems import ring
+from support.windows import windowed_state
 
-from lightning_oqs.networks import layout
 from lightning_oqs.rates.local_estimator import LocalEstimator
 from lightning_oqs.rates.long_range import cross_terms
-from lightning_oqs.rates.long_range.cross_terms import Budget
+from lightning_oqs.rates.long_range.cross_terms import PairSampling
 from lightning_oqs.rates.long_range.pair_estimator import PairEstimator
 
-EVERY_PAIR = Budget(pairs_per_token=1e9, strong=1e-12)
+EVERY_PAIR = PairSampling(pairs_per_token=1e9, strong=1e-12)
 
 
 def coupled(size, power=1, *more):
@@ -43,7 +43,7 @@ def loaded(kind, problem):
     ids=["all seen", "window", "three sites"],
 )
 def test_with_every_pair_it_equals_the_plain_estimator(system, monkeypatch):
-    monkeypatch.setattr(cross_terms, "BUDGET", EVERY_PAIR)
+    monkeypatch.setattr(cross_terms, "PAIR_SAMPLING", EVERY_PAIR)
     problem = problem_of(system, scramble=0.05, network={"width": 16})
     state, fast = problem.state, loaded(PairEstimator, problem)
     samples = state.sample(6, torch.Generator().manual_seed(0))
@@ -56,14 +56,12 @@ def test_with_every_pair_it_equals_the_plain_estimator(system, monkeypatch):
 
 @pytest.mark.parametrize("window", [5, 2])
 def test_the_mean_rate_of_each_conditional_is_that_of_the_dense_equation(window, monkeypatch):
-    monkeypatch.setattr(cross_terms, "BUDGET", EVERY_PAIR)
-    monkeypatch.setattr(layout, "WINDOW", layout.Window(sees_all_up_to=0))
-    near = np.abs(np.subtract.outer(range(6), range(6))) <= window
-    monkeypatch.setattr("lightning_oqs.window.AttentionWindow.near", lambda *_: near)
-    problem = problem_of(coupled(6), scramble=0.05, network={"width": 16})
-    table = problem.state.table().detach()
+    monkeypatch.setattr(cross_terms, "PAIR_SAMPLING", EVERY_PAIR)
+    problem, state = problem_of(coupled(6)), windowed_state(6, window)
+    table, estimator = state.table(), PairEstimator(problem.generator, state)
+    estimator.load(0.3, 1.0)
     change = dense_generator(problem, 0.3) @ table
-    found = loaded(PairEstimator, problem).of_tokens(problem.state, all_outcomes(6))
+    found = estimator.of_tokens(state, all_outcomes(6))
     for token in range(6):
         joint, flux = (x.view(4**token, 4, -1).sum(2) for x in (table, change))
         exact = flux / joint - flux.sum(1, keepdim=True) / joint.sum(1, keepdim=True)
@@ -77,14 +75,14 @@ def test_a_random_part_of_the_pairs_brings_no_bias(monkeypatch):
     sample = state.sample(1, torch.Generator().manual_seed(0))
     monkeypatch.setattr(PairEstimator, "_chunk", lambda *_: 1)
 
-    def estimates(budget, count):
-        monkeypatch.setattr(cross_terms, "BUDGET", budget)
+    def estimates(sampling, count):
+        monkeypatch.setattr(cross_terms, "PAIR_SAMPLING", sampling)
         return loaded(PairEstimator, problem)(state, sample.expand(count, -1))
 
     exact, noisy = (
         estimates(EVERY_PAIR, 1),
-        estimates(Budget(dominant=1, pairs_per_token=3, thorough=1), 400),
+        estimates(PairSampling(dominant=1, pairs_per_token=3, precise_factor=1), 400),
     )
-    without = estimates(Budget(dominant=1, pairs_per_token=0), 1)
+    without = estimates(PairSampling(dominant=1, pairs_per_token=0), 1)
     assert (noisy.mean() - exact).abs() < 0.05 * noisy.std()
     assert (noisy.mean() - exact).abs() < 0.1 * (without - exact).abs()

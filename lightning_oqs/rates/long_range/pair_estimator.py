@@ -1,11 +1,14 @@
 """The rates of a system in which most pairs of spins are coupled, from changes of single spins.
 
-Changing two outcomes changes each later conditional by about the product of what each change does
-alone. With that product, the sum over all pairs is a few products of matrices. What it leaves out
-is added by `CrossTerms`, without bias. The equations are those of `TokenEstimator`.
+The flux and the rate of a conditional are Eqs. (D7) to (D14) of docs/derivation.md, as for
+`TokenEstimator`. But the network is not evaluated for each change of two outcomes. Their effect on
+a later conditional is taken as the product of what each change does alone:
 
-In the comments and shapes, i is a spin whose outcome is changed to c, and x is an outcome of the
-token k.
+    qₖ(x; i→c, j→z) ≈ qₖ(x; i→c) qₖ(x; j→z) / qₖ(x).    (D23)
+
+The sum over all pairs is then a quadratic form with one matrix K for each sample, (D24) to (D26).
+`CrossTerms` corrects the product without bias, and `PassingPairs` has the pairs that begin at or
+pass a token.
 """
 
 import zlib
@@ -14,36 +17,43 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_oqs.networks.chunks import chunk_sizes
 from lightning_oqs.networks.distribution import Distribution
-from lightning_oqs.networks.kernel.bridge import LANES
 from lightning_oqs.networks.sparse import attach
 from lightning_oqs.physics.generator.blocks import Blocks, Generator
-from lightning_oqs.rates.local_estimator import LocalEstimator, SharedLocalEstimator
-from lightning_oqs.rates.long_range.cross_terms import Choice, CrossTerms
+from lightning_oqs.rates.local_estimator import (
+    SharedLocalEstimator,
+    fast_neighbours_of,
+    samples_per_chunk,
+)
+from lightning_oqs.rates.long_range.cross_terms import CrossTerms
 from lightning_oqs.rates.long_range.passing_pairs import PassingPairs
-from lightning_oqs.rates.long_range.single_changes import Changed, SingleChanges
-from lightning_oqs.rates.outcomes import by_outcome, one_hot
-
-# Of the least probability that the POVM allows. Only a fault of the network lies below it.
-_FLOOR = 0.5
-_LEAST_FLOOR = 1e-5
+from lightning_oqs.rates.long_range.single_changes import SingleChangeEvaluator, SingleChanges
+from lightning_oqs.rates.outcomes import by_outcome
 
 
-class PairEstimator(LocalEstimator):
-    """Drops no coupling. Terms on three or more spins are left to a `SharedLocalEstimator`."""
+class PairEstimator(SharedLocalEstimator):
+    """Includes every coupling, however weak. It gives ℓ(a) and `of_tokens`, but not `ratio`.
+
+    Conditionals are raised to half of the least probability that the POVM allows, and to at least
+    10⁻⁵. Only an error of the network can put one below that half.
+
+    Attributes:
+        rest: The supports of three or more spins, which are left to the base class. Their terms
+            enter the local rate ℓ(a), but not `of_tokens`.
+        site_blocks: `[n, 4, 4]`, the loaded Lₖ.
+        pair_blocks: `[i, j, 16, z, c]`, the loaded Lᵢⱼ[·, (c, z)], or zero unless i < j.
+    """
 
     site_blocks: Tensor
     pair_blocks: Tensor
 
     def __init__(self, generator: Generator, state: Distribution) -> None:
-        super().__init__(generator, supports=[])
-        floor = max(_FLOOR * generator.povm.least_probability, _LEAST_FLOOR)
-        self.singles = SingleChanges(SharedLocalEstimator.fast(state).seen, floor)
-        self.cross = CrossTerms(self.singles)
+        self.rest = [support for support in generator.supports if len(support) > 2]
+        super().__init__(generator, state, self.rest)
+        floor = max(generator.povm.least_probability / 2, 1e-5)
+        self.evaluator = SingleChangeEvaluator(fast_neighbours_of(state).seen, floor)
+        self.cross = CrossTerms(self.evaluator)
         self.passing = PassingPairs()
-        longer = [support for support in generator.supports if len(support) > 2]
-        self.rest = SharedLocalEstimator(generator, state, longer) if longer else None
         attach(self, torch.float32, site_blocks=[], pair_blocks=[])
 
     def use(self, blocks: Blocks) -> None:
@@ -54,80 +64,85 @@ class PairEstimator(LocalEstimator):
             if len(support) <= 2:
                 (sites, pairs)[len(support) - 1][support] = block
         self.site_blocks = torch.as_tensor(sites).to(self.site_blocks)
-        # [i, k, outcomes of i and k, outcome of k before, outcome of i before]
         tensor = torch.as_tensor(pairs).to(self.pair_blocks).unflatten(3, (4, 4))
         self.pair_blocks = tensor.mT.contiguous()
-        self.cross.weigh(self.pair_blocks)
-        if self.rest:
-            self.rest.use(blocks)
+        self.cross.set_probabilities(self.pair_blocks)
 
     @torch.no_grad()
     def forward(self, state: Distribution, samples: Tensor) -> Tensor:
-        totals, choices = [], self.cross.choices(_stream_of(samples), thorough=True)
+        """`[batch]`: the local rate ℓ(a), from (D26) and (D30)."""
+        network, rates = fast_neighbours_of(state), []
+        choices = self.cross.choices(_random_from(samples), precise=True)
         for part in samples.split(self._chunk(state)):
-            changed = self.singles(SharedLocalEstimator.fast(state), part)
-            matrix = self._matrix(changed)
-            cross = self.cross(state, changed, matrix, next(choices))
-            totals.append(self._total(changed, matrix) + cross.total)
-        return torch.cat(totals) + (self.rest(state, samples) if self.rest else 0)
+            singles = self.evaluator(network, part)
+            matrix = self._matrix(singles)
+            _, cross_rate = self.cross(network, singles, matrix, *next(choices))
+            rates.append(self._local_rate(singles, matrix) + cross_rate)
+        return torch.cat(rates) + (super().forward(state, samples) if self.rest else 0)
 
     @torch.no_grad()
     def of_tokens(self, state: Distribution, samples: Tensor, unbiased: bool = True) -> Tensor:
-        """See `TokenEstimator.of_tokens`."""
-        random = _stream_of(samples)
-        self.passing.prepare(state, self.pair_blocks, random, unbiased)
-        choices = self.cross.choices(random, thorough=not unbiased)
+        """`[batch, k, x]`: the rate rₖ(x) of each conditional. See `TokenEstimator.of_tokens`."""
+        random = _random_from(samples)
+        self.passing.regress(state, self.pair_blocks, random, unbiased)
+        choices = self.cross.choices(random, precise=not unbiased)
         parts = samples.split(self._chunk(state))
-        return torch.cat([self._of_chunk(state, part, next(choices), unbiased) for part in parts])
+        return torch.cat([self._rates(state, part, next(choices), unbiased) for part in parts])
 
     def _chunk(self, state: Distribution) -> int:
-        floats = 16 * state.size**2 + self.cross.floats
-        return max(1, chunk_sizes(state.device).floats // (4 * floats * LANES)) * LANES
+        """How many samples to take at once, with room for four of each of the largest arrays."""
+        return samples_per_chunk(state, 4 * (16 * state.size**2 + self.cross.floats))
 
-    def _of_chunk(
-        self, state: Distribution, samples: Tensor, choice: Choice, unbiased: bool
+    def _rates(
+        self, state: Distribution, samples: Tensor, choice: tuple[Tensor, Tensor], unbiased: bool
     ) -> Tensor:
-        changed = self.singles(SharedLocalEstimator.fast(state), samples)
-        own, matrix = changed.own, self._matrix(changed)
-        weighted = changed.conditionals * changed.before[:, :, None]
-        cross = self.cross(state, changed, matrix, choice)
-        site_rows = self.site_blocks.mT @ one_hot(changed.outcomes)
-        flux = self.passing(changed, weighted, site_rows, unbiased) + self.site_blocks @ own
-        flux += self._closing(changed, weighted) + by_outcome(cross.flux, changed.outcomes)
-        # [batch, (k, x), (i, c)]: what one change does to the probability of all up to x.
-        ratios = _batch_first(weighted.div_(own[:, :, None]).flatten(1, 2).transpose(0, 1))
-        past = (ratios @ matrix).mul_(ratios).sum(2)
-        flux += own * past.T.unflatten(0, (-1, 4))
-        rates = flux / own - flux.sum(1, keepdim=True)
-        if not unbiased:
-            drawn = rates.gather(1, changed.outcomes[:, None]).sum((0, 1))
-            rates += (self._total(changed, matrix) + cross.total - drawn) / state.size
+        """`of_tokens` for one chunk of samples, with the cross terms of the pairs in `choice`.
+
+        The flux is the sum of (D11), (D12), (D21), (D22), (D25) and (D29).
+        """
+        network = fast_neighbours_of(state)
+        singles = self.evaluator(network, samples)
+        conditionals, outcomes = singles.conditionals, singles.outcomes
+        matrix = self._matrix(singles)
+        weighted = singles.changed * singles.prefix_ratios[:, :, None]  # Wₖ(i→c) qₖ(x; i→c)
+        cross_flux, cross_rate = self.cross(network, singles, matrix, *choice)
+        flux = self.passing(singles, weighted, self.site_blocks, unbiased)  # (D21), (D22)
+        flux += self.site_blocks @ conditionals  # (D11)
+        flux += self._ending_flux(outcomes, weighted) + by_outcome(cross_flux, outcomes)
+        # V of (D24) as [batch, (k, x), (i, c)], and with it the double sum of (D25).
+        weighted /= conditionals[:, :, None]
+        marginal_ratios = _batch_first(weighted.flatten(1, 2).transpose(0, 1))
+        earlier = (marginal_ratios @ matrix).mul_(marginal_ratios).sum(2)
+        flux += conditionals * earlier.T.unflatten(0, (-1, 4))
+        rates = flux / conditionals - flux.sum(1, keepdim=True)  # (D8)
+        if not unbiased:  # Add the same number to all rates of a sample, so that (D15) holds.
+            of_drawn = rates.gather(1, outcomes[:, None]).sum((0, 1))
+            rates += (self._local_rate(singles, matrix) + cross_rate - of_drawn) / state.size
         return rates.permute(2, 0, 1)
 
-    def _matrix(self, changed: Changed) -> Tensor:
-        """`[batch, (i, c), (k, x)]`: L[a, b], times p(b)/p(a) over its two factors up to k."""
-        outcomes, size = changed.outcomes.T, len(changed.own)
+    def _matrix(self, singles: SingleChanges) -> Tensor:
+        """`[batch, (i, c), (j, z)]`: K of (D24)."""
+        outcomes, size = singles.outcomes.T, len(singles.outcomes)
         pairs = torch.arange(size * size, device=outcomes.device).view(size, size)
         rows = 16 * pairs + 4 * outcomes[:, :, None] + outcomes[:, None]
         entries = self.pair_blocks.view(-1, 16).index_select(0, rows.flatten())
-        joint = changed.conditionals / changed.own[:, :, None]
-        joint /= changed.steps[:, :, None]
-        matrix = _batch_first(joint.flatten(1, 2).transpose(1, 2)).view(-1, size, 4, size, 4)
+        fraction = singles.changed / singles.conditionals[:, :, None]
+        fraction /= singles.factors[:, :, None]
+        matrix = _batch_first(fraction.flatten(1, 2).transpose(1, 2)).view(-1, size, 4, size, 4)
         matrix *= entries.view(-1, size, size, 4, 4).permute(0, 1, 4, 2, 3)
         return matrix.view(-1, 4 * size, 4 * size)
 
-    def _total(self, changed: Changed, matrix: Tensor) -> Tensor:
-        """Lp / p, without the cross terms."""
-        sites = (self.site_blocks @ changed.whole).gather(1, changed.outcomes[:, None]).sum((0, 1))
-        ratios = changed.whole.flatten(0, 1).T[:, None].contiguous()
-        return sites + (ratios @ matrix * ratios).sum((1, 2))
+    def _local_rate(self, singles: SingleChanges, matrix: Tensor) -> Tensor:
+        """`[batch]`: (D26), which is ℓ(a) without the cross terms."""
+        sites = (self.site_blocks @ singles.full_ratios).gather(1, singles.outcomes[:, None])
+        ratios = singles.full_ratios.flatten(0, 1).T[:, None].contiguous()
+        return sites.sum((0, 1)) + (ratios @ matrix * ratios).sum((1, 2))
 
-    def _closing(self, changed: Changed, weighted: Tensor) -> Tensor:
-        """The flux from the pairs that end at each token."""
-        size, batch = changed.outcomes.shape
+    def _ending_flux(self, outcomes: Tensor, weighted: Tensor) -> Tensor:
+        """`[k, x, batch]`: (D12), the flux from the pairs that end at each token."""
+        size, batch = outcomes.shape
         rows = (self.pair_blocks.flatten(3) @ weighted.flatten(2, 3)).view(size, size, 4, 4, batch)
-        drawn = changed.outcomes[:, None, None, None].expand(-1, size, 1, 4, -1)
-        return rows.gather(2, drawn).sum((0, 2))
+        return rows.gather(2, outcomes[:, None, None, None].expand(-1, size, 1, 4, -1)).sum((0, 2))
 
 
 def _batch_first(values: Tensor) -> Tensor:
@@ -136,7 +151,7 @@ def _batch_first(values: Tensor) -> Tensor:
     return flat.T.contiguous().view(values.shape[-1], len(values), -1)
 
 
-def _stream_of(samples: Tensor) -> torch.Generator:
-    """Random numbers that follow from the samples, so that a resumed run repeats them."""
+def _random_from(samples: Tensor) -> torch.Generator:
+    """Random numbers that are seeded by the samples, so that a resumed run repeats them."""
     seed = zlib.crc32(samples.cpu().numpy().tobytes())
     return torch.Generator(samples.device).manual_seed(seed)

@@ -1,81 +1,95 @@
-"""What all the pairs that begin at or pass each token do to its conditional."""
+"""The flux from all pairs that begin at or pass each token, with long-range couplings.
+
+These are Eqs. (D21) and (D22) of docs/derivation.md, as in `PassingBonds`. Here the sum over the
+later spin j is taken first, by (D27), so that a sample needs of order n² numbers and not n³.
+"""
 
 import torch
 from torch import Tensor, nn
 
 from lightning_oqs.networks.base import draw
 from lightning_oqs.networks.distribution import Distribution
-from lightning_oqs.rates.long_range.single_changes import Changed
+from lightning_oqs.rates.long_range.single_changes import SingleChanges
 from lightning_oqs.rates.outcomes import one_hot
-
-# Each spin has three slopes for each earlier one. Their noise leaves under a tenth unexplained.
-_SAMPLES_PER_SPIN = 48
-_FEW_PER_SPIN = 4  # For rates that are only added up, where the guess cancels.
+from lightning_oqs.rates.short_range.passing_bonds import regression_factors
 
 
 class PassingPairs(nn.Module):
-    """The method of `PassingBonds`, with the sum over the later spins j taken first.
+    """Predicts every spin from the innovations of all earlier ones, as a control variate.
 
-    Axes are named as in `Changed`. y is an outcome of j, and a is the outcome that i changes to.
+    In the shapes of arrays, c replaces the outcome of spin i, z is an outcome of the later spin j,
+    and x one of the token k. The index a is the row of Bᵢⱼ[a; c, z].
     """
 
-    def prepare(
-        self, state: Distribution, pair_blocks: Tensor, random: torch.Generator, careful: bool
+    def regress(
+        self, state: Distribution, pair_blocks: Tensor, random: torch.Generator, unbiased: bool
     ) -> None:
-        """Fit the guess of each spin's distribution, as linear in the earlier surprises."""
+        """Fit the means μ and the slopes A of (D18) on new samples, and form B and C.
+
+        A conditional has up to 3n independent slopes. With N = 48n samples, their sampling error
+        adds about 3n/N of its variance to the residual, which is less than a tenth. Rates that are
+        not `unbiased` are only added up, and the prediction cancels in that sum, so 4n are enough.
+        """
         size = state.size
-        shape = ((_SAMPLES_PER_SPIN if careful else _FEW_PER_SPIN) * size, size)
+        shape = ((48 if unbiased else 4) * size, size)
         uniforms = torch.rand(shape, generator=random, device=state.device)
-        samples, conditionals = draw(state.network, uniforms)
-        own = torch.stack([conditional.T for conditional in conditionals])
-        self._means = own.mean(2, keepdim=True)
-        scaled = (one_hot(samples.T) - own) / (self._means * (len(samples) + 4 * size))
-        slopes = (own - self._means).flatten(0, 1) @ scaled.flatten(0, 1).T
-        position = torch.arange(4 * size, device=slopes.device) // 4
-        self._slopes = slopes * (position[:, None] > position)
-        # [i, (j, y, c), a]: each block summed over the outcome at j.
-        summed = pair_blocks.unflatten(2, (4, 4)).sum(3).permute(0, 1, 3, 4, 2)
-        self._summed = summed.reshape(size, -1, 4)
-        # [i, (k, x, c), a]: what a surprise at token k > i adds to the guess of all pairs of i.
-        foreseen = self._slopes.T @ self._summed.view(size, 4 * size, 16)
-        is_later = position > torch.arange(size, device=slopes.device)[:, None]
-        self._foreseen = (foreseen * is_later[:, :, None]).view(size, -1, 4)
+        samples, each = draw(state.network, uniforms)
+        conditionals = torch.stack([conditional.T for conditional in each])
+        self._means, centred, scaled = regression_factors(conditionals, samples.T, size)
+        token = torch.arange(4 * size, device=state.device) // 4
+        # A as [(j, z), (k, x)], for k < j.
+        self._slopes = (centred.flatten(0, 1) @ scaled.flatten(0, 1).T) * (token[:, None] > token)
+        # B of (D5) as [i, (j, z, c), a].
+        traced_blocks = pair_blocks.unflatten(2, (4, 4)).sum(3).permute(0, 1, 3, 4, 2)
+        self._traced_blocks = traced_blocks.reshape(size, -1, 4)
+        # C of (D27) as [i, (k, x, c), a], for k > i.
+        traced_slopes = self._slopes.T @ self._traced_blocks.view(size, 4 * size, 16)
+        is_later = token > torch.arange(size, device=state.device)[:, None]
+        self._traced_slopes = (traced_slopes * is_later[:, :, None]).view(size, -1, 4)
 
     def forward(
-        self, changed: Changed, weighted: Tensor, site_rows: Tensor, unbiased: bool
+        self, singles: SingleChanges, weighted: Tensor, site_blocks: Tensor, unbiased: bool
     ) -> Tensor:
-        """The flux `[k, x, batch]`.
+        """`[k, x, batch]`: the sum of (D21), (D22) and the first sum of (D25).
+
+        That sum, over the terms on one earlier spin, has the same factor `weighted` as (D21).
 
         Args:
-            changed: The samples.
-            weighted: Their `conditionals` times their `before`.
-            site_rows: `[i, c, batch]`, the terms on spin i alone, which pass every later token.
-            unbiased: Whether to credit what the guess misses.
+            singles: The probabilities of the samples under each change i→c.
+            weighted: `[i, k, x, c, batch]`, Wₖ(i→c) qₖ(x; i→c).
+            site_blocks: `[i, 4, 4]`, the blocks Lᵢ.
+            unbiased: Whether (D21) and (D22) include the residuals.
         """
-        own, drawn, size = changed.own, one_hot(changed.outcomes), len(changed.own)
-        shape, spins = weighted.shape, torch.arange(size, device=own.device)
-        innovations = drawn[:, :, None] - changed.conditionals
-        innovations[spins, spins] = torch.eye(4, device=own.device)[:, :, None] - own[:, :, None]
-        guesses = (self._slopes @ innovations.view(size, 4 * size, -1)).view(shape)
-        guesses += self._means[..., None]
-        rows, foreseen = ((table @ drawn).view(shape) for table in (self._summed, self._foreseen))
-        gains = (rows * guesses).sum(2) - (foreseen * innovations).sum(2)
-        drawn_at = changed.outcomes[:, None, None].expand(size, -1, 1, 4, -1)
-        values = _beyond(gains).add_(site_rows[:, None])[:, :, None] - foreseen.gather(2, drawn_at)
-        flux = foreseen.add_(values).mul_(weighted).sum(0).sum(2)
+        q, drawn, size = singles.conditionals, one_hot(singles.outcomes), len(singles.outcomes)
+        shape, spins = weighted.shape, torch.arange(size, device=q.device)
+        # eₖ(x; i→c) and the complete predictions gⱼ,ⱼ₋₁(z; i→c), in the shape of `weighted`.
+        innovations = drawn[:, :, None] - singles.changed
+        innovations[spins, spins] = torch.eye(4, device=q.device)[:, :, None] - q[:, :, None]
+        predictions = (self._slopes @ innovations.view(size, 4 * size, -1)).view(shape)
+        predictions += self._means[..., None]
 
-        start = own[:, None, None]
-        flux -= self._foreseen.mT @ innovations.mul_(start).view(size, 16 * size, -1)
-        missed = torch.addcmul(weighted, guesses, changed.before[:, :, None], value=-1)
-        guesses *= start
+        # (D27), and from it (D21) without the residual. B and C are taken at the drawn aᵢ.
+        rows = (self._traced_blocks @ drawn).view(shape)
+        traced_slopes = (self._traced_slopes @ drawn).view(shape)
+        traced = _sum_of_later((rows * predictions).sum(2) - (traced_slopes * innovations).sum(2))
+        traced += (site_blocks.mT @ drawn)[:, None]
+        outcome_k = singles.outcomes[:, None, None].expand(size, -1, 1, 4, -1)
+        traced = traced[:, :, None] - traced_slopes.gather(2, outcome_k)
+        flux = traced_slopes.add_(traced).mul_(weighted).sum(0).sum(2)
+
+        # (D22) is (D27) for k = i, in every row of B and C, and weighted with qᵢ(c).
+        q_i, ratios = q[:, None, None], singles.prefix_ratios[:, :, None]
+        flux -= self._traced_slopes.mT @ innovations.mul_(q_i).view(size, 16 * size, -1)
+        residuals = torch.addcmul(weighted, predictions, ratios, value=-1)  # (D19)
+        joint = predictions.mul_(q_i)
         if unbiased:
-            guesses.addcmul_(missed, (own * drawn).sum(1)[:, None, None, None])
-            passing = _beyond(missed.mul_(rows).sum((2, 3)))
+            joint.addcmul_(residuals, (q * drawn).sum(1)[:, None, None, None])
+            passing = _sum_of_later(residuals.mul_(rows).sum((2, 3)))
             flux += drawn * (passing * (spins[:, None] < spins)[:, :, None]).sum(0)[:, None]
-        return flux + self._summed.mT @ guesses.view(size, 16 * size, -1)
+        return flux + self._traced_blocks.mT @ joint.view(size, 16 * size, -1)
 
 
-def _beyond(values: Tensor) -> Tensor:
+def _sum_of_later(values: Tensor) -> Tensor:
     """For each place along axis 1, the sum over all later ones."""
     sums = values.cumsum(1)
     return sums[:, -1:] - sums

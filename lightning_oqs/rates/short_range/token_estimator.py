@@ -1,13 +1,22 @@
-"""The rate of every conditional of a network, for terms on one or two spins of any graph.
+"""The rate of each token's conditional, for terms on one or two spins of any graph.
 
-The marginal of the first k spins obeys an equation of its own. A term that lies wholly among them
-enters it exactly, and a term wholly after them drops out. A bond (i, j) with i ≤ k < j needs the
-distribution of spin j given only the first k. If j = k + 1 the network has that; for any other
-bond `PassingBonds` estimates it without bias.
+The marginal of the first k spins obeys an equation of its own, Eq. (D6) of docs/derivation.md.
+It gives the flux Fₖ(x) = [dp(a₁…aₖ₋₁, x)/dt] / p(a₁…aₖ₋₁) into each outcome x of token k, and with
+that the rate of the conditional qₖ(x):
+
+    rₖ(x) = d ln qₖ(x)/dt = Fₖ(x)/qₖ(x) - Σ Fₖ.    (D8)
+
+The flux has five parts: from the terms that end before k (D10), from those on spin k alone (D11),
+and from the bonds that end at k (D12), begin at k (D13) or pass k (D14). Terms after k add nothing.
+The last two parts need the distribution of the bond's later spin j, given only the first k. For
+j = k + 1 that is a conditional of the network. For any other bond, `PassingBonds` estimates it.
+
+A *bond* (i, j) is any term on two spins i < j. The mark i→c means that the sample's outcome at
+spin i is replaced by c, and z is an outcome of spin j. `Neighbours` explains variants, and
+`rates/outcomes.py` explains the axes that are called `shift`.
 """
 
-import itertools
-from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import torch
@@ -16,54 +25,58 @@ from torch import Tensor, nn
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.sparse import SparseSum, attach, members_of
 from lightning_oqs.physics.generator.blocks import Blocks, Generator
-from lightning_oqs.rates.local_estimator import SharedLocalEstimator
-from lightning_oqs.rates.outcomes import by_outcome, by_outcomes, one_hot
-from lightning_oqs.rates.short_range.passing_bonds import PassingBonds, by_length
+from lightning_oqs.rates.local_estimator import SharedLocalEstimator, fast_neighbours_of
+from lightning_oqs.rates.outcomes import by_outcome, by_outcomes
+from lightning_oqs.rates.short_range.passing_bonds import PassingBonds, grouped_by_length
 
-_LEAST_CHUNK = 192  # A chunk takes about a hundred calls, however small it is.
+_LEAST_CHUNK = 192  # A chunk takes about a hundred calls to torch, however few samples it has.
 
 
 class TokenEstimator(SharedLocalEstimator):
-    """Makes one sample worth three numbers for each token, where Lp / p is one for all.
+    """Computes rₖ(x) for every token and outcome: 3n independent numbers from each sample.
 
-    In the comments, c is an outcome in place of a bond's first spin, and y one of its second.
-    A *flux* is d/dt of P(earlier outcomes, this one), over P(earlier outcomes).
+    Attributes:
+        passing: The bonds that pass at least one token, in groups of similar length.
+        summands: `[2, summands]`. A summand of (D10) belongs to one term, one neighbour b and one
+            later token k. The rows hold the numbers of its entry L_S[a_S, b_S], and of its ratio
+            of marginals p(b₁…bₖ₋₁)/p(a₁…aₖ₋₁).
+        bonds: `[bond, 2]`, the spins i and j of each bond.
+        end_variants: `[bond, 4]`, the variants that hold qⱼ after each shift of spin i.
+        site_blocks: `[n, 4, 4]`, the loaded Lₖ.
+        bond_blocks: `[bond, 16, 16]`, the loaded Lᵢⱼ.
     """
 
-    term_entries: Tensor
-    term_prefixes: Tensor
-    own_variants: Tensor
+    summands: Tensor
     bonds: Tensor
-    second_variants: Tensor
+    end_variants: Tensor
     site_blocks: Tensor
     bond_blocks: Tensor
 
     def __init__(self, generator: Generator, state: Distribution) -> None:
         super().__init__(generator, state)
-        plan, size = self.neighbours, generator.size
-        self._bonds = [support for support in generator.supports if len(support) == 2]
-        prefixes: list[list[int]] = []
-        terms: list[list[tuple[int, int]]] = [[] for _ in plan.tokens]
-        for number, move in enumerate(self.connections.moves):
-            ends = [(entry, s[-1]) for entry, s in self.connections.sources[number]]
-            for count, token in enumerate(plan.reached[number]):
-                if passed := [(entry, len(prefixes)) for entry, end in ends if end < token]:
-                    terms[plan.number(token, move)] += passed
-                    prefixes.append(plan.factors[number][:count])
-        self._prefixes = SparseSum(prefixes)
-        self._by_variant = SparseSum(_runs([len(own) for own in terms]))
-        self._by_token = SparseSum(_runs(plan.tokens.bincount().tolist()))
-        self._at_ends = SparseSum(members_of([k for bond in self._bonds for k in bond], size))
-        self.skipping = nn.ModuleList(
-            PassingBonds(self._bonds, numbers, plan) for numbers in by_length(self._bonds, plan)
-        )
+        neighbours, connections, size = self.neighbours, self.connections, generator.size
+        self._bonds = bonds = [support for support in generator.supports if len(support) == 2]
+        prefixes: list[list[int]] = []  # The factors of each ratio of marginals.
+        summands = []
+        for number, move in enumerate(connections.moves):
+            entries = connections.entries_of[move]
+            for count, token in enumerate(neighbours.reached[number]):
+                if ended := [entry for entry in entries if connections.last_spins[entry] < token]:
+                    variant = neighbours.number(token, move)
+                    summands += [(entry, len(prefixes), variant) for entry in ended]
+                    prefixes.append(neighbours.factors[number][:count])
+        tokens = neighbours.tokens.tolist()
+        self._log_prefix_ratios = SparseSum(prefixes)
+        self._sum_by_variant = SparseSum(members_of([v for _, _, v in summands], len(tokens)))
+        self._sum_by_token = SparseSum(members_of(tokens, size))
+        self._sum_at_ends = SparseSum(members_of([k for bond in bonds for k in bond], size))
+        groups = [PassingBonds(bonds, g, neighbours) for g in grouped_by_length(bonds, neighbours)]
+        self.passing = cast(list[PassingBonds], nn.ModuleList(groups))
         attach(
             self,
-            term_entries=[entry for own in terms for entry, _ in own],
-            term_prefixes=[prefix for own in terms for _, prefix in own],
-            own_variants=[plan.number(k, ()) for k in range(size)],
-            bonds=np.reshape(self._bonds, (-1, 2)),
-            second_variants=np.reshape([plan.numbers(j, i) for i, j in self._bonds], (-1, 4)),
+            summands=np.reshape(summands, (-1, 3)).T[:2].copy(),
+            bonds=np.reshape(bonds, (-1, 2)),
+            end_variants=np.reshape([neighbours.numbers(j, i) for i, j in bonds], (-1, 4)),
         )
         attach(self, torch.float32, site_blocks=[], bond_blocks=[])
 
@@ -76,60 +89,70 @@ class TokenEstimator(SharedLocalEstimator):
 
     @torch.no_grad()
     def of_tokens(self, state: Distribution, samples: Tensor, unbiased: bool = True) -> Tensor:
-        """`[batch, n, 4]`: the rate of change of the logarithm of each conditional.
+        """`[batch, k, x]`: the rate rₖ(x) of each conditional, (D8).
 
-        If `unbiased`, the mean over later spins is the true rate. Otherwise the rates of the drawn
-        outcomes add up to Lp / p. On a chain both hold at once.
+        Args:
+            state: The distribution p.
+            samples: `[batch, n]`, drawn from p.
+            unbiased: If true, the mean of rₖ over the outcomes from k on is the true rate. If
+                false, the rates of the drawn outcomes add up to Lp/p in each sample, as in (D15).
+                Both hold at once if no bond passes a token, as on an open chain.
         """
-        if self.skipping:
+        if self.passing:
             first = samples[: state.chunk]
-            own = state.network.conditionals(first).permute(1, 2, 0)
-            for group in self._groups():
-                group.regress(own, one_hot(first.T) - own)
+            conditionals = state.network.conditionals(first).permute(1, 2, 0)
+            for group in self.passing:
+                group.regress(conditionals, first.T)
         parts = samples.split(max(_LEAST_CHUNK, self.shared_chunk(state)))
-        return torch.cat([self._of_chunk(state, part, unbiased) for part in parts])
+        return torch.cat([self._rates(state, part, unbiased) for part in parts])
 
-    def _groups(self) -> list[PassingBonds]:
-        return [group for group in self.skipping if isinstance(group, PassingBonds)]
+    def _rates(self, state: Distribution, samples: Tensor, unbiased: bool) -> Tensor:
+        """`of_tokens` for one chunk of samples.
 
-    def _of_chunk(self, state: Distribution, samples: Tensor, unbiased: bool) -> Tensor:
-        conditionals, logs = self.neighbours(self.fast(state), samples)
+        One call to the network gives every qₖ(x), on the samples and on all their neighbours. The
+        rest is arithmetic with the blocks of L. `conditionals` and `flux` are `[k, x, batch]`.
+        """
+        variants, log_factors = self.neighbours(fast_neighbours_of(state), samples)
         outcomes = samples.T.long()
-        own = by_outcome(conditionals[self.own_variants], outcomes)
-        flux = by_outcome(self._from_the_past(samples, conditionals, logs), outcomes)
-        flux += self.site_blocks @ own
+        conditionals = by_outcome(variants[self.neighbours.unchanged], outcomes)
+        flux = by_outcome(self._earlier_flux(samples, variants, log_factors), outcomes)  # (D10)
+        flux += self.site_blocks @ conditionals  # (D11)
         if self._bonds:
-            flux += self._from_bonds(conditionals, outcomes, own, unbiased)
-        return (flux / own - flux.sum(1, keepdim=True)).permute(2, 0, 1)
+            flux += self._bond_flux(variants, outcomes, conditionals, unbiased)  # (D12) to (D14)
+        return (flux / conditionals - flux.sum(1, keepdim=True)).permute(2, 0, 1)  # (D8)
 
-    def _from_the_past(self, samples: Tensor, conditionals: Tensor, logs: Tensor) -> Tensor:
-        """The flux, by shift, from the terms that end before each token."""
-        ratios = self._prefixes(logs).exp_().index_select(0, self.term_prefixes)
-        terms = ratios.mul_(self.connections(samples)[1].index_select(0, self.term_entries))
-        weighted = conditionals * self._by_variant(terms)[:, None]
-        return self._by_token(weighted.flatten(1)).unflatten(1, (4, -1))
+    def _earlier_flux(self, samples: Tensor, variants: Tensor, log_factors: Tensor) -> Tensor:
+        """`[k, shift, batch]`: (D10), the flux from the terms that end before each token."""
+        entries, prefixes = self.summands
+        ratios = self._log_prefix_ratios(log_factors).exp_().index_select(0, prefixes)
+        coefficients = ratios.mul_(self.connections(samples)[1].index_select(0, entries))
+        weighted = variants * self._sum_by_variant(coefficients)[:, None]
+        return self._sum_by_token(weighted.flatten(1)).unflatten(1, (4, -1))
 
-    def _from_bonds(
-        self, conditionals: Tensor, outcomes: Tensor, own: Tensor, unbiased: bool
+    def _bond_flux(
+        self, variants: Tensor, outcomes: Tensor, conditionals: Tensor, unbiased: bool
     ) -> Tensor:
-        """The flux from the bonds that begin at, end at or pass each token."""
-        first, second = outcomes[self.bonds.T]
-        start = own[self.bonds[:, 0]]
-        later = by_outcomes(conditionals[self.second_variants], first, second)
-        pair = start[:, :, None] * later  # [bond, c, y, batch]
-        summed = self.bond_blocks.unflatten(1, (4, 4)).sum(2)
-        quiet, passing = pair.clone(), torch.zeros_like(own)
-        for group in self._groups():
+        """`[k, x, batch]`: the flux from the bonds that end at, begin at or pass each token.
+
+        Each end of a bond needs a joint distribution `[bond, c, z, batch]` of its two spins. That
+        for token j, in (D12), is qᵢ(aᵢ) Wⱼ(i→c) qⱼ(z; i→c). That for token i is the bracket of
+        (D22). Both are qᵢ(c) qⱼ(z; i→c) if the bond passes no token.
+        """
+        outcome_i, outcome_j = outcomes[self.bonds.T]
+        q_i = conditionals[self.bonds[:, 0]]
+        q_j = by_outcomes(variants[self.end_variants], outcome_i, outcome_j)
+        traced_blocks = self.bond_blocks.unflatten(1, (4, 4)).sum(2)  # (D5)
+        joint_for_j = q_i[:, :, None] * q_j
+        joint_for_i, passing = joint_for_j.clone(), torch.zeros_like(conditionals)
+        for group in self.passing:
             which = group.numbers
-            pair[which], quiet[which], flux = group(
-                conditionals, outcomes, own, later[which], summed[which], unbiased
+            joint_for_j[which], joint_for_i[which], flux = group(
+                variants, outcomes, conditionals, q_j[which], traced_blocks[which], unbiased
             )
-            passing += flux
-        closing = (self.bond_blocks @ pair.flatten(1, 2)).unflatten(1, (4, 4))
-        closing = closing.gather(1, first[:, None, None].expand(-1, 1, 4, -1))[:, 0]
-        ends = [summed @ quiet.flatten(1, 2), closing / start.gather(1, first[:, None])]
-        return passing + self._at_ends(torch.stack(ends, 1).flatten(0, 1).flatten(1)).view_as(own)
-
-
-def _runs(lengths: Sequence[int]) -> list[range]:
-    return [range(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(lengths)])]
+            passing += flux  # (D14)
+        ending = (self.bond_blocks @ joint_for_j.flatten(1, 2)).unflatten(1, (4, 4))
+        ending = ending.gather(1, outcome_i[:, None, None].expand(-1, 1, 4, -1))[:, 0]
+        ending = ending / q_i.gather(1, outcome_i[:, None])  # (D12)
+        beginning = traced_blocks @ joint_for_i.flatten(1, 2)  # (D13)
+        ends = torch.stack([beginning, ending], 1).flatten(0, 1).flatten(1)
+        return passing + self._sum_at_ends(ends).view_as(conditionals)
