@@ -53,7 +53,8 @@ class Connections(nn.Module):
         self._supports = supports = generator.supports if supports is None else supports
         self.entries_of: dict[Move, list[int]] = {(): []}
         support_of: list[int] = []
-        offsets, start = [], 0
+        offsets: list[int] = []
+        start = 0
         for number, support in enumerate(supports):
             blocks = [part[support] for part in generator.parts if support in part]
             sizes = [np.abs(by_shift(block)).max(1) for block in blocks]

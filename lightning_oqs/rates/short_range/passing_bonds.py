@@ -27,9 +27,9 @@ class PassingBonds(nn.Module):
     """A group of bonds (i, j) that pass tokens, which are computed together.
 
     Args:
-        bonds: All bonds of the system.
-        numbers: Those of the `bonds` that are in this group.
         neighbours: The variants of the network that the estimator evaluates.
+        bonds: All bonds of the system.
+        group: The numbers of the `bonds` that are in this group, which are kept as `numbers`.
 
     Attributes:
         ends: `[bond, 2]`, the spins i and j.
@@ -45,9 +45,9 @@ class PassingBonds(nn.Module):
     between: Tensor
     changed_variants: Tensor
 
-    def __init__(self, bonds: list[Support], numbers: list[int], neighbours: Neighbours) -> None:
+    def __init__(self, neighbours: Neighbours, bonds: Sequence[Support], group: list[int]) -> None:
         super().__init__()
-        windows, ends = neighbours.windows, [bonds[number] for number in numbers]
+        windows, ends = neighbours.windows, [bonds[number] for number in group]
         passed = [tokens_between(bond, windows) for bond in ends]
         longest, widest = max(map(len, passed)), max(map(len, windows))
         between = [tokens + [0] * (longest - len(tokens)) for tokens in passed]
@@ -58,7 +58,7 @@ class PassingBonds(nn.Module):
             [neighbours.numbers(k, i) for k in tokens]
             for (i, _), tokens in zip(ends, between, strict=True)
         ]
-        attach(self, numbers=numbers, ends=ends, changed_variants=changed_variants)
+        attach(self, numbers=group, ends=ends, changed_variants=changed_variants)
         attach(self, before=before, between=between)
 
     def regress(self, conditionals: Tensor, outcomes: Tensor) -> None:

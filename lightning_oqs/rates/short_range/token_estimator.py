@@ -70,7 +70,7 @@ class TokenEstimator(SharedLocalEstimator):
         self._sum_by_variant = SparseSum(members_of([v for _, _, v in summands], len(tokens)))
         self._sum_by_token = SparseSum(members_of(tokens, size))
         self._sum_at_ends = SparseSum(members_of([k for bond in bonds for k in bond], size))
-        groups = [PassingBonds(bonds, g, neighbours) for g in grouped_by_length(bonds, neighbours)]
+        groups = [PassingBonds(neighbours, bonds, g) for g in grouped_by_length(bonds, neighbours)]
         self.passing = cast(list[PassingBonds], nn.ModuleList(groups))
         attach(
             self,
