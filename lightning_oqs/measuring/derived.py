@@ -1,18 +1,20 @@
 """Functions of several means, with errors and biases from a jackknife over blocks of samples."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_oqs import ranks
-from lightning_oqs.measuring.pair_means import pair_means
-from lightning_oqs.measuring.reduced import word_means
+from lightning_oqs.measuring.batch import SampleBatch
+from lightning_oqs.measuring.reduced import reduced_means
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.physics.observables.derived import Derived, OfPairs, OfSites
 
-_BLOCKS = 32  # The errors are then known to an eighth of themselves.
+_BLOCKS = 32  # A standard error then has the relative uncertainty 1 / √(2 · 32) = 1/8.
+_PILOT_SAMPLES = 256
 
 
 def sample_derived(
@@ -22,32 +24,51 @@ def sample_derived(
     count: int,
     random: torch.Generator,
     across_ranks: bool,
-) -> list[np.ndarray]:
+) -> dict[Derived, np.ndarray]:
     """For each function, its values and their standard errors as `[2, columns]`.
 
-    All pairs cost as much as `count` samples on this rank, and so do all reduced states together.
+    The functions of pairs share `count` samples on this rank, and a pilot batch that supplies the
+    `centres` of `SampleBatch.all_pairs`. The reduced states together cost as much again.
     """
     of_pairs = [function for function in functions if isinstance(function, OfPairs)]
     of_sites = [function for function in functions if isinstance(function, OfSites)]
-    blocks: dict[Derived, np.ndarray] = {}
+    blocks: dict[Derived, Any] = {function: [0.0] * _BLOCKS for function in of_pairs}
     if of_pairs:
-        means = pair_means(of_pairs, state, pauli_values, _BLOCKS, count, random)
-        blocks |= dict(zip(of_pairs, means, strict=True))
+        centres = SampleBatch.of(state, pauli_values, _PILOT_SAMPLES, random).means
+        pieces = -(-count // (_BLOCKS * state.chunk))
+        for k, batch in enumerate(_batches(state, pauli_values, count, _BLOCKS * pieces, random)):
+            for function in of_pairs:
+                means = function.means(*batch.all_pairs(function.letters, centres))
+                blocks[function][k % _BLOCKS] += means / pieces
     groups = list(dict.fromkeys(function.sites for function in of_sites))
     for sites in groups:
-        words = word_means(sites, state, pauli_values, _BLOCKS, count / len(groups), random)
-        blocks |= {function: words for function in of_sites if function.sites == sites}
-    found = []
+        strings = reduced_means(sites, state, pauli_values, _BLOCKS, count / len(groups), random)
+        blocks |= {function: strings for function in of_sites if function.sites == sites}
+    found = {}
     for function in functions:
-        own = torch.as_tensor(blocks[function], device=state.device)
-        found.append(jackknife(function, (ranks.mean(own) if across_ranks else own).cpu().numpy()))
+        own = torch.as_tensor(np.array(blocks[function]), device=state.device)
+        joint = ranks.mean(own) if across_ranks else own
+        found[function] = jackknife(function, joint.cpu().numpy())
     return found
 
 
-def jackknife(function: Derived, blocks: np.ndarray) -> np.ndarray:
-    """`[2, columns]`, from `[blocks, means]`. The bias of a quadratic function is found exactly.
+def _batches(
+    state: Distribution, pauli_values: Tensor, samples: int, count: int, random: torch.Generator
+) -> Iterator[SampleBatch]:
+    """At least `samples` samples in `count` equal batches, drawn as many at once as fit."""
+    size = -(-samples // count)
+    together = max(1, state.chunk // size)
+    for first in range(0, count, together):
+        parts = min(together, count - first)
+        yield from SampleBatch.of(state, pauli_values, size * parts, random).split(parts)
 
-    Near a kink the estimate of the bias is too noisy to take off, and counts as an error.
+
+def jackknife(function: Derived, blocks: np.ndarray) -> np.ndarray:
+    """The values and their standard errors as `[2, columns]`, from `[blocks, means]`.
+
+    The jackknife's estimate of the bias is subtracted, which makes a quadratic function unbiased.
+    Near a kink that estimate is too noisy, so for a function that is not smooth it is added to the
+    error in quadrature instead.
     """
     count, total = len(blocks), blocks.sum(0)
     whole = function.values(total / count)

@@ -1,15 +1,15 @@
 """The equations of motion of all pairs of spins at once, evaluated on samples.
 
-Let s_i(a) be a Pauli value of outcome a at spin i, with the velocity v_i(b) = Σ_a s_i(a) L(a, b):
+Let s_i(a) be the value of a Pauli operator of spin i on the outcomes a. Its time derivative, or
+velocity, is the mean of v_i(b) = Σ_a s_i(a) L(a, b), and for a connected correlation
 
     d/dt (⟨s_i s_j⟩ - ⟨s_i⟩⟨s_j⟩) = Cov(v_i, s_j) + Cov(s_i, v_j) + ⟨g_ij⟩,
     g_ij(b) = Σ_a (s_i(a) - s_i(b)) (s_j(a) - s_j(b)) L(a, b).
 
-The covariances are one product of matrices, and only a block on both spins adds to g_ij.
+All covariances are one matrix product, and only blocks of L that act on both spins add to g_ij.
 """
 
 import itertools
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_oqs.measuring.batch import SampleBatch
 from lightning_oqs.networks.chunks import chunk_sizes
 from lightning_oqs.physics.generator.blocks import Support
 from lightning_oqs.physics.observables.derived import Derived, OfPairs
@@ -52,8 +53,8 @@ class PairVelocities:
     Args:
         quantities: For each of them, `is_of_pairs` must hold.
         blocks: Those of L, in the network's frame.
-        pauli_values: `[n, outcome, letter]`, in the laboratory.
-        places: `[orders, n]`, the position of each site in each of the network's reading orders.
+        pauli_values: `[n, outcome, letter]`, in the laboratory frame.
+        places: Not used, since each batch knows its reading orders.
         count: How many samples there will be in all.
 
     Attributes:
@@ -68,45 +69,31 @@ class PairVelocities:
         places: Tensor,
         count: int,
     ) -> None:
-        self._quantities, self._places, self._count = quantities, places, count
-        by_size: dict[int, list[Support]] = defaultdict(list)
-        for support in blocks:
-            by_size[len(support)].append(support)
-        self._tables = [_tables(group, blocks, pauli_values) for group in by_size.values()]
+        self._quantities, self._count = quantities, count
+        sizes = dict.fromkeys(map(len, blocks))
+        self._tables = [_tables(size, blocks, pauli_values) for size in sizes]
         self.found: list[np.ndarray] = []
 
-    def add(self, outcomes: Tensor, rows: Tensor) -> None:
-        """`outcomes` is `[batch, n]`, and `rows` is what `spin_rows` makes of them."""
-        groups = -(-_GROUPS * len(outcomes) // self._count)
-        drawn, one = rows[0, :, 1:], rows[1].mean(2).T
-        parts = zip(outcomes.T.tensor_split(groups, 1), drawn.tensor_split(groups, 2), strict=True)
-        for own_outcomes, spins in parts:
-            speeds, connected = self._velocities(own_outcomes.long(), spins)
-            places = self._places
-            by_site = [
-                one[:, places].mean(1),
-                speeds[:, places].mean(1),
-                torch.stack([connected[:, at][..., at] for at in places]).mean(0),
-            ]
-            self.found.append(self._of_quantities(*(x.double().cpu().numpy() for x in by_site)))
+    def add(self, batch: SampleBatch) -> None:
+        for group in batch.split(-(-_GROUPS * batch.size // self._count)):
+            by_token = batch.means, *self._velocities(group.outcomes.long(), group.drawn[:, 1:])
+            by_site = (batch.by_site(values).double().cpu().numpy() for values in by_token)
+            self.found.append(self._of_quantities(*by_site))
 
     def _velocities(self, outcomes: Tensor, spins: Tensor) -> tuple[Tensor, Tensor]:
-        """d⟨σ_i⟩/dt as `[4, n]`, and that of the connected correlations as `[4, n, 4, n]`."""
+        """d⟨σ_i⟩/dt as `[4, n]`, and d/dt of the connected correlations as `[4, n, 4, n]`."""
         size, _, batch = spins.shape
         velocities, joint = torch.zeros_like(spins), spins.new_zeros(size, size, 3, 3)
         for tables in self._tables:
-            together = max(
-                1, chunk_sizes(spins.device).floats // (tables.supports.shape[1] * batch)
-            )
+            sites = tables.supports.shape[1]
+            together = max(1, chunk_sizes(spins.device).floats // (sites * batch))
             for supports, single, double in zip(*(t.split(together) for t in tables), strict=True):
                 index = outcomes[supports[:, 0]]
                 for column in supports.T[1:]:
                     index = 4 * index + outcomes[column]
-                found = single.flatten(1, 2).gather(
-                    2, index[:, None].expand(-1, 3 * supports.shape[1], -1)
-                )
+                found = single.flatten(1, 2).gather(2, index[:, None].expand(-1, 3 * sites, -1))
                 velocities.index_add_(0, supports.flatten(), found.view(-1, 3, batch))
-                if supports.shape[1] > 1:
+                if sites > 1:
                     counts = spins.new_zeros(len(index), single.shape[-1])
                     counts.scatter_add_(1, index, spins.new_ones(()).expand_as(index))
                     means = torch.einsum("bivjwo,bo->bijvw", double, counts / batch)
@@ -114,11 +101,11 @@ class PairVelocities:
         centred = spins - spins.mean(2, keepdim=True)
         covariance = torch.einsum("ivb,jwb->viwj", velocities, centred) / max(batch - 1, 1)
         connected = covariance + covariance.permute(2, 3, 0, 1) + joint.permute(2, 0, 3, 1)
-        pad = torch.nn.functional.pad  # The identity does not move.
+        pad = torch.nn.functional.pad  # The velocity of the identity is 0.
         return pad(velocities.mean(2).T, (0, 0, 1, 0)), pad(connected, (0, 0, 1, 0, 0, 0, 1, 0))
 
     def _of_quantities(
-        self, one: np.ndarray, speeds: np.ndarray, connected: np.ndarray
+        self, one: np.ndarray, velocities: np.ndarray, connected: np.ndarray
     ) -> np.ndarray:
         derived: dict[Derived, np.ndarray] = {}
         found = []
@@ -130,27 +117,30 @@ class PairVelocities:
             assert quantity.column
             if (function := quantity.column.function) not in derived:
                 assert isinstance(function, OfPairs)
-                derived[function] = _derivative(function, one, speeds, connected)
+                derived[function] = _derivative(function, one, velocities, connected)
             found.append(derived[function][quantity.column.number])
         return np.array(found)
 
 
 def _derivative(
-    function: OfPairs, one: np.ndarray, speeds: np.ndarray, connected: np.ndarray
+    function: OfPairs, one: np.ndarray, velocities: np.ndarray, connected: np.ndarray
 ) -> np.ndarray:
-    """The function is linear in pairs and quadratic in spins, so this difference is exact."""
+    """d/dt of a function's values, by a central difference.
+
+    That is exact, since the function is linear in ⟨σ_i σ_j⟩ and at most quadratic in ⟨σ_i⟩.
+    """
     used = function.letters
-    product = np.multiply.outer(speeds[used], one[used])
+    product = np.multiply.outer(velocities[used], one[used])
     two = connected[used][:, :, used] + product + product.transpose(2, 3, 0, 1)
     two *= 1 - np.eye(one.shape[1])[:, None]
-    ahead, behind = (function.values(function.means(one + s * speeds, s * two)) for s in (1, -1))
+    ahead = function.values(function.means(one + velocities, two))
+    behind = function.values(function.means(one - velocities, -two))
     return (ahead - behind) / 2
 
 
-def _tables(
-    supports: list[Support], blocks: dict[Support, np.ndarray], pauli_values: Tensor
-) -> _Tables:
-    spins, device = len(supports[0]), pauli_values.device
+def _tables(spins: int, blocks: dict[Support, np.ndarray], pauli_values: Tensor) -> _Tables:
+    """The tables of the blocks that act on this number of spins."""
+    supports, device = [s for s in blocks if len(s) == spins], pauli_values.device
     sites = torch.tensor(supports, device=device)
     matrices = torch.as_tensor(np.stack([blocks[s] for s in supports])).to(pauli_values)
     outcomes = torch.tensor(list(itertools.product(range(4), repeat=spins)), device=device)

@@ -1,4 +1,4 @@
-"""The reduced state of a few sites: all their outcomes are summed, and only the others drawn."""
+"""The reduced state of a few sites, by summing over their outcomes and sampling the other spins."""
 
 from collections.abc import Sequence
 
@@ -9,11 +9,11 @@ from torch import Tensor
 from lightning_oqs.networks.base import Cache, Network, branch, choose
 from lightning_oqs.networks.distribution import Distribution
 
-_LEAST_TREES_IN_BLOCK = 8
+_LEAST_SAMPLES_IN_BLOCK = 8
 _BRANCHES_PER_CHUNK = 4  # A pass computes one token, so it can take more than a chunk's samples.
 
 
-def word_means(
+def reduced_means(
     sites: Sequence[int],
     state: Distribution,
     pauli_values: Tensor,
@@ -21,34 +21,39 @@ def word_means(
     cost: float,
     random: torch.Generator,
 ) -> np.ndarray:
-    """`[blocks, 4^k]`: the means of the sites' Pauli words, for the `cost` of that many samples.
+    """`[blocks, 4^k]`: the means of all Pauli strings on k sites, in independent blocks of samples.
 
-    Drawing the k sites too would add a variance of up to 3^k to each word.
+    The network does about as much work as for `cost` ordinary samples. Drawing the outcomes of the
+    k sites too would add a variance of up to 3^k to each string.
     """
     found = []
     for places in state.places[:, list(sites)].cpu().numpy():
         tokens = np.sort(places)
         passes = (4 ** np.searchsorted(tokens, range(tokens[-1] + 1))).sum()
         affordable = cost * state.size / passes / len(state.orders)
-        count = max(_LEAST_TREES_IN_BLOCK, round(min(cost, affordable) / blocks))
+        count = max(_LEAST_SAMPLES_IN_BLOCK, round(min(cost, affordable) / blocks))
         together = max(1, _BRANCHES_PER_CHUNK * state.chunk // 4 ** (len(tokens) - 1))
         sums = torch.zeros(blocks, 4 ** len(tokens), dtype=torch.float64, device=state.device)
         for numbers in torch.arange(blocks * count, device=state.device).split(together):
             shape = len(numbers), state.size
             uniforms = torch.rand(shape, generator=random, device=state.device)
             owners = numbers % blocks == torch.arange(blocks, device=state.device)[:, None]
-            sums += owners.double() @ _trees(state.network, tokens.tolist(), uniforms).double()
-        words = (sums / sums.sum(1, keepdim=True)).view(blocks, *[4] * len(tokens))
+            sums += owners.double() @ _marginals(state.network, tokens.tolist(), uniforms).double()
+        strings = (sums / sums.sum(1, keepdim=True)).view(blocks, *[4] * len(tokens))
         for token in tokens:
-            words = torch.tensordot(words, pauli_values[token].double(), ([1], [0]))
-        found.append(words.permute(0, *(1 + int((tokens < at).sum()) for at in places)).flatten(1))
+            strings = torch.tensordot(strings, pauli_values[token].double(), ([1], [0]))
+        found.append(
+            strings.permute(0, *(1 + int((tokens < at).sum()) for at in places)).flatten(1)
+        )
     return torch.stack(found).mean(0).cpu().numpy()
 
 
-def _trees(network: Network, tokens: list[int], uniforms: Tensor) -> Tensor:
-    """`[trees, 4^k]`: for each row of `uniforms`, an unbiased table of the outcomes at `tokens`.
+def _marginals(network: Network, tokens: list[int], uniforms: Tensor) -> Tensor:
+    """`[rows, 4^k]`: for each row of `uniforms`, an unbiased estimate of the marginal of `tokens`.
 
-    The branches of a tree share their random numbers, so that their noise mostly cancels.
+    At each of these tokens a sample branches into all four outcomes, weighted by the conditional.
+    At the others it draws one. The branches use common random numbers, so that most of their noise
+    cancels in the differences between them.
     """
     samples = torch.zeros(uniforms.shape, dtype=torch.uint8, device=uniforms.device)
     weights = torch.ones(len(samples), device=uniforms.device)

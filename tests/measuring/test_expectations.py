@@ -8,7 +8,7 @@ from support.oracle import embed, qutip_model, spin_operators
 from support.systems import plane, ring
 
 from lightning_oqs import Observable
-from lightning_oqs.measuring import correlations
+from lightning_oqs.measuring import batch
 from lightning_oqs.measuring.expectations import Expectations, MeanAndError
 from lightning_oqs.physics.observables.equations_of_motion import EquationsOfMotion
 from lightning_oqs.physics.observables.observable import named_quantities
@@ -62,7 +62,7 @@ def test_exact_values_are_qutips_and_sampled_ones_scatter_by_their_errors(string
 
 
 @pytest.mark.statistical
-def test_clearing_distant_pairs_of_noise_leaves_their_mean_and_cuts_their_error(monkeypatch):
+def test_the_control_variate_keeps_the_mean_of_distant_pairs_and_cuts_their_error(monkeypatch):
     problem = problem_of(ring(lattice={"shape": [7]}), scramble=0.15, network={"width": 16})
     state, weights = problem.state.requires_grad_(False), problem.generator.weights(0)
     asked = [Observable(name="c", correlation="XZ")]
@@ -74,7 +74,7 @@ def test_clearing_distant_pairs_of_noise_leaves_their_mean_and_cuts_their_error(
 
     values, errors = sampled()
     below(np.abs((values - expectations.exact(state.table(), weights)) / errors).max(), 6, "bias")
-    monkeypatch.setattr(correlations, "_SPANS", (0,))
+    monkeypatch.setattr(batch, "_REGRESSION_SPANS", ())
     assert errors[-1] < sampled()[1][-1]
 
 

@@ -1,0 +1,197 @@
+"""A batch of exact samples, and the estimator of the means of products of spins on it.
+
+A sample gives each Pauli operator σ of the spin at token k two values with the same mean
+m_k = ⟨σ_k⟩. With s(a) = Tr(σ N^a) for the dual frame N^a of the POVM, they are
+
+    d_k = s(a_k)                            the drawn value,
+    c_k = Σ_a s(a) p(a | a_1 … a_(k-1))     the conditional mean, which has less variance.
+
+The innovation d_k - c_k has mean 0 whatever the earlier outcomes are. So it is uncorrelated with
+every function of them, and can serve as a control variate.
+
+If the network reads spin i before spin j, then ⟨σ_i σ_j⟩ = E[d_i c_j]. Every two-spin mean is
+estimated from this, with the innovation of spin i as a control variate:
+
+    ⟨σ_i σ_j⟩ ≈ mean[d_i c_j - (d_i - c_i) m_j] = mean[d_i (c_j - m_j)] + m_i m_j.
+
+Here m_i is the mean of c_i over the batch, while any fixed number m_j leaves the estimate unbiased.
+In a product state c_j = m_j, so there is no sampling noise at all. Three methods of `SampleBatch`
+evaluate this formula, and differ in the products for which they do:
+
+- `strings` takes a list of Pauli strings, and extends the first form to any number of spins.
+- `correlations` takes lists of pairs, and gives the connected part, mean[d_i (c_j - m_j)].
+- `all_pairs` gives every pair, as one matrix product.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lightning_oqs.networks.base import draw
+from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.physics.observables.quantities import Pairs
+from lightning_oqs.physics.sites.pauli import PauliString
+
+_PAIRS_AT_ONCE = 256
+_REGRESSION_SPANS = (2, 8, 32)
+
+
+class SampleBatch(NamedTuple):
+    """Samples of the network, with the spins in the order of its tokens.
+
+    If the state is a mixture of several reading orders, each sample stands for one sample in each
+    of them, and every estimate is averaged over the orders.
+
+    Attributes:
+        outcomes: `[n, batch]`.
+        drawn: `[n, 4, batch]`, the drawn values d of I, X, Y and Z.
+        conditional: `[n, 4, batch]`, their conditional means c.
+        places: `[orders, n]`, the token at which each order reads each lattice site.
+    """
+
+    outcomes: Tensor
+    drawn: Tensor
+    conditional: Tensor
+    places: Tensor
+
+    @classmethod
+    def of(
+        cls, state: Distribution, pauli_values: Tensor, count: int, random: torch.Generator
+    ) -> Self:
+        """Draw `count` samples. `pauli_values` is s(a), as `[n, outcome, letter]`."""
+        uniforms = torch.rand((count, state.size), generator=random, device=state.device)
+        outcomes, conditionals = draw(state.network, uniforms)
+        onehot = outcomes.T[:, None] == torch.arange(4, device=state.device)[:, None]
+        probabilities = torch.stack([onehot.float(), torch.stack([p.T for p in conditionals])])
+        drawn, conditional = pauli_values.mT @ probabilities
+        return cls(outcomes.T, drawn, conditional, state.places)
+
+    @property
+    def size(self) -> int:
+        """The number of samples."""
+        return self.outcomes.shape[1]
+
+    @property
+    def innovations(self) -> Tensor:
+        """`[n, 4, batch]`: d - c."""
+        return self.drawn - self.conditional
+
+    @property
+    def means(self) -> Tensor:
+        """`[4, n]`: m, the mean of c over the batch."""
+        return self.conditional.mean(2).T
+
+    def split(self, count: int) -> list["SampleBatch"]:
+        """That many smaller batches, whose sizes differ by at most one."""
+        parts = (x.tensor_split(count, -1) for x in (self.outcomes, self.drawn, self.conditional))
+        return [self._make([*part, self.places]) for part in zip(*parts, strict=True)]
+
+    def by_site(self, values: Tensor) -> Tensor:
+        """Index `[·, n]` or `[·, n, ·, n]` by site in place of token, averaged over the orders."""
+        if values.ndim == 2:
+            return values[:, self.places].mean(1)
+        return torch.stack([values[:, at][..., at] for at in self.places]).mean(0)
+
+    def strings(self, factors: Tensor) -> Tensor:
+        """`[strings, batch]`: each sample's estimate of the Pauli strings from `string_factors`.
+
+        For a string whose factors are numbered 1 … k in reading order, that is
+
+            d_1 … d_(k-1) c_k - Σ_(i<k) (d_i - c_i) Π_(j≠i) m_j.
+
+        Since the m_j come from the same batch, it has a bias of order 1 / batch.
+        """
+        values = torch.cat([self.drawn, self.conditional]).flatten(0, 1)
+        innovations = torch.cat([self.innovations, torch.zeros_like(self.drawn)]).flatten(0, 1)
+        total = values.new_zeros(factors.shape[1], self.size)
+        for rows, means in zip(factors, self.means.T.flatten().repeat(2)[factors], strict=True):
+            ones = torch.ones_like(means[:, :1])
+            before = torch.cat([ones, means[:, :-1]], 1).cumprod(1)
+            after = torch.cat([means[:, 1:], ones], 1).flip(1).cumprod(1).flip(1)
+            product = values.index_select(0, rows[:, 0])
+            for column in rows.T[1:]:
+                product *= values.index_select(0, column)
+            total += product - nn.functional.embedding_bag(
+                rows, innovations, mode="sum", per_sample_weights=before * after
+            )
+        return total / len(factors)
+
+    def correlations(self, lists: Sequence[Pairs]) -> Tensor:
+        """`[lists, batch]`: each sample's estimate of ⟨A_i B_j⟩ - ⟨A_i⟩⟨B_j⟩, averaged over a list.
+
+        For one pair that is (d_i - m_i)(c_j - r_j - m_j) · batch / (batch - 1). The last factor is
+        Bessel's correction. The control variate r_j is the regression of c_j on the innovations of
+        the s tokens before j, which are uncorrelated with d_i if s < j - i. The span s is the
+        largest such number in `_REGRESSION_SPANS`; if there is none, r_j = 0.
+
+        The pairs are multiplied a few at a time, so that no array has the size pairs × batch.
+        """
+        spins, means = len(self.drawn), self.means.T[self.places].mean(0)
+        spans = [span for span in _REGRESSION_SPANS if span < spins - 1]
+        residuals = self._residuals(spans)
+        sites = torch.as_tensor(np.concatenate([p.sites for p in lists])).to(self.places)
+        counts = [len(p.sites) for p in lists]
+        letters = torch.as_tensor(np.repeat([p.letters for p in lists], counts, 0)).to(sites)
+        found = means.new_zeros(len(lists), self.size)
+        for at in self.places:
+            centres = means[at.argsort(), :, None]
+            early, late = ((x - centres).flatten(0, -2) for x in (self.drawn, residuals))
+            rows = (4 * at[sites] + letters).sort(1).values
+            gaps = rows[:, 1] // 4 - rows[:, 0] // 4
+            for span in spans:
+                rows[:, 1] += 4 * spins * (gaps > span)
+            for total, pairs in zip(found, rows.split(counts), strict=True):
+                for part in pairs.split(_PAIRS_AT_ONCE):
+                    total += (early[part[:, 0]] * late[part[:, 1]]).sum(0) / len(pairs)
+        return found * self.size / max(self.size - 1, 1) / len(self.places)
+
+    def all_pairs(self, letters: list[int], centres: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """By site, ⟨σ_i⟩ as `[4, n]` and ⟨σ_i σ_j⟩ as `[letters, n, letters, n]`, 0 where i = j.
+
+        `centres` are the m_j. If they are the `means` of another batch, the result has no bias
+        however small this batch is.
+        """
+        drawn, conditional = self.drawn.transpose(0, 1), self.conditional.transpose(0, 1)
+        one, late = conditional.double().mean(2), conditional[letters] - centres[letters, :, None]
+        two = torch.tensordot(drawn[letters], late, ([2], [2])).double() / self.size
+        is_before = torch.ones_like(two[0, :, 0]).triu(1)[:, None]
+        two = (two + one[letters, :, None, None] * centres[letters]) * is_before
+        two = two + two.permute(2, 3, 0, 1)
+        return self.by_site(one).cpu().numpy(), self.by_site(two).cpu().numpy()
+
+    def _residuals(self, spans: Sequence[int]) -> Tensor:
+        """`[1 + spans, n, 4, batch]`: c, and then c - r for the regression r over each span.
+
+        Innovations of different tokens are uncorrelated, so each slope is taken as a covariance
+        over a variance. A ridge term in that variance shrinks noisy slopes, and avoids 0 / 0 for
+        the identity. Each half of the batch uses the slopes of the other, so the fit adds no bias.
+        """
+        tokens = torch.arange(4 * len(self.drawn), device=self.drawn.device) // 4
+        gaps, halves = tokens[:, None] - tokens, []
+        arrays = self.conditional, self.innovations, self.conditional - self.means.T[..., None]
+        conditional, innovations, centred = (x.flatten(0, 1).tensor_split(2, 1) for x in arrays)
+        for own, other in ((0, 1), (1, 0)):
+            noise, count = innovations[other], innovations[other].shape[1]
+            variances = noise.square().sum(1) + 4 * max(spans, default=0) + 1e-3 * count + 1
+            slopes = centred[other] @ noise.T / variances * (gaps > 0)
+            fits = [(slopes * (gaps <= span)) @ innovations[own] for span in spans]
+            halves.append(torch.stack([conditional[own] - fit for fit in (0, *fits)]))
+        return torch.cat(halves, 2).unflatten(1, (-1, 4))
+
+
+def string_factors(strings: Sequence[PauliString], places: list[list[int]]) -> np.ndarray:
+    """`[orders, strings, longest]`: the factors of each string, for `SampleBatch.strings`.
+
+    Factor 4k + w is the drawn value of the letter w at token k, and 4(n + k) + w is its conditional
+    mean, which is used for the last token of a string. Short strings are padded with 0, which is I.
+    """
+    factors = np.zeros((len(places), len(strings), max([1, *map(len, strings)])), dtype=int)
+    for rows, at in zip(factors, places, strict=True):
+        for row, string in zip(rows, strings, strict=True):
+            if string:
+                row[: len(string)] = sorted(4 * at[site] + w for site, w in string)
+                row[len(string) - 1] += 4 * len(at)
+    return factors
