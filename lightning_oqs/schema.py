@@ -6,7 +6,7 @@ import difflib
 import functools
 import inspect
 import re
-from collections.abc import Iterable, Iterator, KeysView, ValuesView
+from collections.abc import Callable, Iterable, Iterator, KeysView, ValuesView
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
@@ -110,13 +110,20 @@ def to_integer(value: Any) -> int:
     return int(to_real(value))
 
 
+def to_direction(value: Any, read: Callable[[Any], Any], example: str) -> list[Any]:
+    """Three components that are not all 0, each converted by `read`."""
+    listed = to_list(value)
+    vector = [read(entry) for entry in listed] if isinstance(listed, list) else []
+    if len(vector) != 3 or not any(vector):
+        raise ValueError(f"{brief(value)} is not a direction; give x, y and z, as in {example}")
+    return vector
+
+
 def to_seed(value: Any, key: str) -> int:
     """None stands for the default, 0."""
-    try:
+    with contextlib.suppress(ValueError):
         if 0 <= (seed := to_integer(value or 0)) < 2**32:
             return seed
-    except ValueError:
-        pass
     raise InputError(f"{key}: {brief(value)} is out of range; use a whole number, 0 to {2**32 - 1}")
 
 

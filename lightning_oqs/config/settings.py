@@ -240,10 +240,8 @@ class Config(Spec):
             raise ValueError(f".system.{str(error).removeprefix('system').lstrip('.')}") from None
         self._check_network()
         self._check_tolerance()
-        for key, asked in (
-            ("solver.path: table", self.solver.path == "table"),
-            ("exact: true", self.exact),
-        ):
+        dense = {"solver.path: table": self.solver.path == "table", "exact: true": self.exact}
+        for key, asked in dense.items():
             if asked and self.system.size > MAX_TABLE_SPINS:
                 raise ValueError(
                     f".{key} takes up to {MAX_TABLE_SPINS} spins, not {self.system.size}; remove it"
@@ -258,20 +256,16 @@ class Config(Spec):
             raise ValueError(
                 f".time.end: {end:g} must be greater than time.start, {start:g}; raise it"
             )
-        for key in ("outputs", "keep"):
-            for time in getattr(self.time, key):
+        times = {"time.outputs": self.time.outputs, "time.keep": self.time.keep}
+        for key, listed in times.items():
+            for time in listed:
                 if time > end + self.time.round_off(end):
-                    raise ValueError(f".time.{key}: {time:g} is after time.end, {end:g}; remove it")
-                if time < start - self.time.round_off(start):
-                    raise ValueError(
-                        f".time.{key}: {time:g} is before time.start, {start:g}; remove it"
-                    )
+                    raise ValueError(f".{key}: {time:g} is after time.end, {end:g}; remove it")
         for k, operation in enumerate(self.system.operations):
-            if (time := min(operation.time)) < start - self.time.round_off(start):
-                raise ValueError(
-                    f".system.operations[{k}].time: {time:g} is before time.start, {start:g}; "
-                    "remove it"
-                )
+            times[f"system.operations[{k}].time"] = operation.time
+        for key, listed in times.items():
+            if (time := min(listed, default=start)) < start - self.time.round_off(start):
+                raise ValueError(f".{key}: {time:g} is before time.start, {start:g}; remove it")
         if self.steady != SteadySettings():
             raise ValueError(".steady: these keys need `task: steady_state`; remove them")
         Weights(self.system.drives()).envelopes(np.linspace(start, end, _ENVELOPE_PROBES))

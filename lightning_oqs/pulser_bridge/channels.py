@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lightning_oqs.pulser_bridge.tables import TOLERANCES, table_of
+from lightning_oqs.pulser_bridge.tables import WAVEFORM_ROUND_OFF, table_of
 
 if TYPE_CHECKING:
     from pulser import Sequence
@@ -21,14 +21,6 @@ class Mask(NamedTuple):
 
     atoms: frozenset[int] = frozenset()
     end: int = 0
-
-
-class _Field(NamedTuple):
-    """op · samples(t) · weights[atom], on each atom."""
-
-    op: str
-    samples: np.ndarray
-    weights: np.ndarray
 
 
 class _Shape(NamedTuple):
@@ -55,7 +47,10 @@ def drive_terms(
     return terms
 
 
-def _fields(sequence: "Sequence", samples: "SequenceSamples", mask: Mask) -> Iterator[_Field]:
+def _fields(
+    sequence: "Sequence", samples: "SequenceSamples", mask: Mask
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """The op, the waveform and the weights of each field, Σ_i op_i · waveform(t) · weights[i]."""
     for name, channel in samples.channel_samples.items():
         amplitude, detuning, phase = (
             values.as_array(detach=True) for values in (channel.amp, channel.det, channel.phase)
@@ -67,11 +62,11 @@ def _fields(sequence: "Sequence", samples: "SequenceSamples", mask: Mask) -> Ite
             waveforms |= {"Y": -waveforms["Y"], "N": detuning}
         else:
             waveforms["N"] = -detuning
-        noise = TOLERANCES.round_off * np.abs(amplitude).max()  # such as the sine of π
+        noise = WAVEFORM_ROUND_OFF * np.abs(amplitude).max()  # such as the sine of π
         for gate, weights in _targets(sequence, channel, declared.addressing == "Global", mask):
             for op, waveform in waveforms.items():
                 if np.abs(gated := gate * waveform).max() > noise:
-                    yield _Field(op, gated, weights)
+                    yield op, gated, weights
 
 
 def _targets(
@@ -95,21 +90,19 @@ def _targets(
         yield gate, weights * np.isin(np.arange(len(qubits)), atoms)
 
 
-def _shapes(fields: Iterator[_Field]) -> list[_Shape]:
+def _shapes(fields: Iterator[tuple[str, np.ndarray, np.ndarray]]) -> list[_Shape]:
     """Fields whose waveforms are in proportion share a shape, so the solver sees one drive."""
     shapes: list[_Shape] = []
-    for field in fields:
-        peak = field.samples[np.abs(field.samples).argmax()]
+    for op, waveform, weights in fields:
+        peak = waveform[np.abs(waveform).argmax()]
         for shape in shapes:
-            scale = field.samples[shape.samples.argmax()]
-            if np.abs(field.samples - scale * shape.samples).max() <= abs(
-                TOLERANCES.round_off * peak
-            ):
+            scale = waveform[shape.samples.argmax()]
+            if np.abs(waveform - scale * shape.samples).max() <= WAVEFORM_ROUND_OFF * abs(peak):
                 break
         else:
-            scale, shape = peak, _Shape(field.samples / peak, {})
+            scale, shape = peak, _Shape(waveform / peak, {})
             shapes.append(shape)
-        shape.strengths[field.op] = shape.strengths.get(field.op, 0) + scale * field.weights
+        shape.strengths[op] = shape.strengths.get(op, 0) + scale * weights
     return shapes
 
 

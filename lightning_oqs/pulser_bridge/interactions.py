@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lightning_oqs.physics.geometry.base import least_of_cluster
 from lightning_oqs.physics.model.envelopes import Pulse
 from lightning_oqs.pulser_bridge.channels import Mask
 from lightning_oqs.pulser_bridge.tables import SAMPLES_PER_MICROSECOND
@@ -30,7 +31,7 @@ def interaction_terms(sequence: "Sequence", basis: str, mask: Mask) -> list[dict
     offsets = positions[pairs[:, 1]] - positions[pairs[:, 0]]
     distances = np.linalg.norm(offsets, axis=1)
     # This undoes the rounding, which would hide the threefold axis of a triangular layout.
-    excess = np.round(distances / _equalised(distances), 12)
+    excess = np.round(distances / least_of_cluster(distances, _SAME_DISTANCE), 12)
     couplings: list[tuple[Any, int, np.ndarray]] = [
         ("NN", 6, sequence.device.interaction_coeff * excess**6)
     ]
@@ -48,13 +49,6 @@ def interaction_terms(sequence: "Sequence", basis: str, mask: Mask) -> list[dict
                 sites = {} if chosen.all() else {"sites": pairs[chosen].tolist()}
                 terms.append({"op": op, "strength": strength, "power": power, **sites, **keys})
     return terms
-
-
-def _equalised(distances: np.ndarray) -> np.ndarray:
-    """Each distance replaced by the least of those that differ from it only by rounding."""
-    ordered = np.sort(distances)
-    distinct = ordered[np.diff(ordered, prepend=-np.inf) > _SAME_DISTANCE]
-    return distinct[np.searchsorted(distinct, distances, side="right") - 1]
 
 
 def _unmasked(mask: Mask) -> Pulse:

@@ -82,7 +82,9 @@ def from_pulser(
             "bitstrings of the whole array. Name what you need in `observables`.",
             stacklevel=2,
         )
-    mask = _mask(sequence, samples) if basis == "XY" else Mask()
+    mask, slm = Mask(), samples._slm_mask  # Pulser has no public name for it.
+    if basis == "XY":
+        mask = Mask(frozenset(map(sequence.register.qubit_ids.index, slm.targets)), slm.end)
     hamiltonian = interaction_terms(sequence, basis, mask)
     hamiltonian += drive_terms(sequence, samples, mask, with_modulation)
     lattice = {"positions": positions_of(sequence).tolist()}
@@ -126,8 +128,3 @@ def _basis(sequence: "Sequence", samples: "SequenceSamples") -> str:
         )
     is_xy = "XY" in sequence.get_addressed_bases()
     return bases.pop() if bases else "XY" if is_xy else "ground-rydberg"
-
-
-def _mask(sequence: "Sequence", samples: "SequenceSamples") -> Mask:
-    mask = samples._slm_mask  # Pulser has no public name for it.
-    return Mask(frozenset(map(sequence.register.qubit_ids.index, mask.targets)), mask.end)

@@ -2,28 +2,16 @@
 
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
 from lightning_oqs.physics.model.envelopes import Pulse
 
 SAMPLES_PER_MICROSECOND = 1000
-
-
-@dataclass(frozen=True)
-class Tolerances:
-    """How far a table may stray from the samples. Sizes are parts of the waveform's peak."""
-
-    phase: float = 1e-3  # in rad, over the whole sequence; a tenth of a good run's error
-    # Chords this close to a curve bend too little for `Pulse.edges` to end a step on each.
-    chord: float = 1e-3
-    round_off: float = 1e-11
-    # Inside a pulse, a rise is a jump if it is this many times the rises before and after it.
-    jump: float = 4.0
-
-
-TOLERANCES = Tolerances()
+WAVEFORM_ROUND_OFF = 1e-11  # relative to the peak
+_PHASE_TOLERANCE = 1e-3  # in rad, over the whole sequence; a tenth of a good run's error
+_CHORD_TOLERANCE = 1e-3  # relative to the peak
+_JUMP_RATIO = 4.0
 
 
 def table_of(samples: np.ndarray, peak: float, boundaries: Iterable[int]) -> Pulse:
@@ -32,13 +20,17 @@ def table_of(samples: np.ndarray, peak: float, boundaries: Iterable[int]) -> Pul
     That is the timing of Pulser's own emulator. The corners of a pulse also move to the halfway
     points, so that those of its amplitude and its detuning end the same step.
 
+    The table deviates from the samples by at most `_CHORD_TOLERANCE`, which makes the kinks along
+    a smooth curve too small for `Pulse.edges` to end a time step at each. The deviation times the
+    peak and the duration, a bound on the error of a phase, is at most `_PHASE_TOLERANCE`.
+
     Args:
         samples: The waveform, divided by its peak.
         peak: That peak, in rad/µs.
         boundaries: The samples at which a pulse starts, or which follow its last.
     """
     last = len(samples) - 1
-    tolerance = min(TOLERANCES.chord, TOLERANCES.phase * SAMPLES_PER_MICROSECOND / (peak * last))
+    tolerance = min(_CHORD_TOLERANCE, _PHASE_TOLERANCE * SAMPLES_PER_MICROSECOND / (peak * last))
     times: list[float] = []
     values: list[float] = []
     for first, stop in itertools.pairwise([0, *_breaks(samples, boundaries), last + 1]):
@@ -57,12 +49,16 @@ def table_of(samples: np.ndarray, peak: float, boundaries: Iterable[int]) -> Pul
 
 
 def _breaks(samples: np.ndarray, boundaries: Iterable[int]) -> list[int]:
-    """The samples that do not continue the curve before them."""
+    """The samples that start a new piece of the curve: after a jump, or at a kink between pulses.
+
+    A difference between two samples is a jump if it is over `_JUMP_RATIO` times the differences
+    before and after it.
+    """
     rises = np.pad(np.diff(samples), 1)
     before, across, after = rises[:-2], rises[1:-1], rises[2:]
     beside = np.maximum(np.abs(before), np.abs(after))
-    is_jump = np.abs(across) > np.maximum(TOLERANCES.jump * beside, TOLERANCES.chord)
-    is_bent = np.maximum(np.abs(across - before), np.abs(across - after)) > TOLERANCES.round_off
+    is_jump = np.abs(across) > np.maximum(_JUMP_RATIO * beside, _CHORD_TOLERANCE)
+    is_bent = np.maximum(np.abs(across - before), np.abs(across - after)) > WAVEFORM_ROUND_OFF
     following = np.arange(1, len(samples))
     return following[is_jump | (is_bent & np.isin(following, list(boundaries)))].tolist()
 

@@ -21,10 +21,8 @@ _COINCIDE_WITHIN = 1e-9  # Of the array's extent.
 _SYMMETRIC_WITHIN = 5e-3  # Of the least distance: more than the bonds forgive.
 
 
-def read_positions(value: Any) -> list[list[float]] | None:
+def read_positions(value: Any) -> list[list[float]]:
     """A row of one to three coordinates for each atom. A flat list of numbers is a line."""
-    if value is None:
-        return None
     listed, example = to_list(value), "as in [[0, 0], [1, 0], [0.5, 0.866]]"
     if not isinstance(listed, list) or not listed:
         raise ValueError(f"{brief(value)} is not a list of atoms; give a row for each, {example}")

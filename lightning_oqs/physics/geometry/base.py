@@ -63,7 +63,16 @@ def without_round_off(values: np.ndarray, scale: float = 0.0) -> np.ndarray:
     Equal couplings share one block of the generator, and show that an array is regular.
     """
     values = np.where(np.abs(values) < _EQUAL_WITHIN * scale, 0.0, values)
-    distinct, index = np.unique(values, return_inverse=True)
-    slack = _EQUAL_WITHIN * np.maximum(np.abs(distinct), scale)
-    is_new = np.diff(distinct, prepend=-np.inf) > slack
-    return distinct[is_new][np.cumsum(is_new) - 1][index].reshape(values.shape)
+    return least_of_cluster(values, _EQUAL_WITHIN * scale, _EQUAL_WITHIN)
+
+
+def least_of_cluster(values: np.ndarray, gap: float, relative_gap: float = 0.0) -> np.ndarray:
+    """Replace each value by the least one of its cluster.
+
+    In rising order, a value x starts a new cluster if it exceeds the one before by more than `gap`
+    and by more than `relative_gap` · |x|.
+    """
+    distinct = np.unique(values)
+    is_new = np.diff(distinct, prepend=-np.inf) > np.maximum(gap, relative_gap * np.abs(distinct))
+    is_new[:1] = True  # also for an infinite gap
+    return distinct[is_new][np.searchsorted(distinct[is_new], values, side="right") - 1]

@@ -1,22 +1,13 @@
 """Labels the pairs of an array by their relative position, for the network to share weights by."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from lightning_oqs.physics.geometry.base import least_of_cluster
 from lightning_oqs.physics.geometry.box import wrapped_differences
 from lightning_oqs.physics.geometry.rows import ROWS, Rows
 
-
-@dataclass(frozen=True)
-class Regularity:
-    """An array is regular if the steps from each atom to its two nearest repeat, and are few."""
-
-    same_within: float = 0.02  # Of the least distance. Coordinates with two decimals pass.
-    most_steps: int = 32  # A grid with half of its atoms missing has about 20.
-
-
-REGULARITY = Regularity()
+_SAME_WITHIN = 0.02  # Relative to the least distance. It tolerates coordinates with two decimals.
+_MOST_STEPS = 32  # A grid with half of its atoms missing has about 20.
 
 
 def pair_labels(rows: Rows) -> np.ndarray:
@@ -25,7 +16,7 @@ def pair_labels(rows: Rows) -> np.ndarray:
     distances, place = np.linalg.norm(steps, axis=-1), np.argsort(rows.order)
     if len(place) <= 2 or rows.is_ring:
         return wrapped_differences(place[:, None], np.array([len(place)]), [rows.is_ring])
-    slack = REGULARITY.same_within * distances[distances > 0].min()
+    slack = _SAME_WITHIN * distances[distances > 0].min()
     labels = np.stack([_levels(part, slack) for part in np.moveaxis(steps, -1, 0)], -1)
     if not _is_regular(labels, steps, distances, slack):
         if rows.is_chain:
@@ -37,8 +28,7 @@ def pair_labels(rows: Rows) -> np.ndarray:
 
 def _levels(values: np.ndarray, slack: float) -> np.ndarray:
     """Number the clusters of `[i, j]` values in rising order, with 0 for that of the diagonal."""
-    distinct, index = np.unique(values, return_inverse=True)
-    levels = np.cumsum(np.diff(distinct, prepend=distinct[0]) > slack)[index].reshape(values.shape)
+    levels = np.unique(least_of_cluster(values, slack), return_inverse=True)[1]
     return levels - levels[0, 0]
 
 
@@ -48,7 +38,7 @@ def _is_regular(labels: np.ndarray, steps: np.ndarray, distances: np.ndarray, sl
     _, first, index = np.unique(labels[near], axis=0, return_index=True, return_inverse=True)
     # The values of a large cloud lie so densely that they merge into a few wide clusters.
     are_sharp = np.abs(steps[near] - steps[near][first][index.ravel()]).max() < 2 * slack
-    return bool(are_sharp) and len(first) < near.sum() and len(first) <= REGULARITY.most_steps
+    return bool(are_sharp) and len(first) < near.sum() and len(first) <= _MOST_STEPS
 
 
 def _ranks_in_bins(labels: np.ndarray, distances: np.ndarray, place: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 from scipy.sparse import coo_array, csgraph
 
 from lightning_oqs.physics.geometry.atoms import MAX_SPINS, Atoms, Positions
-from lightning_oqs.physics.geometry.base import Geometry, without_round_off
+from lightning_oqs.physics.geometry.base import Geometry, least_of_cluster, without_round_off
 from lightning_oqs.physics.geometry.box import Box, snake
 from lightning_oqs.physics.geometry.tiling import CELLS, Tiling
 from lightning_oqs.schema import Count, Flags, Integer, Many, Spec, as_many, brief, to_list
@@ -20,15 +20,13 @@ _SAME_WAY_WITHIN = 1e-3  # of the least distance, as for the bonds
 
 def read_placements(value: Any, length: int) -> Any:
     """Lists of `length` sites each. Single sites, and a single list, need no further brackets."""
-    if value is None:
-        return None
     entries = [to_list(entry) for entry in as_many(value)]
     if len(entries) == length and not any(isinstance(entry, list) for entry in entries):
         return [entries]
     return [entry if isinstance(entry, list) else [entry] for entry in entries]
 
 
-Bonds = Annotated[list[list[Integer]] | None, BeforeValidator(lambda v: read_placements(v, 2))]
+Bonds = Annotated[list[list[Integer]], BeforeValidator(lambda value: read_placements(value, 2))]
 
 
 def _read_kind(value: Any) -> str | None:
@@ -61,8 +59,8 @@ class Lattice(Spec):
 
     shape: Annotated[Many[Count], Field(max_length=3)] = []
     periodic: Flags = False
-    bonds: Bonds = None
-    positions: Positions = None
+    bonds: Bonds | None = None
+    positions: Positions | None = None
     kind: Annotated[str | None, PlainValidator(_read_kind)] = None
 
     @model_validator(mode="after")
@@ -149,11 +147,9 @@ class Lattice(Spec):
         """The distinct ways `[count, dimensions]` between sites, and that of each `[i, j]`."""
         ways = self._geometry.displacements().reshape(self.size**2, -1)
         lengths = np.linalg.norm(ways, axis=1)
-        slack, marks = _SAME_WAY_WITHIN * lengths[lengths > 0].min(initial=np.inf), []
-        for column in ways.T:
-            distinct, index = np.unique(column, return_inverse=True)
-            marks.append(np.cumsum(np.diff(distinct, prepend=distinct[0]) > slack)[index])
-        _, first, numbers = np.unique(np.transpose(marks), True, True, axis=0)
+        slack = _SAME_WAY_WITHIN * lengths[lengths > 0].min(initial=np.inf)
+        merged = np.transpose([least_of_cluster(component, slack) for component in ways.T])
+        _, first, numbers = np.unique(merged, True, True, axis=0)
         return ways[first], numbers.reshape(self.size, self.size)
 
     def hops(self) -> np.ndarray:

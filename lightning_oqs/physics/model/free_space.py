@@ -11,7 +11,7 @@ from lightning_oqs.errors import InputError
 from lightning_oqs.physics.geometry.base import without_round_off
 from lightning_oqs.physics.geometry.lattice import Lattice
 from lightning_oqs.physics.model.terms import MAX_PLACEMENTS, Jump, Term
-from lightning_oqs.schema import brief, read_spec, to_complex, to_list, to_real
+from lightning_oqs.schema import read_spec, to_complex, to_direction, to_real
 
 
 class FreeSpace(NamedTuple):
@@ -79,12 +79,9 @@ def free_space(
 
 
 def _read_lattice(positions: Any) -> Lattice:
-    if isinstance(positions, Lattice):
-        lattice = positions
-    elif isinstance(positions, dict):
-        lattice = read_spec(Lattice, positions)
-    else:
-        lattice = read_spec(Lattice, {"positions": [] if positions is None else positions})
+    if not isinstance(positions, Lattice | dict):
+        positions = {"positions": [] if positions is None else positions}
+    lattice = read_spec(Lattice, positions)
     if any(lattice.closed):
         raise InputError(
             f"positions: free space has no periodic axes, and this is {lattice.describe()}; "
@@ -111,10 +108,5 @@ def _positive(value: Any) -> float:
 
 
 def _unit_vector(value: Any) -> np.ndarray:
-    listed = to_list(value)
-    vector = np.array([to_complex(entry) for entry in listed] if isinstance(listed, list) else [])
-    if len(vector) != 3 or not vector.any():
-        raise ValueError(
-            f"{brief(value)} is not a direction; give x, y and z, as in [0, 0, 1] or [1, 1j, 0]"
-        )
+    vector = np.array(to_direction(value, to_complex, "[0, 0, 1] or [1, 1j, 0]"))
     return vector / np.linalg.norm(vector)

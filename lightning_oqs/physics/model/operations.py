@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from scipy.linalg import expm
 
 from lightning_oqs.physics.geometry.lattice import Lattice
-from lightning_oqs.physics.model.terms import placements
+from lightning_oqs.physics.model.terms import distinct_sites
 from lightning_oqs.physics.sites.pauli import PAULI, Operator, matrix_of, place
 from lightning_oqs.schema import (
     AsPlain,
@@ -29,10 +29,8 @@ _COMPLETE_WITHIN = 1e-3
 _EXACT_WITHIN = 1e-9
 
 
-def _as_operators(value: Any) -> list[Any] | None:
-    """A list of rows is one matrix."""
-    if value is None:
-        return None
+def _as_operators(value: Any) -> list[Any]:
+    """A list of operators. A list of rows is read as one matrix."""
     entries = as_many(value)
     first = to_list(entries[0]) if entries else None
     return [value] if isinstance(first, list) and np.ndim(first) == 1 else entries
@@ -62,7 +60,7 @@ class Operation(Spec):
     time: Annotated[Many[Real], Field(min_length=1)]
     rotate: Operator | None = None
     angle: Annotated[Any, one_or_many(lambda a: None if a is None else to_real(a)), AsPlain] = None
-    kraus: Annotated[list[Operator] | None, BeforeValidator(_as_operators)] = None
+    kraus: Annotated[list[Operator], BeforeValidator(_as_operators)] | None = None
     postselect: Flag = False
     sites: Many[Many[Integer]] | None = None
 
@@ -100,9 +98,7 @@ class Operation(Spec):
 
     def maps(self, lattice: Lattice, key: str) -> dict[int, np.ndarray]:
         """For each site, the `[4, 4]` matrix that acts on its means of I, X, Y and Z."""
-        sites = [site for (site,) in placements(lattice, 1, self.sites, key)]
-        if len(set(sites)) < len(sites):
-            raise ValueError(f"{key}.sites: {brief(sites)} names a site twice; name each once")
+        sites = distinct_sites(lattice, self.sites, key)
         if self.rotate is None:
             kraus = self._kraus()
             chances, axes = np.linalg.eigh(_effect(kraus))
@@ -163,13 +159,12 @@ def layers_of(
             known = by_time.setdefault(float(f"{time:.15g}"), {})
             for site, matrix in maps.items():
                 known[position[site]] = matrix @ known.get(position[site], np.eye(4))
-    instants = []
+    layers = []
     for time, maps in sorted(by_time.items()):
         rotations = {k: matrix[1:, 1:] for k, matrix in maps.items() if _is_rotation(matrix)}
-        instants.append(
-            OperationLayer(time, rotations, {k: maps[k] for k in sorted(maps.keys() - rotations)})
-        )
-    return instants
+        channels = {k: maps[k] for k in sorted(maps.keys() - rotations)}
+        layers.append(OperationLayer(time, rotations, channels))
+    return layers
 
 
 def keeps_trace(matrix: np.ndarray) -> bool:

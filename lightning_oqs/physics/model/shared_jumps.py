@@ -52,10 +52,8 @@ def _half(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return np.kron(left, right.conj()) - (np.kron(loss, one) + np.kron(one, loss.T)) / 2
 
 
-def read_rate_matrix(value: Any) -> list[list[Any]] | None:
+def read_rate_matrix(value: Any) -> list[list[Any]]:
     """A Hermitian matrix with no negative eigenvalue, beyond the rounding of its entries."""
-    if value is None:
-        return None
     matrix = to_matrix(value)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise ValueError(f"its shape {matrix.shape} is not square; give one row for each site")

@@ -94,10 +94,8 @@ class System(Spec):
             return []
         if self._is_thermal:
             drives = self._hamiltonian_drives()
-            hamiltonian = pauli.add(
-                {string: weight * c for string, c in drive.hamiltonian.items()}
-                for weight, drive in zip(Weights(drives)(time), drives, strict=True)
-            )
+            terms = (drive.hamiltonian for drive in drives)
+            hamiltonian = pauli.add(map(pauli.scaled, terms, Weights(drives)(time)))
             return thermal_factors(hamiltonian, self.initial["temperature"], self.size)
         return product_factors(self.initial, self.size)
 

@@ -1,7 +1,6 @@
 """Hamiltonian terms and jump operators, and where they sit on a lattice."""
 
 import itertools
-from collections.abc import Iterator
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -10,7 +9,7 @@ from pydantic import BeforeValidator, PlainValidator, ValidationInfo, model_vali
 from lightning_oqs.physics.geometry.lattice import Lattice, read_placements
 from lightning_oqs.physics.model.envelopes import OptionalEnvelope
 from lightning_oqs.physics.model.shared_jumps import RateMatrix, SharedJump
-from lightning_oqs.physics.sites.pauli import MAX_TERM_SITES, Operator, PauliSum, place
+from lightning_oqs.physics.sites.pauli import MAX_TERM_SITES, Operator, PauliSum, place, scaled
 from lightning_oqs.schema import (
     LARGEST_NUMBER,
     ROUND_OFF,
@@ -22,6 +21,7 @@ from lightning_oqs.schema import (
     brief,
     one_or_many,
     to_complex,
+    to_direction,
     to_list,
     to_real,
 )
@@ -34,10 +34,8 @@ def _read_sites(value: Any, info: ValidationInfo) -> Any:
     return read_placements(value, length)
 
 
-def _read_rates(value: Any) -> float | list[float] | None:
-    """What round-off has left of a zero counts as 0."""
-    if value is None:
-        return None
+def _read_rates(value: Any) -> float | list[float]:
+    """A negative or imaginary part that is only round-off counts as 0."""
     value = to_list(value)
     rates = [to_complex(rate) for rate in (value if isinstance(value, list) else [value])]
     slack = ROUND_OFF * max([1, *map(abs, rates)])
@@ -50,17 +48,8 @@ def _read_rates(value: Any) -> float | list[float] | None:
     return reals if isinstance(value, list) else reals[0]
 
 
-def _read_axis(value: Any) -> list[float] | None:
-    if value is None:
-        return None
-    listed = to_list(value)
-    axis = [to_real(entry) for entry in listed] if isinstance(listed, list) else []
-    if len(axis) != 3 or not any(axis):
-        raise ValueError(f"{brief(value)} is not a direction; give x, y and z, as in [0, 0, 1]")
-    return axis
-
-
-Sites = Annotated[list[list[Integer]] | None, BeforeValidator(_read_sites)]
+Sites = Annotated[list[list[Integer]], BeforeValidator(_read_sites)] | None
+Axis = Annotated[Any, PlainValidator(lambda v: to_direction(v, to_real, "[0, 0, 1]")), AsPlain]
 
 
 def placements(lattice: Lattice, length: int, sites: Sites, key: str) -> list[tuple[int, ...]]:
@@ -80,15 +69,19 @@ def placements(lattice: Lattice, length: int, sites: Sites, key: str) -> list[tu
     )
 
 
+def distinct_sites(lattice: Lattice, sites: Sites, key: str) -> list[int]:
+    """The placements of a one-site operator that may act on each site only once."""
+    found = [site for (site,) in placements(lattice, 1, sites, key)]
+    if len(set(found)) < len(found):
+        raise ValueError(f"{key}.sites: {brief(found)} names a site twice; name each once")
+    return found
+
+
 class Placed(NamedTuple):
     """The sites of each placement of an operator, and its strength or rate there."""
 
     sites: list[tuple[int, ...]]
     numbers: np.ndarray
-
-    def operators(self, words: dict[str, complex]) -> Iterator[tuple[Any, PauliSum]]:
-        for number, sites in zip(self.numbers.tolist(), self.sites, strict=True):
-            yield number, place(words, sites)
 
 
 class _Entry(Spec):
@@ -153,7 +146,7 @@ class Term(_Entry):
     """
 
     strength: Annotated[Any, one_or_many(to_complex), AsPlain]
-    axis: Annotated[Any, PlainValidator(_read_axis), AsPlain] = None
+    axis: Axis | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -174,9 +167,10 @@ class Term(_Entry):
         return Placed(sites, strengths)
 
     def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
+        where, strengths = self.placed(lattice, key)
         return [
-            {string: strength * coefficient for string, coefficient in operator.items()}
-            for strength, operator in self.placed(lattice, key).operators(self.op)
+            scaled(place(self.op, sites), strength)
+            for sites, strength in zip(where, strengths.tolist(), strict=True)
         ]
 
 
@@ -207,9 +201,9 @@ class Jump(_Entry):
         [[0]]
     """
 
-    rate: Annotated[Any, PlainValidator(_read_rates), AsPlain] = None
+    rate: Annotated[Any, PlainValidator(_read_rates), AsPlain] | None = None
     collective: Flag = False
-    rate_matrix: RateMatrix = None
+    rate_matrix: RateMatrix | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -238,9 +232,7 @@ class Jump(_Entry):
         """For a collective jump or a rate matrix, the rates between all sites."""
         if not self.is_shared:
             return None
-        sites = [site for (site,) in placements(lattice, 1, self.sites, key)]
-        if len(set(sites)) < len(sites):
-            raise ValueError(f"{key}.sites: {brief(sites)} names a site twice; name each once")
+        sites = distinct_sites(lattice, self.sites, key)
         if not self.collective and len(self.rate_matrix) != len(sites):
             raise ValueError(
                 f"{key}.rate_matrix: {len(self.rate_matrix)} rows for {len(sites)} sites; give one "
@@ -259,8 +251,6 @@ class Jump(_Entry):
 
     def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
         """√rate · Γ for each placement where that is not zero."""
-        return [
-            {string: rate**0.5 * coefficient for string, coefficient in operator.items()}
-            for rate, operator in self.placed(lattice, key).operators(self.op)
-            if rate and any(operator)
-        ]
+        where, rates = self.placed(lattice, key)
+        placed = zip((place(self.op, sites) for sites in where), rates.tolist(), strict=True)
+        return [scaled(operator, rate**0.5) for operator, rate in placed if rate and any(operator)]

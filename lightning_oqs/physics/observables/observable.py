@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from lightning_oqs.physics.geometry.lattice import Lattice
 from lightning_oqs.physics.model.system import System
@@ -14,7 +14,7 @@ from lightning_oqs.physics.observables import derived_columns, emission
 from lightning_oqs.physics.observables.quantities import Pairs, Place, Quantity
 from lightning_oqs.physics.sites import pauli
 from lightning_oqs.physics.sites.pauli import Operator
-from lightning_oqs.schema import AsPlain, Flag, Integer, Lowered, Many, Spec, as_many
+from lightning_oqs.schema import AsPlain, Flag, Integer, Lowered, Many, Spec
 
 SPINS = ("sx", "sy", "sz")
 # Each kind of observable, and the other keys that go with it.
@@ -36,14 +36,6 @@ def _two_of(letters: str) -> PlainValidator:
         return word
 
     return PlainValidator(read)
-
-
-Group = Annotated[
-    list[Integer] | None, BeforeValidator(lambda v: None if v is None else as_many(v))
-]
-Groups = Annotated[
-    list[Many[Integer]] | None, BeforeValidator(lambda v: None if v is None else as_many(v))
-]
 
 
 class Observable(Spec):
@@ -95,10 +87,10 @@ class Observable(Spec):
     connected: Flag = False
     moments: Flag = False
     squeezing: Flag = False
-    purity: Group = None
-    renyi2: Group = None
-    mutual_information: Groups = None
-    negativity: Group = None
+    purity: Many[Integer] | None = None
+    renyi2: Many[Integer] | None = None
+    mutual_information: Many[Many[Integer]] | None = None
+    negativity: Many[Integer] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

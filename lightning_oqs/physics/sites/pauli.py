@@ -110,6 +110,10 @@ def add(operators: Iterable[PauliSum]) -> PauliSum:
     return {string: coefficient for string, coefficient in total.items() if coefficient}
 
 
+def scaled(operator: PauliSum, factor: complex) -> PauliSum:
+    return {string: factor * coefficient for string, coefficient in operator.items()}
+
+
 def is_hermitian(operator: PauliSum) -> bool:
     scale = max(map(abs, operator.values()), default=0)
     return all(abs(coefficient.imag) <= 1e-9 * scale for coefficient in operator.values())
