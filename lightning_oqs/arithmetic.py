@@ -33,7 +33,7 @@ def calculate(text: str) -> complex:
 
 
 def _value(node: ast.expr) -> float | complex:
-    """Never an integer, whose powers could fill the memory."""
+    """The value of a node. It is never an integer, since powers of those could fill the memory."""
     match node:
         case ast.Constant(value=int() | float() | complex() as number) if type(number) is not bool:
             return number * 1.0

@@ -49,7 +49,7 @@ class StopRequested(BaseException):
         return f"stopped by {signal.Signals(self.signal_number).name}"
 
     def _render_traceback_(self) -> list[str]:
-        """For a notebook, in place of the place in the solver at which its user interrupted it."""
+        """What a notebook shows after an interrupt, instead of a traceback through the solver."""
         return [str(self), *getattr(self, "__notes__", [])]
 
 

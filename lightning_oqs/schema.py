@@ -20,13 +20,16 @@ from lightning_oqs.errors import InputError
 
 # Products of two such numbers, and their inverses, stay finite in double precision.
 LARGEST_NUMBER = 1e100
-# What a diagonalisation or a sum of phases leaves of a zero, beside numbers of order one.
+# The round-off error of a diagonalisation or a sum of phases, relative to numbers of order one.
 ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True)
 class _OfClass:
-    """A class's attribute that its instances lack: one that can be called has its own signature."""
+    """An attribute that a class has and its instances lack.
+
+    It is used for `__signature__`, since a callable instance has another signature than its class.
+    """
 
     value: Any
 

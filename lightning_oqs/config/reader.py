@@ -1,4 +1,4 @@
-"""Reads YAML as people save it, and nothing into it that they did not write."""
+"""Reads YAML configs in any common encoding, without YAML 1.1's implicit conversions."""
 
 import codecs
 import io
@@ -150,7 +150,10 @@ def dump(value: Any) -> str:
 
 
 def decode(data: bytes) -> str:
-    """Keys and numbers are ASCII, so a wrong guess of a code page can only garble comments."""
+    """The text of a file, with typographic quotes, spaces and minus signs made plain.
+
+    Keys and numbers are ASCII, so a wrong guess of a code page can only garble comments.
+    """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:8]:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
@@ -178,7 +181,7 @@ def parse(text: str, source: str) -> Any:
 
 
 def _unshared(value: Any, budget: list[int]) -> Any:
-    """Expand aliases, unless a few of them stand for more than any config holds."""
+    """Expand YAML aliases into copies. `budget` limits the number of values that result."""
     budget[0] -= 1
     if budget[0] < 0:
         raise ValueError(f"its aliases expand to over {_MAX_VALUES} values, the limit")

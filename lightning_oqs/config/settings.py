@@ -82,7 +82,7 @@ class TimeSettings(Spec):
     keep: Times = []
 
     def round_off(self, time: float) -> float:
-        """Another time this near to `time` is the same one."""
+        """The distance within which another time counts as equal to `time`."""
         return ROUND_OFF * max(abs(time), abs(self.start))
 
 
@@ -95,14 +95,15 @@ class NetworkSettings(Spec):
     Attributes:
         kind: `lattice`, `paper`, or `module.Class` for a network of your own. By default the
             paper's network goes with its solver.
-        layers: How often a spin gathers information from earlier ones. More than 1 is much
-            slower.
+        layers: The number of attention layers, in each of which a spin gathers information from
+            earlier ones. More than 1 is much slower.
         width: How many numbers the network computes for each spin, in multiples of 8. At
-            `accuracy: 1` it is 32 to 48, by the task, the size and the disorder.
-        strings: 0 reads the lattice row by row. 1, 2, 4 or 8 mix the network's readings along so
-            many snakes, paths that turn back at each edge. The system must look alike along each.
-        window: From how many couplings away a spin sees earlier ones, or `all`. By default the
-            physics decides.
+            `accuracy: 1` it is 32 to 48, depending on the task, the size and the disorder.
+        strings: 0 reads the lattice row by row. With 1, 2, 4 or 8, the state is an average over
+            that many snakes, reading orders that turn back at each edge. The system must look the
+            same along each of them.
+        window: The attention window: a spin's conditional uses the earlier spins that are up to
+            this many couplings away, or `all`. By default it is chosen from the physics.
 
     Example:
         >>> import lightning_oqs as oqs
@@ -127,9 +128,10 @@ class SolverSettings(Spec):
         path: `table` sums over all outcomes of up to 10 spins, and `sampled` draws some at
             random. By default the size decides.
         samples: Samples drawn at once, over all devices. For `regression`, those of a whole step.
-        iterations: Updates of the network in a step. By default they follow how well it fits.
-        learning_rate: The largest size of such an update.
-        measurement_samples: Samples behind each row of observables, over all devices.
+        iterations: Updates of the network in a time step. By default their number adapts to the
+            misfit.
+        learning_rate: The peak learning rate, which sets the size of such an update.
+        measurement_samples: Samples for each row of observables, over all devices.
 
     Example:
         >>> import lightning_oqs as oqs
@@ -153,9 +155,9 @@ class SteadySettings(Spec):
     """The search for a steady state, the solution of Lρ = 0.
 
     Attributes:
-        method: `evolution` takes time steps until nothing moves. `variational` minimises the L1
-            norm of dp/dt, and `variational_evolution` does the two in turn. `interpolated` and
-            `fixed_point` minimise the costs C1 and C2 of the paper's supplement.
+        method: `evolution` takes time steps until the observables are stationary. `variational`
+            minimises the L1 norm of dp/dt, and `variational_evolution` does the two in turn.
+            `interpolated` and `fixed_point` minimise the costs C1 and C2 of the paper's supplement.
         iterations: Updates of the network on a variational cost, or over the ramp of C1.
         mixing: The λ of C2, for `fixed_point`.
         tolerance: The drift of the observables at which evolution counts as converged.
@@ -182,10 +184,11 @@ class Config(Spec):
         task: `dynamics` or `steady_state`.
         time: The span of a dynamics run, and its steps.
         observables: What to measure besides the site averages sx, sy and sz.
-        accuracy: Trades time for error. More is slower and closer.
+        accuracy: Trades time for error. A higher value is slower and more accurate.
         tolerance: The error to reach in every observable, by runs of ever higher `accuracy`.
         max_accuracy: The budget of `tolerance`: no run goes beyond this `accuracy`.
-        companion: Measure the errors by a cheap second run. Without it they are lower bounds.
+        companion: Estimate the errors from a cheap second run, the companion run. Without it they
+            are lower bounds.
         exact: Also solve the system with QuTiP, and draw its curves. For up to 10 spins.
         network: The network that holds the state.
         solver: How a time step is solved.
@@ -213,12 +216,12 @@ class Config(Spec):
 
     @property
     def on_table(self) -> bool:
-        """Whether sums run over all outcomes."""
+        """Whether the run takes the table path, on which sums run over all 4ⁿ outcomes."""
         return self.solver.path != "sampled" and self.system.size <= MAX_TABLE_SPINS
 
     @property
     def next_accuracy(self) -> float | None:
-        """That of the next run if this one misses `tolerance`. None if there will be none."""
+        """The accuracy of the next run if this one misses `tolerance`, or None if none follows."""
         if self.tolerance is None or self.accuracy >= self.max_accuracy:
             return None
         return min(_ACCURACY_FACTOR * self.accuracy, self.max_accuracy)
@@ -299,7 +302,7 @@ class Config(Spec):
             )
         if self.tolerance is not None and not self.companion:
             raise ValueError(
-                ".companion: false leaves `tolerance` no errors to go by; remove one of the two"
+                ".companion: false leaves no error estimate for `tolerance`; remove one of the two"
             )
 
     def _check_network(self) -> None:
@@ -316,5 +319,5 @@ class Config(Spec):
             )
         if self.network_kind == "lattice" and width and width % 8:
             raise ValueError(
-                f".network.width: {width} must be a multiple of 8, the width of a head"
+                f".network.width: {width} must be a multiple of 8, the width of an attention head"
             )

@@ -72,7 +72,7 @@ def _fields(
 def _targets(
     sequence: "Sequence", channel: "ChannelSamples", is_global: bool, mask: Mask
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each group of atoms that a channel reaches together: when, and how strongly each."""
+    """For each group of atoms that a channel addresses together: its on/off times and weights."""
     qubits = sequence.register.qubits
     weights: np.ndarray = np.ones(len(qubits))
     if (detuning_map := getattr(channel, "detuning_map", None)) is not None:

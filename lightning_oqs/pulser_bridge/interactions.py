@@ -12,7 +12,7 @@ from lightning_oqs.pulser_bridge.tables import SAMPLES_PER_MICROSECOND
 if TYPE_CHECKING:
     from pulser import Sequence
 
-# In µm. A layout rounds its traps to six decimals, which parts equal distances by up to this.
+# In µm. A layout rounds its traps to six decimals, so equal distances differ by up to this.
 _SAME_DISTANCE = 4e-6
 
 

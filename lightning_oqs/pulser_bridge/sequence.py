@@ -93,7 +93,7 @@ def from_pulser(
 
 
 def _sample(sequence: "Sequence", with_modulation: bool) -> "SequenceSamples":
-    """With one more sample, for what the channels do after the end."""
+    """Pulser's samples of the sequence, with one more for what the channels do after the end."""
     from pulser.sampler import sample
 
     if sequence.is_register_mappable():

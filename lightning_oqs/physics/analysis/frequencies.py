@@ -19,6 +19,6 @@ def highest_frequency(system: System, start: float, end: float) -> float:
     highest = float((survey.peaks @ (fields + mixing)).max(initial=0))
     envelopes = survey.between(-np.inf, np.inf)[1]
     curves = np.c_[envelopes.real, envelopes.imag]
-    # In a time T, sin ωt crosses its whole range ωT / π times.
+    # In a time T, sin ωt runs from one extreme to the other ωT / π times.
     crossings = np.abs(np.diff(curves, axis=0)).sum(0) / np.ptp(curves, axis=0).clip(min=1e-9)
     return highest + np.pi * float(crossings.max(initial=0)) / ((end - start) or np.inf)

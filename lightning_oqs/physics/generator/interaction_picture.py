@@ -1,4 +1,4 @@
-"""The generator as a `Frame` sees it: without the fields, and with terms that oscillate."""
+"""The generator in a rotating frame, where the fields vanish and the other terms oscillate."""
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
@@ -87,12 +87,12 @@ class InteractionPicture:
         return float(totals.prod(0).max())
 
     def _to_pauli(self, spins: int) -> np.ndarray:
-        """From the probabilities of that many spins to the means of their Pauli words."""
+        """The matrix from the probabilities of that many spins to the means of their strings."""
         return reduce(np.kron, [self._values] * spins)
 
 
 def _rotated(block: np.ndarray, rotations: np.ndarray, weights: np.ndarray) -> Iterator[np.ndarray]:
-    """The weighted block at each time, in pieces. `rotations` is `[times, its spins, 3, 3]`."""
+    """weight · Rᵀ block R, for a few times at once. `rotations` is `[times, spins, 3, 3]`."""
     count = max(1, _ENTRIES_AT_ONCE // block.size)
     for first in range(0, len(rotations), count):
         wide = np.ones((len(rotations[first : first + count]), 1, 1))

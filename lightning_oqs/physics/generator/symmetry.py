@@ -1,4 +1,4 @@
-"""The symmetries that a system really has, found by testing its blocks."""
+"""The symmetries of a system, found by testing each candidate on the blocks of its generator."""
 
 import numpy as np
 
@@ -11,26 +11,28 @@ _TOLERANCE = 1e-9  # of a tensor's largest entry
 class SymmetryTest:
     """Decides whether a ↦ a[permutation] XOR flip leaves L and the `others` unchanged.
 
-    Each of those has a tensor for some supports: the initial factors, or the maps of an operation.
+    A flip of 1, 2 or 3 relabels the outcomes of every spin. For the cube POVM it is a rotation by
+    π about the x, y or z axis. Each of the `others` holds tensors by their support, such as the
+    factors of the initial state or the maps of a layer of operations.
     """
 
     def __init__(self, generator: Generator, *others: dict[Support, np.ndarray]) -> None:
         # Equal blocks share a number, so that each comparison of arrays is made only once.
         self._tensors: list[np.ndarray] = []
         numbers: dict[bytes, int] = {}
-        self._layers: list[dict[Support, int]] = []
-        for layer in [*generator.parts, *others]:
-            self._layers.append({})
-            for support, block in layer.items():
+        self._parts: list[dict[Support, int]] = []
+        for part in [*generator.parts, *others]:
+            self._parts.append({})
+            for support, block in part.items():
                 number = numbers.setdefault(block.tobytes(), len(numbers))
                 if number == len(self._tensors):
                     self._tensors.append(block.reshape([4] * (block.size.bit_length() // 2)))
-                self._layers[-1][support] = number
-        self._verdicts: dict[tuple[int, int, Support, int], bool] = {}
-        # A symmetry maps each spin to one whose tensors have the same sum of largest entries.
+                self._parts[-1][support] = number
+        self._known: dict[tuple[int, int, Support, int], bool] = {}
+        # For a quick rejection: a symmetry preserves Σ max|tensor| over the tensors on a spin.
         largest = [np.abs(tensor).max() for tensor in self._tensors]
-        self._sums = np.zeros((len(self._layers), generator.size))
-        for sums, numbered in zip(self._sums, self._layers, strict=True):
+        self._sums = np.zeros((len(self._parts), generator.size))
+        for sums, numbered in zip(self._sums, self._parts, strict=True):
             for support, number in numbered.items():
                 sums[list(support)] += largest[number]
 
@@ -38,16 +40,16 @@ class SymmetryTest:
         if (np.abs(self._sums[:, permutation] - self._sums) > 2 * _TOLERANCE * self._sums).any():
             return False
         image = permutation.tolist()
-        for layer in self._layers:
-            for support, number in layer.items():
+        for part in self._parts:
+            for support, number in part.items():
                 moved = [image[k] for k in support]
                 target = tuple(sorted(moved))
-                if target not in layer:
+                if target not in part:
                     return False
-                key = (number, layer[target], tuple(map(moved.index, target)), flip)
-                if key not in self._verdicts:
-                    self._verdicts[key] = self._same(*key)
-                if not self._verdicts[key]:
+                key = (number, part[target], tuple(map(moved.index, target)), flip)
+                if key not in self._known:
+                    self._known[key] = self._same(*key)
+                if not self._known[key]:
                     return False
         return True
 
@@ -60,11 +62,15 @@ class SymmetryTest:
 
 
 def twin_classes(test: SymmetryTest, strengths: np.ndarray) -> np.ndarray:
-    """For each spin, the first one that it can be exchanged with, all others staying in place."""
+    """For each spin, the first spin such that exchanging just these two is a symmetry.
+
+    `strengths` is the `[n, n]` matrix of couplings, which rules out most candidates cheaply. Two
+    exchangeable spins are coupled equally to every third one. So a candidate must be either the
+    spin's most strongly coupled partner, or coupled to that partner as strongly as the spin is.
+    """
     size = len(strengths)
     classes = np.arange(size)
     for spin in range(size):
-        # Its twin is either its strongest partner, or coupled to that partner as strongly.
         firsts, partner = np.unique(classes[:spin]), strengths[spin].argmax()
         is_alike = np.isclose(strengths[spin, partner], strengths[firsts, partner], atol=0)
         for first in firsts[is_alike | (firsts == partner)]:
@@ -77,30 +83,30 @@ def twin_classes(test: SymmetryTest, strengths: np.ndarray) -> np.ndarray:
 
 
 class Symmetries:
-    """The products of a turn, a translation and a flip of all outcomes that a system respects.
+    """Which products of a point-group element, a translation and a flip are symmetries.
 
     Attributes:
-        found: `[turns, translations, 4]`, true for each such product.
+        found: `[point group, translations, 4 flips]`, true for each symmetry.
     """
 
     def __init__(self, test: SymmetryTest, lattice: Lattice, order: np.ndarray) -> None:
-        self._turns, self._translations = (
+        self._point_group, self._translations = (
             np.argsort(order)[np.array(list(motions))[:, order]]
             for motions in (lattice.point_group(), lattice.translations())
         )
         self._periodic = all(lattice.closed)
         units = [np.argsort(order)[unit[order]] for unit in lattice.unit_translations()]
-        # If every translation is a symmetry, one of them speaks for all.
+        # If every translation is a symmetry, the result is the same for each, so only one is tried.
         tried = self._translations[:1] if all(map(test, units)) else self._translations
         found = [
-            [[test(turn[shift], flip) for flip in range(4)] for shift in tried]
-            for turn in self._turns
+            [[test(element[shift], flip) for flip in range(4)] for shift in tried]
+            for element in self._point_group
         ]
         self.found = np.broadcast_to(found, (len(found), len(self._translations), 4)).copy()
 
     @property
     def uniform(self) -> bool:
-        """Whether all sites are alike under translations."""
+        """Whether all axes are periodic and every translation is a symmetry."""
         return self._periodic and bool(self.found[0, :, 0].all())
 
     @property
@@ -110,7 +116,7 @@ class Symmetries:
 
     def elements(self, move_sites: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """The distinct permutations `[count, n]` of positions, and the flip that goes with each."""
-        turn, shift, flip = np.nonzero(self.found if move_sites else self.found[:1, :1])
-        permutations = np.take_along_axis(self._turns[turn], self._translations[shift], 1)
+        element, shift, flip = np.nonzero(self.found if move_sites else self.found[:1, :1])
+        permutations = np.take_along_axis(self._point_group[element], self._translations[shift], 1)
         distinct = np.unique(np.c_[permutations, flip], axis=0)
         return distinct[:, :-1], distinct[:, -1]

@@ -14,7 +14,7 @@ MAX_TABLE_SPINS = 10
 # Terms of the Taylor expansion grow to about e^x before they shrink, which costs digits in float32.
 _LARGEST_EXPONENT = 6.0
 _MOST_ORDERS = 60
-_NEGLIGIBLE_TERM = 2e-5  # in L1: far below the misfit of any step
+_NEGLIGIBLE_TERM = 2e-5  # in the L1 norm, and far below the misfit of any time step
 _LEAST_PIECES, _ANGLE_OF_PIECE = 8, 2.0
 
 
@@ -29,7 +29,7 @@ class TableOperator:
         }
 
     def __call__(self, table: Tensor) -> Tensor:
-        """For p of shape `[4ⁿ]`."""
+        """The operator applied to p, which has the shape `[4ⁿ]`."""
         result = torch.zeros_like(table)
         for support, block in self._blocks.items():
             if support[-1] - support[0] + 1 == len(support):
@@ -57,10 +57,13 @@ class TableOperator:
 
 
 def propagate(generator: Generator, table: Tensor, start: float, step: float) -> Tensor:
-    """p(start + step) from p(start), both in the laboratory."""
+    """p(start + step) from p(start), both in the laboratory frame.
+
+    In a rotating frame the step control does not resolve the fields or their envelopes, so a driven
+    step is cut into pieces in which no spin precesses by more than `_ANGLE_OF_PIECE` radians.
+    """
     pieces = 1
     if generator.in_rotating_frame and generator.driven:
-        # Step control then leaves it to this function to resolve the fields and their envelopes.
         inside = start + step * (np.arange(_LEAST_PIECES) + 0.5) / _LEAST_PIECES
         fastest = max(generator.fastest_field(generator.weights(time)) for time in inside)
         pieces = max(_LEAST_PIECES, math.ceil(step * fastest / _ANGLE_OF_PIECE))
@@ -70,10 +73,14 @@ def propagate(generator: Generator, table: Tensor, start: float, step: float) ->
 
 
 def _magnus_step(generator: Generator, table: Tensor, start: float, step: float) -> Tensor:
-    """With envelopes this is the commutator-free rule of fourth order."""
+    """One step h of the commutator-free Magnus integrator of fourth order.
+
+    With L₁ and L₂ at the two Gauss points, L̄ = (L₁ + L₂) / 2 and Δ = (L₂ - L₁) / √3, it applies
+    exp(h (L̄ + Δ) / 2) exp(h (L̄ - Δ) / 2). For a constant L that is the single factor exp(hL).
+    """
     early, late = (generator.weights(start + step * (0.5 + s * 3**0.5 / 6)) for s in (-1, 1))
-    tilt = (late - early) / 3**0.5
-    factors = [(early + late) / 2 + sign * tilt for sign in ((-1, 1) if tilt.any() else (0,))]
+    delta = (late - early) / 3**0.5
+    factors = [(early + late) / 2 + sign * delta for sign in ((-1, 1) if delta.any() else (0,))]
     for weights in factors:
         scaled = weights * step / len(factors)
         norm = generator.frequencies(scaled).sum() / 2
@@ -82,7 +89,7 @@ def _magnus_step(generator: Generator, table: Tensor, start: float, step: float)
 
 
 def table_in_frame(generator: Generator, table: Tensor, time: float, to_laboratory: bool) -> Tensor:
-    """p in the laboratory from p in the network's frame, or the other way."""
+    """p in the laboratory frame from p in the network's frame, or the reverse."""
     if generator.frame is None:
         return table
     rotations = generator.frame.at(time)
@@ -92,7 +99,7 @@ def table_in_frame(generator: Generator, table: Tensor, time: float, to_laborato
 
 
 def rotated(table: Tensor, rotations: np.ndarray, povm: Povm) -> Tensor:
-    """p after the Bloch vector of each spin k has been multiplied by `turns[k]`."""
+    """p after the Bloch vector of each spin k has been multiplied by `rotations[k]`."""
     return mapped(table, on_pauli_means(rotations), povm)
 
 
@@ -116,7 +123,7 @@ def product_table(factors: dict[Support, np.ndarray]) -> Tensor:
 
 
 def _add_adjacent(result: Tensor, block: Tensor, table: Tensor, before: int) -> None:
-    """A block on adjacent positions needs no copy of the table."""
+    """Add block · table to `result`, for a block on adjacent positions. That needs no copy."""
     shape = before, len(block), -1
     after = table.view(shape).shape[2]
     if after >= 16:
@@ -127,12 +134,14 @@ def _add_adjacent(result: Tensor, block: Tensor, table: Tensor, before: int) -> 
 
 
 def _absorb_single_sites(blocks: dict[Support, np.ndarray]) -> dict[Support, np.ndarray]:
-    """Each block is a pass over the table, so let larger ones carry those on one site."""
+    """Add each one-site block to a larger block on its site, to save a pass over the table."""
     merged = {support: block for support, block in blocks.items() if len(support) > 1}
     for support, block in blocks.items():
         if len(support) == 1:
-            host = next((other for other in merged if support[0] in other), support)
-            before = host.index(support[0])
-            wide = np.kron(np.kron(np.eye(4**before), block), np.eye(4 ** (len(host) - before - 1)))
-            merged[host] = merged.get(host, 0) + wide
+            outer = next((other for other in merged if support[0] in other), support)
+            before = outer.index(support[0])
+            wide = np.kron(
+                np.kron(np.eye(4**before), block), np.eye(4 ** (len(outer) - before - 1))
+            )
+            merged[outer] = merged.get(outer, 0) + wide
     return merged

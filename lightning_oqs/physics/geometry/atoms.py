@@ -17,8 +17,8 @@ from lightning_oqs.schema import AsPlain, brief, to_list, to_real
 
 MAX_SPINS = 1024
 _BOND_WITHIN = 1e-3
-_COINCIDE_WITHIN = 1e-9  # Of the array's extent.
-_SYMMETRIC_WITHIN = 5e-3  # Of the least distance: more than the bonds forgive.
+_COINCIDE_WITHIN = 1e-9  # Relative to the array's extent.
+_SYMMETRIC_WITHIN = 5e-3  # Relative to the least distance, and looser than `_BOND_WITHIN`.
 
 
 def read_positions(value: Any) -> list[list[float]]:
@@ -54,7 +54,7 @@ Positions = Annotated[Any, PlainValidator(read_positions), AsPlain]
 
 
 class Atoms(Geometry):
-    """The order and the offsets depend neither on the unit of length nor on the numbering."""
+    """An open array. Its order and offsets depend neither on the unit nor on the numbering."""
 
     def __init__(self, positions: np.ndarray) -> None:
         self._positions = positions
@@ -85,7 +85,10 @@ class Atoms(Geometry):
         return pair_labels(self._rows)[np.ix_(rank, rank)]
 
     def zone(self) -> np.ndarray:
-        """An even grid that holds π and 4π/3 over the spacing: a square's corner, a hexagon's."""
+        """A uniform grid of wave vectors, whose components include π/a and 4π/(3a).
+
+        For the spacing a, those are the corners of the square and the hexagonal Brillouin zone.
+        """
         lengths = np.ptp(self._points, axis=0)
         is_used = lengths > _BOND_WITHIN
         most = len(self._points) ** (1 / max(is_used.sum(), 1))

@@ -21,11 +21,11 @@ class Geometry(ABC):
 
     @abstractmethod
     def distances(self) -> np.ndarray:
-        """`[i, j]`: the length of the shortest way from site i to site j."""
+        """`[i, j]`: the distance from site i to the nearest periodic image of site j."""
 
     @abstractmethod
     def squares_along(self, direction: np.ndarray) -> np.ndarray:
-        """`[i, j]`: the square of that way's part along a unit vector; the mean if ways tie."""
+        """`[i, j]`: (r_ij · direction)² for a unit vector, averaged over equally near images."""
 
     @abstractmethod
     def offsets(self) -> np.ndarray:
@@ -41,10 +41,10 @@ class Geometry(ABC):
 
     @abstractmethod
     def zone(self) -> np.ndarray:
-        """`[count, dimensions]`: wave vectors over the zone, as fine as the size resolves."""
+        """`[count, dimensions]`: wave vectors over the Brillouin zone, about 2π / length apart."""
 
     def displacements(self) -> np.ndarray:
-        """`[i, j, dimensions]`: a shortest way from site i to site j."""
+        """`[i, j, dimensions]`: r_ij, from site i to a nearest periodic image of site j."""
         points = self.coordinates()
         return points[None] - points[:, None]
 

@@ -35,7 +35,7 @@ class Box(Geometry):
     def squares_along(self, direction: np.ndarray) -> np.ndarray:
         offsets = self.offsets()
         parts = offsets * direction[: len(self._shape)]
-        # Half way round an axis both signs are as short, and their cross terms cancel.
+        # At half a period the images on both sides are equally near, and their cross terms cancel.
         ties = (2 * np.abs(offsets) == self._shape) & self._closed
         return (parts * ~ties).sum(-1) ** 2 + (parts**2 * ties).sum(-1)
 
@@ -58,9 +58,9 @@ class Box(Geometry):
     def point_group(self) -> list[np.ndarray]:
         axes = len(self._shape)
         return [
-            turned[tuple(slice(None, None, sign) for sign in signs)].flatten()
-            for turned in map(self._grid.transpose, itertools.permutations(range(axes)))
-            if list(turned.shape) == self._shape
+            transposed[tuple(slice(None, None, sign) for sign in signs)].flatten()
+            for transposed in map(self._grid.transpose, itertools.permutations(range(axes)))
+            if list(transposed.shape) == self._shape
             for signs in itertools.product((1, -1), repeat=axes)
         ]
 

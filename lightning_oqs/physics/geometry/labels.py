@@ -11,7 +11,12 @@ _MOST_STEPS = 32  # A grid with half of its atoms missing has about 20.
 
 
 def pair_labels(rows: Rows) -> np.ndarray:
-    """`[i, j, axes]`, integers. No atom sees two others under one label."""
+    """`[i, j, axes]`: integers that label r_j - r_i. For each i, every j has a different label.
+
+    A ring is labelled as a periodic chain. In a regular array, equal displacements get equal
+    labels. An irregular chain is labelled by the steps along it, and any other irregular array by
+    its displacements rounded to the spacing. Atoms that would share a label are ranked by distance.
+    """
     steps = rows.points[None] - rows.points[:, None]
     distances, place = np.linalg.norm(steps, axis=-1), np.argsort(rows.order)
     if len(place) <= 2 or rows.is_ring:
@@ -33,6 +38,7 @@ def _levels(values: np.ndarray, slack: float) -> np.ndarray:
 
 
 def _is_regular(labels: np.ndarray, steps: np.ndarray, distances: np.ndarray, slack: float) -> bool:
+    """Whether the displacements from each atom to its two nearest ones repeat, and are few."""
     near = (distances > 0) & (distances < np.sort(distances)[:, 2:3] + slack)
     near |= near.T
     _, first, index = np.unique(labels[near], axis=0, return_index=True, return_inverse=True)

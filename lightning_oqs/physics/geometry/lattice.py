@@ -15,7 +15,7 @@ from lightning_oqs.physics.geometry.box import Box, snake
 from lightning_oqs.physics.geometry.tiling import CELLS, Tiling
 from lightning_oqs.schema import Count, Flags, Integer, Many, Spec, as_many, brief, to_list
 
-_SAME_WAY_WITHIN = 1e-3  # of the least distance, as for the bonds
+_SAME_DISPLACEMENT_WITHIN = 1e-3  # Relative to the least distance, as for the bonds.
 
 
 def read_placements(value: Any, length: int) -> Any:
@@ -109,7 +109,8 @@ class Lattice(Spec):
     def closed(self) -> list[bool]:
         """Whether each axis is periodic. If all are, translations take any site to any other.
 
-        So several sites in a cell count as one more axis, and `positions` as one. Both are open.
+        To keep that true, the sites within a unit cell count as one more axis, which is open. An
+        array of `positions` counts as a single open axis.
         """
         if self.positions:
             return [False]
@@ -140,17 +141,20 @@ class Lattice(Spec):
         return self._geometry.offsets()
 
     def zone(self) -> np.ndarray:
-        """`[count, dimensions]`: wave vectors over the zone; on periodic axes, the allowed ones."""
+        """`[count, dimensions]`: wave vectors over the Brillouin zone.
+
+        Along a periodic axis they are exactly the allowed ones.
+        """
         return self._geometry.zone()
 
     def displacements(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct ways `[count, dimensions]` between sites, and that of each `[i, j]`."""
-        ways = self._geometry.displacements().reshape(self.size**2, -1)
-        lengths = np.linalg.norm(ways, axis=1)
-        slack = _SAME_WAY_WITHIN * lengths[lengths > 0].min(initial=np.inf)
-        merged = np.transpose([least_of_cluster(component, slack) for component in ways.T])
+        """The distinct displacements `[count, dimensions]`, and the index of each pair's."""
+        vectors = self._geometry.displacements().reshape(self.size**2, -1)
+        lengths = np.linalg.norm(vectors, axis=1)
+        slack = _SAME_DISPLACEMENT_WITHIN * lengths[lengths > 0].min(initial=np.inf)
+        merged = np.transpose([least_of_cluster(component, slack) for component in vectors.T])
         _, first, numbers = np.unique(merged, True, True, axis=0)
-        return ways[first], numbers.reshape(self.size, self.size)
+        return vectors[first], numbers.reshape(self.size, self.size)
 
     def hops(self) -> np.ndarray:
         """`[i, j]`: the number of bonds between two sites; infinite where no path joins them."""
@@ -188,7 +192,7 @@ class Lattice(Spec):
         return snake(self.shape, number) if number else self._geometry.order()
 
     def is_read_like(self, other: "Lattice") -> bool:
-        """Whether a network of one serves the other: the order and the symmetries are the same."""
+        """Whether both have the same reading order and symmetries, and so can share a network."""
         return (
             (self.kind, self.shape, self.closed) == (other.kind, other.shape, other.closed)
             and np.array_equal(self.string(0), other.string(0))

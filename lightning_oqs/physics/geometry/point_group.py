@@ -5,9 +5,11 @@ from scipy.spatial import KDTree
 
 
 def point_symmetries(points: np.ndarray, slack: float) -> list[np.ndarray]:
-    """As permutations in lexicographic order, so the identity first. A point may miss by `slack`.
+    """The point group as permutations, in lexicographic order and so with the identity first.
 
-    Such a map keeps the centre, and is fixed by where it takes a few points that span the rest.
+    Distances need to agree only within `slack`. An element of the group fixes the centroid, and is
+    determined by the images of a few anchor points that span the rest. So all images that preserve
+    the anchors' distances are tried, each with its best orthogonal map (the Procrustes problem).
     """
     points = points - points.mean(0)
     radii, tree = np.linalg.norm(points, axis=1), KDTree(points)
@@ -31,7 +33,7 @@ def point_symmetries(points: np.ndarray, slack: float) -> list[np.ndarray]:
 
 
 def _spanning(points: np.ndarray, slack: float) -> list[int]:
-    """Each is the farthest from the span of those before it."""
+    """Points that span all others. Each is the farthest from the span of those before it."""
     anchors, rest = [], points
     while (lengths := np.linalg.norm(rest, axis=1)).max() > slack / 2:
         anchors.append(int(lengths.argmax()))

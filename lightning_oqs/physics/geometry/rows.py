@@ -10,18 +10,29 @@ from scipy.spatial.distance import cdist
 
 @dataclass(frozen=True)
 class RowRule:
-    """Lengths are in units of the usual distance to the nearest atom.
+    """How rows are recognised. Lengths are in units of the median nearest-neighbour distance.
 
     The gap and the width separate the rows of a grid whose atoms are off by a tenth of a spacing.
+
+    Attributes:
+        least_gap: The least gap between two rows.
+        greatest_width: The largest extent of a row, across its direction.
+        same_direction: The cosine of the angle within which two links between adjacent atoms are
+            parallel. It is a third of the angle of a triangular lattice.
+        least_share: Rows may run along a direction that has this fraction of the links of the
+            commonest one. The rungs of a ladder are half as many as the links of its legs.
+        neighbours: The most neighbours that an atom can have at one distance.
+        tie: Links whose lengths differ by less than this fraction count as equally long.
+        digits: Lengths are rounded to these decimals, so that round-off does not break a tie.
     """
 
     least_gap: float = 0.35
     greatest_width: float = 0.7
-    same_direction: float = np.cos(np.radians(20))  # A third of the angle of a triangular lattice.
-    least_share: float = 1 / 3  # The rungs of a ladder are half as many as the links of its legs.
-    neighbours: int = 12  # The most that an atom has at one distance.
-    tie: float = 0.01  # Relative: links this close in length are equally short.
-    digits: int = 6  # Round-off beyond these must not break a tie.
+    same_direction: float = np.cos(np.radians(20))
+    least_share: float = 1 / 3
+    neighbours: int = 12
+    tie: float = 0.01
+    digits: int = 6
 
 
 ROWS = RowRule()
@@ -32,8 +43,8 @@ class Rows(NamedTuple):
 
     Attributes:
         order: The atoms, row by row.
-        points: Their coordinates along the array's own axes, the slowest first.
-        spacing: The usual distance between adjacent atoms.
+        points: Their coordinates along the array's own axes. The last axis runs along a row.
+        spacing: The median distance between adjacent atoms.
         is_chain: Whether `order` follows a single line, straight or not.
         is_ring: Whether that line closes.
     """
@@ -46,7 +57,12 @@ class Rows(NamedTuple):
 
 
 def find_rows(points: np.ndarray) -> Rows:
-    """For `[n, dimensions]` points in the units of `RowRule`. Ties go by their numbers."""
+    """The rows of `[n, dimensions]` points, in the units of `RowRule`.
+
+    A chain or a ring is read along its line. Otherwise the common directions between adjacent atoms
+    are tried as axes, and the choice with the least cost in `_read_rows` wins. If none of them
+    separates rows, the array is read in strips. Ties are broken by the numbers of the points.
+    """
     if len(points) == 1:
         return Rows(np.zeros(1, dtype=int), points, 1.0)
     distances = cdist(points, points)
@@ -60,7 +76,7 @@ def find_rows(points: np.ndarray) -> Rows:
     links = (points[second] - points[first]) @ wide.T @ wide
     readings = [
         (reading.cost, _preference(axes), k, reading.order, axes)
-        for k, axes in enumerate(_frames(links, len(wide)))
+        for k, axes in enumerate(_candidate_axes(links, len(wide)))
         if (reading := _read_rows(points @ axes.T))
     ]
     order, axes = min(readings)[-2:] if readings else (_read_strips(points @ wide.T, spacing), wide)
@@ -71,7 +87,10 @@ def find_rows(points: np.ndarray) -> Rows:
 
 
 def _adjacent(distances: np.ndarray) -> np.ndarray:
-    """`[i, j]`: whether no third atom is nearer to both than they are to each other."""
+    """`[i, j]`: whether no third atom is nearer to both than they are to each other.
+
+    That is the relative neighbourhood graph.
+    """
     blocked = np.eye(len(distances), dtype=bool)
     nearest = distances.round(ROWS.digits).argsort(1, kind="stable")[:, 1 : ROWS.neighbours + 1]
     for third in nearest.T:
@@ -98,9 +117,9 @@ def _follow_line(adjacent: np.ndarray, distances: np.ndarray) -> np.ndarray | No
 
 
 def _principal_axes(points: np.ndarray) -> np.ndarray:
-    """As rows, the longest first."""
+    """The principal axes as the rows of a matrix, that of the largest variance first."""
     spread = np.atleast_2d(np.cov(points.T))
-    # Where the spread is the same along several axes, this takes the user's.
+    # Where the spread is the same along several axes, this selects the user's own axes.
     bias = np.diag(np.arange(len(spread), 0, -1)) * 10.0**-ROWS.digits
     return _forward(np.linalg.eigh((spread / spread.max()).round(10) + bias)[1].T[::-1])
 
@@ -111,8 +130,8 @@ def _forward(axes: np.ndarray) -> np.ndarray:
     return axes * np.sign(axes[np.arange(len(axes)), largest])[:, None]
 
 
-def _frames(links: np.ndarray, dimensions: int) -> list[np.ndarray]:
-    """Orthonormal axes, the slowest first, whose rows and layers run along common links."""
+def _candidate_axes(links: np.ndarray, dimensions: int) -> list[np.ndarray]:
+    """Sets of orthonormal axes whose rows and layers run along common directions of the links."""
     if dimensions == 1:
         return []
     span = np.linalg.svd(links, full_matrices=False)[2][:dimensions]
@@ -132,7 +151,7 @@ def _common_directions(links: np.ndarray) -> list[np.ndarray]:
     while (counts := alike[:, left].sum(1) * left).max() >= least:
         direction = units[counts.argmax()]
         left &= ~alike[counts.argmax()]
-        for _ in range(3):  # The first link may lie at the edge of its bundle.
+        for _ in range(3):  # Iterate, since the first link may be far from the mean direction.
             cosines = units @ direction
             members = np.abs(cosines) > ROWS.same_direction
             direction = np.sign(cosines[members]) @ links[members]
@@ -153,9 +172,10 @@ class _Reading(NamedTuple):
 
 
 def _read_rows(points: np.ndarray) -> _Reading | None:
-    """None unless gaps part the atoms into thin rows.
+    """The atoms row by row along the last axis, or None unless gaps separate them into thin rows.
 
-    The cost is the largest layer, then the largest row, then the number of rows.
+    Costs are compared by the size of the largest layer, then that of the largest row, and then the
+    number of rows.
     """
     groups: list[np.ndarray] = [np.arange(len(points))]
     cost = []
@@ -175,5 +195,6 @@ def _read_rows(points: np.ndarray) -> _Reading | None:
 
 
 def _read_strips(points: np.ndarray, spacing: float) -> np.ndarray:
+    """The atoms in strips that are one spacing wide, and run along the last axis."""
     steps = ((points - points.min(0)) / spacing).round(ROWS.digits)
     return np.lexsort([steps[:, -1], *np.floor(steps[:, :-1] + 0.5).T[::-1]])

@@ -57,7 +57,10 @@ class SiteMap:
         self.sites(chosen=order[:1], marker="*", c="gold", s=200)
 
     def links(self, pairs: np.ndarray, **style: Any) -> Any:
-        """Those across a periodic edge are dotted. They, and those of a line, are bent."""
+        """Draw lines between pairs of sites.
+
+        A line across a periodic boundary is dotted and curved. On a chain all lines are curved.
+        """
         from matplotlib.collections import LineCollection
         from mpl_toolkits.mplot3d.art3d import Line3DCollection  # type: ignore[import-untyped]
 

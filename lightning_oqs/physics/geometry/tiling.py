@@ -11,7 +11,7 @@ from lightning_oqs.physics.geometry.box import Box, wrapped_differences
 
 
 class Cell(NamedTuple):
-    """All three lie on a triangular grid, so that their geometry is exact in integers.
+    """A unit cell. Its sites lie on a triangular grid, so that its geometry is exact in integers.
 
     Attributes:
         steps: The length of a cell's side, in steps of that grid.
@@ -34,7 +34,7 @@ CELLS = {
     "kagome": Cell(2, ((0, 0), (1, 0), (0, 1)), (1, 0)),
 }
 _GRID_VECTORS = np.array([[1, 0], [0.5, 0.75**0.5]])
-_SIXTH_TURN, _MIRROR = np.array([[0, 1], [-1, 1]]), np.array([[0, 1], [1, 0]])
+_ROTATION_BY_60, _MIRROR = np.array([[0, 1], [-1, 1]]), np.array([[0, 1], [1, 0]])
 _CORNERS = 6  # With a multiple of this many wave vectors on an axis, K and M are among them.
 _TIE, _DIGITS = 1e-9, 7
 
@@ -54,34 +54,37 @@ class Tiling(Box):
 
     def pairs(self) -> list[tuple[int, ...]]:
         """A bond runs forward along the first axis, or else the second, also across an edge."""
-        ways, index = self._ways
-        is_bond = [_squares(w[0]) == self._cell.bond_squared for w in ways]
-        is_forward = [max(map(tuple, w)) > (0, 0) for w in ways]
+        images, index = self._nearest_images
+        is_bond = [_squares(w[0]) == self._cell.bond_squared for w in images]
+        is_forward = [max(map(tuple, w)) > (0, 0) for w in images]
         bonds = (np.array(is_bond) & is_forward)[index]
         return [(i, j) for i, j in np.argwhere(bonds).tolist() if i < j or not bonds[j, i]]
 
     def distances(self) -> np.ndarray:
-        ways, index = self._ways
-        return np.sqrt([_squares(w[0]) / self._cell.bond_squared for w in ways])[index]
+        images, index = self._nearest_images
+        return np.sqrt([_squares(w[0]) / self._cell.bond_squared for w in images])[index]
 
     def squares_along(self, direction: np.ndarray) -> np.ndarray:
-        ways, index = self._ways
-        return np.array([np.mean((w @ self._vectors @ direction[:2]) ** 2) for w in ways])[index]
+        images, index = self._nearest_images
+        return np.array([np.mean((w @ self._vectors @ direction[:2]) ** 2) for w in images])[index]
 
     def offsets(self) -> np.ndarray:
         return wrapped_differences(self._points, self._periods, self._wraps)
 
     def displacements(self) -> np.ndarray:
-        ways, index = self._ways
-        return np.array([w[0] @ self._vectors for w in ways])[index]
+        images, index = self._nearest_images
+        return np.array([w[0] @ self._vectors for w in images])[index]
 
     def zone(self) -> np.ndarray:
-        """All sites lie on a triangular lattice of spacing 1. Its hexagon is the whole period."""
+        """Wave vectors over the Brillouin zone of the triangular lattice of spacing 1.
+
+        All sites lie on that lattice, so its hexagonal zone is a full period of a structure factor.
+        """
         cell, lengths = self._cell, np.array(self._shape[:2])
         counts = np.where(self._wraps, lengths, _CORNERS * -(-lengths // _CORNERS))
         steps = np.array(list(np.ndindex(*cell.steps * counts))) / (cell.steps * counts)
         vectors = 2 * np.pi * steps @ np.linalg.inv(self._vectors).T
-        bonds = np.array([cell.bond, cell.bond @ _SIXTH_TURN]) @ self._vectors
+        bonds = np.array([cell.bond, cell.bond @ _ROTATION_BY_60]) @ self._vectors
         parts = (vectors @ bonds.T / (2 * np.pi) + _TIE) % 1 - _TIE
         parts = parts[np.unique(parts.round(_DIGITS) + 0.0, return_index=True, axis=0)[1]]
         images = 2 * np.pi * (parts[:, None] - list(np.ndindex(2, 2))) @ np.linalg.inv(bonds).T
@@ -98,12 +101,12 @@ class Tiling(Box):
         targets = self._points[~self._indices[:, self._closed].any(1)]
         found: dict[tuple[int, ...], None] = {}
         for sixths, mirrors in itertools.product(range(6), range(2)):
-            turn = np.linalg.matrix_power(_SIXTH_TURN, sixths)
-            turn = turn @ _MIRROR if mirrors else turn
-            if self._wrap(np.diag(self._periods)[self._wraps] @ turn).any():
+            matrix = np.linalg.matrix_power(_ROTATION_BY_60, sixths)
+            matrix = matrix @ _MIRROR if mirrors else matrix
+            if self._wrap(np.diag(self._periods)[self._wraps] @ matrix).any():
                 continue
             for target in targets:
-                moved = self._wrap(self._points @ turn + target)
+                moved = self._wrap(self._points @ matrix + target)
                 if np.array_equal(moved.sum(0), self._points.sum(0)):
                     images = tuple(sites.get(point, -1) for point in map(tuple, moved.tolist()))
                     if -1 not in images:
@@ -115,19 +118,22 @@ class Tiling(Box):
         return np.where(self._wraps, points % self._periods, points)
 
     @cached_property
-    def _ways(self) -> tuple[list[np.ndarray], np.ndarray]:
-        """All shortest ways `[ways, 2]` for each distinct offset, and each pair's offset."""
+    def _nearest_images(self) -> tuple[list[np.ndarray], np.ndarray]:
+        """For each distinct offset, its shortest periodic images `[count, 2]`.
+
+        The second result is `[i, j]`, the index of each pair's offset in that list.
+        """
         offsets = self.offsets()
         codes = offsets @ [4 * self._periods[1], 1]
         _, first, index = np.unique(codes, return_index=True, return_inverse=True)
-        # As the axes are skew, the shortest way along a long one may wind round a short one often.
+        # The axes are oblique, so the nearest image may be several periods away along a short one.
         reach = np.where(self._wraps, self._periods[::-1] // self._periods + 1, 0)
         shifts = self._periods * list(itertools.product(*(range(-r, r + 1) for r in reach)))
-        ways = []
+        images = []
         for offset in offsets.reshape(-1, 2)[first]:
             squares = _squares(offset + shifts)
-            ways.append(offset + shifts[squares == squares.min()])
-        return ways, index.reshape(codes.shape)
+            images.append(offset + shifts[squares == squares.min()])
+        return images, index.reshape(codes.shape)
 
 
 def _squares(steps: np.ndarray) -> np.ndarray:

@@ -15,14 +15,14 @@ _HERMITIAN_WITHIN = 1e-9
 
 
 class Drive(NamedTuple):
-    """The terms that share an envelope f. Each jump holds the square root of its rate.
+    """The terms that share an envelope f. Each jump operator includes the root of its rate.
 
     Terms that add up to A + iB, with A and B Hermitian, give Re f · A - Im f · B to H. Those are
     two drives. The rest, i (Im f · A + Re f · B), must cancel against the conjugate terms.
 
     Attributes:
-        skew: B, in the first of the two.
-        imaginary: Whether this is the second.
+        skew: B, in the first of those two drives.
+        imaginary: Whether this is the second of them, whose weight is Im f.
         shared: The rate matrix, if there is one. `jumps` then holds only its diagonal.
     """
 
@@ -40,7 +40,10 @@ class Drive(NamedTuple):
 
 
 class Weights:
-    """Evaluates the envelopes, and refuses values for which the equation is not Lindblad's.
+    """Evaluates the envelopes, and refuses values that make a rate negative or H not Hermitian.
+
+    The weight of a drive is the factor on its terms at a time: the real or imaginary part of its
+    envelope, or 1 if it has none.
 
     Attributes:
         varying: One drive for each envelope.
@@ -58,7 +61,7 @@ class Weights:
         strings = list({s for d in functions for s in (*d.hamiltonian, *d.skew)})
         parts = [d.skew for d in self.varying] + [d.hamiltonian for d in self.varying]
         matrix = np.array([[part.get(s, 0) for part in parts] for s in strings], dtype=float)
-        # This small matrix gives any sum of the parts the same length as the whole one does.
+        # With matrix = QR, ‖matrix x‖ = ‖Rx‖, so the small R gives the norm of any sum of parts.
         self._skew = np.linalg.qr(matrix).R.T if strings else np.zeros((len(parts), 0))
 
     def __call__(self, time: float) -> np.ndarray:
@@ -107,7 +110,12 @@ def _shown(value: complex) -> str:
 
 
 def rates_by_site(drives: Sequence[Drive], size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Twice `[drives, n]`: how fast a spin's own field turns it, and how fast the rest mixes it."""
+    """Two arrays `[drives, n]` of rates, for each drive at weight 1.
+
+    The first is the precession frequency 2|h| of each spin in its own field h·σ. The second bounds
+    the rate of all else that acts on the spin: 2|c| for each Pauli string of H with the coefficient
+    c, 2 Σ|c|² for each jump operator, and the couplings of a rate matrix.
+    """
     squares, mixing = np.zeros((2, len(drives), size))
     for k, drive in enumerate(drives):
         for string, coefficient in drive.hamiltonian.items():

@@ -20,7 +20,6 @@ from lightning_oqs.schema import (
     to_complex,
 )
 
-# A point of a table is an edge if the line before it misses the next by this part of the swing.
 _SHARP_KINK = 0.05
 _KEYS = {
     "gaussian": ({"center", "width"}, set()),
@@ -93,7 +92,12 @@ class Pulse(Spec):
                 return lambda t: np.interp(t, times, values)
 
     def edges(self) -> list[float]:
-        """Times at which a step should end: jumps, sharp kinks and the reach of a narrow peak."""
+        """Times at which a time step should end, such as discontinuities and sharp kinks.
+
+        For a gaussian they are the peak, and four widths to either side. A kink of a table is sharp
+        if the change of slope, times the longer of the two intervals beside it, is more than
+        `_SHARP_KINK` of the table's peak-to-peak range.
+        """
         if self.shape == "gaussian":
             return [self.center - 4 * self.width, self.center, self.center + 4 * self.width]
         if self.shape != "table":

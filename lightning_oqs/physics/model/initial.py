@@ -21,7 +21,7 @@ _ALIASES = {"up": "+z", "down": "-z", "x": "+x", "y": "+y", "z": "+z"}
 _CHOICES = "+x -x +y -y +z -z up down mixed singlet triplet, or {bloch | ket | rho: ...}"
 # Typed amplitudes such as 0.7071 are meant to be normalised; anything further off is a mistake.
 _TOLERANCE = 1e-3
-_LEAST_EIGENVALUE = -3e-3  # What a solver, this one too, may leave of a zero.
+_LEAST_EIGENVALUE = -3e-3  # A numerical solver, this one too, may give this in place of 0.
 
 
 class Factor(NamedTuple):

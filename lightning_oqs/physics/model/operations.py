@@ -1,4 +1,4 @@
-"""Rotations and channels that act on single spins in an instant."""
+"""Instantaneous rotations and channels on single spins."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple, Self
@@ -83,12 +83,12 @@ class Operation(Spec):
     def _check_channel(self) -> None:
         if self.angle is not None:
             raise ValueError(f".angle: {brief(self.angle)} goes with `rotate`; remove it")
-        chances = np.linalg.eigvalsh(_effect(self._kraus()))
-        if not chances.any():
-            raise ValueError(f".kraus: {brief(self.kraus)} leaves no state; give an operator")
-        if not self.postselect and np.abs(chances - 1).max() > _COMPLETE_WITHIN:
+        levels = np.linalg.eigvalsh(_effect(self._kraus()))
+        if not levels.any():
+            raise ValueError(f".kraus: {brief(self.kraus)} is zero; give an operator that is not")
+        if not self.postselect and np.abs(levels - 1).max() > _COMPLETE_WITHIN:
             raise ValueError(
-                f".kraus: the sum of K†K has the eigenvalues {chances[0]:.4g} and {chances[1]:.4g}"
+                f".kraus: the sum of K†K has the eigenvalues {levels[0]:.4g} and {levels[1]:.4g}"
                 ", not 1; complete the channel, or add `postselect: true`"
             )
 
@@ -97,25 +97,26 @@ class Operation(Spec):
         return np.reshape(matrices, (-1, 2, 2))
 
     def maps(self, lattice: Lattice, key: str) -> dict[int, np.ndarray]:
-        """For each site, the `[4, 4]` matrix that acts on its means of I, X, Y and Z."""
+        """For each site, the Pauli transfer matrix, which acts on its means of I, X, Y and Z."""
         sites = distinct_sites(lattice, self.sites, key)
         if self.rotate is None:
             kraus = self._kraus()
-            chances, axes = np.linalg.eigh(_effect(kraus))
-            chances = np.full(2, chances[1]) if self.postselect else chances
-            return dict.fromkeys(sites, _on_means(kraus @ (axes / chances**0.5) @ axes.conj().T))
+            levels, axes = np.linalg.eigh(_effect(kraus))
+            levels = np.full(2, levels[1]) if self.postselect else levels
+            normalised = kraus @ (axes / levels**0.5) @ axes.conj().T
+            return dict.fromkeys(sites, _transfer_matrix(normalised))
         if isinstance(self.angle, list) and len(self.angle) != len(sites):
             raise ValueError(
                 f"{key}.angle: {len(self.angle)} values for {len(sites)} sites; give one value, "
                 "or one for each"
             )
         axis, angles = one_site_matrix(self.rotate, key), np.broadcast_to(self.angle, len(sites))
-        known = {angle: _on_means(expm(-0.5j * angle * axis)[None]) for angle in set(angles)}
+        known = {angle: _transfer_matrix(expm(-0.5j * angle * axis)[None]) for angle in set(angles)}
         return {site: known[angle] for site, angle in zip(sites, angles, strict=True)}
 
 
 class OperationLayer(NamedTuple):
-    """All that happens at one time, by site.
+    """A layer of operations: all those that act at one time, composed into one map for each site.
 
     Attributes:
         rotations: The `[3, 3]` rotations of Bloch vectors.
@@ -127,10 +128,10 @@ class OperationLayer(NamedTuple):
     channels: dict[int, np.ndarray]
 
     def maps(self, size: int) -> np.ndarray:
-        """`[n, 4, 4]`, of both kinds."""
+        """`[n, 4, 4]`: the Pauli transfer matrix of every site, whether rotation or channel."""
         maps = np.tile(np.eye(4), (size, 1, 1))
-        for site, turn in self.rotations.items():
-            maps[site, 1:, 1:] = turn
+        for site, rotation in self.rotations.items():
+            maps[site, 1:, 1:] = rotation
         for site, channel in self.channels.items():
             maps[site] = channel
         return maps
@@ -140,8 +141,8 @@ class OperationLayer(NamedTuple):
         return bool(np.ptp(self.maps(size), axis=0).max() > _EXACT_WITHIN)
 
     def keeps_axes(self) -> bool:
-        """Whether a spin along an axis stays along one."""
-        rotations = [np.abs(turn) > _EXACT_WITHIN for turn in self.rotations.values()]
+        """Whether it maps every Bloch vector along x, y or z to one along x, y or z."""
+        rotations = [np.abs(rotation) > _EXACT_WITHIN for rotation in self.rotations.values()]
         channels = [np.abs(channel[1:]) > _EXACT_WITHIN for channel in self.channels.values()]
         images = [*rotations, *(channel[:, 1:] | channel[:, :1] for channel in channels)]
         return all(image.sum(0).max() <= 1 for image in images)
@@ -150,7 +151,7 @@ class OperationLayer(NamedTuple):
 def layers_of(
     operations: Sequence[Operation], lattice: Lattice, order: Sequence[int]
 ) -> list[OperationLayer]:
-    """In the order of time, with each site numbered by its place in `order`."""
+    """The layers in the order of time, with each site numbered by its position in `order`."""
     position = {site: k for k, site in enumerate(order)}
     by_time: dict[float, dict[int, np.ndarray]] = {}
     for k, operation in enumerate(operations):
@@ -178,10 +179,12 @@ def one_site_matrix(words: dict[str, complex], key: str) -> np.ndarray:
 
 
 def _effect(kraus: np.ndarray) -> np.ndarray:
+    """Σ K†K."""
     return (kraus.conj().swapaxes(1, 2) @ kraus).sum(0)
 
 
-def _on_means(kraus: np.ndarray) -> np.ndarray:
+def _transfer_matrix(kraus: np.ndarray) -> np.ndarray:
+    """T_vw = ½ Σ_K Tr(σ_v K σ_w K†)."""
     return np.einsum("vab,kbc,wcd,kad->vw", PAULI, kraus, PAULI, kraus.conj()).real / 2
 
 

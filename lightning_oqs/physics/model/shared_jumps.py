@@ -9,7 +9,7 @@ from lightning_oqs.physics.sites import pauli
 from lightning_oqs.physics.sites.pauli import PauliSum
 from lightning_oqs.schema import AsPlain, plain, to_matrix
 
-# Of the largest entry. It passes a matrix that was printed with six digits, or held in float32.
+# Relative to the largest entry. It tolerates a matrix printed with six digits, or held in float32.
 _ROUNDING = 2e-6
 
 
@@ -21,17 +21,17 @@ class SharedJump(NamedTuple):
 
     @property
     def cross_rates(self) -> np.ndarray:
-        """Γ without its diagonal, which makes ordinary jumps."""
+        """Γ without its diagonal. The diagonal is treated as ordinary one-site jump operators."""
         return self.rates - np.diag(self.rates.diagonal())
 
     def couplings(self) -> np.ndarray:
-        """`[n, n]`: a bound on the frequency at which each spin turns each other one."""
+        """`[n, n]`: a bound on the rate at which the terms with Γ_ij change spin i or j."""
         return 2 * np.abs(self.cross_rates) * sum(abs(c) ** 2 for c in self._at(0).values())
 
     def pair_superoperators(self) -> tuple[np.ndarray, np.ndarray]:
         """The terms of two spins for Γ_01 = 1 and for Γ_01 = i, on ρ flattened row by row."""
         first, second = (pauli.matrix_of(self._at(site), (0, 1)) for site in (0, 1))
-        forth, back = _half(first, second), _half(second, first)
+        forth, back = _dissipator(first, second), _dissipator(second, first)
         return forth + back, 1j * (forth - back)
 
     def independent_jumps(self) -> list[PauliSum]:
@@ -47,7 +47,8 @@ class SharedJump(NamedTuple):
         return pauli.place(self.words, [site], factor)
 
 
-def _half(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+def _dissipator(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """A ρ B† - ½{B† A, ρ} for A = left and B = right, on ρ flattened row by row."""
     loss, one = right.conj().T @ left, np.eye(len(left))
     return np.kron(left, right.conj()) - (np.kron(loss, one) + np.kron(one, loss.T)) / 2
 

@@ -1,4 +1,4 @@
-"""A close look at all envelopes before a run, so that no step can pass over a pulse."""
+"""Samples all envelopes finely before a run, so that no time step can skip a pulse."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,32 +11,44 @@ from lightning_oqs.physics.model.envelopes import Envelope, Pulse, same_envelope
 
 
 @dataclass(frozen=True)
-class Resolution:
-    """The counts bound the survey to about a second. Sizes are parts of an envelope's swing."""
+class SurveyResolution:
+    """How finely the envelopes are sampled. The counts keep the survey to about a second.
 
-    # A prime number of intervals, so that no round frequency looks constant on them.
+    Attributes:
+        intervals: Those of the uniform grid. It is prime, so that no round frequency is aliased
+            to a constant.
+        least_intervals: The fewest, however many envelopes there are.
+        most_calls: The number of evaluations on that grid, over all envelopes.
+        halvings: Further samples lie on both sides of each time that the user has named, at 1,
+            1/2, 1/4, … of the grid's spacing. This is the number of such distances.
+        most_named_times: With more named times than this, those samples are left out.
+        bend: An interval is bisected while the value at its middle deviates from linear
+            interpolation by more than this fraction of the envelope's peak-to-peak range.
+        spike: A sample that sticks out from both neighbours by this fraction of the range has hit
+            a pulse that is narrower than the grid, so that other such pulses may have been missed.
+    """
+
     intervals: int = 131_071
     least_intervals: int = 4093
     most_calls: int = 2**19
-    # Probes also close in on each time that the user has named, by halves.
     halvings: int = 24
     most_named_times: int = 512
-    bend: float = 0.02  # An interval is halved while its middle is this far from a straight line.
-    spike: float = 0.3  # One probe this far beyond both its neighbours has met a pulse by luck.
+    bend: float = 0.02
+    spike: float = 0.3
 
 
-RESOLUTION = Resolution()
+RESOLUTION = SurveyResolution()
 
 
 class EnvelopeSurvey:
-    """The envelopes from `start` to `end`, at times between which they are nearly straight.
+    """The envelopes from `start` to `end`, sampled so finely that linear interpolation holds.
 
     Attributes:
-        edges: The times of jumps and sharp kinks.
+        edges: The times of discontinuities and sharp kinks.
         grid: The first and the last of the evenly spaced times, and their number.
-        trusted_swings: For each envelope, the distance between its extremes; or else infinity.
+        trusted_swings: For each envelope, its peak-to-peak range, or infinity if it is unresolved.
         peaks: For each drive, its largest weight.
-        unresolved: By the key of its term, why an envelope may hold more than was seen.
+        unresolved: By the key of its term, why an envelope may have features that were missed.
     """
 
     def __init__(self, weights: Weights, start: float, end: float, named: Sequence[float]) -> None:
@@ -46,14 +58,14 @@ class EnvelopeSurvey:
         envelopes = [drive.envelope for drive in weights.varying]
         pulses = [e for e in envelopes if isinstance(e, Pulse) and e.shape != "sine"]
         self.edges = [time for pulse in pulses for time in pulse.edges()]
-        self._unknown = np.array([not any(e is p for p in pulses) for e in envelopes], dtype=bool)
+        self._to_probe = np.array([not any(e is p for p in pulses) for e in envelopes], dtype=bool)
         known = [start, end, *self.edges, *(time for pulse in pulses for time in pulse.times)]
         self._times = np.unique(np.clip(known, start, end))
         self._values = weights.envelopes(self._times)
-        if self._unknown.any():
+        if self._to_probe.any():
             self._probe(start, end, named)
-        doubted = [drive.key in self.unresolved for drive in weights.varying]
-        self.trusted_swings = np.where(doubted, np.inf, self._swings())
+        is_unresolved = [drive.key in self.unresolved for drive in weights.varying]
+        self.trusted_swings = np.where(is_unresolved, np.inf, self._ranges())
         self.peaks = np.abs(weights.of(self._values)).max(0)
 
     def between(self, early: float, late: float) -> tuple[np.ndarray, np.ndarray]:
@@ -67,12 +79,12 @@ class EnvelopeSurvey:
         return np.setdiff1d(self._times, np.linspace(*self.grid))
 
     def column_of(self, envelope: Envelope) -> int:
-        """Its place among the envelopes. Terms with the same one share a place."""
+        """The index of an envelope in the surveyed values. Equal envelopes get the same index."""
         drives = enumerate(self._weights.varying)
         return next(k for k, drive in drives if same_envelope(drive.envelope, envelope))
 
     def _probe(self, start: float, end: float, named: Sequence[float]) -> None:
-        affordable = max(RESOLUTION.most_calls // len(self._unknown), RESOLUTION.least_intervals)
+        affordable = max(RESOLUTION.most_calls // len(self._to_probe), RESOLUTION.least_intervals)
         count = min(RESOLUTION.intervals, affordable | 1)
         spacing, self.grid = (end - start) / count, (start, end, count + 1)
         even = self._add(np.linspace(*self.grid))
@@ -80,13 +92,13 @@ class EnvelopeSurvey:
             offsets = np.outer([-spacing, spacing], 0.5 ** np.arange(RESOLUTION.halvings)).ravel()
             self._add(np.add.outer([start, end, *named], offsets).ravel().clip(start, end))
         finished = self._refine(budget=count, finest=4 * np.spacing(max(abs(start), abs(end))))
-        rises, swings = np.diff(even, axis=0), self._swings()
-        turns = -(rises[1:] * rises[:-1].conj()).real > (RESOLUTION.spike * swings) ** 2
-        for k in np.flatnonzero(self._unknown):
+        rises, ranges = np.diff(even, axis=0), self._ranges()
+        spikes = -(rises[1:] * rises[:-1].conj()).real > (RESOLUTION.spike * ranges) ** 2
+        for k in np.flatnonzero(self._to_probe):
             key = self._weights.varying[k].key
             if not self._values[:, k].any():
                 self.unresolved[key] = f"is 0 at all the times tried, {spacing:.2g} apart"
-            elif turns[:, k].any() or not finished[k]:
+            elif spikes[:, k].any() or not finished[k]:
                 self.unresolved[key] = f"changes faster than the times tried, {spacing:.2g} apart"
 
     def _add(self, times: np.ndarray) -> np.ndarray:
@@ -96,9 +108,13 @@ class EnvelopeSurvey:
         return values
 
     def _refine(self, budget: int, finest: float) -> np.ndarray:
-        """Halve what is bent, down to jumps. For each envelope, whether the budget was enough."""
+        """Bisect the intervals in which an envelope is not linear, with up to `budget` samples.
+
+        An interval that is still not linear at the width `finest` holds a discontinuity. Returns,
+        for each envelope, whether the budget was enough.
+        """
         times, values = self._times, self._values
-        limit = np.where(self._unknown, RESOLUTION.bend * self._swings(), np.inf)
+        limit = np.where(self._to_probe, RESOLUTION.bend * self._ranges(), np.inf)
         steep = np.flatnonzero((np.abs(np.diff(values, axis=0)) > limit).any(1))
         ends, heights = times[np.c_[steep, steep + 1]], values[np.c_[steep, steep + 1]]
         found_times, found_values = [times], [values]
@@ -117,10 +133,10 @@ class EnvelopeSurvey:
         self._values = np.concatenate(found_values)[first]
         return ~(np.abs(heights[:, 1] - heights[:, 0]) > limit).any(0)
 
-    def _swings(self) -> np.ndarray:
-        """Never so small that the round-off of a constant would count as a shape."""
-        swings = np.hypot(np.ptp(self._values.real, axis=0), np.ptp(self._values.imag, axis=0))
-        return np.maximum(swings, 1e-9 * np.abs(self._values).max(0))
+    def _ranges(self) -> np.ndarray:
+        """The peak-to-peak ranges, with a floor so that round-off does not count as variation."""
+        ranges = np.hypot(np.ptp(self._values.real, axis=0), np.ptp(self._values.imag, axis=0))
+        return np.maximum(ranges, 1e-9 * np.abs(self._values).max(0))
 
 
 def _halves(ends: np.ndarray, middles: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -85,7 +85,7 @@ class System(Spec):
         return drives
 
     def instants(self, order: Sequence[int] | None = None) -> list[OperationLayer]:
-        """The operations by time. With `order`, a site is numbered by its place in that."""
+        """The layers of operations. With `order`, a site is numbered by its position in that."""
         return layers_of(self.operations, self.lattice, order or range(self.size))
 
     def factors(self, time: float = 0.0) -> list[Factor]:

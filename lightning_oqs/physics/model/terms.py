@@ -64,7 +64,7 @@ def placements(lattice: Lattice, length: int, sites: Sites, key: str) -> list[tu
     if length == 2 and lattice.pairs():
         return lattice.pairs()
     raise ValueError(
-        f"{key}.sites: an op on {length} spins has no place of its own on this lattice; "
+        f"{key}.sites: an op on {length} spins has no default sites on this lattice; "
         f"list where it acts, as in [{list(range(length))}]"
     )
 
@@ -91,7 +91,7 @@ class _Entry(Spec):
     envelope: OptionalEnvelope = None
 
     def _numbers(self, lattice: Lattice, key: str, name: str) -> Placed:
-        """The number under `name` for each placement, over the `power` of its distance."""
+        """The key `name`, a strength or a rate, for each placement, divided by distance^power."""
         length = len(next(iter(self.op)))
         if length > MAX_TERM_SITES:
             raise ValueError(f"{key}.op: it acts on {length} sites; the limit is {MAX_TERM_SITES}")
@@ -177,8 +177,7 @@ class Term(_Entry):
 class Jump(_Entry):
     """A part of the dissipator: envelope(t) · Σ rate · (Γ ρ Γ† - ½{Γ†Γ, ρ}).
 
-    The sum is over the placements of Γ = op. The rate is not under a root, as it is in QuTiP's
-    `c_ops`.
+    The sum is over the placements of Γ = op. The matching entry of QuTiP's `c_ops` is √rate · Γ.
 
     Attributes:
         op: A word of the letters I X Y Z + - N such as `"XX"`, a mapping of words to
@@ -243,7 +242,7 @@ class Jump(_Entry):
         return SharedJump(self.op, (rates + rates.conj().T) / 2)
 
     def placed(self, lattice: Lattice, key: str) -> Placed:
-        """Of a collective jump or a rate matrix, the diagonal."""
+        """The placements and rates. For a collective jump or a rate matrix, the diagonal Γ_ii."""
         if shared := self.shared(lattice, key):
             rates = shared.rates.diagonal().real.clip(min=0)
             return Placed([(site,) for site in range(lattice.size)], rates)

@@ -8,12 +8,12 @@ from lightning_oqs.physics.observables.derived import OfPairs
 from lightning_oqs.physics.sites.pauli import PAULI, contract_sites, matrix_of, place
 
 MOMENTS = ("x", "y", "z", "xx", "xy", "xz", "yy", "yz", "zz")
-# With less of a mean spin than this part of n/2, squeezing means nothing. It is kept finite.
+# A floor on |⟨J⟩| / (n/2), which keeps ξ² finite. Below it, squeezing has no meaning.
 _LEAST_MEAN_SPIN = 1e-3
 
 
 class _TwoLetters(OfPairs):
-    """Of ⟨A_i B_j⟩. Where i = j that is the mean of the product AB."""
+    """A function of ⟨A_i B_j⟩ for two one-site operators. For i = j that is ⟨(AB)_i⟩."""
 
     def __init__(self, word: str) -> None:
         first, second = (matrix_of(place({letter: 1}, [0]), [0]) for letter in word)
@@ -24,7 +24,7 @@ class _TwoLetters(OfPairs):
         self.is_square = np.array_equal(first, second.conj().T)
 
     def _matrix(self, one: np.ndarray, two: np.ndarray) -> np.ndarray:
-        """`[n, n]`: the real part."""
+        """`[n, n]`: Re ⟨A_i B_j⟩."""
         weights = np.outer(self._first[self.letters], self._second[self.letters]).real
         return np.einsum("vw,viwj->ij", weights, two) + np.diag(self._product.real @ one)
 
@@ -97,7 +97,7 @@ class Moments(OfPairs):
 
 
 class Squeezing(Moments):
-    """Wineland's ξ² = n Var(J⊥) / |⟨J⟩|², in the best direction across the mean spin."""
+    """Wineland's ξ² = n Var(J⊥) / |⟨J⟩|², minimised over the directions perpendicular to ⟨J⟩."""
 
     is_smooth = False
 

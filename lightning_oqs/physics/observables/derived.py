@@ -10,22 +10,22 @@ class Derived(ABC):
     """Its `values` are a function of `means`, and those are linear in the state.
 
     Attributes:
-        is_smooth: Whether that function has no kink or pole, so that its bias can be taken off.
+        is_smooth: Whether that function has no kink or pole, so that its bias can be subtracted.
     """
 
     is_smooth = True
 
     @abstractmethod
     def values(self, means: np.ndarray) -> np.ndarray:
-        """One for each column."""
+        """The value of each column."""
 
     @abstractmethod
-    def means_from(self, words: np.ndarray) -> np.ndarray:
-        """From the means of all Pauli words, with an axis of four letters for each site."""
+    def means_from(self, strings: np.ndarray) -> np.ndarray:
+        """Its `means`, from those of all Pauli strings, with an axis of 4 letters for each site."""
 
 
 class OfPairs(Derived):
-    """Needs only single spins and pairs.
+    """A function of the means of single spins and of pairs of spins.
 
     Attributes:
         letters: The Pauli letters that the pairs need, with I as 0.
@@ -37,8 +37,8 @@ class OfPairs(Derived):
     def means(self, one: np.ndarray, two: np.ndarray) -> np.ndarray:
         """From ⟨σ_i⟩ as `[4, n]`, and ⟨σ_i σ_j⟩ as `[letters, n, letters, n]`, 0 where i = j."""
 
-    def means_from(self, words: np.ndarray) -> np.ndarray:
-        size, flat = words.ndim, words.ravel()
+    def means_from(self, strings: np.ndarray) -> np.ndarray:
+        size, flat = strings.ndim, strings.ravel()
         places = np.outer(range(4), 4 ** np.arange(size)[::-1])
         apart = ~np.eye(size, dtype=bool)[:, None]
         both = np.add.outer(places[self.letters], places[self.letters])
@@ -46,11 +46,11 @@ class OfPairs(Derived):
 
 
 class OfSites(Derived):
-    """Needs the reduced state of a few sites. Its means are those of their Pauli words."""
+    """A function of the reduced state of a few sites, given by the means of their Pauli strings."""
 
     def __init__(self, sites: Sequence[int]) -> None:
         self.sites = tuple(sites)
 
-    def means_from(self, words: np.ndarray) -> np.ndarray:
-        first = np.moveaxis(words, self.sites, range(len(self.sites)))
+    def means_from(self, strings: np.ndarray) -> np.ndarray:
+        first = np.moveaxis(strings, self.sites, range(len(self.sites)))
         return first.reshape(4 ** len(self.sites), -1)[:, 0]

@@ -22,7 +22,10 @@ MAX_COLUMNS = 20_000
 
 
 def read_wave_vectors(value: Any) -> list[Any] | str | None:
-    """Only the lattice can tell whether a flat list holds vectors or their components."""
+    """Read the key `k`. A flat list stays flat, since its meaning depends on the lattice.
+
+    On a chain it lists several wave vectors, and otherwise the components of one.
+    """
     if value is None or (isinstance(value, str) and value.strip().lower() == "zone"):
         return value and "zone"
     rows = [to_list(row) for row in as_many(value)]
@@ -55,10 +58,10 @@ def structure_factor(
 
 
 def correlation_map(word: str, by: str | None, lattice: Lattice, key: str) -> dict[str, Quantity]:
-    """A symmetric matrix has columns only for i ≤ j."""
+    """A column for each displacement or each pair. With two equal letters, only for i ≤ j."""
     if by == "displacement":
-        ways, numbers = lattice.displacements()
-        places = {f"_{k}": Place(by, way) for k, way in enumerate(ways.tolist())}
+        vectors, numbers = lattice.displacements()
+        places = {f"_{k}": Place(by, vector) for k, vector in enumerate(vectors.tolist())}
     else:
         every = np.indices((lattice.size,) * 2).reshape(2, -1).T
         ordered = np.sort(every) if word[0] == word[1] else every
@@ -73,7 +76,11 @@ def correlation_map(word: str, by: str | None, lattice: Lattice, key: str) -> di
 
 
 def moments(size: int) -> dict[str, Quantity]:
-    """Their tolerances are those of a site average, and of the structure factor at k = 0."""
+    """The columns of the first and second moments of J.
+
+    The first have the tolerances of a site average, and the second those of a structure factor at
+    k = 0, each scaled to J.
+    """
     function, length, quantities = collective.Moments(size), size / 2, {}
     for number, letters in enumerate(collective.MOMENTS):
         is_second, top = len(letters) == 2, length ** len(letters)

@@ -29,6 +29,7 @@ def decay_rates(drive: Drive, size: int) -> np.ndarray | None:
 
 
 def operator(rates: np.ndarray) -> PauliSum:
+    """Σ Γ_ij σ⁺_j σ⁻_i as a sum of Pauli strings."""
     total: PauliSum = {(): rates.trace().real / 2}
     for i, j in np.argwhere(np.triu(rates)).tolist():
         half = complex(rates[i, j]) / 2
@@ -41,7 +42,7 @@ def operator(rates: np.ndarray) -> PauliSum:
 
 
 def ceiling(rates: np.ndarray) -> float:
-    """No state emits faster than its sites and pairs could each, or than n brightest modes."""
+    """An upper bound on the emission of any state: min(Σ_(i≤j) |Γ_ij|, n · max eig Γ)."""
     return float(min(np.abs(np.triu(rates)).sum(), len(rates) * np.linalg.eigvalsh(rates)[-1]))
 
 

@@ -33,7 +33,7 @@ class Reduced(OfSites):
 
 
 class Purity(OfSites):
-    """Tr ρ². It is quadratic in the means, so that its bias can be taken off exactly."""
+    """Tr ρ². It is quadratic in the means, so the jackknife removes its bias exactly."""
 
     def values(self, means: np.ndarray) -> np.ndarray:
         return np.array([means @ means / 2 ** len(self.sites)])

@@ -64,7 +64,10 @@ class EquationsOfMotion:
         ]
 
     def _images(self, block: np.ndarray, word: Word) -> list[tuple[Word, float]]:
-        """The Pauli words of L†(word) for one block. Equal terms share one array."""
+        """L†(word) for one block, as Pauli strings on its spins with their coefficients.
+
+        Equal blocks are one array, so the results are cached by the identity of the block.
+        """
         if (key := (id(block), word)) not in self._known:
             values = np.ones(1)
             for letter in word:
@@ -78,7 +81,12 @@ class EquationsOfMotion:
 
 
 def velocity_sizes(velocities: Sequence[Quantity], size: int) -> np.ndarray:
-    """`[2, drives, 3]`: how fast each drive damps sx, sy and sz, and mixes them with the rest."""
+    """`[2, drives, 3]`: how fast each drive damps sx, sy and sz, and couples them to other means.
+
+    Write the drive's part of d⟨s_a⟩/dt as Σ c_P ⟨P⟩ over Pauli strings P. The damping is -Σ c_P
+    over the strings σ_i^a, or 0 if that is negative. The coupling is √(n Σ |c_P|²) over all other
+    strings except the identity.
+    """
     sizes = np.zeros((2, len(velocities)))
     for k, velocity in enumerate(velocities):
         for string, coefficient in velocity.parts[None].items():

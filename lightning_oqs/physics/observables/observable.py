@@ -45,7 +45,7 @@ class Observable(Spec):
         name: Its column in the results.
         op: A Hermitian operator, written as in a `Term`. The mean over its placements is measured.
         sites: The placements. By default every site for one letter, every bond for two.
-        each: Measure every placement apart, as `name_0`, `name_1`, ...
+        each: Measure every placement separately, as `name_0`, `name_1`, ...
         correlation: Two letters AB: ⟨A_i B_j⟩ - ⟨A_i⟩⟨B_j⟩, averaged over the pairs that are
             1, 2, ... bonds apart, as `name_1`, `name_2`, ...
         by: In place of that `distance`: each `displacement` from i to j, as `name_0`, `name_1`,
@@ -55,8 +55,8 @@ class Observable(Spec):
             summed over the jumps whose op is a multiple of `"-"`.
         structure_factor: Two letters AB: (1/n) Σ_ij cos(k·(r_i - r_j)) Re ⟨A_i B_j⟩, with i = j
             included, as `name_0`, `name_1`, ...
-        k: Its wave vectors. By default, or with `zone`, they cover the whole zone.
-        connected: Take ⟨A_i⟩⟨B_j⟩ off each term of the structure factor.
+        k: Its wave vectors. By default, or with `zone`, they cover the Brillouin zone.
+        connected: Subtract ⟨A_i⟩⟨B_j⟩ from each term of the structure factor.
         moments: Measure ⟨J_a⟩ and ½⟨J_a J_b + J_b J_a⟩ of J = ½ Σ σ, as `name_x`, `name_xy`, ...
         squeezing: Measure Wineland's ξ² = n Var(J⊥) / |⟨J⟩|². Below 1 the spin is squeezed.
         purity: Up to six sites: Tr ρ² of their reduced state.
@@ -106,7 +106,7 @@ class Observable(Spec):
         return self
 
     def quantities(self, system: System, key: str) -> dict[str, Quantity]:
-        """By the ending that each column adds to the name."""
+        """Its columns, by the suffix that each adds to the name."""
         lattice = system.lattice
         if self.op is not None:
             return self._placed(self.op, lattice, key)
@@ -205,6 +205,6 @@ def named_quantities(
 
 
 def bond_words(bonds: Sequence[Sequence[int]]) -> list[Quantity]:
-    """The 16 Pauli words of two spins, II, IX, ... ZZ, each averaged over these bonds."""
+    """The 16 Pauli strings of two spins, II, IX, ... ZZ, each averaged over these bonds."""
     words = ["".join(letters) for letters in itertools.product(pauli.LETTERS, repeat=2)]
     return [_mean({word: 1}, bonds) for word in words]

@@ -13,14 +13,14 @@ from lightning_oqs.physics.sites.pauli import PAULI, PauliString, contract_sites
 
 
 class ProductState:
-    """Holds the means of all Pauli words of each factor, with one axis for each of its sites."""
+    """Holds the means of all Pauli strings of each factor, with one axis for each of its sites."""
 
     def __init__(self, factors: Sequence[Factor]) -> None:
-        self._words = {factor.sites: contract_sites(factor.rho, PAULI).real for factor in factors}
-        self._factor_of = {site: sites for sites in self._words for site in sites}
+        self._strings = {factor.sites: contract_sites(factor.rho, PAULI).real for factor in factors}
+        self._factor_of = {site: sites for sites in self._strings for site in sites}
 
     def values(self, quantities: Sequence[Quantity], weights: np.ndarray) -> np.ndarray:
-        """`weights` are those of the drives."""
+        """The value of each quantity, for these weights of the drives."""
         functions = dict.fromkeys(q.column.function for q in quantities if q.column)
         derived = {function: function.values(self._means(function)) for function in functions}
         return np.array(
@@ -44,16 +44,16 @@ class ProductState:
         letters = dict(string)
         factors = dict.fromkeys(self._factor_of[site] for site in letters)
         return math.prod(
-            self._words[sites][tuple(letters.get(site, 0) for site in sites)] for sites in factors
+            self._strings[sites][tuple(letters.get(site, 0) for site in sites)] for sites in factors
         )
 
     def _reduced(self, sites: Sequence[int]) -> np.ndarray:
-        """The means of all words on `sites`, with an axis for each of them."""
+        """The means of all Pauli strings on `sites`, with an axis for each of them."""
         operands: list[object] = []
         for factor in dict.fromkeys(self._factor_of[site] for site in sites):
             kept = tuple(slice(None) if site in sites else 0 for site in factor)
             axes = [sites.index(site) for site in factor if site in sites]
-            operands += [self._words[factor][kept], axes]
+            operands += [self._strings[factor][kept], axes]
         return np.einsum(*operands, range(len(sites)))  # type: ignore[call-overload]
 
     def _means(self, function: Derived) -> np.ndarray:

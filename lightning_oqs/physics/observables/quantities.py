@@ -9,7 +9,10 @@ from lightning_oqs.physics.sites.pauli import PauliSum
 
 
 class Pairs(NamedTuple):
-    """The mean of ⟨A_i B_j⟩ - ⟨A_i⟩⟨B_j⟩ over the rows (i, j) of `sites`. A and B count from 1."""
+    """The mean of ⟨A_i B_j⟩ - ⟨A_i⟩⟨B_j⟩ over the rows (i, j) of `sites`.
+
+    `letters` are A and B, with 1, 2 and 3 for X, Y and Z.
+    """
 
     letters: tuple[int, int]
     sites: np.ndarray
@@ -43,10 +46,10 @@ class Quantity(NamedTuple):
     Attributes:
         pairs: In place of `parts`, a correlation.
         column: In place of `parts`, a function of several means.
-        family: Quantities of one family are alike, and have errors of a like size.
+        family: The name that it shares with similar quantities, whose errors have a similar size.
         spectrum: Its least and largest value, where these are known.
         ceilings: If no part can be negative, the largest value that each can have.
-        unit: If given, an error is judged as a part of this or of the value, whichever is larger.
+        unit: If given, an error is judged relative to max(unit, |value|).
     """
 
     parts: dict[int | None, PauliSum]
@@ -86,7 +89,7 @@ class Quantity(NamedTuple):
         return len(self.pairs.sites) if self.pairs else sum(map(len, self.parts.values()))
 
     def limits(self, weights: np.ndarray) -> tuple[float, float]:
-        """No state has a value outside these."""
+        """A lower and an upper bound on its value in any state, for these weights of the drives."""
         if self.spectrum:
             return self.spectrum
         if self.ceilings is not None:

@@ -1,4 +1,8 @@
-"""Operators as sums of Pauli words."""
+"""Operators as sums of Pauli strings.
+
+A word is an operator as the user writes it, such as "XX" or "+-", with one letter for each spin.
+Placing it on sites and expanding +, - and N gives a sum of Pauli strings.
+"""
 
 import functools
 import itertools
@@ -85,7 +89,7 @@ def expand_sites(numbers: np.ndarray, frame: np.ndarray) -> np.ndarray:
 
 
 def words_of(matrix: np.ndarray) -> dict[str, complex]:
-    """The Pauli words of a matrix, with their coefficients."""
+    """The expansion of a matrix in words of the letters I, X, Y and Z."""
     traces = contract_sites(matrix, PAULI) / len(matrix)
     kept = np.argwhere(np.abs(traces) > 1e-14 * np.abs(traces).max())
     return {"".join(LETTERS[k] for k in index): complex(traces[tuple(index)]) for index in kept}

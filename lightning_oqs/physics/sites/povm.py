@@ -15,12 +15,12 @@ _FRAMES = {
     "tetrahedral": np.c_[np.ones(4), _TETRAHEDRON] / 4,
     "pauli4": np.array([[1, 0, 0, 1], [1, 1, 0, 0], [1, 0, 1, 0], [3, -1, -1, -1]]) / 6,
     # The tetrahedron on alternate corners of a cube. No state along an axis has a rare outcome,
-    # and a half turn about an axis only relabels outcomes: a becomes a XOR 1, 2 or 3.
+    # and a rotation by π about an axis only relabels outcomes: a becomes a XOR 1, 2 or 3.
     "cube": np.c_[np.ones(4), _CUBE] / 4,
     # The same with white noise: no state at all has a rare outcome.
     "blurred": np.c_[np.ones(4), 0.9 * _CUBE] / 4,
 }
-RARE = 0.02
+RARE = 0.02  # An outcome with a lower conditional probability counts as rare.
 
 
 class Povm:
@@ -40,7 +40,7 @@ class Povm:
 
     @property
     def least_probability(self) -> float:
-        """No state gives an outcome less than this, whatever the other spins gave."""
+        """A lower bound on p(a_k | the other outcomes) in any state: min eig M_a."""
         return max(float(np.linalg.eigvalsh(self.frame).min()), 0.0)
 
     def probabilities(self, rho: np.ndarray) -> np.ndarray:
@@ -52,7 +52,7 @@ class Povm:
         return expand_sites(probabilities, self.dual_frame)
 
     def on_outcomes(self, maps: np.ndarray) -> np.ndarray:
-        """`[·, 4, 4]`: what maps of a spin's means of I, X, Y and Z do to its probabilities."""
+        """`[·, 4, 4]`: linear maps of a spin's means of I, X, Y and Z, as maps of its p(a)."""
         return np.linalg.solve(self.pauli_values.T, maps @ self.pauli_values.T)
 
     def rarest_outcome(self, states: Iterable[np.ndarray]) -> float:
