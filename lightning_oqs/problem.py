@@ -21,7 +21,7 @@ from lightning_oqs.networks.registry import network_class, restore_distribution
 from lightning_oqs.networks.sizing import default_shape
 from lightning_oqs.physics.generator.blocks import Generator, Support, are_long_range
 from lightning_oqs.physics.generator.frame import is_worth_following
-from lightning_oqs.physics.generator.symmetry import Symmetries, SymmetryTest, twin_classes
+from lightning_oqs.physics.generator.symmetry import Symmetries, SymmetryTest, exchange_classes
 from lightning_oqs.physics.geometry.lattice import Lattice
 from lightning_oqs.physics.model.drives import Drive, Weights, rates_by_site
 from lightning_oqs.physics.model.operations import Operation, OperationLayer
@@ -280,7 +280,7 @@ class Problem:
     def _wiring(self) -> tuple[np.ndarray, bool]:
         """`[n, n, ·]` labels for the pairs that may share weights, and whether tokens may too."""
         if self.generator.is_long_range:
-            classes = twin_classes(self._is_symmetry, self.window.strengths)
+            classes = exchange_classes(self._is_symmetry, self.window.strengths)
             # Among spins that can be exchanged, it does not matter which gave an outcome.
             if 2 * len(set(classes)) <= len(classes):
                 return np.stack(np.meshgrid(classes, classes), 2), False

@@ -46,12 +46,14 @@ class Spec(pydantic.BaseModel):
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
-        """Describe each field by its entry in the docstring, for `--help` and the JSON Schema."""
+        """Describe each field by its entry in the docstring, for `--help` and the JSON Schema.
+
+        The signature loses its annotations, whose validators would fill a page of `help`.
+        """
         entries = docstring_parser.parse(cls.__doc__ or "", docstring_parser.Style.GOOGLE).params
         for entry in entries:
             cls.model_fields[entry.arg_name].description = " ".join(str(entry.description).split())
         cls.model_rebuild(force=True)
-        # Pydantic's signature would fill a page of `help` with validators.
         keys = inspect.signature(cls).parameters.values()
         cls.__signature__ = _OfClass(  # type: ignore[assignment]
             inspect.Signature([key.replace(annotation=key.empty) for key in keys])
@@ -234,6 +236,7 @@ def read_spec(kind: type[S], data: Any) -> S:
 
 
 def _faults(error: pydantic.ValidationError) -> Iterator[str]:
+    """One message for each fault. One that starts with ".key:" points inside its section."""
     for fault in error.errors():
         key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])[1:]
         if fault["type"] == "value_error":
@@ -243,5 +246,4 @@ def _faults(error: pydantic.ValidationError) -> Iterator[str]:
         else:
             expected = re.sub(r"valid dictionary or instance of \w+", "mapping", fault["msg"])
             message = f"got {brief(fault['input'])}, but {expected[0].lower()}{expected[1:]}"
-        # A check of a whole section starts its message with ".key:" to point inside it.
         yield (key + message if message[0] == "." else f"{key}: {message}").lstrip(".: ")

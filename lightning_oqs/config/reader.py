@@ -3,6 +3,7 @@
 import codecs
 import io
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -94,13 +95,11 @@ class _Constructor(SafeConstructor):
         if node.merge is None:
             seen = set()
             for key, _ in node.value:
+                fault = partial(MarkedYAMLError, problem_mark=key.start_mark)
                 if not isinstance(key, ScalarNode):
-                    raise MarkedYAMLError(
-                        problem="a key must be a word", problem_mark=key.start_mark
-                    )
+                    raise fault(problem="a key must be a word")
                 if key.value in seen:
-                    problem = f"the key `{key.value}` appears twice; keep one"
-                    raise MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+                    raise fault(problem=f"the key `{key.value}` appears twice; keep one")
                 seen.add(key.value)
         super().flatten_mapping(node)
 

@@ -87,7 +87,7 @@ class SampleBatch(NamedTuple):
     def split(self, count: int) -> list["SampleBatch"]:
         """That many smaller batches, whose sizes differ by at most one."""
         parts = (x.tensor_split(count, -1) for x in (self.outcomes, self.drawn, self.conditional))
-        return [self._make([*part, self.places]) for part in zip(*parts, strict=True)]
+        return [SampleBatch(a, d, c, self.places) for a, d, c in zip(*parts, strict=True)]
 
     def by_site(self, values: Tensor) -> Tensor:
         """Index `[·, n]` or `[·, n, ·, n]` by site in place of token, averaged over the orders."""
@@ -178,7 +178,9 @@ class SampleBatch(NamedTuple):
             variances = noise.square().sum(1) + 4 * max(spans, default=0) + 1e-3 * count + 1
             slopes = centred[other] @ noise.T / variances * (gaps > 0)
             fits = [(slopes * (gaps <= span)) @ innovations[own] for span in spans]
-            halves.append(torch.stack([conditional[own] - fit for fit in (0, *fits)]))
+            halves.append(
+                torch.stack([conditional[own], *(conditional[own] - fit for fit in fits)])
+            )
         return torch.cat(halves, 2).unflatten(1, (-1, 4))
 
 

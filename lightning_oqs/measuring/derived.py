@@ -37,9 +37,9 @@ def sample_derived(
         centres = SampleBatch.of(state, pauli_values, _PILOT_SAMPLES, random).means
         pieces = -(-count // (_BLOCKS * state.chunk))
         for k, batch in enumerate(_batches(state, pauli_values, count, _BLOCKS * pieces, random)):
-            for function in of_pairs:
-                means = function.means(*batch.all_pairs(function.letters, centres))
-                blocks[function][k % _BLOCKS] += means / pieces
+            for one in of_pairs:
+                means = one.means(*batch.all_pairs(one.letters, centres))
+                blocks[one][k % _BLOCKS] += means / pieces
     groups = list(dict.fromkeys(function.sites for function in of_sites))
     for sites in groups:
         strings = reduced_means(sites, state, pauli_values, _BLOCKS, count / len(groups), random)

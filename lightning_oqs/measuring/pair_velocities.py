@@ -11,6 +11,7 @@ All covariances are one matrix product, and only blocks of L that act on both sp
 
 import itertools
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +21,10 @@ from torch import Tensor
 from lightning_oqs.measuring.batch import SampleBatch
 from lightning_oqs.networks.chunks import chunk_sizes
 from lightning_oqs.physics.generator.blocks import Support
-from lightning_oqs.physics.observables.derived import Derived, OfPairs
+from lightning_oqs.physics.observables.derived import OfPairs
 from lightning_oqs.physics.observables.quantities import Quantity
 
-# The scatter between this many groups of samples gives the standard errors.
-_GROUPS = 8
+_GROUPS = 8  # The scatter between this many groups of samples gives the standard errors.
 
 
 class _Tables(NamedTuple):
@@ -54,7 +54,6 @@ class PairVelocities:
         quantities: For each of them, `is_of_pairs` must hold.
         blocks: Those of L, in the network's frame.
         pauli_values: `[n, outcome, letter]`, in the laboratory frame.
-        places: Not used, since each batch knows its reading orders.
         count: How many samples there will be in all.
 
     Attributes:
@@ -66,7 +65,6 @@ class PairVelocities:
         quantities: Sequence[Quantity],
         blocks: dict[Support, np.ndarray],
         pauli_values: Tensor,
-        places: Tensor,
         count: int,
     ) -> None:
         self._quantities, self._count = quantities, count
@@ -79,6 +77,17 @@ class PairVelocities:
             by_token = batch.means, *self._velocities(group.outcomes.long(), group.drawn[:, 1:])
             by_site = (batch.by_site(values).double().cpu().numpy() for values in by_token)
             self.found.append(self._of_quantities(*by_site))
+
+    def _of_quantities(self, one: np.ndarray, d_one: np.ndarray, d_two: np.ndarray) -> np.ndarray:
+        derivative = cache(lambda function: _derivative(function, one, d_one, d_two))
+        found = []
+        for quantity in self._quantities:
+            if column := quantity.column:
+                found.append(derivative(column.function)[column.number])
+            elif pairs := quantity.pairs:
+                (v, w), (i, j) = pairs.letters, pairs.sites.T
+                found.append(d_two[v, i, w, j].mean())
+        return np.array(found)
 
     def _velocities(self, outcomes: Tensor, spins: Tensor) -> tuple[Tensor, Tensor]:
         """d⟨σ_i⟩/dt as `[4, n]`, and d/dt of the connected correlations as `[4, n, 4, n]`."""
@@ -104,37 +113,18 @@ class PairVelocities:
         pad = torch.nn.functional.pad  # The velocity of the identity is 0.
         return pad(velocities.mean(2).T, (0, 0, 1, 0)), pad(connected, (0, 0, 1, 0, 0, 0, 1, 0))
 
-    def _of_quantities(
-        self, one: np.ndarray, velocities: np.ndarray, connected: np.ndarray
-    ) -> np.ndarray:
-        derived: dict[Derived, np.ndarray] = {}
-        found = []
-        for quantity in self._quantities:
-            if quantity.pairs:
-                (v, w), (i, j) = quantity.pairs.letters, quantity.pairs.sites.T
-                found.append(connected[v, i, w, j].mean())
-                continue
-            assert quantity.column
-            if (function := quantity.column.function) not in derived:
-                assert isinstance(function, OfPairs)
-                derived[function] = _derivative(function, one, velocities, connected)
-            found.append(derived[function][quantity.column.number])
-        return np.array(found)
 
+def _derivative(f: OfPairs, one: np.ndarray, d_one: np.ndarray, d_two: np.ndarray) -> np.ndarray:
+    """df/dt, from ⟨σ_i⟩ and the time derivatives of ⟨σ_i⟩ and of the connected correlations.
 
-def _derivative(
-    function: OfPairs, one: np.ndarray, velocities: np.ndarray, connected: np.ndarray
-) -> np.ndarray:
-    """d/dt of a function's values, by a central difference.
-
-    That is exact, since the function is linear in ⟨σ_i σ_j⟩ and at most quadratic in ⟨σ_i⟩.
+    A central difference is exact, since f is linear in ⟨σ_i σ_j⟩ and at most quadratic in ⟨σ_i⟩.
     """
-    used = function.letters
-    product = np.multiply.outer(velocities[used], one[used])
-    two = connected[used][:, :, used] + product + product.transpose(2, 3, 0, 1)
+    used = f.letters
+    product = np.multiply.outer(d_one[used], one[used])
+    two = d_two[used][:, :, used] + product + product.transpose(2, 3, 0, 1)
     two *= 1 - np.eye(one.shape[1])[:, None]
-    ahead = function.values(function.means(one + velocities, two))
-    behind = function.values(function.means(one - velocities, -two))
+    ahead = f.values(f.means(one + d_one, two))
+    behind = f.values(f.means(one - d_one, -two))
     return (ahead - behind) / 2
 
 

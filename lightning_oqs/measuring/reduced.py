@@ -42,9 +42,8 @@ def reduced_means(
         strings = (sums / sums.sum(1, keepdim=True)).view(blocks, *[4] * len(tokens))
         for token in tokens:
             strings = torch.tensordot(strings, pauli_values[token].double(), ([1], [0]))
-        found.append(
-            strings.permute(0, *(1 + int((tokens < at).sum()) for at in places)).flatten(1)
-        )
+        axes = [1 + int((tokens < place).sum()) for place in places]
+        found.append(strings.permute(0, *axes).flatten(1))
     return torch.stack(found).mean(0).cpu().numpy()
 
 

@@ -53,9 +53,9 @@ class Velocities:
         """What `count` samples must be added to, if any column is made of pairs of spins."""
         if not self._of_pairs or count < _LEAST_SAMPLES:
             return None
-        blocks, places = self._problem.generator.blocks_at(time, 1.0), self._problem.state.places
+        blocks = self._problem.generator.blocks_at(time, 1.0)
         quantities = [self._columns[k] for k in self._of_pairs]
-        return PairVelocities(quantities, blocks, pauli_values, places, count)
+        return PairVelocities(quantities, blocks, pauli_values, count)
 
     def joined(self, of_strings: np.ndarray, pairs: PairVelocities | None) -> np.ndarray:
         """`[2, columns]`: the velocities and their standard errors. An unknown one is 0 ± ∞."""

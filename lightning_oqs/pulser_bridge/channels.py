@@ -38,12 +38,13 @@ def drive_terms(
     if not modulated:  # Modulated pulses run into one another without corners.
         slots = [slot for channel in samples.samples_list for slot in channel.slots]
         boundaries |= {tick for slot in slots for tick in (slot.ti, slot.tf)}
-    terms = []
+    terms, atoms = [], np.arange(len(sequence.register.qubits))[:, None]
     for shape in _shapes(_fields(sequence, samples, mask)):
         strengths = {op: strength for op, strength in shape.strengths.items() if strength.any()}
         if strengths:
             envelope = table_of(shape.samples, np.abs([*strengths.values()]).max(), boundaries)
-            terms += [{"op": op, **_placed(s), "envelope": envelope} for op, s in strengths.items()]
+            for op, own in strengths.items():
+                terms.append({"op": op, **placed(own, atoms, own != 0), "envelope": envelope})
     return terms
 
 
@@ -106,9 +107,8 @@ def _shapes(fields: Iterator[tuple[str, np.ndarray, np.ndarray]]) -> list[_Shape
     return shapes
 
 
-def _placed(strengths: np.ndarray) -> dict[str, Any]:
-    """The keys of a term with these strengths on the atoms, in their shortest form."""
-    sites = np.flatnonzero(strengths)
-    values = strengths[sites].tolist()
+def placed(strengths: np.ndarray, sites: np.ndarray, chosen: np.ndarray) -> dict[str, Any]:
+    """The keys `strength` and `sites` of a term on the `chosen` of all its default placements."""
+    values = strengths[chosen].tolist()
     keys = {"strength": values[0] if len(set(values)) == 1 else values}
-    return keys if strengths.all() else keys | {"sites": sites[:, None].tolist()}
+    return keys if chosen.all() else keys | {"sites": sites[chosen].tolist()}

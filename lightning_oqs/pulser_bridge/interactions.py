@@ -6,7 +6,7 @@ import numpy as np
 
 from lightning_oqs.physics.geometry.base import least_of_cluster
 from lightning_oqs.physics.model.envelopes import Pulse
-from lightning_oqs.pulser_bridge.channels import Mask
+from lightning_oqs.pulser_bridge.channels import Mask, placed
 from lightning_oqs.pulser_bridge.tables import SAMPLES_PER_MICROSECOND
 
 if TYPE_CHECKING:
@@ -23,14 +23,17 @@ def positions_of(sequence: "Sequence") -> np.ndarray:
 
 
 def interaction_terms(sequence: "Sequence", basis: str, mask: Mask) -> list[dict[str, Any]]:
-    """C₆/r⁶ between two atoms that are up, and in XY mode the exchange C₃(1 - 3cos²θ)/r³."""
+    """C₆/r⁶ between two atoms that are up, and in XY mode the exchange C₃(1 - 3cos²θ)/r³.
+
+    The strengths compensate for the rounding of the positions, which would otherwise break the
+    threefold symmetry of a triangular layout.
+    """
     positions = positions_of(sequence)
     if basis == "digital" or len(positions) == 1:
         return []
     pairs = np.transpose(np.triu_indices(len(positions), 1))
     offsets = positions[pairs[:, 1]] - positions[pairs[:, 0]]
     distances = np.linalg.norm(offsets, axis=1)
-    # This undoes the rounding, which would hide the threefold axis of a triangular layout.
     excess = np.round(distances / least_of_cluster(distances, _SAME_DISTANCE), 12)
     couplings: list[tuple[Any, int, np.ndarray]] = [
         ("NN", 6, sequence.device.interaction_coeff * excess**6)
@@ -40,15 +43,13 @@ def interaction_terms(sequence: "Sequence", basis: str, mask: Mask) -> list[dict
         angular = np.round(1 - 3 * (offsets @ axis[: offsets.shape[1]] / distances) ** 2, 12)
         exchange = sequence.device.interaction_coeff_xy * angular * excess**3
         couplings.append(({"XX": 0.5, "YY": 0.5}, 3, exchange))
-    hidden = np.isin(pairs, list(mask.atoms)).any(1)
-    terms = []
-    for op, power, strengths in couplings:
-        for chosen, keys in ((~hidden, {}), (hidden, {"envelope": _unmasked(mask)})):
-            if values := strengths[chosen].tolist():
-                strength = values[0] if len(set(values)) == 1 else values
-                sites = {} if chosen.all() else {"sites": pairs[chosen].tolist()}
-                terms.append({"op": op, "strength": strength, "power": power, **sites, **keys})
-    return terms
+    hidden: Any = np.isin(pairs, list(mask.atoms)).any(1)
+    return [
+        {"op": op, "power": power, "envelope": envelope, **placed(strengths, pairs, chosen)}
+        for op, power, strengths in couplings
+        for chosen, envelope in ((~hidden, None), (hidden, _unmasked(mask)))
+        if chosen.any()
+    ]
 
 
 def _unmasked(mask: Mask) -> Pulse:

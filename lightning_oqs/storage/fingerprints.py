@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from lightning_oqs.physics.model.envelopes import Envelope, Pulse, sampler
-from lightning_oqs.physics.model.survey import RESOLUTION, EnvelopeSurvey
+from lightning_oqs.physics.model.survey import SPIKE, EnvelopeSurvey
 from lightning_oqs.physics.model.system import System
 
 # These are part of the checkpoint format. NumPy promises never to change `RandomState`.
@@ -88,7 +88,7 @@ def missed_pulses(
         early, late, value = old[after - 1], old[after], values[:, column]
         # For real values, this is the distance from the interval between the two old ones.
         beyond = (np.abs(value - early) + np.abs(value - late) - np.abs(late - early)) / 2
-        for time in times[beyond > RESOLUTION.spike * survey.trusted_swings[column]][:1]:
+        for time in times[beyond > SPIKE * survey.resolved_ranges[column]][:1]:
             yield f"{key}: the stored run has missed the pulse at time {time:.6g}"
 
 

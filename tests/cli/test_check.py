@@ -37,7 +37,7 @@ def test_check_describes_draws_and_compares_an_array(capsys):
         "7 positions in 3D",
         "spans 6 x 1 x 1, and an atom's nearest neighbour is 1 to 1.414 away",
         "5 atoms have none",
-        "angle to [0.0, 0.0, 1.0], 21 placements",
+        "angle to [0.0, 0.0, 1.0], on 21 pairs of sites",
         "rate 0.1, collective over 7 sites",
         "over 2 sites, whose modes have rates 0.5 to 1.5",
         f"drawn in {picture}",

@@ -151,7 +151,7 @@ def test_check_describes_estimates_and_compares(capsys):
     output = capsys.readouterr().out
     for part in (
         "12 spins",
-        "XX, strength 0.8, 12 placements",
+        "XX, strength 0.8, on 12 pairs of sites",
         "roughly 5 steps",
         "GB",
         "shape [6] differs from QuTiP",

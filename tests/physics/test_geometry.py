@@ -35,10 +35,10 @@ def jittered(points, seed=0):
 
 
 def moved(points, seed=0, dimensions=None):
-    """Turned, shifted and given in metres."""
+    """Rotated, shifted and given in metres."""
     dimensions = dimensions or points.shape[1]
-    turn = special_ortho_group.rvs(dimensions, random_state=seed)[: points.shape[1]]
-    return (points @ turn + 17.3) * 4e-6
+    rotation = special_ortho_group.rvs(dimensions, random_state=seed)[: points.shape[1]]
+    return (points @ rotation + 17.3) * 4e-6
 
 
 def shuffled_order(points, seed=0):
@@ -180,14 +180,14 @@ def test_a_cloud_has_few_labels_among_near_atoms():
         (jittered(grid(3, 3)), 1),
     ],
 )
-def test_turns_are_the_point_group(points, count):
-    turns = Lattice(positions=points).point_group()
-    assert len({tuple(turn) for turn in turns}) == len(turns) == count
-    assert turns[0].tolist() == list(range(len(points)))
-    assert all(np.allclose(pdist(points[turn]), pdist(points), 2e-3, 0) for turn in turns)
+def test_the_point_group_has_all_rotations_and_reflections(points, count):
+    elements = Lattice(positions=points).geometry.point_group()
+    assert len({tuple(element) for element in elements}) == len(elements) == count
+    assert elements[0].tolist() == list(range(len(points)))
+    assert all(np.allclose(pdist(points[element]), pdist(points), 2e-3, 0) for element in elements)
 
 
-def test_a_turned_grid_is_as_regular_and_symmetric_as_the_box():
+def test_a_rotated_grid_is_as_regular_and_symmetric_as_the_box():
     terms = {"hamiltonian": [{"op": "ZZ", "strength": 1, "power": 3}], "initial": "+x"}
     box = problem_of(ring(lattice={"shape": [4, 4]}, **terms))
     array = problem_of(ring(lattice={"positions": moved(grid(4, 4))[::-1] / 4e-6}, **terms))
@@ -211,11 +211,15 @@ def test_on_a_torus_every_site_has_all_its_neighbours_and_symmetries(kind):
     pairs, distances = lattice.pairs(), lattice.distances()
     assert np.bincount(np.ravel(pairs)).tolist() == [neighbours] * 9 * per_cell
     assert {distances[pair] for pair in pairs} == {1}
-    assert (len(lattice.point_group()), len(lattice.translations())) == (12, 9)
-    assert lattice.point_group()[0].tolist() == list(range(lattice.size))
-    assert all(np.array_equal(distances[np.ix_(t, t)], distances) for t in lattice.point_group())
+    assert (len(lattice.geometry.point_group()), len(lattice.geometry.translations())) == (12, 9)
+    assert lattice.geometry.point_group()[0].tolist() == list(range(lattice.size))
+    assert all(
+        np.array_equal(distances[np.ix_(t, t)], distances) for t in lattice.geometry.point_group()
+    )
     # The bonds keep their direction, so a word such as XY is the same after a translation.
-    assert all({(t[i], t[j]) for i, j in pairs} == set(pairs) for t in lattice.translations())
+    assert all(
+        {(t[i], t[j]) for i, j in pairs} == set(pairs) for t in lattice.geometry.translations()
+    )
 
 
 @pytest.mark.parametrize("periodic", [False, True, [True, False], [False, True]])
@@ -231,7 +235,9 @@ def test_distances_are_the_shortest_over_all_images(kind, shape, periodic):
     nearest = np.argwhere(np.triu(np.isclose(shortest, 1))).tolist()
     assert sorted(map(sorted, lattice.pairs())) == nearest
     assert all(len(np.unique(row, axis=0)) == lattice.size for row in lattice.offsets())
-    assert all(np.allclose(shortest[np.ix_(t, t)], shortest) for t in lattice.point_group())
+    assert all(
+        np.allclose(shortest[np.ix_(t, t)], shortest) for t in lattice.geometry.point_group()
+    )
 
 
 def test_sublattices_that_start_differently_do_not_share_their_start():
@@ -258,14 +264,14 @@ def test_an_axis_gives_dipoles_their_angle():
 
 
 @pytest.mark.parametrize("kind", [None, "triangular"])
-def test_on_a_torus_the_angle_is_averaged_over_ways_that_tie(kind):
+def test_on_a_torus_the_angle_is_averaged_over_equally_near_images(kind):
     lattice, axis = Lattice(kind=kind, shape=[4, 4], periodic=True), np.array([0.6, 0.8, 0])
     points, factors = lattice.coordinates(), lattice.dipolar_factors(list(axis))
     shifts = 4 * np.array(list(itertools.product((-1, 0, 1), repeat=2))) @ points[[4, 1]]
     for i, j in itertools.permutations(range(16), 2):
-        ways = points[j] - points[i] + shifts
-        lengths = np.linalg.norm(ways, axis=1)
-        cosines = (ways @ axis[:2] / lengths)[lengths < lengths.min() + 1e-9]
+        images = points[j] - points[i] + shifts
+        lengths = np.linalg.norm(images, axis=1)
+        cosines = (images @ axis[:2] / lengths)[lengths < lengths.min() + 1e-9]
         assert factors[i, j] == pytest.approx(np.mean(1 - 3 * cosines**2))
 
 

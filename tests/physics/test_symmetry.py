@@ -5,7 +5,7 @@ from support.dense import all_outcomes, dense_generator, problem_of
 from support.systems import plane, ring
 
 from lightning_oqs.networks.distribution import outcome_index
-from lightning_oqs.physics.generator.symmetry import SymmetryTest, twin_classes
+from lightning_oqs.physics.generator.symmetry import SymmetryTest, exchange_classes
 
 XYZ = [{"op": "XX", "strength": 0.9}, {"op": "YY", "strength": 1.8}, {"op": "ZZ", "strength": 1}]
 
@@ -52,4 +52,4 @@ def test_spins_that_can_be_exchanged_are_found_whether_or_not_they_are_coupled()
     bonds = {"op": "ZZ", "sites": [[0, 3], [1, 4], [2, 4]], "strength": [2, 1, 1]}
     generator = problem_of(ring(7, hamiltonian=bonds)).generator
     strengths = generator.strengths(generator.weights(0))
-    assert twin_classes(SymmetryTest(generator), strengths).tolist() == [0, 1, 1, 0, 4, 5, 5]
+    assert exchange_classes(SymmetryTest(generator), strengths).tolist() == [0, 1, 1, 0, 4, 5, 5]

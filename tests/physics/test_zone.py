@@ -20,12 +20,13 @@ TRIANGLES = Lattice(shape=[4, 4], kind="triangular").coordinates()
 @pytest.mark.parametrize(("keys", "count"), PERIODIC, ids=str)
 def test_the_waves_of_a_periodic_zone_are_complete_and_do_not_see_the_edge(keys, count):
     lattice = Lattice(periodic=True, **keys)
-    zone, points, (ways, numbers) = lattice.zone(), lattice.coordinates(), lattice.displacements()
+    zone, points = lattice.geometry.zone(), lattice.coordinates()
+    vectors, numbers = lattice.displacements()
     waves = np.exp(1j * (points - points[:, None]) @ zone.T)
     assert len(zone) == count
     assert np.allclose(waves.mean(2), np.eye(lattice.size))
-    assert np.allclose(waves, np.exp(1j * ways[numbers] @ zone.T))
-    assert np.allclose(np.linalg.norm(ways[numbers], axis=2), lattice.distances())
+    assert np.allclose(waves, np.exp(1j * vectors[numbers] @ zone.T))
+    assert np.allclose(np.linalg.norm(vectors[numbers], axis=2), lattice.distances())
     assert np.linalg.norm(zone, axis=1).max() < 1.001 * np.pi * max(len(keys["shape"]) ** 0.5, 1)
 
 
@@ -41,7 +42,7 @@ def test_the_waves_of_a_periodic_zone_are_complete_and_do_not_see_the_edge(keys,
 def test_an_open_zone_holds_the_corner_at_which_order_would_peak(keys, corner):
     lattice = Lattice(**keys)
     points = lattice.coordinates()
-    overlaps = np.exp(1j * (lattice.zone() - corner) @ points.T).mean(1)
+    overlaps = np.exp(1j * (lattice.geometry.zone() - corner) @ points.T).mean(1)
     assert np.abs(overlaps).max() == pytest.approx(1)
 
 

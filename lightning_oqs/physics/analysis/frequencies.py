@@ -12,6 +12,7 @@ def highest_frequency(system: System, start: float, end: float) -> float:
 
     It is the largest sum, over the terms on one spin, of their level splittings and rates, in the
     laboratory frame. The frequency of the fastest envelope is added, since it makes sidebands.
+    That is ω = π V / (R T), for the total variation V of an envelope of range R in the time T.
     """
     drives = system.drives()
     survey = EnvelopeSurvey(Weights(drives), start, end, [])
@@ -19,6 +20,5 @@ def highest_frequency(system: System, start: float, end: float) -> float:
     highest = float((survey.peaks @ (fields + mixing)).max(initial=0))
     envelopes = survey.between(-np.inf, np.inf)[1]
     curves = np.c_[envelopes.real, envelopes.imag]
-    # In a time T, sin ωt runs from one extreme to the other ωT / π times.
     crossings = np.abs(np.diff(curves, axis=0)).sum(0) / np.ptp(curves, axis=0).clip(min=1e-9)
     return highest + np.pi * float(crossings.max(initial=0)) / ((end - start) or np.inf)

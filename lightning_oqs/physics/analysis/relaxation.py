@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from lightning_oqs.physics.generator.blocks import Generator, Support
+from lightning_oqs.physics.geometry.lattice import connected_clusters
 from lightning_oqs.physics.sites.pauli import PauliString
 from lightning_oqs.physics.sites.povm import Povm
 
@@ -59,14 +59,15 @@ def _equations(generator: Generator, povm: Povm) -> tuple[sparse.csc_array, np.n
     The constant term b in the equation of a spin, d⟨σ_i⟩/dt = b + …, is its pumping. It is left
     out, and so is the term b ⟨w⟩ that it gives to d⟨σ_i w⟩/dt: without the longer strings that
     would balance that term, it can produce a spurious phase transition. The exception is a string
-    inside one of the `_small_clusters`. All strings of a cluster are kept, and its dark states stay
-    dark only with the pumping.
+    inside a cluster of two or three spins that share jump operators with no spin outside. All
+    strings of such a cluster are kept, and its dark states stay dark only with the pumping.
     """
     numbers: dict[PauliString, int] = {}
     entries: list[tuple[int, int, float]] = []
     parts = zip(generator.drives, generator.parts, strict=True)
     jump_supports = {support for drive, part in parts if drive.jumps for support in part}
-    clusters = _small_clusters(jump_supports, generator.size)
+    groups = connected_clusters(generator.size, list(jump_supports))
+    clusters = {k: group for group in groups if 1 < len(group) <= _LARGEST_CLUSTER for k in group}
     supersets = _supersets(sorted({*generator.supports, *clusters.values()}))
     for part in generator.parts:
         for support, block in part.items():
@@ -83,24 +84,11 @@ def _equations(generator: Generator, povm: Povm) -> tuple[sparse.csc_array, np.n
                     ends = (tuple(sorted(string)) for string in (strings[row] + rest, source))
                     first, second = (numbers.setdefault(string, len(numbers)) for string in ends)
                     entries.append((first, second, matrix[row, column]))
-    rows, columns, values = zip(*entries, strict=True) if entries else ((0,), (0,), (0.0,))
-    observed = [len(string) == 1 or tuple(dict(string)) in jump_supports for string in numbers] or [
-        False
-    ]
-    return sparse.csc_array((values, (rows, columns)), shape=(len(observed),) * 2), np.array(
-        observed
-    )
-
-
-def _small_clusters(jump_supports: set[Support], size: int) -> dict[int, Support]:
-    """By spin, the groups of two or three that share jump operators with no spin outside."""
-    links = np.array(
-        [(support[0], site) for support in jump_supports for site in support] or [(0, 0)]
-    )
-    graph = sparse.coo_array((np.ones(len(links)), tuple(links.T)), shape=(size, size))
-    labels = connected_components(graph, directed=False)[1]
-    groups = (tuple(np.flatnonzero(labels == label).tolist()) for label in set(labels))
-    return {k: group for group in groups if 1 < len(group) <= _LARGEST_CLUSTER for k in group}
+    if not entries:
+        return sparse.csc_array((1, 1)), np.array([False])
+    rows, columns, values = zip(*entries, strict=True)
+    observed = np.array([len(s) == 1 or tuple(dict(s)) in jump_supports for s in numbers])
+    return sparse.csc_array((values, (rows, columns)), shape=(len(numbers),) * 2), observed
 
 
 def _supersets(supports: list[Support]) -> dict[Support, list[Support]]:

@@ -39,8 +39,8 @@ class SpinWaves:
         """A bound on the width of the spin-wave band, for these weights of the drives.
 
         `bond_words` are the means of the 16 Pauli strings on a bond. They give the matrix
-        C_ab = ⟨σ_i^a σ_j^b⟩, which shows order also where the mean spin is 0. The spins are taken to
-        point along the leading eigenvector of C + Cᵀ, and to have the length √(Tr C).
+        C_ab = ⟨σ_i^a σ_j^b⟩, which shows order also where the mean spin is 0. The spins are taken
+        to point along the leading eigenvector of C + Cᵀ, and to have the length √(Tr C).
         """
         pairs = bond_words.reshape(4, 4)[1:, 1:]
         hopping, _, shift = self._rates(weights, np.linalg.eigh(pairs + pairs.T)[1][:, -1])

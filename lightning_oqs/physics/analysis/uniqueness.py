@@ -20,13 +20,13 @@ from lightning_oqs.schema import ROUND_OFF
 def least_local_damping(system: System) -> float:
     """The least rate at which a spin's own jumps damp a component of its Bloch vector.
 
-    If it is positive, the steady state is unique. The terms must be constant in time.
+    If it is positive, the steady state is unique. The terms must be constant in time. A rate matrix
+    with the least eigenvalue λ counts as independent jumps of the rate λ, since Γ - λ is positive.
     """
     damping = np.zeros((system.size, 3, 3))
     for drive in system.drives():
         jumps, share = drive.jumps, 1.0
         if drive.shared:
-            # With its least eigenvalue λ, Γ = λ + (Γ - λ) holds independent jumps of the rate λ.
             sites = np.flatnonzero(drive.shared.rates.diagonal().real > 0).tolist()
             rates = np.linalg.eigvalsh(drive.shared.rates[np.ix_(sites, sites)])
             jumps = [place(drive.shared.words, [site]) for site in sites]

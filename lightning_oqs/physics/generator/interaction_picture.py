@@ -72,10 +72,10 @@ class InteractionPicture:
         Replacing L(t) by its mean L̄ over these times leaves out ½ ∬_(s<t) [L(t), L(s)] ds dt. Per
         unit time that is of the order of ‖L‖ ‖A‖, where A(t) = ∫ᵗ (L(s) - L̄) ds, less its own mean.
         Each norm is a root mean square over the times, summed over the blocks that act on a spin.
+        For a block B it is ‖Bx‖ / ‖x‖ with random vectors x, which does not grow with B's size.
         """
         totals, spans = np.zeros((2, self._size)), times - times[0]
         for drive, classes, matrix, members in self._groups.values():
-            # ‖Bx‖ / ‖x‖ for random vectors x is a norm that does not grow with the block's size.
             probe = np.random.default_rng(0).normal(size=(len(matrix), 4))
             pieces = _rotated(matrix, rotations[:, classes], weights[:, drive])
             images = np.concatenate([piece @ probe for piece in pieces]) / np.linalg.norm(probe)

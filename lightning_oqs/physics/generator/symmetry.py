@@ -14,10 +14,13 @@ class SymmetryTest:
     A flip of 1, 2 or 3 relabels the outcomes of every spin. For the cube POVM it is a rotation by
     π about the x, y or z axis. Each of the `others` holds tensors by their support, such as the
     factors of the initial state or the maps of a layer of operations.
+
+    Equal tensors share a number, so that each comparison of arrays is made only once. Most
+    candidates are rejected before that, because a symmetry must preserve Σ max|tensor| over the
+    tensors on each spin.
     """
 
     def __init__(self, generator: Generator, *others: dict[Support, np.ndarray]) -> None:
-        # Equal blocks share a number, so that each comparison of arrays is made only once.
         self._tensors: list[np.ndarray] = []
         numbers: dict[bytes, int] = {}
         self._parts: list[dict[Support, int]] = []
@@ -29,7 +32,6 @@ class SymmetryTest:
                     self._tensors.append(block.reshape([4] * (block.size.bit_length() // 2)))
                 self._parts[-1][support] = number
         self._known: dict[tuple[int, int, Support, int], bool] = {}
-        # For a quick rejection: a symmetry preserves Σ max|tensor| over the tensors on a spin.
         largest = [np.abs(tensor).max() for tensor in self._tensors]
         self._sums = np.zeros((len(self._parts), generator.size))
         for sums, numbered in zip(self._sums, self._parts, strict=True):
@@ -61,7 +63,7 @@ class SymmetryTest:
         return bool(difference <= _TOLERANCE * np.abs(tensor).max())
 
 
-def twin_classes(test: SymmetryTest, strengths: np.ndarray) -> np.ndarray:
+def exchange_classes(test: SymmetryTest, strengths: np.ndarray) -> np.ndarray:
     """For each spin, the first spin such that exchanging just these two is a symmetry.
 
     `strengths` is the `[n, n]` matrix of couplings, which rules out most candidates cheaply. Two
@@ -85,18 +87,18 @@ def twin_classes(test: SymmetryTest, strengths: np.ndarray) -> np.ndarray:
 class Symmetries:
     """Which products of a point-group element, a translation and a flip are symmetries.
 
+    If every translation is a symmetry, the result is the same for each, so only one is tried.
+
     Attributes:
         found: `[point group, translations, 4 flips]`, true for each symmetry.
     """
 
     def __init__(self, test: SymmetryTest, lattice: Lattice, order: np.ndarray) -> None:
-        self._point_group, self._translations = (
-            np.argsort(order)[np.array(list(motions))[:, order]]
-            for motions in (lattice.point_group(), lattice.translations())
-        )
+        geometry, position = lattice.geometry, np.argsort(order)
+        self._point_group = position[np.array(geometry.point_group())[:, order]]
+        self._translations = position[np.array(geometry.translations())[:, order]]
         self._periodic = all(lattice.closed)
-        units = [np.argsort(order)[unit[order]] for unit in lattice.unit_translations()]
-        # If every translation is a symmetry, the result is the same for each, so only one is tried.
+        units = [position[unit[order]] for unit in geometry.unit_translations()]
         tried = self._translations[:1] if all(map(test, units)) else self._translations
         found = [
             [[test(element[shift], flip) for flip in range(4)] for shift in tried]

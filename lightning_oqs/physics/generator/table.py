@@ -1,6 +1,7 @@
 """L and exp(hL) on the table of all 4ⁿ outcomes of a small system."""
 
 import math
+from functools import reduce
 
 import numpy as np
 import torch
@@ -93,9 +94,7 @@ def table_in_frame(generator: Generator, table: Tensor, time: float, to_laborato
     if generator.frame is None:
         return table
     rotations = generator.frame.at(time)
-    return rotated(
-        table, rotations if to_laboratory else rotations.transpose(0, 2, 1), generator.povm
-    )
+    return rotated(table, rotations if to_laboratory else rotations.swapaxes(1, 2), generator.povm)
 
 
 def rotated(table: Tensor, rotations: np.ndarray, povm: Povm) -> Tensor:
@@ -133,15 +132,12 @@ def _add_adjacent(result: Tensor, block: Tensor, table: Tensor, before: int) -> 
         result.view(before, -1).addmm_(table.view(before, -1), wide.T)
 
 
-def _absorb_single_sites(blocks: dict[Support, np.ndarray]) -> dict[Support, np.ndarray]:
+def _absorb_single_sites(blocks: Blocks) -> Blocks:
     """Add each one-site block to a larger block on its site, to save a pass over the table."""
     merged = {support: block for support, block in blocks.items() if len(support) > 1}
     for support, block in blocks.items():
         if len(support) == 1:
             outer = next((other for other in merged if support[0] in other), support)
-            before = outer.index(support[0])
-            wide = np.kron(
-                np.kron(np.eye(4**before), block), np.eye(4 ** (len(outer) - before - 1))
-            )
+            wide = reduce(np.kron, [block if k in support else np.eye(4) for k in outer])
             merged[outer] = merged.get(outer, 0) + wide
     return merged

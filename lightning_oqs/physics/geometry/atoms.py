@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from lightning_oqs.physics.geometry.base import Geometry, without_round_off
 from lightning_oqs.physics.geometry.labels import pair_labels
 from lightning_oqs.physics.geometry.point_group import point_symmetries
-from lightning_oqs.physics.geometry.rows import ROWS, Rows, find_rows
+from lightning_oqs.physics.geometry.rows import DIGITS, Rows, find_rows
 from lightning_oqs.schema import AsPlain, brief, to_list, to_real
 
 MAX_SPINS = 1024
@@ -63,7 +63,7 @@ class Atoms(Geometry):
         self._least = nearest.min()
         self._spacing = np.median(nearest)
         points = (positions - positions.min(0)) / self._spacing
-        self._sorted = np.lexsort(points.round(ROWS.digits).T[::-1])
+        self._sorted = np.lexsort(points.round(DIGITS).T[::-1])
         self._points = points[self._sorted]
 
     def coordinates(self) -> np.ndarray:

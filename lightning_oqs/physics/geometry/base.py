@@ -1,4 +1,4 @@
-"""What a `Lattice` asks of its geometry."""
+"""The interface that boxes, tilings and arrays of atoms have in common."""
 
 from abc import ABC, abstractmethod
 
@@ -41,7 +41,10 @@ class Geometry(ABC):
 
     @abstractmethod
     def zone(self) -> np.ndarray:
-        """`[count, dimensions]`: wave vectors over the Brillouin zone, about 2π / length apart."""
+        """`[count, dimensions]`: wave vectors over the Brillouin zone, about 2π / length apart.
+
+        Along a periodic axis they are exactly the allowed ones.
+        """
 
     def displacements(self) -> np.ndarray:
         """`[i, j, dimensions]`: r_ij, from site i to a nearest periodic image of site j."""

@@ -33,9 +33,9 @@ class Box(Geometry):
         return np.linalg.norm(self.offsets(), axis=-1)
 
     def squares_along(self, direction: np.ndarray) -> np.ndarray:
+        """At half a period the images on both sides are equally near, and cross terms cancel."""
         offsets = self.offsets()
         parts = offsets * direction[: len(self._shape)]
-        # At half a period the images on both sides are equally near, and their cross terms cancel.
         ties = (2 * np.abs(offsets) == self._shape) & self._closed
         return (parts * ~ties).sum(-1) ** 2 + (parts**2 * ties).sum(-1)
 

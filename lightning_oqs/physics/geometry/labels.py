@@ -4,7 +4,7 @@ import numpy as np
 
 from lightning_oqs.physics.geometry.base import least_of_cluster
 from lightning_oqs.physics.geometry.box import wrapped_differences
-from lightning_oqs.physics.geometry.rows import ROWS, Rows
+from lightning_oqs.physics.geometry.rows import DIGITS, Rows
 
 _SAME_WITHIN = 0.02  # Relative to the least distance. It tolerates coordinates with two decimals.
 _MOST_STEPS = 32  # A grid with half of its atoms missing has about 20.
@@ -26,8 +26,8 @@ def pair_labels(rows: Rows) -> np.ndarray:
     if not _is_regular(labels, steps, distances, slack):
         if rows.is_chain:
             return (place[None] - place[:, None])[..., None]
-        labels = np.rint((steps / rows.spacing).round(ROWS.digits)).astype(int)
-    ranks = _ranks_in_bins(labels, distances.round(ROWS.digits), place)
+        labels = np.rint((steps / rows.spacing).round(DIGITS)).astype(int)
+    ranks = _ranks_in_bins(labels, distances.round(DIGITS), place)
     return np.dstack([labels, ranks]) if ranks.any() else labels
 
 
@@ -38,13 +38,16 @@ def _levels(values: np.ndarray, slack: float) -> np.ndarray:
 
 
 def _is_regular(labels: np.ndarray, steps: np.ndarray, distances: np.ndarray, slack: float) -> bool:
-    """Whether the displacements from each atom to its two nearest ones repeat, and are few."""
+    """Whether the displacements from each atom to its two nearest ones repeat, and are few.
+
+    Each cluster must also be narrow, since in a large random cloud the displacements lie so densely
+    that they merge into a few wide clusters.
+    """
     near = (distances > 0) & (distances < np.sort(distances)[:, 2:3] + slack)
     near |= near.T
     _, first, index = np.unique(labels[near], axis=0, return_index=True, return_inverse=True)
-    # The values of a large cloud lie so densely that they merge into a few wide clusters.
-    are_sharp = np.abs(steps[near] - steps[near][first][index.ravel()]).max() < 2 * slack
-    return bool(are_sharp) and len(first) < near.sum() and len(first) <= _MOST_STEPS
+    are_narrow = np.abs(steps[near] - steps[near][first][index.ravel()]).max() < 2 * slack
+    return bool(are_narrow) and len(first) < near.sum() and len(first) <= _MOST_STEPS
 
 
 def _ranks_in_bins(labels: np.ndarray, distances: np.ndarray, place: np.ndarray) -> np.ndarray:

@@ -102,7 +102,14 @@ class Lattice(Spec):
         return len(self.positions) if self.positions else math.prod(self.shape) * self._per_cell
 
     @property
+    def geometry(self) -> Geometry:
+        """The sites in space, with their symmetries and wave vectors. It ignores `bonds`."""
+        positions = tuple(map(tuple, self.positions or ()))
+        return _geometry_of(self.kind, tuple(self.shape), tuple(self.closed), positions)
+
+    @property
     def is_box(self) -> bool:
+        """Whether it is a chain, a rectangle or a cuboid."""
         return self.positions is None and self.kind is None
 
     @property
@@ -120,7 +127,7 @@ class Lattice(Spec):
 
     def coordinates(self) -> np.ndarray:
         """`[sites, dimensions]`: where each site is. Without `positions`, a bond has length 1."""
-        return self._geometry.coordinates()
+        return self.geometry.coordinates()
 
     def check_placements(self, placements: list[list[int]], length: int, key: str) -> None:
         for sites in placements:
@@ -134,22 +141,15 @@ class Lattice(Spec):
 
     def pairs(self) -> list[tuple[int, ...]]:
         """The bonds, ordered by their first site."""
-        return self._geometry.pairs() if self.bonds is None else list(map(tuple, self.bonds))
+        return self.geometry.pairs() if self.bonds is None else list(map(tuple, self.bonds))
 
     def offsets(self) -> np.ndarray:
         """`[i, j, axes]`: integers that are equal for pairs in the same relative position."""
-        return self._geometry.offsets()
-
-    def zone(self) -> np.ndarray:
-        """`[count, dimensions]`: wave vectors over the Brillouin zone.
-
-        Along a periodic axis they are exactly the allowed ones.
-        """
-        return self._geometry.zone()
+        return self.geometry.offsets()
 
     def displacements(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct displacements `[count, dimensions]`, and the index of each pair's."""
-        vectors = self._geometry.displacements().reshape(self.size**2, -1)
+        vectors = self.geometry.displacements().reshape(self.size**2, -1)
         lengths = np.linalg.norm(vectors, axis=1)
         slack = _SAME_DISPLACEMENT_WITHIN * lengths[lengths > 0].min(initial=np.inf)
         merged = np.transpose([least_of_cluster(component, slack) for component in vectors.T])
@@ -167,36 +167,24 @@ class Lattice(Spec):
 
     def distances(self) -> np.ndarray:
         """`[i, j]`: the shortest Euclidean distance, or the number of bonds on a graph."""
-        return self.hops() if self.is_graph else self._geometry.distances()
+        return self.hops() if self.is_graph else self.geometry.distances()
 
     def dipolar_factors(self, axis: list[float]) -> np.ndarray:
         """`[i, j]`: 1 - 3 cos²θ, for the angle θ between a pair and an axis of three numbers."""
-        along = self._geometry.squares_along(np.array(axis) / math.hypot(*axis))
-        squares = self._geometry.distances() ** 2 + np.eye(self.size)
+        along = self.geometry.squares_along(np.array(axis) / math.hypot(*axis))
+        squares = self.geometry.distances() ** 2 + np.eye(self.size)
         return without_round_off(1 - 3 * along / squares, scale=1.0)
-
-    def unit_translations(self) -> list[np.ndarray]:
-        """The site permutations that shift by one cell along each periodic axis."""
-        return self._geometry.unit_translations()
-
-    def translations(self) -> list[np.ndarray]:
-        """Every site permutation that shifts along the periodic axes, the identity first."""
-        return self._geometry.translations()
-
-    def point_group(self) -> list[np.ndarray]:
-        """Every site permutation that is a rotation or a reflection, the identity first."""
-        return self._geometry.point_group()
 
     def string(self, number: int) -> np.ndarray:
         """The sites in the order of the paper's string 0 (row by row) or its snakes 1 to 8."""
-        return snake(self.shape, number) if number else self._geometry.order()
+        return snake(self.shape, number) if number else self.geometry.order()
 
     def is_read_like(self, other: "Lattice") -> bool:
         """Whether both have the same reading order and symmetries, and so can share a network."""
         return (
             (self.kind, self.shape, self.closed) == (other.kind, other.shape, other.closed)
             and np.array_equal(self.string(0), other.string(0))
-            and np.array_equal(self.point_group(), other.point_group())
+            and np.array_equal(self.geometry.point_group(), other.geometry.point_group())
         )
 
     def describe(self) -> str:
@@ -208,11 +196,6 @@ class Lattice(Spec):
     @property
     def _per_cell(self) -> int:
         return len(CELLS[self.kind].sites) if self.kind else 1
-
-    @property
-    def _geometry(self) -> Geometry:
-        positions = tuple(map(tuple, self.positions or ()))
-        return _geometry_of(self.kind, tuple(self.shape), tuple(self.closed), positions)
 
 
 @lru_cache(maxsize=4)
@@ -233,3 +216,9 @@ def graph_distances(size: int, groups: list[tuple[int, ...]]) -> np.ndarray:
     ends = np.array(links, dtype=np.int32).reshape(-1, 2)
     graph = coo_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(size, size))
     return csgraph.shortest_path(graph.tocsr(), directed=False, unweighted=True)
+
+
+def connected_clusters(size: int, groups: list[tuple[int, ...]]) -> list[tuple[int, ...]]:
+    """The connected components of the graph of `graph_distances`, in rising order."""
+    is_connected = np.isfinite(graph_distances(size, groups))
+    return sorted({tuple(np.flatnonzero(row).tolist()) for row in is_connected})

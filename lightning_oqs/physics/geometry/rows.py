@@ -1,41 +1,19 @@
-"""Finds the rows of an array of atoms, and with them the order in which the network reads it."""
+"""Finds the rows of an array of atoms, and with them the order in which the network reads it.
+
+Lengths are in units of the median nearest-neighbour distance. A link joins two adjacent atoms.
+"""
 
 import itertools
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
-
-@dataclass(frozen=True)
-class RowRule:
-    """How rows are recognised. Lengths are in units of the median nearest-neighbour distance.
-
-    The gap and the width separate the rows of a grid whose atoms are off by a tenth of a spacing.
-
-    Attributes:
-        least_gap: The least gap between two rows.
-        greatest_width: The largest extent of a row, across its direction.
-        same_direction: The cosine of the angle within which two links between adjacent atoms are
-            parallel. It is a third of the angle of a triangular lattice.
-        least_share: Rows may run along a direction that has this fraction of the links of the
-            commonest one. The rungs of a ladder are half as many as the links of its legs.
-        neighbours: The most neighbours that an atom can have at one distance.
-        tie: Links whose lengths differ by less than this fraction count as equally long.
-        digits: Lengths are rounded to these decimals, so that round-off does not break a tie.
-    """
-
-    least_gap: float = 0.35
-    greatest_width: float = 0.7
-    same_direction: float = np.cos(np.radians(20))
-    least_share: float = 1 / 3
-    neighbours: int = 12
-    tie: float = 0.01
-    digits: int = 6
-
-
-ROWS = RowRule()
+DIGITS = 6  # Lengths are rounded to these decimals, so that round-off does not break a tie.
+_TIE = 0.01  # Links whose lengths differ by less than this fraction count as equally long.
+_LEAST_ROW_GAP, _GREATEST_ROW_WIDTH = 0.35, 0.7
+_PARALLEL_COSINE, _LEAST_SHARE = np.cos(np.radians(20)), 1 / 3
+_MOST_NEIGHBOURS = 12  # No atom can have more at one distance.
 
 
 class Rows(NamedTuple):
@@ -57,7 +35,7 @@ class Rows(NamedTuple):
 
 
 def find_rows(points: np.ndarray) -> Rows:
-    """The rows of `[n, dimensions]` points, in the units of `RowRule`.
+    """The rows of `[n, dimensions]` points.
 
     A chain or a ring is read along its line. Otherwise the common directions between adjacent atoms
     are tried as axes, and the choice with the least cost in `_read_rows` wins. If none of them
@@ -69,17 +47,16 @@ def find_rows(points: np.ndarray) -> Rows:
     adjacent = _adjacent(distances)
     spacing = float(np.median(distances[adjacent]))
     principal = _principal_axes(points)
-    is_wide = np.ptp(points @ principal.T, axis=0) > ROWS.greatest_width
+    is_wide = np.ptp(points @ principal.T, axis=0) > _GREATEST_ROW_WIDTH
     is_wide[0] = True
     wide, thin = principal[is_wide], principal[~is_wide]
     first, second = np.nonzero(np.triu(adjacent))
     links = (points[second] - points[first]) @ wide.T @ wide
-    readings = [
-        (reading.cost, _preference(axes), k, reading.order, axes)
-        for k, axes in enumerate(_candidate_axes(links, len(wide)))
-        if (reading := _read_rows(points @ axes.T))
-    ]
-    order, axes = min(readings)[-2:] if readings else (_read_strips(points @ wide.T, spacing), wide)
+    tried = [(_read_rows(points @ axes.T), axes) for axes in _candidate_axes(links, len(wide))]
+    if found := [(*rows, axes) for rows, axes in tried if rows]:
+        _, order, axes = min(found, key=lambda one: (one[0], _preference(one[2])))
+    else:
+        order, axes = _read_strips(points @ wide.T, spacing), wide
     own = points @ np.r_[axes, thin].T
     if (line := _follow_line(adjacent, distances)) is not None:
         return Rows(line, own, spacing, True, bool((adjacent.sum(1) == 2).all()))
@@ -92,10 +69,10 @@ def _adjacent(distances: np.ndarray) -> np.ndarray:
     That is the relative neighbourhood graph.
     """
     blocked = np.eye(len(distances), dtype=bool)
-    nearest = distances.round(ROWS.digits).argsort(1, kind="stable")[:, 1 : ROWS.neighbours + 1]
+    nearest = distances.round(DIGITS).argsort(1, kind="stable")[:, 1 : _MOST_NEIGHBOURS + 1]
     for third in nearest.T:
         detour = np.maximum(np.take_along_axis(distances, third[:, None], 1), distances[third])
-        blocked |= detour < (1 - ROWS.tie) * distances
+        blocked |= detour < (1 - _TIE) * distances
     return ~(blocked | blocked.T)
 
 
@@ -112,15 +89,17 @@ def _follow_line(adjacent: np.ndarray, distances: np.ndarray) -> np.ndarray | No
     if unread.any():
         return None
     gaps = distances[np.roll(path, 1), path]
-    start = np.argmax(gaps > (1 - ROWS.tie) * gaps.max()) if counts.min() == 2 else 0
+    start = np.argmax(gaps > (1 - _TIE) * gaps.max()) if counts.min() == 2 else 0
     return np.roll(path, -start)
 
 
 def _principal_axes(points: np.ndarray) -> np.ndarray:
-    """The principal axes as the rows of a matrix, that of the largest variance first."""
+    """The principal axes as the rows of a matrix, that of the largest variance first.
+
+    Where the variance is the same along several axes, a small bias selects the user's own axes.
+    """
     spread = np.atleast_2d(np.cov(points.T))
-    # Where the spread is the same along several axes, this selects the user's own axes.
-    bias = np.diag(np.arange(len(spread), 0, -1)) * 10.0**-ROWS.digits
+    bias = np.diag(np.arange(len(spread), 0, -1)) * 10.0**-DIGITS
     return _forward(np.linalg.eigh((spread / spread.max()).round(10) + bias)[1].T[::-1])
 
 
@@ -143,17 +122,22 @@ def _candidate_axes(links: np.ndarray, dimensions: int) -> list[np.ndarray]:
 
 
 def _common_directions(links: np.ndarray) -> list[np.ndarray]:
+    """The directions that have at least a third as many links as the commonest one.
+
+    That includes the rungs of a ladder, which are half as many as the links of its legs. Links
+    count as parallel within 20°, a third of the angle of a triangular lattice.
+    """
     lengths = np.linalg.norm(links, axis=1, keepdims=True)
-    units = (links / np.maximum(lengths, ROWS.least_gap)).astype(np.float32)
-    alike = np.abs(units @ units.T) > ROWS.same_direction
+    units = (links / np.maximum(lengths, _LEAST_ROW_GAP)).astype(np.float32)
+    alike = np.abs(units @ units.T) > _PARALLEL_COSINE
     left, directions = np.ones(len(links), dtype=bool), []
-    least = max(1, ROWS.least_share * alike.sum(1).max())
+    least = max(1, _LEAST_SHARE * alike.sum(1).max())
     while (counts := alike[:, left].sum(1) * left).max() >= least:
         direction = units[counts.argmax()]
         left &= ~alike[counts.argmax()]
         for _ in range(3):  # Iterate, since the first link may be far from the mean direction.
             cosines = units @ direction
-            members = np.abs(cosines) > ROWS.same_direction
+            members = np.abs(cosines) > _PARALLEL_COSINE
             direction = np.sign(cosines[members]) @ links[members]
             direction /= np.linalg.norm(direction)
         left &= ~members
@@ -166,35 +150,28 @@ def _preference(axes: np.ndarray) -> list[float]:
     return (-np.abs(axes)).round(3).ravel().tolist()
 
 
-class _Reading(NamedTuple):
-    order: np.ndarray
-    cost: list[int]
-
-
-def _read_rows(points: np.ndarray) -> _Reading | None:
-    """The atoms row by row along the last axis, or None unless gaps separate them into thin rows.
+def _read_rows(points: np.ndarray) -> tuple[list[int], np.ndarray] | None:
+    """A cost, and the atoms row by row along the last axis. None unless gaps separate thin rows.
 
     Costs are compared by the size of the largest layer, then that of the largest row, and then the
-    number of rows.
+    number of rows. The limits on the gap and the width still separate the rows of a grid whose
+    atoms are displaced by a tenth of a spacing.
     """
     groups: list[np.ndarray] = [np.arange(len(points))]
     cost = []
-    for values in points.T[:-1].round(ROWS.digits):
+    for values in points.T[:-1].round(DIGITS):
         ranked = [group[values[group].argsort(kind="stable")] for group in groups]
-        groups = [
-            part
-            for group in ranked
-            for part in np.split(group, 1 + np.flatnonzero(np.diff(values[group]) > ROWS.least_gap))
-        ]
-        if max(np.ptp(values[group]) for group in groups) > ROWS.greatest_width:
+        cuts = [1 + np.flatnonzero(np.diff(values[group]) > _LEAST_ROW_GAP) for group in ranked]
+        groups = [part for parts in map(np.split, ranked, cuts) for part in parts]
+        if max(np.ptp(values[group]) for group in groups) > _GREATEST_ROW_WIDTH:
             return None
         cost.append(max(map(len, groups)))
     cost.append(len(groups))
-    along = points[:, -1].round(ROWS.digits)
-    return _Reading(np.concatenate([g[along[g].argsort(kind="stable")] for g in groups]), cost)
+    along = points[:, -1].round(DIGITS)
+    return cost, np.concatenate([g[along[g].argsort(kind="stable")] for g in groups])
 
 
 def _read_strips(points: np.ndarray, spacing: float) -> np.ndarray:
     """The atoms in strips that are one spacing wide, and run along the last axis."""
-    steps = ((points - points.min(0)) / spacing).round(ROWS.digits)
+    steps = ((points - points.min(0)) / spacing).round(DIGITS)
     return np.lexsort([steps[:, -1], *np.floor(steps[:, :-1] + 0.5).T[::-1]])

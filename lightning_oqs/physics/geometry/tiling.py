@@ -25,7 +25,7 @@ class Cell(NamedTuple):
 
     @property
     def bond_squared(self) -> int:
-        return int(_squares(np.array(self.bond)))
+        return int(_squared_lengths(np.array(self.bond)))
 
 
 CELLS = {
@@ -55,14 +55,14 @@ class Tiling(Box):
     def pairs(self) -> list[tuple[int, ...]]:
         """A bond runs forward along the first axis, or else the second, also across an edge."""
         images, index = self._nearest_images
-        is_bond = [_squares(w[0]) == self._cell.bond_squared for w in images]
+        is_bond = [_squared_lengths(w[0]) == self._cell.bond_squared for w in images]
         is_forward = [max(map(tuple, w)) > (0, 0) for w in images]
         bonds = (np.array(is_bond) & is_forward)[index]
         return [(i, j) for i, j in np.argwhere(bonds).tolist() if i < j or not bonds[j, i]]
 
     def distances(self) -> np.ndarray:
         images, index = self._nearest_images
-        return np.sqrt([_squares(w[0]) / self._cell.bond_squared for w in images])[index]
+        return np.sqrt([_squared_lengths(w[0]) / self._cell.bond_squared for w in images])[index]
 
     def squares_along(self, direction: np.ndarray) -> np.ndarray:
         images, index = self._nearest_images
@@ -96,8 +96,11 @@ class Tiling(Box):
         return (self._grid if columns <= rows else self._grid.transpose(1, 0, 2)).flatten()
 
     def point_group(self) -> list[np.ndarray]:
+        """Tries the 12 symmetries of a hexagon, each followed by a shift that restores the sites.
+
+        Site 0 is shifted only along the open axes, since the translations supply the other shifts.
+        """
         sites = {point: site for site, point in enumerate(map(tuple, self._points.tolist()))}
-        # Translations supply the other places to which site 0 could go.
         targets = self._points[~self._indices[:, self._closed].any(1)]
         found: dict[tuple[int, ...], None] = {}
         for sixths, mirrors in itertools.product(range(6), range(2)):
@@ -121,20 +124,21 @@ class Tiling(Box):
     def _nearest_images(self) -> tuple[list[np.ndarray], np.ndarray]:
         """For each distinct offset, its shortest periodic images `[count, 2]`.
 
-        The second result is `[i, j]`, the index of each pair's offset in that list.
+        The second result is `[i, j]`, the index of each pair's offset in that list. The axes are
+        oblique, so the nearest image may be several periods away along a short one.
         """
         offsets = self.offsets()
         codes = offsets @ [4 * self._periods[1], 1]
         _, first, index = np.unique(codes, return_index=True, return_inverse=True)
-        # The axes are oblique, so the nearest image may be several periods away along a short one.
         reach = np.where(self._wraps, self._periods[::-1] // self._periods + 1, 0)
         shifts = self._periods * list(itertools.product(*(range(-r, r + 1) for r in reach)))
         images = []
         for offset in offsets.reshape(-1, 2)[first]:
-            squares = _squares(offset + shifts)
+            squares = _squared_lengths(offset + shifts)
             images.append(offset + shifts[squares == squares.min()])
         return images, index.reshape(codes.shape)
 
 
-def _squares(steps: np.ndarray) -> np.ndarray:
+def _squared_lengths(steps: np.ndarray) -> np.ndarray:
+    """u² + v² + uv, for steps (u, v) along two axes that meet at 60°."""
     return (steps**2).sum(-1) + steps.prod(-1)

@@ -5,6 +5,7 @@ import numpy as np
 from lightning_oqs.physics.geometry.lattice import Lattice
 from lightning_oqs.physics.model.operations import Operation
 from lightning_oqs.physics.model.terms import Jump, Term
+from lightning_oqs.physics.sites.pauli import word_length
 from lightning_oqs.schema import brief, plain
 
 
@@ -31,11 +32,12 @@ def describe_positions(lattice: Lattice) -> list[tuple[str, str]]:
     return lines
 
 
-def describe_term(term: Term | Jump, number: str, lattice: Lattice) -> str:
+def describe_term(term: Term | Jump, lattice: Lattice) -> str:
     parts, placed = [op_name(term)], term.placed(lattice, "")
+    number = "rate" if isinstance(term, Jump) else "strength"
     if isinstance(term, Jump) and term.is_shared:
         sites = len(term.sites or placed.sites)
-        if term.collective:
+        if term.rate_matrix is None:
             parts.append(f"rate {term.rate:g}, collective over {sites} sites")
         else:
             rates = _span(np.linalg.eigvalsh(term.rate_matrix).clip(min=0))
@@ -45,9 +47,10 @@ def describe_term(term: Term | Jump, number: str, lattice: Lattice) -> str:
         parts += [f"over distance^{term.power:g}"] if term.power else []
         if isinstance(term, Term) and term.axis:
             parts.append(f"times 1 - 3 cos^2 of the angle to {term.axis}")
-        parts.append(f"{len(placed.sites)} placements")
+        parts.append(f"on {_count_sites(len(placed.sites), word_length(term.op))}")
         if placed.sites and (term.power or isinstance(getattr(term, number), list)):
-            parts[-1] += f" of size {_span(np.abs(placed.numbers))}"
+            sizes = "rates" if isinstance(term, Jump) else "absolute strengths"
+            parts.append(f"at {sizes} {_span(np.abs(placed.numbers))}")
     parts += [f"times {term.model_dump()['envelope']}"] if term.envelope is not None else []
     return ", ".join(parts)
 
@@ -55,6 +58,12 @@ def describe_term(term: Term | Jump, number: str, lattice: Lattice) -> str:
 def describe_operation(operation: Operation) -> str:
     keys = operation.model_dump(exclude_defaults=True)
     return ", ".join(f"{key} {brief(value)}" for key, value in keys.items())
+
+
+def _count_sites(count: int, length: int) -> str:
+    """Such as "1 site", "12 pairs of sites" or "2 groups of 3 sites"."""
+    noun = {1: "site{}", 2: "pair{} of sites"}.get(length, f"group{{}} of {length} sites")
+    return f"{count} {noun.format('' if count == 1 else 's')}"
 
 
 def _span(values: np.ndarray) -> str:

@@ -45,6 +45,9 @@ class Weights:
     The weight of a drive is the factor on its terms at a time: the real or imaginary part of its
     envelope, or 1 if it has none.
 
+    The anti-Hermitian part of H has the Pauli coefficients Mx, where x holds the real and imaginary
+    parts of the envelopes. With M = QR, its norm is ‖Rx‖, so only the small matrix R is kept.
+
     Attributes:
         varying: One drive for each envelope.
     """
@@ -61,7 +64,6 @@ class Weights:
         strings = list({s for d in functions for s in (*d.hamiltonian, *d.skew)})
         parts = [d.skew for d in self.varying] + [d.hamiltonian for d in self.varying]
         matrix = np.array([[part.get(s, 0) for part in parts] for s in strings], dtype=float)
-        # With matrix = QR, ‖matrix x‖ = ‖Rx‖, so the small R gives the norm of any sum of parts.
         self._skew = np.linalg.qr(matrix).R.T if strings else np.zeros((len(parts), 0))
 
     def __call__(self, time: float) -> np.ndarray:
@@ -116,16 +118,16 @@ def rates_by_site(drives: Sequence[Drive], size: int) -> tuple[np.ndarray, np.nd
     the rate of all else that acts on the spin: 2|c| for each Pauli string of H with the coefficient
     c, 2 Σ|c|² for each jump operator, and the couplings of a rate matrix.
     """
-    squares, mixing = np.zeros((2, len(drives), size))
+    squares, others = np.zeros((2, len(drives), size))
     for k, drive in enumerate(drives):
         for string, coefficient in drive.hamiltonian.items():
             sites = [site for site, _ in string]
             if len(sites) == 1:
                 squares[k, sites] += abs(coefficient) ** 2
             else:
-                mixing[k, sites] += 2 * abs(coefficient)
+                others[k, sites] += 2 * abs(coefficient)
         for jump in drive.jumps:
-            mixing[k, list(support_of(jump))] += 2 * sum(abs(c) ** 2 for c in jump.values())
+            others[k, list(support_of(jump))] += 2 * sum(abs(c) ** 2 for c in jump.values())
         if drive.shared:
-            mixing[k] += drive.shared.couplings().sum(1)
-    return 2 * np.sqrt(squares), mixing
+            others[k] += drive.shared.couplings().sum(1)
+    return 2 * np.sqrt(squares), others

@@ -67,8 +67,8 @@ def free_space(
     legendre = without_round_off((3 * cosines**2 - 1) / 2, scale=1.0)
     phases = wavenumber * without_round_off(distances)
 
-    # Written with sines and cosines, Γ would cancel to noise for close atoms.
     def radial(bessel: Callable[..., np.ndarray]) -> np.ndarray:
+        """Written with sines and cosines instead, Γ would cancel to noise for close atoms."""
         return rate * (bessel(0, phases) + legendre * bessel(2, phases))
 
     rates = np.eye(lattice.size) * rate

@@ -6,16 +6,13 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from pydantic import PlainValidator
 
-from lightning_oqs.physics.geometry.lattice import graph_distances
+from lightning_oqs.physics.geometry.lattice import connected_clusters
 from lightning_oqs.physics.sites.pauli import PAULI, PauliSum, matrix_of, spins_of
 from lightning_oqs.schema import AsPlain, brief, to_list, to_matrix, to_real
 
 MAX_BLOCK_SITES = 10
-_AXES = {
-    sign + axis: (1 if sign == "+" else -1) * np.eye(3)[k]
-    for k, axis in enumerate("xyz")
-    for sign in "+-"
-}
+_BLOCH_VECTORS = {"+x": (1, 0, 0), "+y": (0, 1, 0), "+z": (0, 0, 1), "mixed": (0, 0, 0)}
+_BLOCH_VECTORS |= {"-x": (-1, 0, 0), "-y": (0, -1, 0), "-z": (0, 0, -1)}
 _KETS = {"singlet": [0, 1, -1, 0], "triplet": [0, 1, 1, 0]}
 _ALIASES = {"up": "+z", "down": "-z", "x": "+x", "y": "+y", "z": "+z"}
 _CHOICES = "+x -x +y -y +z -z up down mixed singlet triplet, or {bloch | ket | rho: ...}"
@@ -32,7 +29,7 @@ class Factor(NamedTuple):
 
 
 def _read_entry(value: Any) -> Any:
-    """One state in its canonical spelling."""
+    """One state, checked and in its canonical form: a label, or a mapping with one key."""
     if isinstance(value, str):
         label = "".join(value.split()).lower().replace("\N{MINUS SIGN}", "-")
         entry: Any = _ALIASES.get(label, label)
@@ -46,9 +43,7 @@ def _read_entry(value: Any) -> Any:
     else:
         raise ValueError(f"{brief(value)} is not a state; use {_CHOICES}")
     _density_matrix(entry)
-    return (
-        {key: array.tolist() for key, array in entry.items()} if isinstance(entry, dict) else entry
-    )
+    return entry if isinstance(entry, str) else {key: to_list(entry[key]) for key in entry}
 
 
 def _read(value: Any) -> Any:
@@ -74,8 +69,8 @@ def _density_matrix(entry: Any) -> np.ndarray:
     if isinstance(entry, str):
         if entry in _KETS:
             entry = {"ket": np.array(_KETS[entry]) / 2**0.5}
-        elif entry in _AXES or entry == "mixed":
-            entry = {"bloch": _AXES.get(entry, np.zeros(3))}
+        elif entry in _BLOCH_VECTORS:
+            entry = {"bloch": _BLOCH_VECTORS[entry]}
         else:
             raise ValueError(f"{brief(entry)} is not a state; use {_CHOICES}")
     ((kind, numbers),) = entry.items()
@@ -118,8 +113,7 @@ def product_factors(initial: Any, size: int) -> list[Factor]:
 
 def thermal_factors(hamiltonian: PauliSum, temperature: float, size: int) -> list[Factor]:
     """exp(-H / T) / Z, with one factor for each set of coupled sites."""
-    coupled = np.isfinite(graph_distances(size, [tuple(dict(string)) for string in hamiltonian]))
-    clusters = sorted({tuple(np.flatnonzero(row).tolist()) for row in coupled})
+    clusters = connected_clusters(size, [tuple(dict(string)) for string in hamiltonian])
     if max(map(len, clusters)) > MAX_BLOCK_SITES:
         raise ValueError(
             f".initial: a temperature needs at most {MAX_BLOCK_SITES} spins coupled at the start, "

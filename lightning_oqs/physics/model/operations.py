@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 from lightning_oqs.physics.geometry.lattice import Lattice
 from lightning_oqs.physics.model.terms import distinct_sites
-from lightning_oqs.physics.sites.pauli import PAULI, Operator, matrix_of, place
+from lightning_oqs.physics.sites.pauli import PAULI, Operator, matrix_of, place, word_length
 from lightning_oqs.schema import (
     AsPlain,
     Flag,
@@ -85,7 +85,9 @@ class Operation(Spec):
             raise ValueError(f".angle: {brief(self.angle)} goes with `rotate`; remove it")
         levels = np.linalg.eigvalsh(_effect(self._kraus()))
         if not levels.any():
-            raise ValueError(f".kraus: {brief(self.kraus)} is zero; give an operator that is not")
+            raise ValueError(
+                f".kraus: {brief(self.kraus)} annihilates every state; give a nonzero operator"
+            )
         if not self.postselect and np.abs(levels - 1).max() > _COMPLETE_WITHIN:
             raise ValueError(
                 f".kraus: the sum of K†K has the eigenvalues {levels[0]:.4g} and {levels[1]:.4g}"
@@ -169,11 +171,12 @@ def layers_of(
 
 
 def keeps_trace(matrix: np.ndarray) -> bool:
+    """Whether the map with this Pauli transfer matrix is trace-preserving."""
     return bool(np.abs(matrix[0] - [1, 0, 0, 0]).max() < _EXACT_WITHIN)
 
 
 def one_site_matrix(words: dict[str, complex], key: str) -> np.ndarray:
-    if len(next(iter(words))) != 1:
+    if word_length(words) != 1:
         raise ValueError(f"{key}: {' + '.join(words)} acts on several sites; give a one-site op")
     return matrix_of(place(words, [0]), [0])
 

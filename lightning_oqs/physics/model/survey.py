@@ -1,7 +1,6 @@
 """Samples all envelopes finely before a run, so that no time step can skip a pulse."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,35 +8,11 @@ import numpy as np
 from lightning_oqs.physics.model.drives import Weights
 from lightning_oqs.physics.model.envelopes import Envelope, Pulse, same_envelope
 
-
-@dataclass(frozen=True)
-class SurveyResolution:
-    """How finely the envelopes are sampled. The counts keep the survey to about a second.
-
-    Attributes:
-        intervals: Those of the uniform grid. It is prime, so that no round frequency is aliased
-            to a constant.
-        least_intervals: The fewest, however many envelopes there are.
-        most_calls: The number of evaluations on that grid, over all envelopes.
-        halvings: Further samples lie on both sides of each time that the user has named, at 1,
-            1/2, 1/4, … of the grid's spacing. This is the number of such distances.
-        most_named_times: With more named times than this, those samples are left out.
-        bend: An interval is bisected while the value at its middle deviates from linear
-            interpolation by more than this fraction of the envelope's peak-to-peak range.
-        spike: A sample that sticks out from both neighbours by this fraction of the range has hit
-            a pulse that is narrower than the grid, so that other such pulses may have been missed.
-    """
-
-    intervals: int = 131_071
-    least_intervals: int = 4093
-    most_calls: int = 2**19
-    halvings: int = 24
-    most_named_times: int = 512
-    bend: float = 0.02
-    spike: float = 0.3
-
-
-RESOLUTION = SurveyResolution()
+_MOST_INTERVALS = 131_071  # It is prime, so that no round frequency is aliased to a constant.
+_LEAST_INTERVALS = 4093
+_MOST_EVALUATIONS = 2**19  # over all envelopes, which keeps the survey to about a second
+_HALVINGS, _MOST_NAMED_TIMES = 24, 512
+_LINEAR_WITHIN, SPIKE = 0.02, 0.3  # as fractions of an envelope's peak-to-peak range
 
 
 class EnvelopeSurvey:
@@ -46,7 +21,7 @@ class EnvelopeSurvey:
     Attributes:
         edges: The times of discontinuities and sharp kinks.
         grid: The first and the last of the evenly spaced times, and their number.
-        trusted_swings: For each envelope, its peak-to-peak range, or infinity if it is unresolved.
+        resolved_ranges: The peak-to-peak range of each envelope, or infinity if it is unresolved.
         peaks: For each drive, its largest weight.
         unresolved: By the key of its term, why an envelope may have features that were missed.
     """
@@ -65,7 +40,7 @@ class EnvelopeSurvey:
         if self._to_probe.any():
             self._probe(start, end, named)
         is_unresolved = [drive.key in self.unresolved for drive in weights.varying]
-        self.trusted_swings = np.where(is_unresolved, np.inf, self._ranges())
+        self.resolved_ranges = np.where(is_unresolved, np.inf, self._ranges())
         self.peaks = np.abs(weights.of(self._values)).max(0)
 
     def between(self, early: float, late: float) -> tuple[np.ndarray, np.ndarray]:
@@ -84,16 +59,22 @@ class EnvelopeSurvey:
         return next(k for k, drive in drives if same_envelope(drive.envelope, envelope))
 
     def _probe(self, start: float, end: float, named: Sequence[float]) -> None:
-        affordable = max(RESOLUTION.most_calls // len(self._to_probe), RESOLUTION.least_intervals)
-        count = min(RESOLUTION.intervals, affordable | 1)
+        """Sample the envelopes on a uniform grid, near the times that the user named, and refine.
+
+        The samples near a named time lie on both sides of it, at 1, 1/2, 1/4, … of the grid's
+        spacing. A sample that sticks out from both neighbours by `SPIKE` has hit a pulse that is
+        narrower than the grid, so that other such pulses may have been missed.
+        """
+        affordable = max(_MOST_EVALUATIONS // len(self._to_probe), _LEAST_INTERVALS)
+        count = min(_MOST_INTERVALS, affordable | 1)
         spacing, self.grid = (end - start) / count, (start, end, count + 1)
         even = self._add(np.linspace(*self.grid))
-        if len(named) <= RESOLUTION.most_named_times:
-            offsets = np.outer([-spacing, spacing], 0.5 ** np.arange(RESOLUTION.halvings)).ravel()
+        if len(named) <= _MOST_NAMED_TIMES:
+            offsets = np.outer([-spacing, spacing], 0.5 ** np.arange(_HALVINGS)).ravel()
             self._add(np.add.outer([start, end, *named], offsets).ravel().clip(start, end))
         finished = self._refine(budget=count, finest=4 * np.spacing(max(abs(start), abs(end))))
         rises, ranges = np.diff(even, axis=0), self._ranges()
-        spikes = -(rises[1:] * rises[:-1].conj()).real > (RESOLUTION.spike * ranges) ** 2
+        spikes = -(rises[1:] * rises[:-1].conj()).real > (SPIKE * ranges) ** 2
         for k in np.flatnonzero(self._to_probe):
             key = self._weights.varying[k].key
             if not self._values[:, k].any():
@@ -110,11 +91,12 @@ class EnvelopeSurvey:
     def _refine(self, budget: int, finest: float) -> np.ndarray:
         """Bisect the intervals in which an envelope is not linear, with up to `budget` samples.
 
-        An interval that is still not linear at the width `finest` holds a discontinuity. Returns,
-        for each envelope, whether the budget was enough.
+        Linear means that the value at the middle is within `_LINEAR_WITHIN` of the mean of those at
+        the ends. An interval that is still not linear at the width `finest` holds a discontinuity.
+        Returns, for each envelope, whether the budget was enough.
         """
         times, values = self._times, self._values
-        limit = np.where(self._to_probe, RESOLUTION.bend * self._ranges(), np.inf)
+        limit = np.where(self._to_probe, _LINEAR_WITHIN * self._ranges(), np.inf)
         steep = np.flatnonzero((np.abs(np.diff(values, axis=0)) > limit).any(1))
         ends, heights = times[np.c_[steep, steep + 1]], values[np.c_[steep, steep + 1]]
         found_times, found_values = [times], [values]

@@ -58,7 +58,7 @@ class System(Spec):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        # A thermal state under a drive depends on the time of the start, which a `Config` knows.
+        """A thermal state under a drive depends on the start time, so `Config` checks that one."""
         driven = any(drive.envelope is not None for drive in self.drives())
         if not (driven and self._is_thermal):
             self.factors()
@@ -101,11 +101,10 @@ class System(Spec):
 
     def parts_in_words(self) -> list[tuple[str, str]]:
         """A heading and a line for each term, jump and operation, and for the start."""
-        lattice, term = self.lattice, description.describe_term
         return [
-            *description.describe_positions(lattice),
-            *(("H", term(one, "strength", lattice)) for one in self.hamiltonian),
-            *(("Jump", term(one, "rate", lattice)) for one in self.jumps),
+            *description.describe_positions(self.lattice),
+            *(("H", description.describe_term(one, self.lattice)) for one in self.hamiltonian),
+            *(("Jump", description.describe_term(one, self.lattice)) for one in self.jumps),
             *(("Operation", description.describe_operation(one)) for one in self.operations),
             ("Start", brief(plain(self.initial))),
         ]

@@ -1,4 +1,8 @@
-"""Hamiltonian terms and jump operators, and where they sit on a lattice."""
+"""Hamiltonian terms and jump operators, and where they act on a lattice.
+
+A placement of an operator is a list of the sites that it acts on, one for each of its letters. For
+example, "ZZ" has by default one placement for each bond.
+"""
 
 import itertools
 from typing import Annotated, Any, NamedTuple, Self
@@ -9,6 +13,7 @@ from pydantic import BeforeValidator, PlainValidator, ValidationInfo, model_vali
 from lightning_oqs.physics.geometry.lattice import Lattice, read_placements
 from lightning_oqs.physics.model.envelopes import OptionalEnvelope
 from lightning_oqs.physics.model.shared_jumps import RateMatrix, SharedJump
+from lightning_oqs.physics.sites import pauli
 from lightning_oqs.physics.sites.pauli import MAX_TERM_SITES, Operator, PauliSum, place, scaled
 from lightning_oqs.schema import (
     LARGEST_NUMBER,
@@ -30,8 +35,7 @@ MAX_PLACEMENTS = 20_000
 
 
 def _read_sites(value: Any, info: ValidationInfo) -> Any:
-    length = len(next(iter(info.data.get("op") or "I")))
-    return read_placements(value, length)
+    return read_placements(value, pauli.word_length(info.data.get("op") or ["I"]))
 
 
 def _read_rates(value: Any) -> float | list[float]:
@@ -92,7 +96,7 @@ class _Entry(Spec):
 
     def _numbers(self, lattice: Lattice, key: str, name: str) -> Placed:
         """The key `name`, a strength or a rate, for each placement, divided by distance^power."""
-        length = len(next(iter(self.op)))
+        length = pauli.word_length(self.op)
         if length > MAX_TERM_SITES:
             raise ValueError(f"{key}.op: it acts on {length} sites; the limit is {MAX_TERM_SITES}")
         if self.power is not None and (length != 2 or not 0 <= self.power <= 50):
@@ -124,6 +128,8 @@ class _Entry(Spec):
 
 class Term(_Entry):
     """A part of the Hamiltonian: envelope(t) · Σ strength · op, summed over its placements.
+
+    A placement is a site, a bond or a longer list of sites on which the operator acts.
 
     Attributes:
         op: A word of the letters I X Y Z + - N such as `"XX"`, a mapping of words to
@@ -167,11 +173,10 @@ class Term(_Entry):
         return Placed(sites, strengths)
 
     def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
+        """strength · op for each placement."""
         where, strengths = self.placed(lattice, key)
-        return [
-            scaled(place(self.op, sites), strength)
-            for sites, strength in zip(where, strengths.tolist(), strict=True)
-        ]
+        placed = zip(where, strengths.tolist(), strict=True)
+        return [scaled(place(self.op, sites), strength) for sites, strength in placed]
 
 
 class Jump(_Entry):
@@ -216,7 +221,7 @@ class Jump(_Entry):
                 f".rate: {brief(self.rate)} is a list, and a collective jump has one rate; give "
                 "one number, or use `rate_matrix`"
             )
-        if self.is_shared and (len(next(iter(self.op))) != 1 or self.power is not None):
+        if self.is_shared and (pauli.word_length(self.op) != 1 or self.power is not None):
             raise ValueError(
                 f".{'collective' if self.collective else 'rate_matrix'}: it needs a one-site op "
                 f'such as "-", not {" + ".join(self.op)}, and no `power`'
@@ -232,7 +237,7 @@ class Jump(_Entry):
         if not self.is_shared:
             return None
         sites = distinct_sites(lattice, self.sites, key)
-        if not self.collective and len(self.rate_matrix) != len(sites):
+        if self.rate_matrix is not None and len(self.rate_matrix) != len(sites):
             raise ValueError(
                 f"{key}.rate_matrix: {len(self.rate_matrix)} rows for {len(sites)} sites; give one "
                 "row and one column for each, or name its `sites`"

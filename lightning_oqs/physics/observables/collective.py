@@ -12,8 +12,12 @@ MOMENTS = ("x", "y", "z", "xx", "xy", "xz", "yy", "yz", "zz")
 _LEAST_MEAN_SPIN = 1e-3
 
 
-class _TwoLetters(OfPairs):
-    """A function of ⟨A_i B_j⟩ for two one-site operators. For i = j that is ⟨(AB)_i⟩."""
+class _TwoPointFunction(OfPairs):
+    """A function of ⟨A_i B_j⟩ for two one-site operators. For i = j that is ⟨(AB)_i⟩.
+
+    Attributes:
+        is_positive: Whether B = A†, so that the matrix ⟨A_i B_j⟩ is positive semidefinite.
+    """
 
     def __init__(self, word: str) -> None:
         first, second = (matrix_of(place({letter: 1}, [0]), [0]) for letter in word)
@@ -21,7 +25,7 @@ class _TwoLetters(OfPairs):
             contract_sites(matrix, PAULI) / 2 for matrix in (first, second, first @ second)
         )
         self.letters = np.flatnonzero(np.abs(self._first) + np.abs(self._second)).tolist()
-        self.is_square = np.array_equal(first, second.conj().T)
+        self.is_positive = np.array_equal(first, second.conj().T)
 
     def _matrix(self, one: np.ndarray, two: np.ndarray) -> np.ndarray:
         """`[n, n]`: Re ⟨A_i B_j⟩."""
@@ -34,7 +38,7 @@ class _TwoLetters(OfPairs):
         return self._first @ one, self._second @ one
 
 
-class StructureFactor(_TwoLetters):
+class StructureFactor(_TwoPointFunction):
     """(1/n) Σ_ij cos(k·(r_i - r_j)) ⟨A_i B_j⟩. If `connected`, less the same of ⟨A_i⟩⟨B_j⟩."""
 
     def __init__(
@@ -62,7 +66,7 @@ class StructureFactor(_TwoLetters):
         return means[:columns] - ((self._waves @ first) * (self._waves @ second)).sum(0).real
 
 
-class CorrelationMap(_TwoLetters):
+class CorrelationMap(_TwoPointFunction):
     """⟨A_i B_j⟩ - ⟨A_i⟩⟨B_j⟩, averaged over the pairs that share a number in `columns[i, j]`."""
 
     def __init__(self, word: str, columns: np.ndarray) -> None:

@@ -6,15 +6,9 @@ from typing import Any
 import numpy as np
 
 from lightning_oqs.physics.geometry.lattice import Lattice
-from lightning_oqs.physics.observables import collective
+from lightning_oqs.physics.observables import collective, entanglement
 from lightning_oqs.physics.observables.derived import OfSites
-from lightning_oqs.physics.observables.entanglement import (
-    MAX_REDUCED_SITES,
-    MutualInformation,
-    Negativity,
-    Purity,
-    Renyi2,
-)
+from lightning_oqs.physics.observables.entanglement import MAX_REDUCED_SITES
 from lightning_oqs.physics.observables.quantities import Column, Place, Quantity
 from lightning_oqs.schema import as_many, brief, to_list, to_real
 
@@ -38,13 +32,11 @@ def read_wave_vectors(value: Any) -> list[Any] | str | None:
 def structure_factor(
     word: str, k: Any, connected: bool, lattice: Lattice, key: str
 ) -> dict[str, Quantity]:
-    coordinates, size = lattice.coordinates(), lattice.size
-    vectors = (
-        lattice.zone() if k in (None, "zone") else _vectors(k, coordinates.shape[1], f"{key}.k")
-    )
+    """A column for each wave vector."""
+    vectors, size = _wave_vectors(k, lattice, f"{key}.k"), lattice.size
     _check_count(len(vectors), f"{key}.k: {brief(k or 'zone')}", "list fewer wave vectors")
-    function = collective.StructureFactor(word, vectors, coordinates, connected)
-    spectrum = 0.0 if function.is_square else -float(size), float(size)
+    function = collective.StructureFactor(word, vectors, lattice.coordinates(), connected)
+    spectrum = 0.0 if function.is_positive else -float(size), float(size)
     return {
         f"_{number}": Quantity(
             {},
@@ -99,21 +91,22 @@ def squeezing(size: int) -> Quantity:
     return Quantity({}, column=column, spectrum=(0.0, math.inf), unit=1.0)
 
 
-def entanglement(kind: str, given: list[Any], lattice: Lattice, key: str) -> Quantity:
+def of_sites(kind: str, given: list[Any], lattice: Lattice, key: str) -> Quantity:
+    """The column of a purity, an entropy or a negativity, for the sites that are `given`."""
     function: OfSites
     if kind == "mutual_information":
         if len(given) != 2 or not all(given):
             raise ValueError(f"{key}: {brief(given)} must be two groups, as in [[0, 1], [4]]")
-        function = MutualInformation(*given)
+        function = entanglement.MutualInformation(*given)
         spectrum = 0.0, math.log(4) * min(map(len, given))
     elif kind == "negativity":
         if len(given) != 2:
             raise ValueError(f"{key}: {brief(given)} must be two sites, as in [0, 1]")
-        function, spectrum = Negativity(given), (0.0, 0.5)
+        function, spectrum = entanglement.Negativity(given), (0.0, 0.5)
     elif kind == "purity":
-        function, spectrum = Purity(given), (0.5 ** len(given), 1.0)
+        function, spectrum = entanglement.Purity(given), (0.5 ** len(given), 1.0)
     else:
-        function, spectrum = Renyi2(given), (0.0, math.log(2) * len(given))
+        function, spectrum = entanglement.Renyi2(given), (0.0, math.log(2) * len(given))
     check_reduced(list(function.sites), lattice, key)
     return Quantity({}, column=Column(function, 0), spectrum=spectrum, unit=1.0)
 
@@ -126,7 +119,10 @@ def check_reduced(sites: list[int], lattice: Lattice, key: str) -> None:
     lattice.check_placements([sites], len(sites), key)
 
 
-def _vectors(k: list[Any], dimensions: int, key: str) -> np.ndarray:
+def _wave_vectors(k: Any, lattice: Lattice, key: str) -> np.ndarray:
+    if k in (None, "zone"):
+        return lattice.geometry.zone()
+    dimensions = lattice.coordinates().shape[1]
     is_flat = not any(isinstance(row, list) for row in k)
     rows = [k] if is_flat and dimensions > 1 else [as_many(row) for row in k]
     if not rows or any(len(row) != dimensions for row in rows):

@@ -12,7 +12,7 @@ _ROUND_OFF = 1e-9
 
 def lowers(words: dict[str, complex]) -> bool:
     """Whether an op is a multiple of σ⁻ on one site, however it is written."""
-    return _lowering(pauli.place(words, range(len(next(iter(words)))))) is not None
+    return _lowering(pauli.place(words, range(pauli.word_length(words)))) is not None
 
 
 def decay_rates(drive: Drive, size: int) -> np.ndarray | None:

@@ -63,12 +63,15 @@ class MutualInformation(Reduced):
 
 
 class Negativity(Reduced):
-    """The sum of the negative eigenvalues of a pair's partial transpose, as a positive number."""
+    """The sum of the negative eigenvalues of a pair's partial transpose, as a positive number.
+
+    It is that of the `nearest_state`, since the negative eigenvalues of an unphysical ρ would pass
+    for entanglement.
+    """
 
     is_smooth = False
 
     def values(self, means: np.ndarray) -> np.ndarray:
-        # An unphysical ρ has negative eigenvalues of its own, which would pass for entanglement.
         rho = nearest_state(self._rho(means))
         transposed = rho.reshape([2] * 4).swapaxes(0, 2).reshape(4, 4)
         return np.array([(-np.linalg.eigvalsh(transposed)).clip(min=0).sum()])

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -69,9 +70,7 @@ class EquationsOfMotion:
         Equal blocks are one array, so the results are cached by the identity of the block.
         """
         if (key := (id(block), word)) not in self._known:
-            values = np.ones(1)
-            for letter in word:
-                values = np.outer(values, self._generator.povm.pauli_values[:, letter]).ravel()
+            values = reduce(np.kron, self._generator.povm.pauli_values.T[list(word)])
             change = (values @ block).reshape([4] * len(word))
             for _ in word:
                 change = np.tensordot(change, self._to_pauli, (0, 1))

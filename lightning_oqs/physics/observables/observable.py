@@ -125,10 +125,10 @@ class Observable(Spec):
         if self.squeezing:
             return {"": derived_columns.squeezing(system.size)}
         kind, sites = next((k, v) for k, v in self if k in _KINDS and isinstance(v, list))
-        return {"": derived_columns.entanglement(kind, sites, lattice, f"{key}.{kind}")}
+        return {"": derived_columns.of_sites(kind, sites, lattice, f"{key}.{kind}")}
 
     def _placed(self, op: dict[str, complex], lattice: Lattice, key: str) -> dict[str, Quantity]:
-        where = placements(lattice, len(next(iter(op))), self.sites, key)
+        where = placements(lattice, pauli.word_length(op), self.sites, key)
         operators = [pauli.place(op, sites) for sites in where]
         if not all(map(pauli.is_hermitian, operators)):
             raise ValueError(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -21,14 +21,12 @@ class ProductState:
 
     def values(self, quantities: Sequence[Quantity], weights: np.ndarray) -> np.ndarray:
         """The value of each quantity, for these weights of the drives."""
-        functions = dict.fromkeys(q.column.function for q in quantities if q.column)
-        derived = {function: function.values(self._means(function)) for function in functions}
-        return np.array(
-            [
-                derived[q.column.function][q.column.number] if q.column else self._plain(q, weights)
-                for q in quantities
-            ]
-        )
+        derived = cache(lambda function: function.values(self._means(function)))
+        values = [
+            derived(q.column.function)[q.column.number] if q.column else self._plain(q, weights)
+            for q in quantities
+        ]
+        return np.array(values)
 
     def _plain(self, quantity: Quantity, weights: np.ndarray) -> float:
         if quantity.pairs:

@@ -66,6 +66,11 @@ def read_operator(value: Any) -> dict[str, complex]:
 Operator = Annotated[Any, PlainValidator(read_operator), AsPlain]
 
 
+def word_length(words: Iterable[str]) -> int:
+    """The number of spins that an operator acts on. All its words are equally long."""
+    return len(next(iter(words)))
+
+
 def spins_of(matrix: np.ndarray) -> int:
     return len(matrix).bit_length() - 1
 

@@ -265,7 +265,7 @@ class StepSizeController:
         # Under a fixed step no other limit helps the table's rule.
         is_lenient = self._exact and not self._fixed
         allowed = (LIMITS.envelope_on_table if is_lenient else LIMITS.envelope) / self._care**3
-        is_bump = np.abs(bends).max(0) > LIMITS.envelope_bump * self._survey.trusted_swings
+        is_bump = np.abs(bends).max(0) > LIMITS.envelope_bump * self._survey.resolved_ranges
         fields = LIMITS.envelope_of_followed_field if generator.in_rotating_frame else 1.0
         lost = max(frequency(bends, fields) * step.length, frequency(bends * is_bump) * span)
         return np.abs(generator.weights.of(values)).max(0), lost <= allowed
