@@ -6,7 +6,7 @@ import difflib
 import functools
 import inspect
 import re
-from collections.abc import Iterable, Iterator, KeysView, ValuesView
+from collections.abc import Callable, Iterable, Iterator, KeysView, ValuesView
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
@@ -20,13 +20,16 @@ from lightning_oqs.errors import InputError
 
 # Products of two such numbers, and their inverses, stay finite in double precision.
 LARGEST_NUMBER = 1e100
-# What a diagonalisation or a sum of phases leaves of a zero, beside numbers of order one.
+# The round-off error of a diagonalisation or a sum of phases, relative to numbers of order one.
 ROUND_OFF = 1e-12
 
 
 @dataclass(frozen=True)
 class _OfClass:
-    """A class's attribute that its instances lack: one that can be called has its own signature."""
+    """An attribute that a class has and its instances lack.
+
+    It is used for `__signature__`, since a callable instance has another signature than its class.
+    """
 
     value: Any
 
@@ -43,12 +46,14 @@ class Spec(pydantic.BaseModel):
 
     @classmethod
     def __pydantic_init_subclass__(cls, **kwargs: Any) -> None:
-        """Describe each field by its entry in the docstring, for `--help` and the JSON Schema."""
+        """Describe each field by its entry in the docstring, for `--help` and the JSON Schema.
+
+        The signature loses its annotations, whose validators would fill a page of `help`.
+        """
         entries = docstring_parser.parse(cls.__doc__ or "", docstring_parser.Style.GOOGLE).params
         for entry in entries:
             cls.model_fields[entry.arg_name].description = " ".join(str(entry.description).split())
         cls.model_rebuild(force=True)
-        # Pydantic's signature would fill a page of `help` with validators.
         keys = inspect.signature(cls).parameters.values()
         cls.__signature__ = _OfClass(  # type: ignore[assignment]
             inspect.Signature([key.replace(annotation=key.empty) for key in keys])
@@ -110,13 +115,20 @@ def to_integer(value: Any) -> int:
     return int(to_real(value))
 
 
+def to_direction(value: Any, read: Callable[[Any], Any], example: str) -> list[Any]:
+    """Three components that are not all 0, each converted by `read`."""
+    listed = to_list(value)
+    vector = [read(entry) for entry in listed] if isinstance(listed, list) else []
+    if len(vector) != 3 or not any(vector):
+        raise ValueError(f"{brief(value)} is not a direction; give x, y and z, as in {example}")
+    return vector
+
+
 def to_seed(value: Any, key: str) -> int:
     """None stands for the default, 0."""
-    try:
+    with contextlib.suppress(ValueError):
         if 0 <= (seed := to_integer(value or 0)) < 2**32:
             return seed
-    except ValueError:
-        pass
     raise InputError(f"{key}: {brief(value)} is out of range; use a whole number, 0 to {2**32 - 1}")
 
 
@@ -224,6 +236,7 @@ def read_spec(kind: type[S], data: Any) -> S:
 
 
 def _faults(error: pydantic.ValidationError) -> Iterator[str]:
+    """One message for each fault. One that starts with ".key:" points inside its section."""
     for fault in error.errors():
         key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])[1:]
         if fault["type"] == "value_error":
@@ -233,5 +246,4 @@ def _faults(error: pydantic.ValidationError) -> Iterator[str]:
         else:
             expected = re.sub(r"valid dictionary or instance of \w+", "mapping", fault["msg"])
             message = f"got {brief(fault['input'])}, but {expected[0].lower()}{expected[1:]}"
-        # A check of a whole section starts its message with ".key:" to point inside it.
         yield (key + message if message[0] == "." else f"{key}: {message}").lstrip(".: ")

@@ -1,8 +1,9 @@
-"""Reads YAML as people save it, and nothing into it that they did not write."""
+"""Reads YAML configs in any common encoding, without YAML 1.1's implicit conversions."""
 
 import codecs
 import io
 import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -94,13 +95,11 @@ class _Constructor(SafeConstructor):
         if node.merge is None:
             seen = set()
             for key, _ in node.value:
+                fault = partial(MarkedYAMLError, problem_mark=key.start_mark)
                 if not isinstance(key, ScalarNode):
-                    raise MarkedYAMLError(
-                        problem="a key must be a word", problem_mark=key.start_mark
-                    )
+                    raise fault(problem="a key must be a word")
                 if key.value in seen:
-                    problem = f"the key `{key.value}` appears twice; keep one"
-                    raise MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+                    raise fault(problem=f"the key `{key.value}` appears twice; keep one")
                 seen.add(key.value)
         super().flatten_mapping(node)
 
@@ -150,7 +149,10 @@ def dump(value: Any) -> str:
 
 
 def decode(data: bytes) -> str:
-    """Keys and numbers are ASCII, so a wrong guess of a code page can only garble comments."""
+    """The text of a file, with typographic quotes, spaces and minus signs made plain.
+
+    Keys and numbers are ASCII, so a wrong guess of a code page can only garble comments.
+    """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:8]:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
@@ -178,7 +180,7 @@ def parse(text: str, source: str) -> Any:
 
 
 def _unshared(value: Any, budget: list[int]) -> Any:
-    """Expand aliases, unless a few of them stand for more than any config holds."""
+    """Expand YAML aliases into copies. `budget` limits the number of values that result."""
     budget[0] -= 1
     if budget[0] < 0:
         raise ValueError(f"its aliases expand to over {_MAX_VALUES} values, the limit")

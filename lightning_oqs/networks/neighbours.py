@@ -1,6 +1,6 @@
 """The ratios p(b) / p(a) for the neighbours b of a sample a: Eq. (D4) of docs/derivation.md."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from torch import Tensor, nn
 
@@ -39,7 +39,7 @@ class Neighbours(nn.Module):
 
     def __init__(self, seen: Tensor, moves: Sequence[Move]) -> None:
         super().__init__()
-        self.windows = windows_of(seen.tolist())
+        self.windows = [{j: w for w, j in enumerate(row) if j < len(seen)} for row in seen.tolist()]
         seen_by = [[k for k, row in enumerate(self.windows) if j in row] for j in range(len(seen))]
         self.reached = [sorted({k for j, _ in move for k in (j, *seen_by[j])}) for move in moves]
         reaches = list(zip(moves, self.reached, strict=True))
@@ -84,6 +84,7 @@ class Neighbours(nn.Module):
         return token, tuple((window[j], shift) for j, shift in move if j in window)
 
 
-def windows_of(seen: list[list[int]]) -> list[dict[int, int]]:
-    """For each token, the place in its window of each spin that it sees."""
-    return [{j: w for w, j in enumerate(row) if j < len(seen)} for row in seen]
+def tokens_between(bond: Sequence[int], windows: Sequence[Container[int]]) -> list[int]:
+    """The tokens between the ends of a bond that see its first spin, or are seen by its last."""
+    first, last = bond[0], bond[-1]
+    return [k for k in range(first + 1, last) if first in windows[k] or k in windows[last]]

@@ -12,7 +12,7 @@ from lightning_oqs.networks.growth import grown_architecture
 from lightning_oqs.networks.lattice import HEAD_WIDTH
 from lightning_oqs.networks.layout import Layout, lattice_layout
 from lightning_oqs.networks.registry import network_class
-from lightning_oqs.physics.generator.symmetry import twin_classes
+from lightning_oqs.physics.generator.symmetry import exchange_classes
 from lightning_oqs.planning.stored import StoredState
 
 
@@ -97,7 +97,7 @@ def choose_layout(equation: Equation, sees: np.ndarray, may_exchange: bool) -> L
     exchanged, and the state does too (`may_exchange`), it is known only by the classes of the two.
     """
     if equation.generator.is_long_range and may_exchange:
-        classes = twin_classes(equation.is_symmetry, equation.strengths)
+        classes = exchange_classes(equation.is_symmetry, equation.strengths)
         if 2 * len(set(classes)) <= len(classes):
             return lattice_layout(sees, np.stack(np.meshgrid(classes, classes), 2), uniform=False)
     offsets = equation.model.system.lattice.offsets()[np.ix_(equation.order, equation.order)]

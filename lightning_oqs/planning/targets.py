@@ -8,9 +8,9 @@ import numpy as np
 from lightning_oqs.config.settings import Config
 from lightning_oqs.equation import Equation
 from lightning_oqs.networks.base import Architecture
+from lightning_oqs.networks.neighbours import tokens_between
 from lightning_oqs.physics.generator.blocks import TermFactors
 from lightning_oqs.planning import window
-from lightning_oqs.rates.short_range.passing_bonds import tokens_between
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,9 @@ def from_pulser(
             "bitstrings of the whole array. Name what you need in `observables`.",
             stacklevel=2,
         )
-    mask = _mask(sequence, samples) if basis == "XY" else Mask()
+    mask, slm = Mask(), samples._slm_mask  # Pulser has no public name for it.
+    if basis == "XY":
+        mask = Mask(frozenset(map(sequence.register.qubit_ids.index, slm.targets)), slm.end)
     hamiltonian = interaction_terms(sequence, basis, mask)
     hamiltonian += drive_terms(sequence, samples, mask, with_modulation)
     lattice = {"positions": positions_of(sequence).tolist()}
@@ -91,7 +93,7 @@ def from_pulser(
 
 
 def _sample(sequence: "Sequence", with_modulation: bool) -> "SequenceSamples":
-    """With one more sample, for what the channels do after the end."""
+    """Pulser's samples of the sequence, with one more for what the channels do after the end."""
     from pulser.sampler import sample
 
     if sequence.is_register_mappable():
@@ -126,8 +128,3 @@ def _basis(sequence: "Sequence", samples: "SequenceSamples") -> str:
         )
     is_xy = "XY" in sequence.get_addressed_bases()
     return bases.pop() if bases else "XY" if is_xy else "ground-rydberg"
-
-
-def _mask(sequence: "Sequence", samples: "SequenceSamples") -> Mask:
-    mask = samples._slm_mask  # Pulser has no public name for it.
-    return Mask(frozenset(map(sequence.register.qubit_ids.index, mask.targets)), mask.end)

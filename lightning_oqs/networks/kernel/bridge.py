@@ -18,7 +18,7 @@ _WIRING = ("seen", "slots", "kind")
 _SIZES = ("size", "width", "heads", "blocks", "kinds", "window", "keys", "may_round")
 
 
-class Weights(Protocol):
+class KernelNetwork(Protocol):
     """What the kernel reads of a lattice transformer, besides `_WEIGHTS` and `_WIRING`."""
 
     size: int
@@ -71,7 +71,7 @@ def serves(parameter: Tensor) -> bool:
     return library is not None and parameter.is_cpu and parameter.dtype == torch.float32
 
 
-def _call(name: str, network: Weights, samples: Tensor, *rest: Any) -> None:
+def _call(name: str, network: KernelNetwork, samples: Tensor, *rest: Any) -> None:
     if samples.dtype != torch.uint8 or samples.shape[1:] != (network.size,):
         raise TypeError(f"samples must be uint8 [batch, {network.size}], not {samples.shape}")
     arrays = [getattr(network, key).contiguous() for key in (*_WIRING, *_WEIGHTS)]
@@ -89,14 +89,14 @@ def _call(name: str, network: Weights, samples: Tensor, *rest: Any) -> None:
     )
 
 
-def _forward(network: Weights, samples: Tensor, span: tuple[int, int]) -> Tensor:
+def _forward(network: KernelNetwork, samples: Tensor, span: tuple[int, int]) -> Tensor:
     result = network.bias.new_empty(span[1], 4, samples.shape[0])
     _call("oqs_forward", network, samples, *span, result)
     return result
 
 
 def _gradient(
-    network: Weights, samples: Tensor, span: tuple[int, int], loss: list[Tensor | None]
+    network: KernelNetwork, samples: Tensor, span: tuple[int, int], loss: list[Tensor | None]
 ) -> Tensor:
     """The gradient of all weights, as one vector. `loss` has the fields of the kernel's `Loss`."""
     threads, sizes = torch.get_num_threads(), [getattr(network, w).numel() for w in _WEIGHTS]
@@ -122,7 +122,7 @@ class _Conditionals(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any,
-        network: Weights,
+        network: KernelNetwork,
         samples: Tensor,
         span: tuple[int, int],
         *weights: Tensor,
@@ -144,7 +144,7 @@ class _ClippedLoss(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any,
-        network: Weights,
+        network: KernelNetwork,
         samples: Tensor,
         targets: Tensor,
         limits: Tensor,
@@ -161,7 +161,9 @@ class _ClippedLoss(torch.autograd.Function):
         return None, None, None, None, *_shaped(factor * gradient, weights)
 
 
-def clipped_loss(network: Weights, samples: Tensor, targets: Tensor, limits: Tensor) -> Tensor:
+def clipped_loss(
+    network: KernelNetwork, samples: Tensor, targets: Tensor, limits: Tensor
+) -> Tensor:
     """See `LatticeTransformer.clipped_loss`."""
     if any(x.shape != (*samples.shape, 4) or not serves(x) for x in (targets, limits)):
         raise TypeError(f"targets and limits must be float32 [batch, {network.size}, 4]")
@@ -170,7 +172,7 @@ def clipped_loss(network: Weights, samples: Tensor, targets: Tensor, limits: Ten
     )
 
 
-def conditionals(network: Weights, samples: Tensor, tokens: slice) -> Tensor:
+def conditionals(network: KernelNetwork, samples: Tensor, tokens: slice) -> Tensor:
     """`[tokens, 4, batch]`, differentiable in the weights."""
     span = tokens.start, tokens.stop - tokens.start
     if not torch.is_grad_enabled():
@@ -178,7 +180,7 @@ def conditionals(network: Weights, samples: Tensor, tokens: slice) -> Tensor:
     return _Conditionals.apply(network, samples, span, *[getattr(network, w) for w in _WEIGHTS])
 
 
-def variants(network: Weights, samples: Tensor, tokens: Tensor, changes: Tensor) -> Tensor:
+def variants(network: KernelNetwork, samples: Tensor, tokens: Tensor, changes: Tensor) -> Tensor:
     """See `FastNeighbours.variants`."""
     starts = torch.searchsorted(tokens, torch.arange(network.size + 1, device=tokens.device))
     result = network.bias.new_empty(len(tokens), 4, len(samples))

@@ -10,7 +10,7 @@ import numpy as np
 from lightning_oqs.physics.generator.frame import Frame
 from lightning_oqs.physics.generator.interaction_picture import Blocks, InteractionPicture, Support
 from lightning_oqs.physics.model.drives import Drive, Weights, rates_by_site
-from lightning_oqs.physics.model.shared_jumps import SharedJump
+from lightning_oqs.physics.model.shared_jumps import SharedJump, dissipator
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.sites import pauli
 from lightning_oqs.physics.sites.pauli import PauliSum
@@ -206,8 +206,7 @@ def are_long_range(pairs: int, size: int) -> bool:
 
 def superoperator(matrix: np.ndarray, is_jump: bool) -> np.ndarray:
     """-i[H, ρ] or Γ ρ Γ† - ½{Γ†Γ, ρ}, as a matrix that acts on ρ flattened row by row."""
+    if is_jump:
+        return dissipator(matrix, matrix)
     one = np.eye(len(matrix))
-    if not is_jump:
-        return -1j * (np.kron(matrix, one) - np.kron(one, matrix.T))
-    loss = matrix.conj().T @ matrix
-    return np.kron(matrix, matrix.conj()) - (np.kron(loss, one) + np.kron(one, loss.T)) / 2
+    return -1j * (np.kron(matrix, one) - np.kron(one, matrix.T))

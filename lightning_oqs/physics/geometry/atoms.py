@@ -12,19 +12,17 @@ from scipy.spatial.distance import cdist
 from lightning_oqs.physics.geometry.base import Geometry, without_round_off
 from lightning_oqs.physics.geometry.labels import pair_labels
 from lightning_oqs.physics.geometry.point_group import point_symmetries
-from lightning_oqs.physics.geometry.rows import ROWS, Rows, find_rows
+from lightning_oqs.physics.geometry.rows import DIGITS, Rows, find_rows
 from lightning_oqs.schema import AsPlain, brief, to_list, to_real
 
 MAX_SPINS = 1024
 _BOND_WITHIN = 1e-3
-_COINCIDE_WITHIN = 1e-9  # Of the array's extent.
-_SYMMETRIC_WITHIN = 5e-3  # Of the least distance: more than the bonds forgive.
+_COINCIDE_WITHIN = 1e-9  # Relative to the array's extent.
+_SYMMETRIC_WITHIN = 5e-3  # Relative to the least distance, and looser than `_BOND_WITHIN`.
 
 
-def read_positions(value: Any) -> list[list[float]] | None:
+def read_positions(value: Any) -> list[list[float]]:
     """A row of one to three coordinates for each atom. A flat list of numbers is a line."""
-    if value is None:
-        return None
     listed, example = to_list(value), "as in [[0, 0], [1, 0], [0.5, 0.866]]"
     if not isinstance(listed, list) or not listed:
         raise ValueError(f"{brief(value)} is not a list of atoms; give a row for each, {example}")
@@ -56,7 +54,7 @@ Positions = Annotated[Any, PlainValidator(read_positions), AsPlain]
 
 
 class Atoms(Geometry):
-    """The order and the offsets depend neither on the unit of length nor on the numbering."""
+    """An open array. Its order and offsets depend neither on the unit nor on the numbering."""
 
     def __init__(self, positions: np.ndarray) -> None:
         self._positions = positions
@@ -65,7 +63,7 @@ class Atoms(Geometry):
         self._least = nearest.min()
         self._spacing = np.median(nearest)
         points = (positions - positions.min(0)) / self._spacing
-        self._sorted = np.lexsort(points.round(ROWS.digits).T[::-1])
+        self._sorted = np.lexsort(points.round(DIGITS).T[::-1])
         self._points = points[self._sorted]
 
     def coordinates(self) -> np.ndarray:
@@ -87,7 +85,10 @@ class Atoms(Geometry):
         return pair_labels(self._rows)[np.ix_(rank, rank)]
 
     def zone(self) -> np.ndarray:
-        """An even grid that holds π and 4π/3 over the spacing: a square's corner, a hexagon's."""
+        """A uniform grid of wave vectors, whose components include π/a and 4π/(3a).
+
+        For the spacing a, those are the corners of the square and the hexagonal Brillouin zone.
+        """
         lengths = np.ptp(self._points, axis=0)
         is_used = lengths > _BOND_WITHIN
         most = len(self._points) ** (1 / max(is_used.sum(), 1))

@@ -1,4 +1,4 @@
-"""What a `Lattice` asks of its geometry."""
+"""The interface that boxes, tilings and arrays of atoms have in common."""
 
 from abc import ABC, abstractmethod
 
@@ -21,11 +21,11 @@ class Geometry(ABC):
 
     @abstractmethod
     def distances(self) -> np.ndarray:
-        """`[i, j]`: the length of the shortest way from site i to site j."""
+        """`[i, j]`: the distance from site i to the nearest periodic image of site j."""
 
     @abstractmethod
     def squares_along(self, direction: np.ndarray) -> np.ndarray:
-        """`[i, j]`: the square of that way's part along a unit vector; the mean if ways tie."""
+        """`[i, j]`: (r_ij · direction)² for a unit vector, averaged over equally near images."""
 
     @abstractmethod
     def offsets(self) -> np.ndarray:
@@ -41,10 +41,13 @@ class Geometry(ABC):
 
     @abstractmethod
     def zone(self) -> np.ndarray:
-        """`[count, dimensions]`: wave vectors over the zone, as fine as the size resolves."""
+        """`[count, dimensions]`: wave vectors over the Brillouin zone, about 2π / length apart.
+
+        Along a periodic axis they are exactly the allowed ones.
+        """
 
     def displacements(self) -> np.ndarray:
-        """`[i, j, dimensions]`: a shortest way from site i to site j."""
+        """`[i, j, dimensions]`: r_ij, from site i to a nearest periodic image of site j."""
         points = self.coordinates()
         return points[None] - points[:, None]
 
@@ -63,7 +66,16 @@ def without_round_off(values: np.ndarray, scale: float = 0.0) -> np.ndarray:
     Equal couplings share one block of the generator, and show that an array is regular.
     """
     values = np.where(np.abs(values) < _EQUAL_WITHIN * scale, 0.0, values)
-    distinct, index = np.unique(values, return_inverse=True)
-    slack = _EQUAL_WITHIN * np.maximum(np.abs(distinct), scale)
-    is_new = np.diff(distinct, prepend=-np.inf) > slack
-    return distinct[is_new][np.cumsum(is_new) - 1][index].reshape(values.shape)
+    return least_of_cluster(values, _EQUAL_WITHIN * scale, _EQUAL_WITHIN)
+
+
+def least_of_cluster(values: np.ndarray, gap: float, relative_gap: float = 0.0) -> np.ndarray:
+    """Replace each value by the least one of its cluster.
+
+    In rising order, a value x starts a new cluster if it exceeds the one before by more than `gap`
+    and by more than `relative_gap` · |x|.
+    """
+    distinct = np.unique(values)
+    is_new = np.diff(distinct, prepend=-np.inf) > np.maximum(gap, relative_gap * np.abs(distinct))
+    is_new[:1] = True  # also for an infinite gap
+    return distinct[is_new][np.searchsorted(distinct[is_new], values, side="right") - 1]

@@ -1,4 +1,4 @@
-"""Rotations and channels that act on single spins in an instant."""
+"""Instantaneous rotations and channels on single spins."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple, Self
@@ -8,8 +8,8 @@ from pydantic import BeforeValidator, Field, model_validator
 from scipy.linalg import expm
 
 from lightning_oqs.physics.geometry.lattice import Lattice
-from lightning_oqs.physics.model.terms import placements
-from lightning_oqs.physics.sites.pauli import PAULI, Operator, matrix_of, place
+from lightning_oqs.physics.model.terms import distinct_sites
+from lightning_oqs.physics.sites.pauli import PAULI, Operator, matrix_of, place, word_length
 from lightning_oqs.schema import (
     AsPlain,
     Flag,
@@ -29,10 +29,8 @@ _COMPLETE_WITHIN = 1e-3
 _EXACT_WITHIN = 1e-9
 
 
-def _as_operators(value: Any) -> list[Any] | None:
-    """A list of rows is one matrix."""
-    if value is None:
-        return None
+def _as_operators(value: Any) -> list[Any]:
+    """A list of operators. A list of rows is read as one matrix."""
     entries = as_many(value)
     first = to_list(entries[0]) if entries else None
     return [value] if isinstance(first, list) and np.ndim(first) == 1 else entries
@@ -62,7 +60,7 @@ class Operation(Spec):
     time: Annotated[Many[Real], Field(min_length=1)]
     rotate: Operator | None = None
     angle: Annotated[Any, one_or_many(lambda a: None if a is None else to_real(a)), AsPlain] = None
-    kraus: Annotated[list[Operator] | None, BeforeValidator(_as_operators)] = None
+    kraus: Annotated[list[Operator], BeforeValidator(_as_operators)] | None = None
     postselect: Flag = False
     sites: Many[Many[Integer]] | None = None
 
@@ -85,12 +83,14 @@ class Operation(Spec):
     def _check_channel(self) -> None:
         if self.angle is not None:
             raise ValueError(f".angle: {brief(self.angle)} goes with `rotate`; remove it")
-        chances = np.linalg.eigvalsh(_effect(self._kraus()))
-        if not chances.any():
-            raise ValueError(f".kraus: {brief(self.kraus)} leaves no state; give an operator")
-        if not self.postselect and np.abs(chances - 1).max() > _COMPLETE_WITHIN:
+        levels = np.linalg.eigvalsh(_effect(self._kraus()))
+        if not levels.any():
             raise ValueError(
-                f".kraus: the sum of K†K has the eigenvalues {chances[0]:.4g} and {chances[1]:.4g}"
+                f".kraus: {brief(self.kraus)} annihilates every state; give a nonzero operator"
+            )
+        if not self.postselect and np.abs(levels - 1).max() > _COMPLETE_WITHIN:
+            raise ValueError(
+                f".kraus: the sum of K†K has the eigenvalues {levels[0]:.4g} and {levels[1]:.4g}"
                 ", not 1; complete the channel, or add `postselect: true`"
             )
 
@@ -99,27 +99,26 @@ class Operation(Spec):
         return np.reshape(matrices, (-1, 2, 2))
 
     def maps(self, lattice: Lattice, key: str) -> dict[int, np.ndarray]:
-        """For each site, the `[4, 4]` matrix that acts on its means of I, X, Y and Z."""
-        sites = [site for (site,) in placements(lattice, 1, self.sites, key)]
-        if len(set(sites)) < len(sites):
-            raise ValueError(f"{key}.sites: {brief(sites)} names a site twice; name each once")
+        """For each site, the Pauli transfer matrix, which acts on its means of I, X, Y and Z."""
+        sites = distinct_sites(lattice, self.sites, key)
         if self.rotate is None:
             kraus = self._kraus()
-            chances, axes = np.linalg.eigh(_effect(kraus))
-            chances = np.full(2, chances[1]) if self.postselect else chances
-            return dict.fromkeys(sites, _on_means(kraus @ (axes / chances**0.5) @ axes.conj().T))
+            levels, axes = np.linalg.eigh(_effect(kraus))
+            levels = np.full(2, levels[1]) if self.postselect else levels
+            normalised = kraus @ (axes / levels**0.5) @ axes.conj().T
+            return dict.fromkeys(sites, _transfer_matrix(normalised))
         if isinstance(self.angle, list) and len(self.angle) != len(sites):
             raise ValueError(
                 f"{key}.angle: {len(self.angle)} values for {len(sites)} sites; give one value, "
                 "or one for each"
             )
         axis, angles = one_site_matrix(self.rotate, key), np.broadcast_to(self.angle, len(sites))
-        known = {angle: _on_means(expm(-0.5j * angle * axis)[None]) for angle in set(angles)}
+        known = {angle: _transfer_matrix(expm(-0.5j * angle * axis)[None]) for angle in set(angles)}
         return {site: known[angle] for site, angle in zip(sites, angles, strict=True)}
 
 
 class OperationLayer(NamedTuple):
-    """All that happens at one time, by site.
+    """A layer of operations: all those that act at one time, composed into one map for each site.
 
     Attributes:
         rotations: The `[3, 3]` rotations of Bloch vectors.
@@ -131,10 +130,10 @@ class OperationLayer(NamedTuple):
     channels: dict[int, np.ndarray]
 
     def maps(self, size: int) -> np.ndarray:
-        """`[n, 4, 4]`, of both kinds."""
+        """`[n, 4, 4]`: the Pauli transfer matrix of every site, whether rotation or channel."""
         maps = np.tile(np.eye(4), (size, 1, 1))
-        for site, turn in self.rotations.items():
-            maps[site, 1:, 1:] = turn
+        for site, rotation in self.rotations.items():
+            maps[site, 1:, 1:] = rotation
         for site, channel in self.channels.items():
             maps[site] = channel
         return maps
@@ -144,8 +143,8 @@ class OperationLayer(NamedTuple):
         return bool(np.ptp(self.maps(size), axis=0).max() > _EXACT_WITHIN)
 
     def keeps_axes(self) -> bool:
-        """Whether a spin along an axis stays along one."""
-        rotations = [np.abs(turn) > _EXACT_WITHIN for turn in self.rotations.values()]
+        """Whether it maps every Bloch vector along x, y or z to one along x, y or z."""
+        rotations = [np.abs(rotation) > _EXACT_WITHIN for rotation in self.rotations.values()]
         channels = [np.abs(channel[1:]) > _EXACT_WITHIN for channel in self.channels.values()]
         images = [*rotations, *(channel[:, 1:] | channel[:, :1] for channel in channels)]
         return all(image.sum(0).max() <= 1 for image in images)
@@ -154,7 +153,7 @@ class OperationLayer(NamedTuple):
 def layers_of(
     operations: Sequence[Operation], lattice: Lattice, order: Sequence[int]
 ) -> list[OperationLayer]:
-    """In the order of time, with each site numbered by its place in `order`."""
+    """The layers in the order of time, with each site numbered by its position in `order`."""
     position = {site: k for k, site in enumerate(order)}
     by_time: dict[float, dict[int, np.ndarray]] = {}
     for k, operation in enumerate(operations):
@@ -163,30 +162,32 @@ def layers_of(
             known = by_time.setdefault(float(f"{time:.15g}"), {})
             for site, matrix in maps.items():
                 known[position[site]] = matrix @ known.get(position[site], np.eye(4))
-    instants = []
+    layers = []
     for time, maps in sorted(by_time.items()):
         rotations = {k: matrix[1:, 1:] for k, matrix in maps.items() if _is_rotation(matrix)}
-        instants.append(
-            OperationLayer(time, rotations, {k: maps[k] for k in sorted(maps.keys() - rotations)})
-        )
-    return instants
+        channels = {k: maps[k] for k in sorted(maps.keys() - rotations)}
+        layers.append(OperationLayer(time, rotations, channels))
+    return layers
 
 
 def keeps_trace(matrix: np.ndarray) -> bool:
+    """Whether the map with this Pauli transfer matrix is trace-preserving."""
     return bool(np.abs(matrix[0] - [1, 0, 0, 0]).max() < _EXACT_WITHIN)
 
 
 def one_site_matrix(words: dict[str, complex], key: str) -> np.ndarray:
-    if len(next(iter(words))) != 1:
+    if word_length(words) != 1:
         raise ValueError(f"{key}: {' + '.join(words)} acts on several sites; give a one-site op")
     return matrix_of(place(words, [0]), [0])
 
 
 def _effect(kraus: np.ndarray) -> np.ndarray:
+    """Σ K†K."""
     return (kraus.conj().swapaxes(1, 2) @ kraus).sum(0)
 
 
-def _on_means(kraus: np.ndarray) -> np.ndarray:
+def _transfer_matrix(kraus: np.ndarray) -> np.ndarray:
+    """T_vw = ½ Σ_K Tr(σ_v K σ_w K†)."""
     return np.einsum("vab,kbc,wcd,kad->vw", PAULI, kraus, PAULI, kraus.conj()).real / 2
 
 

@@ -58,7 +58,7 @@ class System(Spec):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        # A thermal state under a drive depends on the time of the start, which a `Config` knows.
+        """A thermal state under a drive depends on the start time, so `Config` checks that one."""
         driven = any(drive.envelope is not None for drive in self.drives())
         if not (driven and self._is_thermal):
             self.factors()
@@ -85,7 +85,7 @@ class System(Spec):
         return drives
 
     def instants(self, order: Sequence[int] | None = None) -> list[OperationLayer]:
-        """The operations by time. With `order`, a site is numbered by its place in that."""
+        """The layers of operations. With `order`, a site is numbered by its position in that."""
         return layers_of(self.operations, self.lattice, order or range(self.size))
 
     def factors(self, time: float = 0.0) -> list[Factor]:
@@ -94,20 +94,17 @@ class System(Spec):
             return []
         if self._is_thermal:
             drives = self._hamiltonian_drives()
-            hamiltonian = pauli.add(
-                {string: weight * c for string, c in drive.hamiltonian.items()}
-                for weight, drive in zip(Weights(drives)(time), drives, strict=True)
-            )
+            terms = (drive.hamiltonian for drive in drives)
+            hamiltonian = pauli.add(map(pauli.scaled, terms, Weights(drives)(time)))
             return thermal_factors(hamiltonian, self.initial["temperature"], self.size)
         return product_factors(self.initial, self.size)
 
     def parts_in_words(self) -> list[tuple[str, str]]:
         """A heading and a line for each term, jump and operation, and for the start."""
-        lattice, term = self.lattice, description.describe_term
         return [
-            *description.describe_positions(lattice),
-            *(("H", term(one, "strength", lattice)) for one in self.hamiltonian),
-            *(("Jump", term(one, "rate", lattice)) for one in self.jumps),
+            *description.describe_positions(self.lattice),
+            *(("H", description.describe_term(one, self.lattice)) for one in self.hamiltonian),
+            *(("Jump", description.describe_term(one, self.lattice)) for one in self.jumps),
             *(("Operation", description.describe_operation(one)) for one in self.operations),
             ("Start", brief(plain(self.initial))),
         ]

@@ -1,7 +1,10 @@
-"""Hamiltonian terms and jump operators, and where they sit on a lattice."""
+"""Hamiltonian terms and jump operators, and where they act on a lattice.
+
+A placement of an operator is a list of the sites that it acts on, one for each of its letters. For
+example, "ZZ" has by default one placement for each bond.
+"""
 
 import itertools
-from collections.abc import Iterator
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -10,7 +13,8 @@ from pydantic import BeforeValidator, PlainValidator, ValidationInfo, model_vali
 from lightning_oqs.physics.geometry.lattice import Lattice, read_placements
 from lightning_oqs.physics.model.envelopes import OptionalEnvelope
 from lightning_oqs.physics.model.shared_jumps import RateMatrix, SharedJump
-from lightning_oqs.physics.sites.pauli import MAX_TERM_SITES, Operator, PauliSum, place
+from lightning_oqs.physics.sites import pauli
+from lightning_oqs.physics.sites.pauli import MAX_TERM_SITES, Operator, PauliSum, place, scaled
 from lightning_oqs.schema import (
     LARGEST_NUMBER,
     ROUND_OFF,
@@ -22,6 +26,7 @@ from lightning_oqs.schema import (
     brief,
     one_or_many,
     to_complex,
+    to_direction,
     to_list,
     to_real,
 )
@@ -30,14 +35,11 @@ MAX_PLACEMENTS = 20_000
 
 
 def _read_sites(value: Any, info: ValidationInfo) -> Any:
-    length = len(next(iter(info.data.get("op") or "I")))
-    return read_placements(value, length)
+    return read_placements(value, pauli.word_length(info.data.get("op") or ["I"]))
 
 
-def _read_rates(value: Any) -> float | list[float] | None:
-    """What round-off has left of a zero counts as 0."""
-    if value is None:
-        return None
+def _read_rates(value: Any) -> float | list[float]:
+    """A negative or imaginary part that is only round-off counts as 0."""
     value = to_list(value)
     rates = [to_complex(rate) for rate in (value if isinstance(value, list) else [value])]
     slack = ROUND_OFF * max([1, *map(abs, rates)])
@@ -50,17 +52,8 @@ def _read_rates(value: Any) -> float | list[float] | None:
     return reals if isinstance(value, list) else reals[0]
 
 
-def _read_axis(value: Any) -> list[float] | None:
-    if value is None:
-        return None
-    listed = to_list(value)
-    axis = [to_real(entry) for entry in listed] if isinstance(listed, list) else []
-    if len(axis) != 3 or not any(axis):
-        raise ValueError(f"{brief(value)} is not a direction; give x, y and z, as in [0, 0, 1]")
-    return axis
-
-
-Sites = Annotated[list[list[Integer]] | None, BeforeValidator(_read_sites)]
+Sites = Annotated[list[list[Integer]], BeforeValidator(_read_sites)] | None
+Axis = Annotated[Any, PlainValidator(lambda v: to_direction(v, to_real, "[0, 0, 1]")), AsPlain]
 
 
 def placements(lattice: Lattice, length: int, sites: Sites, key: str) -> list[tuple[int, ...]]:
@@ -75,9 +68,17 @@ def placements(lattice: Lattice, length: int, sites: Sites, key: str) -> list[tu
     if length == 2 and lattice.pairs():
         return lattice.pairs()
     raise ValueError(
-        f"{key}.sites: an op on {length} spins has no place of its own on this lattice; "
+        f"{key}.sites: an op on {length} spins has no default sites on this lattice; "
         f"list where it acts, as in [{list(range(length))}]"
     )
+
+
+def distinct_sites(lattice: Lattice, sites: Sites, key: str) -> list[int]:
+    """The placements of a one-site operator that may act on each site only once."""
+    found = [site for (site,) in placements(lattice, 1, sites, key)]
+    if len(set(found)) < len(found):
+        raise ValueError(f"{key}.sites: {brief(found)} names a site twice; name each once")
+    return found
 
 
 class Placed(NamedTuple):
@@ -85,10 +86,6 @@ class Placed(NamedTuple):
 
     sites: list[tuple[int, ...]]
     numbers: np.ndarray
-
-    def operators(self, words: dict[str, complex]) -> Iterator[tuple[Any, PauliSum]]:
-        for number, sites in zip(self.numbers.tolist(), self.sites, strict=True):
-            yield number, place(words, sites)
 
 
 class _Entry(Spec):
@@ -98,8 +95,8 @@ class _Entry(Spec):
     envelope: OptionalEnvelope = None
 
     def _numbers(self, lattice: Lattice, key: str, name: str) -> Placed:
-        """The number under `name` for each placement, over the `power` of its distance."""
-        length = len(next(iter(self.op)))
+        """The key `name`, a strength or a rate, for each placement, divided by distance^power."""
+        length = pauli.word_length(self.op)
         if length > MAX_TERM_SITES:
             raise ValueError(f"{key}.op: it acts on {length} sites; the limit is {MAX_TERM_SITES}")
         if self.power is not None and (length != 2 or not 0 <= self.power <= 50):
@@ -132,6 +129,8 @@ class _Entry(Spec):
 class Term(_Entry):
     """A part of the Hamiltonian: envelope(t) · Σ strength · op, summed over its placements.
 
+    A placement is a site, a bond or a longer list of sites on which the operator acts.
+
     Attributes:
         op: A word of the letters I X Y Z + - N such as `"XX"`, a mapping of words to
             coefficients, a matrix or a `Qobj`. X, Y and Z are Pauli matrices, ± is (X ± iY)/2,
@@ -153,7 +152,7 @@ class Term(_Entry):
     """
 
     strength: Annotated[Any, one_or_many(to_complex), AsPlain]
-    axis: Annotated[Any, PlainValidator(_read_axis), AsPlain] = None
+    axis: Axis | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -174,17 +173,16 @@ class Term(_Entry):
         return Placed(sites, strengths)
 
     def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
-        return [
-            {string: strength * coefficient for string, coefficient in operator.items()}
-            for strength, operator in self.placed(lattice, key).operators(self.op)
-        ]
+        """strength · op for each placement."""
+        where, strengths = self.placed(lattice, key)
+        placed = zip(where, strengths.tolist(), strict=True)
+        return [scaled(place(self.op, sites), strength) for sites, strength in placed]
 
 
 class Jump(_Entry):
     """A part of the dissipator: envelope(t) · Σ rate · (Γ ρ Γ† - ½{Γ†Γ, ρ}).
 
-    The sum is over the placements of Γ = op. The rate is not under a root, as it is in QuTiP's
-    `c_ops`.
+    The sum is over the placements of Γ = op. The matching entry of QuTiP's `c_ops` is √rate · Γ.
 
     Attributes:
         op: A word of the letters I X Y Z + - N such as `"XX"`, a mapping of words to
@@ -207,9 +205,9 @@ class Jump(_Entry):
         [[0]]
     """
 
-    rate: Annotated[Any, PlainValidator(_read_rates), AsPlain] = None
+    rate: Annotated[Any, PlainValidator(_read_rates), AsPlain] | None = None
     collective: Flag = False
-    rate_matrix: RateMatrix = None
+    rate_matrix: RateMatrix | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -223,7 +221,7 @@ class Jump(_Entry):
                 f".rate: {brief(self.rate)} is a list, and a collective jump has one rate; give "
                 "one number, or use `rate_matrix`"
             )
-        if self.is_shared and (len(next(iter(self.op))) != 1 or self.power is not None):
+        if self.is_shared and (pauli.word_length(self.op) != 1 or self.power is not None):
             raise ValueError(
                 f".{'collective' if self.collective else 'rate_matrix'}: it needs a one-site op "
                 f'such as "-", not {" + ".join(self.op)}, and no `power`'
@@ -238,10 +236,8 @@ class Jump(_Entry):
         """For a collective jump or a rate matrix, the rates between all sites."""
         if not self.is_shared:
             return None
-        sites = [site for (site,) in placements(lattice, 1, self.sites, key)]
-        if len(set(sites)) < len(sites):
-            raise ValueError(f"{key}.sites: {brief(sites)} names a site twice; name each once")
-        if not self.collective and len(self.rate_matrix) != len(sites):
+        sites = distinct_sites(lattice, self.sites, key)
+        if self.rate_matrix is not None and len(self.rate_matrix) != len(sites):
             raise ValueError(
                 f"{key}.rate_matrix: {len(self.rate_matrix)} rows for {len(sites)} sites; give one "
                 "row and one column for each, or name its `sites`"
@@ -251,7 +247,7 @@ class Jump(_Entry):
         return SharedJump(self.op, (rates + rates.conj().T) / 2)
 
     def placed(self, lattice: Lattice, key: str) -> Placed:
-        """Of a collective jump or a rate matrix, the diagonal."""
+        """The placements and rates. For a collective jump or a rate matrix, the diagonal Γ_ii."""
         if shared := self.shared(lattice, key):
             rates = shared.rates.diagonal().real.clip(min=0)
             return Placed([(site,) for site in range(lattice.size)], rates)
@@ -259,8 +255,6 @@ class Jump(_Entry):
 
     def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
         """√rate · Γ for each placement where that is not zero."""
-        return [
-            {string: rate**0.5 * coefficient for string, coefficient in operator.items()}
-            for rate, operator in self.placed(lattice, key).operators(self.op)
-            if rate and any(operator)
-        ]
+        where, rates = self.placed(lattice, key)
+        placed = zip((place(self.op, sites) for sites in where), rates.tolist(), strict=True)
+        return [scaled(operator, rate**0.5) for operator, rate in placed if rate and any(operator)]

@@ -6,15 +6,9 @@ from typing import Any
 import numpy as np
 
 from lightning_oqs.physics.geometry.lattice import Lattice
-from lightning_oqs.physics.observables import collective
+from lightning_oqs.physics.observables import collective, entanglement
 from lightning_oqs.physics.observables.derived import OfSites
-from lightning_oqs.physics.observables.entanglement import (
-    MAX_REDUCED_SITES,
-    MutualInformation,
-    Negativity,
-    Purity,
-    Renyi2,
-)
+from lightning_oqs.physics.observables.entanglement import MAX_REDUCED_SITES
 from lightning_oqs.physics.observables.quantities import Column, Place, Quantity
 from lightning_oqs.schema import as_many, brief, to_list, to_real
 
@@ -22,7 +16,10 @@ MAX_COLUMNS = 20_000
 
 
 def read_wave_vectors(value: Any) -> list[Any] | str | None:
-    """Only the lattice can tell whether a flat list holds vectors or their components."""
+    """Read the key `k`. A flat list stays flat, since its meaning depends on the lattice.
+
+    On a chain it lists several wave vectors, and otherwise the components of one.
+    """
     if value is None or (isinstance(value, str) and value.strip().lower() == "zone"):
         return value and "zone"
     rows = [to_list(row) for row in as_many(value)]
@@ -35,13 +32,11 @@ def read_wave_vectors(value: Any) -> list[Any] | str | None:
 def structure_factor(
     word: str, k: Any, connected: bool, lattice: Lattice, key: str
 ) -> dict[str, Quantity]:
-    coordinates, size = lattice.coordinates(), lattice.size
-    vectors = (
-        lattice.zone() if k in (None, "zone") else _vectors(k, coordinates.shape[1], f"{key}.k")
-    )
+    """A column for each wave vector."""
+    vectors, size = _wave_vectors(k, lattice, f"{key}.k"), lattice.size
     _check_count(len(vectors), f"{key}.k: {brief(k or 'zone')}", "list fewer wave vectors")
-    function = collective.StructureFactor(word, vectors, coordinates, connected)
-    spectrum = 0.0 if function.is_square else -float(size), float(size)
+    function = collective.StructureFactor(word, vectors, lattice.coordinates(), connected)
+    spectrum = 0.0 if function.is_positive else -float(size), float(size)
     return {
         f"_{number}": Quantity(
             {},
@@ -55,10 +50,10 @@ def structure_factor(
 
 
 def correlation_map(word: str, by: str | None, lattice: Lattice, key: str) -> dict[str, Quantity]:
-    """A symmetric matrix has columns only for i ≤ j."""
+    """A column for each displacement or each pair. With two equal letters, only for i ≤ j."""
     if by == "displacement":
-        ways, numbers = lattice.displacements()
-        places = {f"_{k}": Place(by, way) for k, way in enumerate(ways.tolist())}
+        vectors, numbers = lattice.displacements()
+        places = {f"_{k}": Place(by, vector) for k, vector in enumerate(vectors.tolist())}
     else:
         every = np.indices((lattice.size,) * 2).reshape(2, -1).T
         ordered = np.sort(every) if word[0] == word[1] else every
@@ -73,7 +68,11 @@ def correlation_map(word: str, by: str | None, lattice: Lattice, key: str) -> di
 
 
 def moments(size: int) -> dict[str, Quantity]:
-    """Their tolerances are those of a site average, and of the structure factor at k = 0."""
+    """The columns of the first and second moments of J.
+
+    The first have the tolerances of a site average, and the second those of a structure factor at
+    k = 0, each scaled to J.
+    """
     function, length, quantities = collective.Moments(size), size / 2, {}
     for number, letters in enumerate(collective.MOMENTS):
         is_second, top = len(letters) == 2, length ** len(letters)
@@ -92,21 +91,22 @@ def squeezing(size: int) -> Quantity:
     return Quantity({}, column=column, spectrum=(0.0, math.inf), unit=1.0)
 
 
-def entanglement(kind: str, given: list[Any], lattice: Lattice, key: str) -> Quantity:
+def of_sites(kind: str, given: list[Any], lattice: Lattice, key: str) -> Quantity:
+    """The column of a purity, an entropy or a negativity, for the sites that are `given`."""
     function: OfSites
     if kind == "mutual_information":
         if len(given) != 2 or not all(given):
             raise ValueError(f"{key}: {brief(given)} must be two groups, as in [[0, 1], [4]]")
-        function = MutualInformation(*given)
+        function = entanglement.MutualInformation(*given)
         spectrum = 0.0, math.log(4) * min(map(len, given))
     elif kind == "negativity":
         if len(given) != 2:
             raise ValueError(f"{key}: {brief(given)} must be two sites, as in [0, 1]")
-        function, spectrum = Negativity(given), (0.0, 0.5)
+        function, spectrum = entanglement.Negativity(given), (0.0, 0.5)
     elif kind == "purity":
-        function, spectrum = Purity(given), (0.5 ** len(given), 1.0)
+        function, spectrum = entanglement.Purity(given), (0.5 ** len(given), 1.0)
     else:
-        function, spectrum = Renyi2(given), (0.0, math.log(2) * len(given))
+        function, spectrum = entanglement.Renyi2(given), (0.0, math.log(2) * len(given))
     check_reduced(list(function.sites), lattice, key)
     return Quantity({}, column=Column(function, 0), spectrum=spectrum, unit=1.0)
 
@@ -119,7 +119,10 @@ def check_reduced(sites: list[int], lattice: Lattice, key: str) -> None:
     lattice.check_placements([sites], len(sites), key)
 
 
-def _vectors(k: list[Any], dimensions: int, key: str) -> np.ndarray:
+def _wave_vectors(k: Any, lattice: Lattice, key: str) -> np.ndarray:
+    if k in (None, "zone"):
+        return lattice.geometry.zone()
+    dimensions = lattice.coordinates().shape[1]
     is_flat = not any(isinstance(row, list) for row in k)
     rows = [k] if is_flat and dimensions > 1 else [as_many(row) for row in k]
     if not rows or any(len(row) != dimensions for row in rows):

@@ -12,7 +12,7 @@ _ROUND_OFF = 1e-9
 
 def lowers(words: dict[str, complex]) -> bool:
     """Whether an op is a multiple of σ⁻ on one site, however it is written."""
-    return _lowering(pauli.place(words, range(len(next(iter(words)))))) is not None
+    return _lowering(pauli.place(words, range(pauli.word_length(words)))) is not None
 
 
 def decay_rates(drive: Drive, size: int) -> np.ndarray | None:
@@ -29,6 +29,7 @@ def decay_rates(drive: Drive, size: int) -> np.ndarray | None:
 
 
 def operator(rates: np.ndarray) -> PauliSum:
+    """Σ Γ_ij σ⁺_j σ⁻_i as a sum of Pauli strings."""
     total: PauliSum = {(): rates.trace().real / 2}
     for i, j in np.argwhere(np.triu(rates)).tolist():
         half = complex(rates[i, j]) / 2
@@ -41,7 +42,7 @@ def operator(rates: np.ndarray) -> PauliSum:
 
 
 def ceiling(rates: np.ndarray) -> float:
-    """No state emits faster than its sites and pairs could each, or than n brightest modes."""
+    """An upper bound on the emission of any state: min(Σ_(i≤j) |Γ_ij|, n · max eig Γ)."""
     return float(min(np.abs(np.triu(rates)).sum(), len(rates) * np.linalg.eigvalsh(rates)[-1]))
 
 

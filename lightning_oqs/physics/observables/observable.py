@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from lightning_oqs.physics.geometry.lattice import Lattice
 from lightning_oqs.physics.model.system import System
@@ -14,7 +14,7 @@ from lightning_oqs.physics.observables import derived_columns, emission
 from lightning_oqs.physics.observables.quantities import Pairs, Place, Quantity
 from lightning_oqs.physics.sites import pauli
 from lightning_oqs.physics.sites.pauli import Operator
-from lightning_oqs.schema import AsPlain, Flag, Integer, Lowered, Many, Spec, as_many
+from lightning_oqs.schema import AsPlain, Flag, Integer, Lowered, Many, Spec
 
 SPINS = ("sx", "sy", "sz")
 # Each kind of observable, and the other keys that go with it.
@@ -38,14 +38,6 @@ def _two_of(letters: str) -> PlainValidator:
     return PlainValidator(read)
 
 
-Group = Annotated[
-    list[Integer] | None, BeforeValidator(lambda v: None if v is None else as_many(v))
-]
-Groups = Annotated[
-    list[Many[Integer]] | None, BeforeValidator(lambda v: None if v is None else as_many(v))
-]
-
-
 class Observable(Spec):
     """Something to measure besides sx, sy and sz. Give it a name and one kind, such as `op`.
 
@@ -53,7 +45,7 @@ class Observable(Spec):
         name: Its column in the results.
         op: A Hermitian operator, written as in a `Term`. The mean over its placements is measured.
         sites: The placements. By default every site for one letter, every bond for two.
-        each: Measure every placement apart, as `name_0`, `name_1`, ...
+        each: Measure every placement separately, as `name_0`, `name_1`, ...
         correlation: Two letters AB: ⟨A_i B_j⟩ - ⟨A_i⟩⟨B_j⟩, averaged over the pairs that are
             1, 2, ... bonds apart, as `name_1`, `name_2`, ...
         by: In place of that `distance`: each `displacement` from i to j, as `name_0`, `name_1`,
@@ -63,8 +55,8 @@ class Observable(Spec):
             summed over the jumps whose op is a multiple of `"-"`.
         structure_factor: Two letters AB: (1/n) Σ_ij cos(k·(r_i - r_j)) Re ⟨A_i B_j⟩, with i = j
             included, as `name_0`, `name_1`, ...
-        k: Its wave vectors. By default, or with `zone`, they cover the whole zone.
-        connected: Take ⟨A_i⟩⟨B_j⟩ off each term of the structure factor.
+        k: Its wave vectors. By default, or with `zone`, they cover the Brillouin zone.
+        connected: Subtract ⟨A_i⟩⟨B_j⟩ from each term of the structure factor.
         moments: Measure ⟨J_a⟩ and ½⟨J_a J_b + J_b J_a⟩ of J = ½ Σ σ, as `name_x`, `name_xy`, ...
         squeezing: Measure Wineland's ξ² = n Var(J⊥) / |⟨J⟩|². Below 1 the spin is squeezed.
         purity: Up to six sites: Tr ρ² of their reduced state.
@@ -95,10 +87,10 @@ class Observable(Spec):
     connected: Flag = False
     moments: Flag = False
     squeezing: Flag = False
-    purity: Group = None
-    renyi2: Group = None
-    mutual_information: Groups = None
-    negativity: Group = None
+    purity: Many[Integer] | None = None
+    renyi2: Many[Integer] | None = None
+    mutual_information: Many[Many[Integer]] | None = None
+    negativity: Many[Integer] | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -114,7 +106,7 @@ class Observable(Spec):
         return self
 
     def quantities(self, system: System, key: str) -> dict[str, Quantity]:
-        """By the ending that each column adds to the name."""
+        """Its columns, by the suffix that each adds to the name."""
         lattice = system.lattice
         if self.op is not None:
             return self._placed(self.op, lattice, key)
@@ -133,10 +125,10 @@ class Observable(Spec):
         if self.squeezing:
             return {"": derived_columns.squeezing(system.size)}
         kind, sites = next((k, v) for k, v in self if k in _KINDS and isinstance(v, list))
-        return {"": derived_columns.entanglement(kind, sites, lattice, f"{key}.{kind}")}
+        return {"": derived_columns.of_sites(kind, sites, lattice, f"{key}.{kind}")}
 
     def _placed(self, op: dict[str, complex], lattice: Lattice, key: str) -> dict[str, Quantity]:
-        where = placements(lattice, len(next(iter(op))), self.sites, key)
+        where = placements(lattice, pauli.word_length(op), self.sites, key)
         operators = [pauli.place(op, sites) for sites in where]
         if not all(map(pauli.is_hermitian, operators)):
             raise ValueError(
@@ -213,6 +205,6 @@ def named_quantities(
 
 
 def bond_words(bonds: Sequence[Sequence[int]]) -> list[Quantity]:
-    """The 16 Pauli words of two spins, II, IX, ... ZZ, each averaged over these bonds."""
+    """The 16 Pauli strings of two spins, II, IX, ... ZZ, each averaged over these bonds."""
     words = ["".join(letters) for letters in itertools.product(pauli.LETTERS, repeat=2)]
     return [_mean({word: 1}, bonds) for word in words]

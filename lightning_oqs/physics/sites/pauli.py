@@ -1,4 +1,8 @@
-"""Operators as sums of Pauli words."""
+"""Operators as sums of Pauli strings.
+
+A word is an operator as the user writes it, such as "XX" or "+-", with one letter for each spin.
+Placing it on sites and expanding +, - and N gives a sum of Pauli strings.
+"""
 
 import functools
 import itertools
@@ -62,6 +66,11 @@ def read_operator(value: Any) -> dict[str, complex]:
 Operator = Annotated[Any, PlainValidator(read_operator), AsPlain]
 
 
+def word_length(words: Iterable[str]) -> int:
+    """The number of spins that an operator acts on. All its words are equally long."""
+    return len(next(iter(words)))
+
+
 def spins_of(matrix: np.ndarray) -> int:
     return len(matrix).bit_length() - 1
 
@@ -85,7 +94,7 @@ def expand_sites(numbers: np.ndarray, frame: np.ndarray) -> np.ndarray:
 
 
 def words_of(matrix: np.ndarray) -> dict[str, complex]:
-    """The Pauli words of a matrix, with their coefficients."""
+    """The expansion of a matrix in words of the letters I, X, Y and Z."""
     traces = contract_sites(matrix, PAULI) / len(matrix)
     kept = np.argwhere(np.abs(traces) > 1e-14 * np.abs(traces).max())
     return {"".join(LETTERS[k] for k in index): complex(traces[tuple(index)]) for index in kept}
@@ -108,6 +117,10 @@ def add(operators: Iterable[PauliSum]) -> PauliSum:
         for string, coefficient in operator.items():
             total[string] += coefficient
     return {string: coefficient for string, coefficient in total.items() if coefficient}
+
+
+def scaled(operator: PauliSum, factor: complex) -> PauliSum:
+    return {string: factor * coefficient for string, coefficient in operator.items()}
 
 
 def is_hermitian(operator: PauliSum) -> bool:

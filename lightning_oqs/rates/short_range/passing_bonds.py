@@ -11,13 +11,13 @@ is known at token j, and is credited to the outcomes that were drawn on the way 
 prediction therefore adds noise, and no bias.
 """
 
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_oqs.networks.neighbours import Neighbours
+from lightning_oqs.networks.neighbours import Neighbours, tokens_between
 from lightning_oqs.networks.sparse import SparseSum, attach, members_of
 from lightning_oqs.physics.generator.blocks import Support
 from lightning_oqs.rates.outcomes import by_outcomes, one_hot
@@ -149,12 +149,6 @@ def regression_factors(
     """
     means, innovations = conditionals.mean(2, keepdim=True), one_hot(outcomes) - conditionals
     return means, conditionals - means, innovations / (means * (outcomes.shape[1] + 4 * window))
-
-
-def tokens_between(bond: Support, windows: Sequence[Container[int]]) -> list[int]:
-    """The tokens between the ends of a bond that see its first spin, or are seen by its last."""
-    first, last = bond[0], bond[-1]
-    return [k for k in range(first + 1, last) if first in windows[k] or k in windows[last]]
 
 
 def grouped_by_length(bonds: Sequence[Support], neighbours: Neighbours) -> list[list[int]]:

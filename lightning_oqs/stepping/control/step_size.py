@@ -268,7 +268,7 @@ class StepSizeController:
             weights = generator.weights.of(envelopes, constant=0.0)
             return float(generator.frequencies(np.abs(weights).max(0), TermFactors(fields)).max())
 
-        is_bump = np.abs(off_line).max(0) > ADAPTATION.envelope_bump * self._survey.trusted_swings
+        is_bump = np.abs(off_line).max(0) > ADAPTATION.envelope_bump * self._survey.resolved_ranges
         fields = ADAPTATION.envelope_in_frame if self._plan.is_rotating else 1.0
         lost = max(frequency(off_line, fields) * step.length, frequency(off_line * is_bump) * span)
         return np.abs(generator.weights.of(values)).max(0), lost <= self._limits.envelope
