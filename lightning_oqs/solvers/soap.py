@@ -40,7 +40,7 @@ class Soap(torch.optim.Optimizer):
     def step(
         self, closure: Callable[[], Any] | None = None, intervals: Intervals = INFREQUENT
     ) -> Any:
-        """The default `intervals` suit gradients so cheap that this class's own work is felt."""
+        """The default `intervals` suit gradients that cost little beside this class's own work."""
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:

@@ -35,7 +35,7 @@ class L1Solver(StepSolver):
         super().begin(step, random)
         self._decay_rate = self.generator.decay_rate(step.start)
         self._duration = step.length or 1 / self._decay_rate
-        # A gradient through all neighbours is so costly that the optimiser's work is not felt.
+        # A gradient through all neighbours costs far more than the optimiser's own work.
         self.step_options = {"intervals": FREQUENT} if isinstance(self.optimizer, Soap) else {}
         if self.plan.on_table and step.length:
             with torch.no_grad():
