@@ -1,7 +1,6 @@
 """One run from start to end. The command line and the Python API both come through here."""
 
 import functools
-import json
 import logging
 import os
 from collections.abc import Callable
@@ -112,17 +111,16 @@ class Run:
 
     def _attempt(self) -> Result | None:
         """One fit, at one accuracy."""
-        module, failed, earlier = self.module, True, {}
+        module, failed = self.module, True
         try:
             if _is_first_rank():
                 self.folder.refuse_overwriting(module.config, module.seed, module.journal)
                 self._announce_hardware()
                 self._announce_times()
-                earlier = self._stored_summary() if module.config.exact else {}
             with quiet_lightning(), self._signals.prevailing():
                 self.trainer.fit(module, ckpt_path=self._checkpoint)
             is_last = module.finished and not needs_more_accuracy(module.config, module.stepper)
-            result = self._conclude(earlier) if is_last and self.trainer.is_global_zero else None
+            result = self._conclude() if is_last and self.trainer.is_global_zero else None
             failed = False
         finally:
             for logger in self._wandb:
@@ -177,20 +175,11 @@ class Run:
         if not self.module.config.on_table and not self.module.state.network.fast_neighbours():
             log.info("This network evaluates every neighbouring outcome in full, which is slow.")
 
-    def _stored_summary(self) -> dict[str, Any]:
-        try:
-            return json.loads(self.folder.result.read_text())
-        except (OSError, ValueError):  # The run writes it anew.
-            return {}
-
-    def _conclude(self, earlier: dict[str, Any]) -> Result:
-        """A run that had nothing left to do keeps QuTiP's answer from its `earlier` summary."""
+    def _conclude(self) -> Result:
+        """Add the comparison with QuTiP to a finished run if it was asked for, and draw the run."""
         result, config = Result.load(self.folder.path), self.module.config
         if config.exact:
-            exact = earlier.pop("exact", None)
-            if exact is None or earlier != result.summary:
-                log.info("Solving with QuTiP for comparison.")
-                exact = compare_with_qutip(config, result)
+            exact = compare_with_qutip(config, result)
             write_json(self.folder.result, result.summary | {"exact": exact})
             result = Result.load(self.folder.path)
             curves = {f"{name}_exact": curve for name, curve in exact["values"].items()}

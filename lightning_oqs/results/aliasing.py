@@ -2,7 +2,8 @@
 
 A line beyond the Nyquist frequency π / Δτ has the same values at the delays as a slower one, so
 those values cannot reveal it. A run therefore also measures the correlation once within each
-interval that is wide for the system's frequencies, and stores that under `between_delays`.
+interval that is too wide to resolve the system's highest frequency, and stores these values under
+`between_delays` in result.json.
 """
 
 import math
@@ -21,7 +22,7 @@ from lightning_oqs.storage.folder import find_checkpoint
 
 _DELAYS_PER_PERIOD = 4  # A cubic spline then follows an oscillation to about 2%.
 _SIGNIFICANT = 2  # errors
-_WARNED_SHARE = 0.1  # of the correlation's norm
+_WARNED_FRACTION = 0.1  # of the correlation's norm
 
 
 def resolving_spacing(frequency: float) -> float:
@@ -37,7 +38,7 @@ def aliasing_error(result: Result, name: str, rows: np.ndarray, limit: complex) 
     delays, curve = result.times[rows], result.values[name][rows] - limit
     gaps, checks = np.diff(delays), result.summary.get("between_delays")
     if checks is None:
-        _judge_by_the_system(result, gaps.max())
+        _check_nyquist_frequency(result, gaps.max())
         return 0.0
     times = np.array(checks["times"])
     measured = np.array([complex(value) for value in checks["values"][name]]) - limit
@@ -46,7 +47,7 @@ def aliasing_error(result: Result, name: str, rows: np.ndarray, limit: complex) 
     )
     misses = (np.abs(measured - CubicSpline(delays, curve)(times)) - _SIGNIFICANT * noise).clip(0)
     widths = gaps[np.searchsorted(delays, times) - 1]
-    allowed = _WARNED_SHARE * np.abs(curve)
+    allowed = _WARNED_FRACTION * np.abs(curve)
     # The L1 norm gives more weight to narrow lines, and the L2 norm to broad ones.
     if any(widths @ misses**power > trapezoid(allowed**power, delays) for power in (1, 2)):
         warnings.warn(
@@ -59,8 +60,8 @@ def aliasing_error(result: Result, name: str, rows: np.ndarray, limit: complex) 
     return 2 * float(widths @ misses)
 
 
-def _judge_by_the_system(result: Result, gap: float) -> None:
-    """Without values between the delays, as in formats up to 6, only the terms can tell."""
+def _check_nyquist_frequency(result: Result, gap: float) -> None:
+    """Formats up to 6 lack values between the delays, so the system's terms are used instead."""
     try:
         system = stored_system(read_checkpoint(find_checkpoint(result.folder / "start")))
     except InputError:

@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True, repr=False)
 class Curves:
-    """`Result` describes the fields."""
+    """A `Result` without a folder or methods. The fields are described there."""
 
     times: np.ndarray
     values: dict[str, np.ndarray]

@@ -15,13 +15,23 @@ from lightning_oqs.schema import suggest
 
 @dataclass(frozen=True)
 class Fitting:
-    """Times are parts of the curve's span, and sizes parts of its swing."""
+    """The constants of the fit. The range of a curve is its largest value minus its least.
 
-    starts: tuple[float, ...] = (0.0, 0.1, 0.2, 0.35, 0.5)  # Later, fewer modes are left.
+    Attributes:
+        starts: Where the fits begin, as fractions of the duration. Later, fewer modes are left.
+        most_modes: The largest number of exponentials.
+        rows_per_mode: The least number of rows for each exponential.
+        least_range: In errors. Noise alone has a range of five or six.
+        allowed_deviations: Standard deviations by which the residuals may exceed the errors.
+        least_error: As a fraction of the range.
+        most_even_rows: The largest size of the even grid for the first guess.
+    """
+
+    starts: tuple[float, ...] = (0.0, 0.1, 0.2, 0.35, 0.5)
     most_modes: int = 6
     rows_per_mode: int = 4
-    least_swing: float = 8.0  # in errors; noise alone swings by five or six
-    chance: float = 3.0  # standard deviations by which the scatter may pass the errors
+    least_range: float = 8.0
+    allowed_deviations: float = 3.0
     least_error: float = 1e-4
     most_even_rows: int = 200
 
@@ -81,33 +91,36 @@ def relaxation_rate(result: Result, name: str) -> Estimate:
 def _fit(
     times: np.ndarray, curves: np.ndarray, sampling: np.ndarray, whole: np.ndarray
 ) -> list[Estimate]:
-    """With the fewest modes that leave no more than the errors. Empty if there is no such fit."""
-    swing = np.ptp(curves, axis=0).max()
-    error = max(np.sqrt(np.mean(whole**2)), FITTING.least_error * swing)
-    if swing <= FITTING.least_swing * error:
+    """The slowest rate of the fit with the fewest modes whose residuals are within the errors.
+
+    The list is empty if there is no such fit.
+    """
+    extent = np.ptp(curves, axis=0).max()
+    error = max(np.sqrt(np.mean(whole**2)), FITTING.least_error * extent)
+    if extent <= FITTING.least_range * error:
         return []
-    allowed = error * (1 + FITTING.chance / (2 * len(times)) ** 0.5)
+    allowed = error * (1 + FITTING.allowed_deviations / (2 * len(times)) ** 0.5)
     for modes in range(1, min(FITTING.most_modes, len(times) // FITTING.rows_per_mode) + 1):
         poles = _first_guess(times, curves, modes)
-        rings = np.flatnonzero(poles.imag)
+        ringing = np.flatnonzero(poles.imag)
 
-        def misses(numbers: np.ndarray, rings: np.ndarray = rings) -> np.ndarray:
-            rates, omegas = np.split(numbers, [len(numbers) - len(rings)])
+        def residuals(numbers: np.ndarray, ringing: np.ndarray = ringing) -> np.ndarray:
+            rates, omegas = np.split(numbers, [len(numbers) - len(ringing)])
             waves = np.exp(np.outer(times, -rates)).astype(complex)
-            waves[:, rings] *= np.exp(1j * np.outer(times, omegas))
-            basis = np.c_[np.ones(len(times)), waves.real, waves[:, rings].imag]
-            return ((basis @ np.linalg.lstsq(basis, curves)[0] - curves) / swing).ravel()
+            waves[:, ringing] *= np.exp(1j * np.outer(times, omegas))
+            basis = np.c_[np.ones(len(times)), waves.real, waves[:, ringing].imag]
+            return ((basis @ np.linalg.lstsq(basis, curves)[0] - curves) / extent).ravel()
 
-        guess = np.r_[poles.real.clip(min=1e-3), poles.imag[rings]]
-        fit = least_squares(misses, guess, bounds=(0, np.inf), x_scale="jac")
-        if swing * np.sqrt(np.sum(fit.fun**2) / len(times)) <= allowed:
+        guess = np.r_[poles.real.clip(min=1e-3), poles.imag[ringing]]
+        fit = least_squares(residuals, guess, bounds=(0, np.inf), x_scale="jac")
+        if extent * np.sqrt(np.sum(fit.fun**2) / len(times)) <= allowed:
             slowest = fit.x[: len(poles)].argmin()
-            pull = np.linalg.pinv(swing * fit.jac)[slowest].reshape(len(times), -1)
-            sizes = np.linalg.norm(pull, axis=1)
-            # The network's errors last from row to row, so they do not average out.
-            lasting = np.sqrt(max(error**2 - np.mean(sampling**2), 0.0))
-            doubt = np.hypot(np.linalg.norm(sizes * sampling), lasting * sizes.sum())
-            return [Estimate(fit.x[slowest], doubt)]
+            rate_by_value = np.linalg.pinv(extent * fit.jac)[slowest].reshape(len(times), -1)
+            sizes = np.linalg.norm(rate_by_value, axis=1)
+            # The network's errors are correlated from row to row, so they do not average out.
+            systematic = np.sqrt(max(error**2 - np.mean(sampling**2), 0.0))
+            rate_error = np.hypot(np.linalg.norm(sizes * sampling), systematic * sizes.sum())
+            return [Estimate(fit.x[slowest], rate_error)]
     return []
 
 

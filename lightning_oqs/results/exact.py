@@ -1,4 +1,4 @@
-"""A small system solved on QuTiP's matrices."""
+"""Solves a small system exactly, with QuTiP's matrices."""
 
 import itertools
 from collections.abc import Sequence
@@ -42,15 +42,15 @@ def exact_evolution(
 
     measure, unit = _Measure(system, quantities), times[-1] - times[0]
     window = Step(times[0], times[0])
-    # An adaptive solver looks beyond its goal, where an envelope may jump or be undefined.
+    # An adaptive solver steps past the requested time, where an envelope may jump or be undefined.
     model = model_of(system, times[0], unit, lambda t: float(np.clip(t * unit, *window.inside)))
     solver = qutip.MESolver(model.H, model.c_ops, options=_OPTIONS)
-    rho, instants = model.rho0 if start is None else start, iter(system.instants())
+    rho, layers = model.rho0 if start is None else start, iter(system.instants())
     solver.start(rho, times[0] / unit)
     rows, driven = [measure(rho, times[0])], bool(Weights(system.drives()).varying)
     for window in itertools.starmap(Step, itertools.pairwise(times)):
         if not window.length:
-            rho = qutip.Qobj(_operated(rho.full(), next(instants)), dims=rho.dims)
+            rho = qutip.Qobj(_after_operations(rho.full(), next(layers)), dims=rho.dims)
             solver.start(rho, window.end / unit)
         else:
             if driven:
@@ -61,11 +61,12 @@ def exact_evolution(
     return {name: [row[name] for row in rows] for name in quantities}, rho
 
 
-def _operated(rho: np.ndarray, instant: OperationLayer) -> np.ndarray:
-    words = contract_sites(rho, PAULI)
-    for matrix in instant.maps(words.ndim):
-        words = np.tensordot(words, matrix, (0, 1))
-    return expand_sites(words / words.flat[0], PAULI / 2)
+def _after_operations(rho: np.ndarray, layer: OperationLayer) -> np.ndarray:
+    """ρ after a layer of operations, normalised again in case they postselect."""
+    means = contract_sites(rho, PAULI)
+    for matrix in layer.maps(means.ndim):
+        means = np.tensordot(means, matrix, (0, 1))
+    return expand_sites(means / means.flat[0], PAULI / 2)
 
 
 def exact_steady_state(
@@ -98,6 +99,8 @@ def exact_steady_state(
 
 
 class _Measure:
+    """Evaluates the quantities on a density matrix."""
+
     def __init__(self, system: System, quantities: dict[str, Quantity]) -> None:
         self._weights, self._quantities = Weights(system.drives()), quantities
         strings = {s for q in quantities.values() for part in q.parts.values() for s in part}
@@ -127,6 +130,6 @@ class _Measure:
 
 
 def _strings_of(pairs: Pairs) -> list[tuple[tuple[tuple[int, int], ...], ...]]:
-    """A, B and AB for each pair."""
+    """The Pauli strings A_i, B_j and A_i B_j of each pair (i, j)."""
     ends = (list(zip(sites, pairs.letters, strict=True)) for sites in pairs.sites.tolist())
     return [((a,), (b,), tuple(sorted((a, b)))) for a, b in ends]

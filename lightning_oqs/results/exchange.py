@@ -24,7 +24,7 @@ class QutipModel(NamedTuple):
 
     Attributes:
         H: The Hamiltonian.
-        c_ops: The collapse operators, each with the root of its rate.
+        c_ops: The collapse operators, each multiplied by the square root of its rate.
         rho0: The initial density matrix.
 
     Example:
@@ -80,7 +80,7 @@ def to_qutip(system: System, start: float = 0.0) -> QutipModel:
 def model_of(
     system: System, start: float, unit: float, clock: Callable[[float], float] = float
 ) -> QutipModel:
-    """With time in this `unit`. `clock` gives the system's time for each that QuTiP asks about."""
+    """The model with time measured in `unit`s. `clock` maps QuTiP's time to that of envelopes."""
     import qutip
 
     size = system.size

@@ -11,23 +11,19 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _DESCRIBED = ("task", "accuracy", "steps", "after")
+_DIAGNOSTICS = ("loss", "network_error")
 
 
-class _Names:
-    """The user's columns keep their names. A name of ours that is taken gets an underscore."""
-
-    def __init__(self, taken: set[str]) -> None:
-        self._taken = set(taken)
-
-    def new(self, name: str) -> str:
-        while name in self._taken:
-            name += "_"
-        self._taken.add(name)
-        return name
+def _claim(name: str, taken: set[str]) -> str:
+    """Add the name to those `taken`, with as many trailing underscores as make it new."""
+    while name in taken:
+        name += "_"
+    taken.add(name)
+    return name
 
 
 def _parts(result: Curves, column: str) -> dict[str, np.ndarray]:
-    """By the ending of their names: a column, its errors, and those of a steady state."""
+    """A column, its errors, and any steady value with its error, by the suffix of their names."""
     parts = {
         "": result.values[column],
         "_error": result.total_errors[column],
@@ -50,11 +46,11 @@ def _attributes(result: Curves) -> dict[str, Any]:
 def to_dataframe(result: Curves) -> "DataFrame":
     import pandas as pd
 
-    names, columns = _Names(set(result.values)), {}
+    taken, columns = set(result.values), {}
     for column in result.values:
         for ending, part in _parts(result, column).items():
-            columns[names.new(column + ending) if ending else column] = part
-    columns |= {names.new("loss"): result.loss, names.new("network_error"): result.network_error}
+            columns[_claim(column + ending, taken) if ending else column] = part
+    columns |= {_claim(name, taken): getattr(result, name) for name in _DIAGNOSTICS}
     frame = pd.DataFrame(columns, index=pd.Index(result.times, name="time"))
     frame.attrs = _attributes(result)
     return frame
@@ -68,13 +64,13 @@ def to_xarray(result: Curves) -> "Dataset":
     families = result.summary.get("axes", {})
     on_an_axis = {column for family in families.values() for column in family["columns"]}
     alone = [column for column in result.values if column not in on_an_axis]
-    names = _Names(set(alone))
-    titles = {title: names.new(title) for title in families}
-    time, variables, coordinates = names.new("time"), {}, {}
+    taken = set(alone)  # The user's columns keep their names.
+    titles = {title: _claim(title, taken) for title in families}
+    time, variables, coordinates = _claim("time", taken), {}, {}
 
     def add(name: str, ending: str, values: np.ndarray, axes: list[str]) -> None:
         dimensions = [time, *axes] if values.ndim > len(axes) else axes
-        variables[names.new(name + ending) if ending else name] = dimensions, values
+        variables[_claim(name + ending, taken) if ending else name] = dimensions, values
 
     for column in alone:
         for ending, part in _parts(result, column).items():
@@ -83,7 +79,7 @@ def to_xarray(result: Curves) -> "Dataset":
         own = {titles[title]: found for title, found in families.items() if _kind(found) == kind}
         axis = _Axis(kind, list(own.values()))
         labelled = axis.coordinates()
-        free = {name: names.new(name) for name in labelled}
+        free = {name: _claim(name, taken) for name in labelled}
         dimensions = [free[name] for name in axis.dimensions]
         for name, (along, labels) in labelled.items():
             coordinates[free[name]] = free[along], labels
@@ -92,8 +88,7 @@ def to_xarray(result: Curves) -> "Dataset":
             for ending in parts[0]:
                 values = np.stack([part[ending] for part in parts], -1)
                 add(title, ending, axis.spread(family, values), dimensions)
-    variables[names.new("loss")] = [time], result.loss
-    variables[names.new("network_error")] = [time], result.network_error
+    variables |= {_claim(name, taken): ([time], getattr(result, name)) for name in _DIAGNOSTICS}
     meaning = {"long_name": "delay"} if result.summary["task"] == "two_time" else {}
     is_complex = any(map(np.iscomplexobj, result.values.values()))
     return (ComplexDataset if is_complex else xr.Dataset)(
@@ -109,12 +104,12 @@ def columns_of_pairs(pairs: np.ndarray) -> np.ndarray:
 
 
 def _kind(family: dict[str, Any]) -> str:
-    """Earlier results hold the positions of sites, but not their numbers."""
+    """The kind of axis. Earlier results hold the positions of sites, but not their numbers."""
     return "position" if family["axis"] == "site" and "sites" not in family else family["axis"]
 
 
 class _Axis:
-    """All points that some observables of one kind have. One that lacks a point has NaN there."""
+    """An axis with the points of several observables. One that lacks a point has NaN there."""
 
     def __init__(self, kind: str, families: list[dict[str, Any]]) -> None:
         self._kind = kind
@@ -133,7 +128,7 @@ class _Axis:
         return [tuple(point) for point in family["points"]]
 
     def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
-        """For each, the dimension that it lies along, and its labels."""
+        """For each of xarray's coordinates, the dimension that it lies along, and its labels."""
         kind = self._kind
         if kind == "placement":
             return {kind: (kind, np.array(["-".join(map(str, key)) for key in self._points]))}

@@ -6,13 +6,14 @@ import numpy as np
 
 from lightning_oqs.physics.observables.observable import SPINS
 from lightning_oqs.results.labels import column_labels
+from lightning_oqs.results.selection import group_columns
 from lightning_oqs.results.state import Estimate
 
 _MOST_ROWS = 24  # of the requested observables
 
 
 class Row(NamedTuple):
-    """A column or a whole observable, its value or their range, and where that lies."""
+    """A column with its value and its place, such as a site; or an observable with its range."""
 
     name: str
     value: str
@@ -29,10 +30,11 @@ def overview(final: dict[str, Estimate], summary: dict[str, Any]) -> list[Row]:
     Where there are too many columns, the observables with the most show only their range.
     """
     labels, requested = column_labels(summary), [name for name in final if name not in SPINS]
-    rows = {name: Row(name, str(final[name]), _at(labels.get(name))) for name in requested}
-    families = {title: found["columns"] for title, found in summary.get("axes", {}).items()}
-    for title, columns in sorted(families.items(), key=lambda item: -len(item[1])):
-        if len(rows) > _MOST_ROWS and len(columns) > 1:
+    places = {name: f"at {label}" for name, label in labels.items()}
+    rows = {name: Row(name, str(final[name]), places.get(name, "")) for name in requested}
+    groups = group_columns(requested, summary.get("axes", {}))
+    for (title, has_axis), columns in sorted(groups.items(), key=lambda item: -len(item[1])):
+        if len(rows) > _MOST_ROWS and has_axis and len(columns) > 1:
             rows[columns[0]] = _range(title, {name: final[name] for name in columns}, labels)
             for name in columns[1:]:
                 del rows[name]
@@ -40,10 +42,6 @@ def overview(final: dict[str, Estimate], summary: dict[str, Any]) -> list[Row]:
     if (more := len(shown) - _MOST_ROWS) > 0:
         shown[-more:] = [Row("", f"and {more} more")]
     return shown + [Row(name, str(final[name])) for name in SPINS if name in final]
-
-
-def _at(label: str | None) -> str:
-    return f"at {label}" if label else ""
 
 
 def _range(title: str, columns: dict[str, Estimate], labels: dict[str, str]) -> Row:

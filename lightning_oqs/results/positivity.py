@@ -4,7 +4,6 @@ The network holds a probability distribution, so its ρ is Hermitian with trace 
 positive. An eigenvalue -ε means that one outcome of some measurement has the probability -ε.
 """
 
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
@@ -13,8 +12,9 @@ import numpy as np
 from lightning_oqs.measuring.measurements import WARNING_LEVEL
 from lightning_oqs.physics.geometry.lattice import Lattice
 from lightning_oqs.physics.observables.derived import OfSites
+from lightning_oqs.physics.observables.observable import bond_words
 from lightning_oqs.physics.observables.quantities import Column, Quantity
-from lightning_oqs.physics.sites.pauli import PAULI, expand_sites, spins_of
+from lightning_oqs.physics.sites.pauli import LETTERS, PAULI, expand_sites, place
 
 _NEGATIVE_LIMIT = 2 * WARNING_LEVEL
 _SIGNIFICANT = 3  # standard errors
@@ -22,15 +22,15 @@ _SIGNIFICANT = 3  # standard errors
 Sites = tuple[int, ...]
 
 
-class _Words(OfSites):
-    """The means of all Pauli words on some sites."""
+class _PauliMeans(OfSites):
+    """The expectation values of all Pauli strings on some sites."""
 
     def values(self, means: np.ndarray) -> np.ndarray:
         return means
 
 
 class Finding(NamedTuple):
-    """The least probability that was found, its error of sampling, and where it was found."""
+    """The least probability that a check has found, its standard error, and a text about it."""
 
     probability: float
     error: float
@@ -45,46 +45,40 @@ class PositivityCheck:
     """Examines the reduced state of each bond, and each one that the `requested` quantities use.
 
     Attributes:
-        quantities: What must be measured for that.
+        quantities: The Pauli strings that must be measured for that. Those of the bonds, and of
+            any sites without a bond, share one set of samples, however many there are.
     """
 
     def __init__(self, lattice: Lattice, requested: Sequence[Quantity]) -> None:
         bonds = lattice.pairs()
-        bonded = set(itertools.chain(*bonds))
-        local = [*bonds, *((site,) for site in range(lattice.size) if site not in bonded)]
+        isolated = sorted(set(range(lattice.size)).difference(*bonds))
         functions = (quantity.column.function for quantity in requested if quantity.column)
         used = dict.fromkeys(f.sites for f in functions if isinstance(f, OfSites))
-        self._groups = [*local, *used]
-        # Plain Pauli words share one set of samples, however many bonds there are.
-        self.quantities = [word for sites in local for word in _plain_words(sites)]
-        for function in map(_Words, used):
+        self._groups = [*bonds, *((site,) for site in isolated), *used]
+        self.quantities = [string for bond in bonds for string in bond_words([bond])]
+        self.quantities += [Quantity({None: place({w: 1}, [k])}) for k in isolated for w in LETTERS]
+        for function in map(_PauliMeans, used):
             numbers = range(4 ** len(function.sites))
             self.quantities += [Quantity({}, column=Column(function, k)) for k in numbers]
 
     def findings(self, values: np.ndarray, errors: np.ndarray) -> Iterator[Finding]:
-        """From the means of the `quantities`, and their standard errors."""
+        """The least eigenvalue of each reduced state, from the means of the `quantities`."""
         ends = np.cumsum([4 ** len(sites) for sites in self._groups])[:-1]
         for sites, means, noise in zip(
             self._groups, np.split(values, ends), np.split(errors, ends), strict=True
         ):
             rho = expand_sites(means.reshape([4] * len(sites)), PAULI / 2)
-            # Each word squares to 1, so this is the root mean square eigenvalue of the noise in ρ.
+            # Pauli strings square to 1, so this is the r.m.s. eigenvalue of the noise in ρ.
             yield of_matrix(rho, sites, float(np.linalg.norm(noise)) / len(rho))
 
 
-def _plain_words(sites: Sites) -> Iterator[Quantity]:
-    for letters in itertools.product(range(4), repeat=len(sites)):
-        string = sorted((site, w) for site, w in zip(sites, letters, strict=True) if w)
-        yield Quantity({None: {tuple(string): 1.0}})
-
-
 def of_matrix(rho: np.ndarray, sites: Sites | None = None, error: float = 0.0) -> Finding:
-    """Of the reduced state of these sites, or of the whole state."""
+    """The least eigenvalue of the reduced state of these `sites`, or of the whole state."""
     lowest = float(np.linalg.eigvalsh(rho)[0])
     what = "its density matrix"
     if sites is not None:
         listed = ", ".join(map(str, sites))
-        what = f"the density matrix of {'sites' if spins_of(rho) > 1 else 'site'} {listed}"
+        what = f"the density matrix of {'sites' if sites[1:] else 'site'} {listed}"
     return Finding(lowest, error, f"{what} has the eigenvalue {lowest:.2g}")
 
 

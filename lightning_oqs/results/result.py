@@ -61,7 +61,7 @@ class Result(Curves):
         total_errors: Their whole estimated errors, of sampling and of the network.
         errors: Their standard errors of sampling alone.
         network_error: The estimate of the network's own error in sx, sy and sz, in each row.
-        loss: The paper's L1 cost in each row: by how much the step misses the trapezoid rule.
+        loss: The paper's L1 cost in each row: the residual of the trapezoid rule in that step.
         summary: The contents of result.json.
         folder: Where the run lies, as an absolute path.
 
@@ -236,7 +236,7 @@ def nearest_rows(result: Result, times: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def rows_at(result: Result, times: np.ndarray) -> np.ndarray:
-    """Those at `times`, at each of which a step has ended; after any operation there."""
+    """The rows at `times`, after any operation there. A step must have ended at each time."""
     rows, is_there = nearest_rows(result, times)
     if not is_there.all():
         wanted = times[is_there.argmin()]
@@ -247,6 +247,7 @@ def rows_at(result: Result, times: np.ndarray) -> np.ndarray:
 
 
 def at_times(result: Result, times: np.ndarray) -> Result:
+    """The result with only its rows at `times`."""
     rows = rows_at(result, times)
     arrays = {name: getattr(result, name)[rows] for name in ("times", "network_error", "loss")}
     for name in ("values", "errors", "total_errors"):
@@ -255,7 +256,7 @@ def at_times(result: Result, times: np.ndarray) -> Result:
 
 
 def write_result(folder: Path, curves: Curves) -> Result:
-    """Store curves that were made from several runs in the files of one."""
+    """Store curves that combine several runs, in the same files as the result of a single run."""
     files, columns, final = RunFolder(folder), {"time": curves.times}, {}
     for name, values in curves.values.items():
         parts = {f"{name}_re": values.real, f"{name}_im": values.imag}

@@ -1,7 +1,6 @@
-"""Which columns of several runs a short summary or a plot shows, and in what order."""
+"""Groups the columns of a result by observable, and chooses those for a short table or a plot."""
 
 import re
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,18 +12,28 @@ Axes = Mapping[str, Mapping[str, Any]]
 _FEW_COLUMNS = 3
 
 
-def grouped(names: Sequence[str], axes: Axes) -> dict[str, list[str]]:
-    """The columns under their titles. Only an observable with many columns forms one group."""
-    titles = {
-        name: title
-        for title, axis in axes.items()
-        if len(axis["columns"]) > _FEW_COLUMNS and title not in names
-        for name in axis["columns"]
-    }
-    groups: dict[str, list[str]] = {}
+def group_columns(names: Iterable[str], axes: Axes) -> dict[tuple[str, bool], list[str]]:
+    """The columns of each observable, under its title and whether `axes` has that title.
+
+    Columns without an axis, which in older results are all of them, are grouped by their names:
+    `z_0` and `z_1` under `z`, `j_x` under `j`, `j_xy` under `j_ab`, and sx, sy and sz together.
+    """
+    titles = {name: title for title, axis in axes.items() for name in axis["columns"]}
+    groups: dict[tuple[str, bool], list[str]] = {}
     for name in names:
-        groups.setdefault(titles.get(name, name), []).append(name)
+        stem = re.sub(r"_[xyz]{2}$", "_ab", re.sub(r"((_\d+)+|_[xyz])$", "", name))
+        title = titles.get(name, "site average" if name in SPINS else stem)
+        groups.setdefault((title, name in titles), []).append(name)
     return groups
+
+
+def table_entries(names: Sequence[str], axes: Axes) -> dict[str, list[str]]:
+    """One entry for each column, but a single one for all of an observable with a long axis."""
+    entries = {name: (name, [name]) for name in names}
+    for (title, has_axis), columns in group_columns(names, axes).items():
+        if has_axis and len(columns) > _FEW_COLUMNS and title not in names:
+            entries |= dict.fromkeys(columns, (title, columns))
+    return dict(entries.values())
 
 
 def requested_first(names: Sequence[str], most: int) -> list[str]:
@@ -32,20 +41,17 @@ def requested_first(names: Sequence[str], most: int) -> list[str]:
 
     If there are too many, the first column of every observable is chosen before any second one.
     """
-    counts: Counter[str] = Counter()
-    ranks = {}
-    for name in (name for name in names if name not in SPINS):
-        counts[observable := re.sub(r"(_\d+|_[xyz]{1,2})+$", "", name)] += 1
-        ranks[name] = counts[observable]
-    chosen = set(sorted(ranks, key=ranks.__getitem__)[:most])
-    requested = [name for name in ranks if name in chosen]
-    return [*requested, *SPINS] if len(requested) + len(SPINS) <= most else requested
+    requested = [name for name in names if name not in SPINS]
+    groups = group_columns(requested, {}).values()
+    ranks = {name: rank for columns in groups for rank, name in enumerate(columns)}
+    chosen = sorted(sorted(requested, key=ranks.__getitem__)[:most], key=requested.index)
+    return [*chosen, *SPINS] if len(chosen) + len(SPINS) <= most else chosen
 
 
 def common_axes(all_axes: Iterable[Axes]) -> dict[str, Mapping[str, Any]]:
-    """The longest axis of each observable, unless a column has other meanings in other runs.
+    """The longest axis of each observable, unless a column lies at other points in other runs.
 
-    That happens in a sweep of the size, for example to the wave vectors of the whole zone.
+    That happens in a sweep of the size, for example to the wave vectors of the Brillouin zone.
     """
     by_title: dict[str, list[Mapping[str, Any]]] = {}
     for axes in all_axes:
@@ -54,11 +60,10 @@ def common_axes(all_axes: Iterable[Axes]) -> dict[str, Mapping[str, Any]]:
     common = {}
     for title, found in by_title.items():
         longest = max(found, key=lambda axis: len(axis["columns"]))
-        meanings = _meanings(longest)
-        if all(_meanings(axis).items() <= meanings.items() for axis in found):
+        if all(_places(axis).items() <= _places(longest).items() for axis in found):
             common[title] = longest
     return common
 
 
-def _meanings(axis: Mapping[str, Any]) -> dict[str, Any]:
+def _places(axis: Mapping[str, Any]) -> dict[str, Any]:
     return dict(zip(axis["columns"], axis.get("sites", axis["points"]), strict=True))

@@ -1,7 +1,6 @@
 """The spectrum of a steady state, from a two-time correlation."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,13 +9,14 @@ from scipy.interpolate import CubicSpline
 
 from lightning_oqs.errors import InputError
 from lightning_oqs.results.aliasing import aliasing_error
+from lightning_oqs.results.messages import reading, warn
 from lightning_oqs.results.result import Result
 from lightning_oqs.schema import as_many, suggest, to_real
 
 _LEAST_DELAYS = 5
 _LEAST_FREQUENCIES = 401
-_LAST_PART = 0.15  # of the delays, in which the correlation should have died out
-_LEFT_OVER = 0.03  # of its largest value; more brings a warning
+_TAIL_FRACTION = 0.15  # of the longest delay; in this last part the correlation should have decayed
+_WARNED_REMAINDER = 0.03  # of the correlation's largest value
 
 
 class Spectrum(NamedTuple):
@@ -25,7 +25,8 @@ class Spectrum(NamedTuple):
     Attributes:
         frequencies: The angular frequencies ω.
         values: S(ω).
-        errors: They bound what the errors of the correlation, its spacing and its end can do.
+        errors: Bounds on the errors of S(ω). They include those of the correlation, of the
+            interpolation between the delays, and of cutting the integral off at the last delay.
         coherent: ⟨A⟩⟨B⟩. The line that is left out is 2π δ(ω) times this.
 
     Example:
@@ -53,8 +54,8 @@ def spectrum(
 
     Args:
         result: Of `two_time_correlation` in a steady state, from τ = 0 until it has decayed.
-        frequencies: By default an even grid, up to half of what the delays can resolve.
-        name: The column, where A was on several sites.
+        frequencies: By default an even grid, up to half the Nyquist frequency π / Δτ.
+        name: The column to use, if A was measured on several sites.
 
     Returns:
         A `Spectrum`, with the `values` and their `errors` at the `frequencies`. A warning says
@@ -86,8 +87,8 @@ def spectrum(
     network = np.sqrt((result.total_errors[name][rows] ** 2 - sampling**2).clip(min=0))
     weights = 2 * _transform(delays, omegas)
     values, sizes = (weights @ curve).real, np.abs(weights)
-    # A cubic spline through every second delay is 16 times worse, but only once it resolves the
-    # curve. So half the difference counts.
+    # A cubic spline through every second delay has 16 times the error, but only if it resolves the
+    # curve. To be safe, half the difference between the two splines is taken as the error.
     half = np.unique(np.r_[0 : len(delays) : 2, len(delays) - 1])
     spacing = np.abs(2 * _transform(delays[half], omegas) @ curve[half] - weights @ curve) / 2
     spacing = np.maximum(spacing, aliasing_error(result, name, rows, coherent))
@@ -98,7 +99,7 @@ def spectrum(
 
 
 def _transform(delays: np.ndarray, omegas: np.ndarray) -> np.ndarray:
-    """`[omegas, delays]`: takes values to ∫ exp(-iωτ) times the spline through them."""
+    """The matrix `[omegas, delays]` that maps values to ∫ exp(-iωτ) spline(τ) dτ."""
     widths = np.diff(delays)
     nodes, shares = np.polynomial.legendre.leggauss(
         3 + math.ceil(np.abs(omegas).max() * widths.max())
@@ -112,15 +113,15 @@ def _transform(delays: np.ndarray, omegas: np.ndarray) -> np.ndarray:
 
 
 def _tail(delays: np.ndarray, sizes: np.ndarray, errors: np.ndarray, name: str) -> float:
-    """What the correlation may add after the last delay, if it decays on as it has so far."""
-    left = (sizes - 2 * errors)[delays >= (1 - _LAST_PART) * delays[-1]].max()
+    """2 ∫ |C| dτ beyond the last delay, if C decays exponentially at its mean rate so far."""
+    left = (sizes - 2 * errors)[delays >= (1 - _TAIL_FRACTION) * delays[-1]].max()
     if left <= 0:
         return 0.0
-    if left > _LEFT_OVER * sizes.max():
-        warnings.warn(
+    if left > _WARNED_REMAINDER * sizes.max():
+        warn(
             f"At the delay {delays[-1]:g}, {name} still has {left / sizes.max():.0%} of its size, "
             "so the spectrum rings and its lines are too wide. Use longer delays.",
-            stacklevel=3,
+            depth=2,
         )
     return 2 * left * delays[-1] / max(math.log(sizes.max() / left), 0.1)
 
@@ -129,10 +130,8 @@ def _read_frequencies(given: object, delays: np.ndarray) -> np.ndarray:
     highest = np.pi / np.diff(delays).max()
     if given is None:
         return np.linspace(-highest / 2, highest / 2, max(_LEAST_FREQUENCIES, len(delays) | 1))
-    try:
+    with reading("frequencies"):
         omegas = np.array([to_real(value) for value in as_many(given)])
-    except ValueError as error:
-        raise InputError(f"frequencies: {error}") from None
     if not len(omegas) or np.abs(omegas).max() > (1 + 1e-9) * highest:
         raise InputError(
             f"frequencies: the delays resolve those within ±{highest:.3g}; ask for some of these, "

@@ -1,6 +1,5 @@
 """A stored state, to be measured after its run."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -24,6 +23,7 @@ from lightning_oqs.physics.sites.pauli import spins_of
 from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.precision import full_precision
 from lightning_oqs.results import positivity
+from lightning_oqs.results.messages import reading, warn
 from lightning_oqs.schema import as_many, read_spec, to_integer, to_matrix, to_seed
 from lightning_oqs.storage.checkpoints import read_checkpoint
 from lightning_oqs.storage.folder import find_checkpoint
@@ -133,7 +133,7 @@ class State:
             raise InputError(str(error).lstrip(".")) from None
         values, errors, findings = self._estimate(list(named.values()), samples, seed)
         findings += positivity.of_ranges(named, values, errors, self._weights)
-        _warn(positivity.on_unphysical_state(findings, self.time))
+        warn(positivity.on_unphysical_state(findings, self.time))
         return dict(zip(named, map(Estimate, values.tolist(), errors.tolist()), strict=True))
 
     def reduced(
@@ -150,15 +150,14 @@ class State:
         Args:
             sites: Any sites of a system of any size.
             physical: Project it onto the nearest matrix without a negative eigenvalue.
-            samples: The work, as that of so many samples. By default a small system is summed
-                over all outcomes.
+            samples: The computing effort, as a number of samples. By default a small system is
+                summed over all outcomes.
             seed: Fixes the random numbers.
         """
         import qutip
 
-        listed = self._read_sites(sites)
-        rho, _, warning = self._reduced(listed, samples, seed)
-        _warn(warning or positivity.on_noisy_matrix(rho, listed, samples or _DEFAULT_SAMPLES))
+        listed, rho, _, warning = self._reduced(sites, samples, seed)
+        warn(warning or positivity.on_noisy_matrix(rho, listed, samples or _DEFAULT_SAMPLES))
         dims = [[2] * spins_of(rho)] * 2
         return qutip.Qobj(nearest_state(rho) if physical else rho, dims=dims)
 
@@ -166,28 +165,23 @@ class State:
         self, sites: int | Sequence[int], samples: int | None = None, seed: int = 0
     ) -> np.ndarray:
         """The standard error of sampling in each entry of `reduced`."""
-        _, errors, warning = self._reduced(self._read_sites(sites), samples, seed)
-        _warn(warning)
+        *_, errors, warning = self._reduced(sites, samples, seed)
+        warn(warning)
         return np.abs(errors)
 
-    def _read_sites(self, sites: int | Sequence[int]) -> tuple[int, ...]:
-        try:
+    def _reduced(
+        self, sites: int | Sequence[int], samples: int | None, seed: int
+    ) -> tuple[tuple[int, ...], np.ndarray, np.ndarray, str | None]:
+        """The sites, their matrix, the errors of its real and imaginary parts, and any warning."""
+        with reading("sites"):
             listed = [to_integer(site) for site in as_many(sites)]
             check_reduced(listed, self._system.lattice, "")
-        except ValueError as error:
-            raise InputError(f"sites: {str(error).lstrip(': ')}") from None
-        return tuple(listed)
-
-    def _reduced(
-        self, sites: tuple[int, ...], samples: int | None, seed: int
-    ) -> tuple[np.ndarray, np.ndarray, str | None]:
-        """The matrix, the errors of its real and imaginary parts, and any warning."""
-        function, dimension = Reduced(sites), 2 ** len(sites)
+        function, dimension = Reduced(listed), 2 ** len(listed)
         entries = [Quantity({}, column=Column(function, k)) for k in range(2 * dimension**2)]
         values, errors, findings = self._estimate(entries, samples, seed)
         parts = np.reshape([values, errors], (2, 2, dimension, dimension))
         rho, noise = parts[:, 0] + 1j * parts[:, 1]
-        return rho, noise, positivity.on_unphysical_state(findings, self.time)
+        return function.sites, rho, noise, positivity.on_unphysical_state(findings, self.time)
 
     @full_precision()
     def _estimate(
@@ -219,7 +213,7 @@ class State:
         import qutip
 
         rho = self._povm.density_matrix(self._probabilities())
-        _warn(self._on_whole(rho))
+        warn(self._on_whole(rho))
         return qutip.Qobj(rho, dims=[[2] * self._state.size] * 2)
 
     def fidelity(self, other: "Qobj") -> Fidelity:
@@ -230,12 +224,15 @@ class State:
         sigma = sigma @ sigma.conj().T if sigma.shape[1] == 1 else sigma
         classical = np.sqrt(probabilities.clip(min=0) * self._povm.probabilities(sigma)).sum() ** 2
         rho = self._povm.density_matrix(probabilities)
-        _warn(self._on_whole(rho))
+        warn(self._on_whole(rho))
         overlap = _root(rho) @ _root(sigma)
         return Fidelity(float(classical), float(np.linalg.norm(overlap, "nuc") ** 2))
 
     def _on_whole(self, rho: np.ndarray) -> str | None:
-        """The bonds count too, since mixed spins elsewhere dilute a bond's negative eigenvalue."""
+        """The warning if ρ is unphysical.
+
+        The bonds are checked too, since mixed spins elsewhere shrink a bond's negative eigenvalue.
+        """
         *_, findings = self._estimate([], None, 0)
         return positivity.on_unphysical_state([*findings, positivity.of_matrix(rho)], self.time)
 
@@ -254,20 +251,18 @@ class State:
         return (table / table.sum()).permute(self._state.order.argsort().tolist()).numpy()
 
 
-def _warn(message: str | None) -> None:
-    """On behalf of the caller of a public method."""
-    if message:
-        warnings.warn(message, stacklevel=3)
-
-
 def _root(rho: np.ndarray) -> np.ndarray:
+    """√ρ, after negative eigenvalues are set to 0 and the trace is restored to 1."""
     weights, vectors = np.linalg.eigh(rho)
     weights = weights.clip(min=0)
     return (vectors * np.sqrt(weights / weights.sum())) @ vectors.conj().T
 
 
 def stored_system(saved: dict[str, Any]) -> System:
-    """The stored system, with each envelope held at its last value: it may have been a function."""
+    """The system of a checkpoint, with each envelope held constant at its last value.
+
+    An envelope may have been a Python function, which a checkpoint cannot store.
+    """
     migrate(saved)
     system: dict[str, Any] = {**saved["oqs"]["config"]["system"], "initial": "mixed"}
     values = iter(saved["oqs"]["envelopes"])

@@ -14,7 +14,7 @@ from lightning_oqs.notebook import new_figure
 from lightning_oqs.results.labels import column_labels
 from lightning_oqs.results.plotting.maps import Colours, draw_cells
 from lightning_oqs.results.plotting.plots import draw_curve, keep_noise_small
-from lightning_oqs.results.selection import Axes, grouped, requested_first
+from lightning_oqs.results.selection import Axes, requested_first, table_entries
 from lightning_oqs.storage.files import write_atomically
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ Columns = Mapping[str, np.ndarray]
 
 
 def columns_of(rows: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
-    """A number that a row lacks is NaN."""
+    """The table by columns, with `warnings` last. A number that a row lacks is NaN."""
     names = sorted(dict.fromkeys(name for row in rows for name in row), key="warnings".__eq__)
     return {name: np.array([row.get(name, math.nan) for row in rows]) for name in names}
 
@@ -44,11 +44,10 @@ def write_table(path: Path, columns: Columns) -> None:
 
 def format_table(columns: Columns, keys: list[str], axes: Axes) -> list[str]:
     """A header and a line for each row. An observable with many columns shows their range."""
-    groups, places = grouped(_measured(columns), axes), column_labels({"axes": axes})
-    shown = requested_first(list(groups), _MOST_PRINTED)
+    groups, places = table_entries(_measured(columns), axes), column_labels({"axes": axes})
     table = [[key, *(f"{value:.12g}" for value in columns[key])] for key in keys]
     table += [[key, *columns[key]] for key in ("size", "leg") if key in columns]
-    for title in shown:
+    for title in requested_first(list(groups), _MOST_PRINTED):
         values, errors = (_stacked(columns, groups[title], ending) for ending in ("", "_err"))
         header = f"{title} at {places[title]}" if title in places else title
         table.append([header, *map(_cell, values, errors)])
@@ -68,7 +67,7 @@ def _measured(columns: Columns) -> list[str]:
 
 
 def _stacked(columns: Columns, names: list[str], ending: str) -> np.ndarray:
-    """`[rows, names]`"""
+    """The columns `name + ending` as one array, `[rows, names]`."""
     return np.transpose([columns[name + ending] for name in names])
 
 
@@ -77,14 +76,15 @@ def plot_table(
 ) -> "Figure":
     """A panel for each name: a curve for each size and leg, or with two keys a map for each.
 
-    By default the requested observables come first. With one key, an observable along the sites or
-    the distances is then drawn as its profiles, in a panel for each size and leg.
+    A leg is the way forth or back in a hysteresis loop. Without `names` the requested observables
+    come first. With one key, an observable along the sites or the distances is then drawn as its
+    profiles, in a panel for each size and leg.
     """
     known, places = _measured(columns), column_labels({"axes": axes})
     if not known or set(names or ()) - set(known):
         raise InputError(f"names: {names} is not among the finished columns, {known[:20]}")
     profiles = {t: a for t, a in axes.items() if a["axis"] in _PROFILE_AXES and len(keys) == 1}
-    groups = grouped(known, {} if names else profiles)
+    groups = table_entries(known, {} if names else profiles)
     parts = [columns[key] for key in ("size", "leg") if key in columns and keys != ["spins"]]
     labels = np.array([", ".join(part[k] for part in parts) for k in range(len(columns[keys[0]]))])
     lines = {label: np.flatnonzero(labels == label) for label in dict.fromkeys(labels.tolist())}

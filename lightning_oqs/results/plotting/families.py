@@ -1,7 +1,7 @@
 """The columns of a result, grouped by observable for a picture."""
 
 import math
-import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +10,10 @@ from lightning_oqs.physics.observables.observable import SPINS
 from lightning_oqs.results.curves import Curves
 from lightning_oqs.results.labels import in_units_of_pi
 from lightning_oqs.results.plotting.maps import spanned_axes
+from lightning_oqs.results.selection import group_columns
 
 LEAST_FOR_A_MAP = 4
-_LEAST_WAVE_VECTORS = 7  # Fewer are chosen ones, and make no picture of the zone.
+_LEAST_WAVE_VECTORS = 7  # Fewer are picked by the user, and do not cover the Brillouin zone.
 _MOST_TICKS = 8
 _COORDINATES = {
     "site": ("x", "y", "z"),
@@ -29,9 +30,10 @@ class Family(NamedTuple):
     Attributes:
         title: Its name.
         names: Its columns.
-        axis: That of result.json; or `column` for columns in a row, or "" if they have no order.
+        axis: Its kind of axis in result.json, such as `site`. It is `column` if the columns are
+            only numbered, and empty if they have no order.
         points: `[columns, coordinates]`, where they lie along the axis.
-        scale: The size of a large value.
+        scale: The order of magnitude that its values can reach.
         ticks: For the axis `column`, the text of each point.
         axis_title: What the axis is called, in place of the name of its coordinate.
     """
@@ -46,7 +48,7 @@ class Family(NamedTuple):
 
     @property
     def is_map(self) -> bool:
-        """Whether it has too many columns for a curve against time each."""
+        """Whether it has too many columns to draw each as a curve against time."""
         least = _LEAST_WAVE_VECTORS if self.axis == "k" else LEAST_FOR_A_MAP
         return bool(self.axis) and len(self.names) >= least
 
@@ -58,7 +60,7 @@ class Family(NamedTuple):
         return self.axis_title or _COORDINATES[self.axis][number]
 
     def mark(self, axis: Any, number: int, most_ticks: int = _MOST_TICKS) -> None:
-        """Name a matplotlib axis after a coordinate, and give it ticks that suit this."""
+        """Name a matplotlib axis after a coordinate, and give it suitable ticks."""
         from matplotlib.ticker import MaxNLocator, MultipleLocator
 
         places = self.points[:, number]
@@ -76,44 +78,31 @@ class Family(NamedTuple):
 
 def families_of(result: Curves) -> list[Family]:
     """The requested observables in their order, and then sx, sy and sz."""
-    is_two_time = result.summary["task"] == "two_time"
-    axes = result.summary.get("axes", {})
-    placed = {name: title for title, found in axes.items() for name in found["columns"]}
-    groups: dict[tuple[str, bool], list[str]] = {}
-    for name in sorted(result.values, key=SPINS.__contains__):
-        groups.setdefault((placed.get(name) or _title(name), name in placed), []).append(name)
+    axes, is_two_time = result.summary.get("axes", {}), result.summary["task"] == "two_time"
+    groups = group_columns(sorted(result.values, key=SPINS.__contains__), axes)
     return [
-        _on_axis(title, axes[title], is_two_time) if has_axis else _by_names(title, names)
+        _on_axis(title, axes[title], is_two_time) if has_axis else _without_axis(title, names)
         for (title, has_axis), names in groups.items()
     ]
 
 
-def _title(name: str) -> str:
-    stem = re.sub(r"_[xyz]{2}$", "_ab", re.sub(r"_(\d+|[xyz])$", "", name))
-    return "site average" if name in SPINS else stem
-
-
-def _on_axis(title: str, found: dict[str, Any], is_two_time: bool) -> Family:
-    """A two-time correlation is drawn against its delays, wherever its sites lie."""
-    points, sites = np.array(found["points"], dtype=float), found.get("sites", [])
-    family = Family(title, found["columns"], found["axis"], points, found.get("scale", 1.0))
+def _on_axis(title: str, axis: Mapping[str, Any], is_two_time: bool) -> Family:
+    """The sites of a two-time correlation are put in a row, to leave an axis for its delays."""
+    points, sites = np.array(axis["points"], dtype=float), axis.get("sites", [])
+    family = Family(title, axis["columns"], axis["axis"], points, axis.get("scale", 1.0))
     if is_two_time:
         return _in_a_row(family, "site", [*map(str, sites)]) if sites else family._replace(axis="")
     if family.axis == "placement":
-        return _in_a_row(family, "sites", ["-".join(map(str, at)) for at in found["points"]])
-    if family.axis == "site" and np.array_equal(points.ravel(), sites):
-        return family._replace(axis_title="site")
-    return (
-        family._replace(axis_title="k") if family.axis == "k" and points.shape[1] == 1 else family
-    )
+        return _in_a_row(family, "sites", ["-".join(map(str, at)) for at in axis["points"]])
+    is_numbered = family.axis == "site" and np.array_equal(points.ravel(), sites)
+    is_scalar_k = family.axis == "k" and points.shape[1] == 1
+    return family._replace(axis_title=family.axis if is_numbered or is_scalar_k else "")
 
 
-def _by_names(title: str, names: list[str]) -> Family:
-    """Results of earlier formats name no axes, and are grouped by the numbers in their names."""
+def _without_axis(title: str, names: list[str]) -> Family:
+    """Results of earlier formats name no axes, so numbered columns are drawn in their order."""
     family = Family(title, names)
-    if not all(name[-1].isdigit() for name in names):
-        return family
-    return _in_a_row(family, "column", names)
+    return _in_a_row(family, "column", names) if all(n[-1].isdigit() for n in names) else family
 
 
 def _in_a_row(family: Family, axis_title: str, ticks: list[str]) -> Family:

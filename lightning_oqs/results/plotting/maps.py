@@ -1,4 +1,4 @@
-"""Values as colours: over time, on the lattice, or over the zone. Noise is left white."""
+"""Values as colours: against time, on the lattice, or over the Brillouin zone. Noise is white."""
 
 from typing import Any
 
@@ -6,7 +6,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 _SIGNIFICANT = 2  # errors
-# Full colour takes at least this many typical errors, and this part of the observable's scale.
 _ERRORS_FOR_FULL_COLOUR = 10
 _LEAST_FULL_COLOUR = 0.05
 _DIGITS = 6
@@ -14,12 +13,15 @@ BLANK = f"white: within {_SIGNIFICANT} errors of 0"
 
 
 class Colours:
-    """One scale for values with errors.
+    """A colour scale for values with errors, on which noise stays pale.
+
+    The darkest colour stands for the largest value, but at least for `_ERRORS_FOR_FULL_COLOUR`
+    median errors, and for the fraction `_LEAST_FULL_COLOUR` of the observable's scale.
 
     Attributes:
         shown: The values, with 0 for each that its error cannot tell from 0.
-        style: For matplotlib, of the values.
-        error_style: The same of the errors.
+        style: The colour map and its limits for the values, as keywords of matplotlib.
+        error_style: The same for the errors.
     """
 
     def __init__(self, values: np.ndarray, errors: np.ndarray, scale: float) -> None:
@@ -34,7 +36,7 @@ class Colours:
 
 
 def spanned_axes(points: np.ndarray) -> list[int]:
-    """The coordinates to draw against: one for points on a line."""
+    """The numbers of the coordinates along which the points vary; only one if they form a line."""
     spans = np.ptp(points, axis=0)
     if np.linalg.matrix_rank(points - points[0], tol=10.0**-_DIGITS * spans.max()) < 2:
         return [int(spans.argmax())]
@@ -44,7 +46,7 @@ def spanned_axes(points: np.ndarray) -> list[int]:
 def draw_cells(
     axes: Any, points: np.ndarray, values: np.ndarray, style: dict[str, Any], is_grid: bool = False
 ) -> Any:
-    """Rectangles for the points `[count, 2]` of a grid, and else a disc for each."""
+    """Colour a rectangle for each of the points `[count, 2]` if they form a grid, or a disc."""
     from matplotlib.collections import EllipseCollection
 
     units = np.ptp(points, axis=0) + 1e-300

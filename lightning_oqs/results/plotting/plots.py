@@ -60,7 +60,7 @@ def draw_curve(
 
 
 def keep_noise_small(axes: Any, errors: np.ndarray) -> None:
-    """Widen a panel that would be filled by what is only noise."""
+    """Widen the range of the y axis if noise alone would fill it."""
     low, high = axes.get_ylim()
     if (missing := _ERRORS_IN_PANEL * np.nanmedian(errors) - (high - low)) > 0:
         axes.set_ylim(low - missing / 2, high + missing / 2)
@@ -68,41 +68,39 @@ def keep_noise_small(axes: Any, errors: np.ndarray) -> None:
 
 def plot_result(result: Curves) -> "Figure":
     """The requested observables in their order, then sx, sy and sz, and last the loss."""
+    return _draw_figure(result, _layout(result))
+
+
+def plot_in_parts(result: Curves) -> tuple["Figure", list["Figure"]]:
+    """The same as `plot_result`, with a figure of its own for each plane."""
+    layout = _layout(result)
+    planes = [row.family for row in layout if row.kind == "plane"]
+    curves = _draw_figure(result, [row for row in layout if row.kind != "plane"])
+    return curves, [draw_plane(new_figure(9.5, 2.9), result, family) for family in planes]
+
+
+def _draw_figure(result: Curves, layout: list[_Panel]) -> "Figure":
+    """Each plane gets a subfigure, and so does each series of other panels."""
     blocks: list[list[_Panel]] = []
-    for row in _layout(result):
+    for row in layout:
         if not blocks or "plane" in (row.kind, blocks[-1][0].kind):
             blocks.append([])
         blocks[-1].append(row)
     heights = [_PLANE_HEIGHT if b[0].kind == "plane" else _PANEL_HEIGHT * len(b) for b in blocks]
-    figure = new_figure(9.5 if len(blocks) > 1 else 7.5, 1.2 + sum(heights))
-    parts: Any = [figure]
-    if len(blocks) > 1:
-        parts = figure.subfigures(len(blocks), height_ratios=heights)
+    figure = new_figure(9.5 if blocks[1:] else 7.5, 1.2 + sum(heights))
+    parts: Any = figure.subfigures(len(blocks), height_ratios=heights) if blocks[1:] else [figure]
     for part, block in zip(parts, blocks, strict=True):
         if block[0].kind == "plane":
             draw_plane(part, result, block[0].family)
         else:
             _draw_panels(part, result, block)
-    _draw_warnings(figure, result)
+    if result.warnings:
+        figure.suptitle("\n".join(result.warnings), color="firebrick", fontsize="small", wrap=True)
     return figure
 
 
-def plot_in_parts(result: Curves) -> tuple["Figure", list["Figure"]]:
-    """The same as `plot_result`, with a figure of its own for each plane."""
-    layout, maps = _layout(result), []
-    rows = [row for row in layout if row.kind != "plane"]
-    curves = new_figure(7.5, 1.2 + _PANEL_HEIGHT * len(rows))
-    _draw_panels(curves, result, rows)
-    _draw_warnings(curves, result)
-    for row in layout:
-        if row.kind == "plane":
-            maps.append(new_figure(9.5, 2.9))
-            draw_plane(maps[-1], result, row.family)
-    return curves, maps
-
-
 def _layout(result: Curves) -> list[_Panel]:
-    """One panel for each requested observable, before the maps of any against time."""
+    """One panel for each requested observable; any space-time maps; sx, sy and sz; the loss."""
     first, maps, averages = [], [], []
     for family in families_of(result):
         is_complex = np.iscomplexobj(result.values[family.names[0]])
@@ -145,11 +143,6 @@ def _draw_panels(figure: Any, result: Curves, rows: list[_Panel]) -> None:
             _draw_loss(panel, x, result)
         else:
             _draw_map(panel, x, result, row)
-
-
-def _draw_warnings(figure: "Figure", result: Curves) -> None:
-    if result.warnings:
-        figure.suptitle("\n".join(result.warnings), color="firebrick", fontsize="small", wrap=True)
 
 
 def _draw_curves(panel: Any, x: np.ndarray, result: Curves, row: _Panel, by_step: bool) -> None:

@@ -1,6 +1,6 @@
 """An observable along its line or over its plane, in the steady state or at a few times."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,26 +12,19 @@ _SNAPSHOTS = 3
 _TICKS_ON_A_PLANE = 4
 
 
-class _Snapshots(NamedTuple):
-    """`values` and `errors` are `[snapshots, columns]`."""
-
-    titles: list[str]
-    values: np.ndarray
-    errors: np.ndarray
-
-
 def steady_title(result: Curves) -> str | None:
-    """None unless the result is that of a finished search for a steady state."""
+    """The label of the steady values, or None unless this is a finished steady-state run."""
     if "converged" not in result.summary:
         return None
     return "steady state" if result.summary["converged"] else "not converged"
 
 
-def _snapshots(result: Curves, family: Family) -> _Snapshots:
+def _snapshots(result: Curves, family: Family) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """Their titles, and their values and errors as `[snapshots, columns]`."""
     if title := steady_title(result):
         final = [result.summary["observables"][name] for name in family.names]
         values, errors = (np.array([[found[k] for found in final]]) for k in ("value", "error"))
-        return _Snapshots([title], values, errors)
+        return [title], values, errors
     times = result.times
     wanted = np.linspace(times[0], times[-1], _SNAPSHOTS + 1)[1:]
     rows = np.unique(np.searchsorted(times, wanted, "right") - 1)
@@ -39,22 +32,21 @@ def _snapshots(result: Curves, family: Family) -> _Snapshots:
         np.array([columns[name][rows] for name in family.names]).T
         for columns in (result.values, result.total_errors)
     )
-    return _Snapshots([f"t = {time:.3g}" for time in times[rows]], values, errors)
+    return [f"t = {time:.3g}" for time in times[rows]], values, errors
 
 
 def draw_profile(panel: Any, result: Curves, family: Family) -> None:
     """The values against the site, the distance or the wave vector."""
-    (along,), snapshots = spanned_axes(family.points), _snapshots(result, family)
+    (along,), (titles, *snapshots) = spanned_axes(family.points), _snapshots(result, family)
     order = np.argsort(family.points[:, along])
     places = family.points[order, along]
-    for k, (title, values, errors) in enumerate(zip(*snapshots, strict=True), 1):
+    for k, (title, values, errors) in enumerate(zip(titles, *snapshots, strict=True), 1):
         style = {"fmt": "o-", "markersize": 4, "linewidth": 1, "color": "C0", "label": title}
-        alpha = k / len(snapshots.titles)
-        panel.errorbar(places, values[order], errors[order], alpha=alpha, **style)
+        panel.errorbar(places, values[order], errors[order], alpha=k / len(titles), **style)
     if exact := result.summary.get("exact"):
         row = np.searchsorted(exact["times"], result.times[-1], "right") - 1
         last = np.array([exact["values"][name][row] for name in family.names])
-        label = "QuTiP" if steady_title(result) else f"QuTiP, {snapshots.titles[-1]}"
+        label = "QuTiP" if steady_title(result) else f"QuTiP, {titles[-1]}"
         panel.plot(places, last[order], "kx", label=label, zorder=3)
     family.mark(panel.xaxis, along)
     panel.set_ylabel(family.title)
@@ -62,8 +54,11 @@ def draw_profile(panel: Any, result: Curves, family: Family) -> None:
     panel.legend(ncols=4, fontsize="small")
 
 
-def draw_plane(figure: Any, result: Curves, family: Family) -> None:
-    """Each snapshot, and then the errors of the last. A solid shows one layer."""
+def draw_plane(figure: Any, result: Curves, family: Family) -> Any:
+    """Fill and return the `figure`: each snapshot, and then the errors of the last.
+
+    Of three-dimensional points, the layer nearest to the origin is shown.
+    """
     points, (titles, values, errors) = family.points, _snapshots(result, family)
     first, second, *third = spanned_axes(points)
     note = ""
@@ -88,3 +83,4 @@ def draw_plane(figure: Any, result: Curves, family: Family) -> None:
         panel.set(aspect="equal", **({} if panel is axes[0] else {"ylabel": ""}))
         panel.set_title(title, fontsize="medium")
     figure.suptitle(f"{family.title}{note} ({BLANK})", fontsize="medium")
+    return figure

@@ -22,7 +22,7 @@ _TITLE_LENGTH = 44
 _COLOURS = "coolwarm"
 
 
-class _Layer(NamedTuple):
+class _Couplings(NamedTuple):
     """One term: `[placements, 1 or 2]` sites, and a real number for each placement."""
 
     title: str
@@ -33,10 +33,10 @@ class _Layer(NamedTuple):
 
 def draw_system(system: System) -> "Figure":
     """The sites, bonds and reading order; then a map and a graph of each term that varies."""
-    lattice, layers = system.lattice, list(_layers(system))
-    columns = 1 + min(len(layers), _MOST_TERMS)
+    lattice, terms = system.lattice, list(_varying_terms(system))
+    columns = 1 + min(len(terms), _MOST_TERMS)
     figure = new_figure(5 * columns, 8.5)
-    more = f"; the first {_MOST_TERMS} of {len(layers)} terms" if layers[_MOST_TERMS:] else ""
+    more = f"; the first {_MOST_TERMS} of {len(terms)} terms" if terms[_MOST_TERMS:] else ""
     figure.suptitle(lattice.describe() + more)
     bonds = SiteMap(figure, (2, columns, 1), lattice, f"Sites, and bonds ({len(lattice.pairs())})")
     bonds.numbered_with_bonds()
@@ -44,14 +44,14 @@ def draw_system(system: System) -> "Figure":
         figure, (2, columns, columns + 1), lattice, "The order of reading, from the star"
     )
     order.path(lattice.string(0))
-    for column, layer in enumerate(layers[:_MOST_TERMS], 2):
-        _draw_map(SiteMap(figure, (2, columns, column), lattice, layer.title), layer)
-        _draw_graph(figure.add_subplot(2, columns, columns + column), layer, lattice)
+    for column, term in enumerate(terms[:_MOST_TERMS], 2):
+        _draw_map(SiteMap(figure, (2, columns, column), lattice, term.title), term)
+        _draw_graph(figure.add_subplot(2, columns, columns + column), term, lattice)
     return figure
 
 
-def _layers(system: System) -> Iterator[_Layer]:
-    """The terms on one or two sites, but for those that are alike on every site or bond."""
+def _varying_terms(system: System) -> Iterator[_Couplings]:
+    """The terms on one or two sites, except those that are equal on every site or bond."""
     for key, label in (("hamiltonian", "strength"), ("jumps", "rate")):
         for k, entry in enumerate(getattr(system, key)):
             where, values = entry.placed(system.lattice, "")
@@ -68,16 +68,19 @@ def _layers(system: System) -> Iterator[_Layer]:
                 title = f"{key}[{k}]: {op_name(entry)}"
                 title = title if len(title) <= _TITLE_LENGTH else title[:_TITLE_LENGTH] + "..."
                 if values.imag.any():
-                    yield _Layer(title, f"|{label}|", sites, np.abs(values))
+                    yield _Couplings(title, f"|{label}|", sites, np.abs(values))
                 else:
-                    yield _Layer(title, label, sites, values.real)
+                    yield _Couplings(title, label, sites, values.real)
 
 
-def _draw_map(panel: SiteMap, layer: _Layer) -> None:
-    """Lines for a few couplings. Of many, those of the most central site colour the others."""
+def _draw_map(panel: SiteMap, term: _Couplings) -> None:
+    """A few couplings are drawn as lines. If there are many, only those of one site are shown.
+
+    That is the most central site, and each other site takes the colour of its coupling to it.
+    """
     from matplotlib.colors import CenteredNorm
 
-    sites, values, label = layer.sites, layer.values, layer.label
+    sites, values, label = term.sites, term.values, term.label
     style: dict[str, Any] = {"cmap": _COLOURS, "norm": CenteredNorm(halfrange=np.abs(values).max())}
     if sites.shape[1] == 1:
         panel.dots()
@@ -98,15 +101,15 @@ def _draw_map(panel: SiteMap, layer: _Layer) -> None:
     panel.axes.figure.colorbar(drawn, ax=panel.axes, label=label, shrink=0.8)
 
 
-def _draw_graph(axes: Any, layer: _Layer, lattice: Lattice) -> None:
-    if layer.sites.shape[1] == 1:
-        x, name = layer.sites[:, 0], "site"
+def _draw_graph(axes: Any, term: _Couplings, lattice: Lattice) -> None:
+    if term.sites.shape[1] == 1:
+        x, name = term.sites[:, 0], "site"
     else:
-        x = lattice.distances()[tuple(layer.sites.T)]
+        x = lattice.distances()[tuple(term.sites.T)]
         name = "distance in bonds" if lattice.is_graph else "distance"
-    values = layer.values
+    values = term.values
     axes.plot(x, values, ".", markersize=7 if len(x) < 300 else 4)
-    axes.set(xlabel=name, ylabel=layer.label, title=f"All placements ({len(x)})")
+    axes.set(xlabel=name, ylabel=term.label, title=f"All placements ({len(x)})")
     if values.min() > 0 and values.max() > _LINEAR_RANGE * values.min():
         axes.set_yscale("log")
     else:

@@ -41,7 +41,7 @@ class LogPictures(Callback):
             in_wandb(trainer, lambda run: self._draw(run, trainer, module, is_last=True))
 
     def _draw(self, run: Any, trainer: Trainer, module: SteppingModule, is_last: bool) -> None:
-        """Lightning ends the row of a step, but none follows the last pictures."""
+        """The pictures join the W&B row that Lightning logs next, unless they are the last ones."""
         began = time.monotonic()
         summary = (summarise if module.finished else summary_so_far)(module.problem, module.stepper)
         summary["format_version"] = FORMAT_VERSION
