@@ -1,9 +1,9 @@
 """Solve a system in one call."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, Never
+from typing import Any, Never, TypedDict
 
 import numpy as np
 
@@ -17,12 +17,31 @@ from lightning_oqs.config.settings import (
 from lightning_oqs.errors import InputError, StopRequested
 from lightning_oqs.physics.model.system import System, bind_args
 from lightning_oqs.physics.observables.observable import Observable
+from lightning_oqs.results.messages import reading, warn
 from lightning_oqs.results.result import Result, at_times
 from lightning_oqs.run import Run
 from lightning_oqs.schema import ROUND_OFF, brief, read_spec, to_list, to_real
 from lightning_oqs.training.watchdog import watching_slurm_tasks
 
 Keys = Mapping[str, Any]
+
+
+class RunKeywords(TypedDict, total=False):
+    """The keywords of `steady_state`, for the functions that pass them on to several runs."""
+
+    accuracy: float
+    tolerance: float | None
+    max_accuracy: float | None
+    companion: bool
+    exact: bool
+    steady: SteadySettings | Keys | None
+    time: TimeSettings | Keys | None
+    network: NetworkSettings | Keys | None
+    solver: SolverSettings | Keys | None
+    seed: int
+    folder: str | Path | None
+    resume: bool
+    trainer: Keys | None
 
 
 def evolve(
@@ -51,7 +70,7 @@ def evolve(
         dρ/dt = -i[H, ρ] + Σ rate · (Γ ρ Γ† - ½{Γ†Γ, ρ})
 
     The state is `system.initial` at time 0, or at the first of `times` if that is negative. The
-    steps and the effort follow from the physics.
+    time steps and the computing effort are chosen from the physics.
 
     Args:
         system: The physics: H, the jumps Γ with their rates, and the initial state.
@@ -92,11 +111,11 @@ def evolve(
     outputs = read_times(times, "times") if isinstance(times, list) else []
     span = {"end": outputs[-1] if outputs else times, "outputs": outputs, "keep": keep}
     given, system = time_keys(time, "`times` or `keep`"), with_args(system, args)
-    start = {"start": min([0.0, *outputs])}
     keys: dict[str, Any] = {"observables": observables, "accuracy": accuracy, "exact": exact}
     keys |= {"tolerance": tolerance, "max_accuracy": max_accuracy, "companion": companion}
-    keys |= {"time": {**start, **given, **span}, "network": network, "solver": solver}
-    result = _solve(_config("dynamics", system, keys, other), seed, folder, resume, trainer)
+    keys |= {"time": {"start": min([0.0, *outputs]), **given, **span}}
+    keys |= {"system": system, "task": "dynamics", "network": network, "solver": solver}
+    result = _solve(keys, other, seed, folder, resume, trainer)
     return at_times(result, np.array(outputs)) if outputs else result
 
 
@@ -123,7 +142,8 @@ def steady_state(
 
         0 = -i[H, ρ] + Σ rate · (Γ ρ Γ† - ½{Γ†Γ, ρ})
 
-    By default the state is evolved until the slowest process is over and nothing moves.
+    By default the state is evolved for longer than the system's longest relaxation time, and then
+    until the observables stop changing.
 
     Args:
         system: The physics. Its terms must be constant, and a jump must have a positive rate.
@@ -145,7 +165,7 @@ def steady_state(
 
     Returns:
         A `Result` whose `final` holds the steady values with their errors, and whose `values`
-        show the way there. If the search has not converged, a warning says so.
+        show the approach to them. If the search has not converged, a warning says so.
 
     Raises:
         InputError: For an argument that cannot be used, before any work is done.
@@ -162,11 +182,12 @@ def steady_state(
     keys: dict[str, Any] = {"observables": observables, "accuracy": accuracy, "exact": exact}
     keys |= {"tolerance": tolerance, "max_accuracy": max_accuracy, "companion": companion}
     keys |= {"steady": steady, "time": time, "network": network, "solver": solver}
-    return _solve(_config("steady_state", system, keys, other), seed, folder, resume, trainer)
+    keys |= {"system": system, "task": "steady_state"}
+    return _solve(keys, other, seed, folder, resume, trainer)
 
 
 def time_keys(time: TimeSettings | Keys | None, arguments: str) -> dict[str, Any]:
-    """The keys of the keyword `time`, which leaves the span to other `arguments`."""
+    """The keyword `time` as a dict. It must leave the times themselves to the named `arguments`."""
     given = time.model_dump(exclude_unset=True) if isinstance(time, TimeSettings) else time or {}
     if not isinstance(given, Mapping):
         raise InputError(f"time: {brief(time)} must be a mapping, as in {{'step': 0.01}}")
@@ -184,11 +205,9 @@ def with_args(system: System, args: Keys | None) -> System:
 
 
 def read_times(times: list[Any], key: str) -> list[float]:
-    """A time may be repeated, as where two grids are joined."""
-    try:
+    """Rising times. One may be repeated, as where two grids are joined."""
+    with reading(key):
         outputs = [to_real(time) for time in times]
-    except ValueError as error:
-        raise InputError(f"{key}: {error}") from None
     if not outputs:
         raise InputError(f"{key}: [] is empty; give one or more rising times")
     for k in np.flatnonzero(np.diff(outputs) < -ROUND_OFF * np.abs(outputs).max())[:1]:
@@ -198,30 +217,43 @@ def read_times(times: list[Any], key: str) -> list[float]:
     return outputs
 
 
-def _config(
-    task: Literal["dynamics", "steady_state"], system: System, keys: Keys, other: Keys
-) -> Config:
-    """`other` passes through the schema, so that the keys of a whole config can be unpacked."""
-    given = {key: value for key, value in keys.items() if value is not None}
-    return read_spec(Config, {"system": system, **given, **other, "task": task})
+def trainer_arguments(
+    folder: str | Path | None, resume: bool, trainer: Keys | None
+) -> dict[str, Any]:
+    """The arguments of Lightning's `Trainer`, from the keywords of the Python API."""
+    if resume and folder is None:
+        raise InputError("resume: it needs the run's `folder`")
+    return {"logger": False, "default_root_dir": folder, **(trainer or {})}
+
+
+@contextlib.contextmanager
+def advising_on_interrupt(advice: str) -> Iterator[None]:
+    """Add the `advice` on how to continue to a signal or a Ctrl-C that ends the block."""
+    try:
+        yield
+    except (StopRequested, KeyboardInterrupt) as stop:
+        stop.add_note(f"Every finished step is saved. {advice}")
+        raise
 
 
 def _solve(
-    config: Config, seed: int, folder: str | Path | None, resume: bool, trainer: Keys | None
+    keys: Keys,
+    other: Keys,
+    seed: int,
+    folder: str | Path | None,
+    resume: bool,
+    trainer: Keys | None,
 ) -> Result:
-    if resume and folder is None:
-        raise InputError("resume: it needs the run's `folder`")
-    arguments = {"logger": False, "default_root_dir": folder, **(trainer or {})}
+    """`other` is validated with the `keys`, so that a whole config can be unpacked as keywords."""
+    given = {key: value for key, value in keys.items() if value is not None}
+    config = read_spec(Config, {**other, **given})
+    arguments = trainer_arguments(folder, resume, trainer)
     with watching_slurm_tasks():
         run = Run(config, seed, "last" if resume else None, arguments)
-        try:
+        keywords = f"folder={str(run.folder.path)!r}, resume=True"
+        with advising_on_interrupt(f"To continue, repeat the call with `{keywords}`."):
             result = run.fit()
-        except StopRequested as stop:
-            where = str(run.folder.path)
-            stop.add_note(f"Every finished step is saved. `folder={where!r}, resume=True` goes on.")
-            raise
     if result is None:
         raise SystemExit(0)  # Only the first rank of a script under DDP goes on.
-    for message in result.warnings:
-        warnings.warn(message, stacklevel=3)
+    warn(*result.warnings, depth=2)
     return result

@@ -13,7 +13,7 @@ from lightning_oqs.training.wandb_logger import PROJECT
 _VIEW = "lightningoqs"
 _PICTURES = {
     "curves": "Observables with their error bands",
-    "maps": "On the lattice and over the zone",
+    "maps": "On the lattice and over the Brillouin zone",
     "system": "Sites and couplings",
 }
 
@@ -75,7 +75,10 @@ def dashboard(args: list[str]) -> None:
 
 
 def _saved_before(layout: Any) -> Any | None:
-    """`from_url` asks the server of the login. Of the address it reads only the path and query."""
+    """The view that an earlier call has saved, if any.
+
+    `from_url` reads only the path and query of the address, and asks the server of the login.
+    """
     try:
         return layout.from_url(f"https://wandb.ai/{layout.entity}/{layout.project}?nw={_VIEW}")
     except ValueError:

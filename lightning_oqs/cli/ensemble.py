@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from lightning_oqs.cli.many_runs import common_runs
 from lightning_oqs.cli.parser import Cli
 from lightning_oqs.errors import InputError
 from lightning_oqs.results.overview import overview
@@ -20,28 +19,11 @@ def ensemble(args: list[str]) -> None:
     cli = Cli(args, "ensemble")
     if cli.config.runs < 2:
         raise InputError(f"--runs: {cli.config.runs} has no spread; use 2 or more")
-    common, seeds = common_runs(cli), range(cli.seed, cli.seed + cli.config.runs)
-    root = common.folder
-    results = [common.below(f"seed={seed}", k).fit(cli.settings) for k, seed in enumerate(seeds)]
-    names = list(results[0].values)
-    observables: dict[str, dict[str, Any]] = {}
-    for name in names:
-        runs = [result.summary["observables"][name] for result in results]
-        values = [run["value"] for run in runs]
-        spread = float(np.std(values, ddof=1))
-        # All runs share the ansatz, so its bias does not average away.
-        error = math.hypot(
-            spread / len(runs) ** 0.5, np.mean([run["network_error"] for run in runs])
-        )
-        observables[name] = {
-            "value": float(np.mean(values)),
-            "error": error,
-            "spread": spread,
-            "runs": values,
-        }
-    warnings = [
-        f"Seed {s}: {w}" for s, result in zip(seeds, results, strict=True) for w in result.warnings
-    ]
+    runs, seeds = cli.runs(), range(cli.seed, cli.seed + cli.config.runs)
+    root = runs.folder
+    results = [runs.below(f"seed={seed}", k).fit(cli.settings) for k, seed in enumerate(seeds)]
+    observables = {name: _mean_value(results, name) for name in results[0].values}
+    warnings = [f"Seed {seeds[k]}: {w}" for k, one in enumerate(results) for w in one.warnings]
     summary = {"observables": observables, "warnings": warnings, "seeds": list(seeds)}
     write_json(root / "ensemble.json", summary)
     if cli.settings.task == "dynamics":
@@ -57,17 +39,23 @@ def ensemble(args: list[str]) -> None:
     print(*(f"Warning: {warning}" for warning in warnings), f"Results are in {root}", sep="\n")
 
 
+def _mean_value(results: list[Result], name: str) -> dict[str, Any]:
+    """The mean of the last or steady values. The bias of the ansatz does not average away."""
+    finals = [result.summary["observables"][name] for result in results]
+    values = [final["value"] for final in finals]
+    spread, bias = float(np.std(values, ddof=1)), np.mean([f["network_error"] for f in finals])
+    error = math.hypot(spread / len(values) ** 0.5, bias)
+    return {"value": float(np.mean(values)), "error": error, "spread": spread, "runs": values}
+
+
 def _mean_curves(results: list[Result]) -> dict[str, np.ndarray]:
-    """At the times at which every run has ended a step."""
+    """The means, their errors and the spreads, at the times at which every run has ended a step."""
     times = np.array(sorted(set.intersection(*(set(result.times) for result in results))))
     aligned = [at_times(result, times) for result in results]
     columns = {"time": times}
     for name in results[0].values:
         values = np.array([result.values[name] for result in aligned])
         spread = values.std(0, ddof=1)
-        columns |= {
-            name: values.mean(0),
-            f"{name}_err": spread / len(values) ** 0.5,
-            f"{name}_spread": spread,
-        }
+        error = spread / len(values) ** 0.5
+        columns |= {name: values.mean(0), f"{name}_err": error, f"{name}_spread": spread}
     return columns

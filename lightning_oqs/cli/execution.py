@@ -1,10 +1,9 @@
 """Runs a command, and turns whatever ends it into a message and an exit status."""
 
-import contextlib
 import logging
 import signal
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from torch.distributed import DistError
 
@@ -23,46 +22,38 @@ def execute(command: Callable[[list[str]], None], args: list[str]) -> int:
     _show_messages()
     end_with_parent()
     try:
-        with watching_slurm_tasks(), _unwrapping_ctrl_c():
+        with watching_slurm_tasks():
             command(args)
-    except InputError as error:
-        return _report(f"error: {error}", error, 2)
-    except RunError as error:
-        return _report(f"stopped: {error}", error, 3 if isinstance(error, LimitReached) else 1)
-    except (StopRequested, KeyboardInterrupt) as error:
-        number = getattr(error, "signal_number", signal.SIGINT)
-        return _report(str(StopRequested(number)), error, 128 + number)
-    except SystemExit as error:
-        # Lightning answers a signal that comes before training with an exit of its own, even 0.
-        if not hasattr(error, "__notes__"):
+    except BaseException as error:
+        if (ending := _message_and_status(error)) is None:
             raise
-        return _report("stopped by a signal", error, 1)
-    except RuntimeError as error:
-        if not (isinstance(error, DistError) or any(name in str(error) for name in _BACKENDS)):
-            raise
-        # The lowest status of a failure, so that srun, which gives the highest, gives the cause's.
-        return _report(f"{_NO_COMMUNICATION}\n{error}", error, 1)
+        print(ending[0], *getattr(error, "__notes__", []), sep="\n", file=sys.stderr, flush=True)
+        WATCHDOG.status = ending[1]
+        return ending[1]
     return 0
 
 
-@contextlib.contextmanager
-def _unwrapping_ctrl_c() -> Iterator[None]:
-    """Outside a fit Python's own handler raises, and a library may wrap that in an error."""
-    try:
-        yield
-    except Exception as error:
-        cause: BaseException | None = error
-        while isinstance(cause, Exception):
-            cause = cause.__cause__ or cause.__context__
-        if isinstance(cause, KeyboardInterrupt):
-            raise cause from None
-        raise
-
-
-def _report(message: str, error: BaseException, status: int) -> int:
-    print(message, *getattr(error, "__notes__", []), sep="\n", file=sys.stderr, flush=True)
-    WATCHDOG.status = status
-    return status
+def _message_and_status(error: BaseException) -> tuple[str, int] | None:
+    """None for an unexpected exception, which should show its traceback."""
+    # Outside a fit Ctrl-C raises `KeyboardInterrupt`, which a library may wrap in its own error.
+    cause: BaseException | None = error
+    while isinstance(cause, Exception):
+        cause = cause.__cause__ or cause.__context__
+    if isinstance(error, StopRequested) or isinstance(cause, KeyboardInterrupt):
+        number = getattr(error, "signal_number", signal.SIGINT)
+        return str(StopRequested(number)), 128 + number
+    if isinstance(error, InputError):
+        return f"error: {error}", 2
+    if isinstance(error, RunError):
+        return f"stopped: {error}", 3 if isinstance(error, LimitReached) else 1
+    # Lightning answers a signal that comes before training with an exit of its own, even with 0.
+    if isinstance(error, SystemExit) and hasattr(error, "__notes__"):
+        return "stopped by a signal", 1
+    names_backend = isinstance(error, RuntimeError) and any(n in str(error) for n in _BACKENDS)
+    if names_backend or isinstance(error, DistError):
+        # srun gives the highest status of all ranks. So the lowest here lets the cause's show.
+        return f"{_NO_COMMUNICATION}\n{error}", 1
+    return None
 
 
 def _show_messages() -> None:

@@ -2,9 +2,11 @@
 
 import argparse
 import json
+import logging
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple, NoReturn
+from pathlib import Path
+from typing import Any, NoReturn
 
 from jsonargparse import ActionConfigFile, Namespace
 from lightning_fabric.utilities.exceptions import MisconfigurationException
@@ -16,24 +18,23 @@ from lightning_oqs.config import reader
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.schema import Spec, brief, read_spec, suggest, to_seed
+from lightning_oqs.storage.folder import new_folder
+from lightning_oqs.studies.runs import Runs, check_one_device
 from lightning_oqs.training.callbacks.trainer_check import check_options
 from lightning_oqs.training.time_step import TimeStep
 from lightning_oqs.training.trainer import trainer_defaults
 
-
-class _Key(NamedTuple):
-    default: Any
-    help: str | None
+log = logging.getLogger(__name__)
 
 
-def _leaves(kind: type[Spec], prefix: str = "") -> Iterator[tuple[str, _Key]]:
-    """Every setting, by its dotted name."""
+def _leaves(kind: type[Spec], prefix: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
+    """The `default` and the `help` of every setting, by its dotted name."""
     for name, field in kind.model_fields.items():
         if isinstance(field.annotation, type) and issubclass(field.annotation, Spec):
             yield from _leaves(field.annotation, f"{prefix}{name}.")
         else:
             default = None if field.is_required() else field.default
-            yield prefix + name, _Key(default, field.description)
+            yield prefix + name, {"default": default, "help": field.description}
 
 
 _KEYS = dict(_leaves(Config))
@@ -46,11 +47,8 @@ def _flatten(section: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, A
         if key in _KEYS or key.split(".")[0] in _LIGHTNING_KEYS:
             yield key, value
         elif not any(known.startswith(f"{key}.") for known in _KEYS):
-            known = [
-                k.removeprefix(prefix).split(".")[0]
-                for k in (*_KEYS, *_LIGHTNING_KEYS)
-                if k.startswith(prefix)
-            ]
+            siblings = [k for k in (*_KEYS, *_LIGHTNING_KEYS) if k.startswith(prefix)]
+            known = [k.removeprefix(prefix).split(".")[0] for k in siblings]
             raise InputError(f"{key}: unknown key; {suggest(name, known)}")
         elif isinstance(value, dict | None):
             yield from _flatten(value or {}, f"{key}.")
@@ -66,7 +64,10 @@ def _in_our_namespace(text: str) -> str:
 
 
 class _ReadConfig(ActionConfigFile):
-    """Keeps the physics away from jsonargparse, which would read `"-"` and `"on"` as YAML again."""
+    """Reads `--config`. Only Lightning's keys are passed on to jsonargparse.
+
+    That would parse values such as `"-"` and `"on"` as YAML a second time.
+    """
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         inline = values.lstrip().startswith("{")
@@ -134,9 +135,7 @@ class Cli(LightningCLI):
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         assert isinstance(parser, Parser)
         for name, key in _KEYS.items():
-            parser.add_argument(
-                f"--{name}", action=_ReadValue, default=key.default, help=key.help, metavar="VALUE"
-            )
+            parser.add_argument(f"--{name}", action=_ReadValue, metavar="VALUE", **key)
         parser.add_lightning_class_args(Trainer, "trainer")
         parser.set_defaults({f"trainer.{k}": value for k, value in self.trainer_defaults.items()})
         for flag, option in self._command.options.items():
@@ -168,6 +167,14 @@ class Cli(LightningCLI):
             raise InputError(f"trainer: {error}") from None
         return dict(built.trainer.items(nested=False))
 
+    def runs(self) -> Runs:
+        """The folder and the settings of the several runs of `sweep` or `ensemble`."""
+        check_one_device(self.config.trainer.devices)
+        root = Path(self.config.trainer.default_root_dir or new_folder()).expanduser()
+        advice = f"To continue, repeat the command with `--trainer.default_root_dir {root}`."
+        log.info("Writing to %s. %s", root, advice)
+        return Runs(root, self.seed, self.trainer_arguments, advice)
+
     def config_text(self, seed: int) -> str:
         """A config that repeats this run, in whatever folder it is given."""
         flags = self.config.clone()
@@ -185,14 +192,17 @@ def _validated(flags: Namespace) -> Config:
         section = nested
         for part in sections:
             section = section.setdefault(part, {})
-        if flags[dotted] is not None or key.default is not None:
+        if flags[dotted] is not None or key["default"] is not None:
             section[name] = flags[dotted]
     return read_spec(Config, nested)
 
 
 def _check_before_printing(parser: LightningArgumentParser, words: list[str]) -> None:
-    """The parser would print any config and exit with 0. One without physics is a template."""
+    """Validate the config, which the parser would print with the status 0 even if it is wrong.
+
+    One without any physics is not checked, since it serves as a template.
+    """
     others = [word for word in words if not word.startswith("--print_config")]
     flags = parser.parse_args(others)
-    if any(flags[name] != key.default for name, key in _KEYS.items() if name.startswith("system.")):
+    if any(flags[name] != _KEYS[name]["default"] for name in _KEYS if name.startswith("system.")):
         TimeStep(_validated(flags))

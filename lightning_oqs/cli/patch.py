@@ -1,4 +1,4 @@
-"""Cuts a few neighbouring sites out of a system, with all that acts among them."""
+"""Cuts a few neighbouring sites out of a system, with all terms and jumps that act among them."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,7 +12,10 @@ from lightning_oqs.physics.model.terms import Jump, Placed, Term
 
 
 def compact_patch(system: System, count: int) -> tuple[dict[str, Any], list[int]]:
-    """The keys of a `System` on `count` of its sites, and those. Couplings keep their size."""
+    """The keys of a `System` on `count` of the sites, and their numbers in the whole system.
+
+    The couplings keep their strengths.
+    """
     lattice = system.lattice
     entries: list[Term | Jump] = [*system.hamiltonian, *system.jumps]
     placed = [entry.placed(lattice, "") for entry in entries]
@@ -42,7 +45,7 @@ def compact_patch(system: System, count: int) -> tuple[dict[str, Any], list[int]
 
 
 def _choose_sites(system: System, placed: list[Placed], count: int) -> list[int]:
-    """A site and its nearest ones: where the most terms act, and then the most compact."""
+    """One site and those nearest to it: the patch that has the most terms, and is most compact."""
     lattice = system.lattice
     distances = cdist(*[lattice.coordinates()] * 2)
     if lattice.is_graph:
@@ -69,7 +72,10 @@ def _operations(system: System, number: dict[int, int]) -> Iterator[dict[str, An
 
 
 def _positive(rates: np.ndarray, sites: list[int]) -> np.ndarray:
-    """The sub-matrix. Rounding that the whole matrix was forgiven may be too much for its part."""
+    """The submatrix of these sites, shifted so that it has no negative eigenvalue.
+
+    A rounding error that was tolerated in the whole matrix may be too large for a part of it.
+    """
     part = rates[np.ix_(sites, sites)]
     return part - min(0, np.linalg.eigvalsh(part)[0]) * np.eye(len(sites))
 
@@ -81,6 +87,7 @@ def _initial(system: System, sites: list[int]) -> Any:
 
 
 def _reduced(factor: Factor, sites: list[int]) -> np.ndarray:
+    """The partial trace of one factor of the initial state over all other sites."""
     tensor = factor.rho.reshape([2] * 2 * len(factor.sites))
     for axis, site in reversed(list(enumerate(factor.sites))):
         if site not in sites:

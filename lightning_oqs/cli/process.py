@@ -16,9 +16,11 @@ _KEPT_MEMORY = {-1: 2**28, -3: 2**25}
 
 @contextlib.contextmanager
 def tuning_process() -> Iterator[None]:
-    """Spare the collector all that is imported inside, and keep freed arrays for the next chunk.
+    """Speed up the imports in the block, and later the allocation of arrays.
 
-    By default glibc hands large arrays back to the system, and each comes again page by page.
+    The garbage collector is paused during the block, and afterwards ignores all that was imported.
+    And glibc is told to keep freed arrays for reuse. By default it hands large ones back to the
+    system, so that each new one costs a page fault for every page.
     """
     gc.disable()
     try:

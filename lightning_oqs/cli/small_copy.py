@@ -36,7 +36,7 @@ def small_copy(config: Config) -> Config:
 def _smaller_box(whole: System) -> tuple[dict[str, Any], list[int]] | None:
     """The keys of the copy, and for a chain the sites that it keeps: three at each end.
 
-    None unless the system is the same everywhere, but for two sites at each end of a chain.
+    None unless the system is uniform. Only the two sites at each end of a chain may differ.
     """
     system, shape = whole.model_dump(), whole.lattice.shape
     if not whole.lattice.is_box or whole.lattice.is_graph or len(shape) not in _SMALL_SHAPES:
@@ -78,7 +78,7 @@ def _on_copy(observable: Observable, kept: list[int]) -> Observable:
 
 
 def _renumbered(groups: list[list[int]], kept: list[int]) -> list[list[int]]:
-    """If the copy lacks one of these sites, its first sites stand in for them all."""
+    """The sites as numbered in the copy. If it lacks any of them, its first sites are used."""
     named = {site for sites in groups for site in sites}
     order = kept if named <= set(kept) else sorted(named)
     return [[order.index(site) for site in sites] for sites in groups]

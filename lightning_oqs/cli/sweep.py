@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from lightning_oqs.cli.many_runs import common_runs
 from lightning_oqs.cli.parser import Cli
 from lightning_oqs.config import reader
 from lightning_oqs.errors import InputError
@@ -28,7 +27,7 @@ def sweep(args: list[str]) -> None:
         raise InputError("trainer.default_root_dir: all jobs must name the same one; add it")
     sizes = [] if flags.sizes is None else [size.split("x") for size in _listed(flags.sizes)]
     field = reader.parse(flags.field, "--field") if isinstance(flags.field, str) else flags.field
-    runs = common_runs(cli)
+    runs = cli.runs()
     print(scan(cli.settings, values, runs, sizes, flags.back, field, flags.job, flags.collect))
 
 
@@ -40,13 +39,8 @@ def _read_values(text: Any, flag: str) -> list[float]:
     try:
         if isinstance(text, str) and ":" in text:
             first, last, count = text.split(":")
-            values = np.linspace(to_real(first), to_real(last), int(count)).tolist()
-        else:
-            values = [to_real(value) for value in _listed(text)]
+            return np.linspace(to_real(first), to_real(last), int(count)).tolist()
+        return [to_real(value) for value in _listed(text)]
     except ValueError:
-        values = []
-    if not values or len(set(values)) < len(values):
-        raise InputError(
-            f"--{flag}: {text} is not a list of distinct numbers; write 0.5,1,2 or 0:2:5"
-        )
-    return values
+        fix = "write 0.5,1,2 or 0:2:5"
+        raise InputError(f"--{flag}: {text} is not a list of distinct numbers; {fix}") from None

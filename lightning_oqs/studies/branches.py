@@ -1,11 +1,10 @@
-"""A run to one state, and runs that branch from it with an operator on one site."""
+"""A run to the state ρ(t), and runs that branch off from it after an operator on one site."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lightning_oqs.api import time_keys, with_args
+from lightning_oqs.api import Keys, RunKeywords, time_keys, with_args
 from lightning_oqs.config.settings import Config, TimeSettings
 from lightning_oqs.errors import InputError
 from lightning_oqs.measuring.measurements import WARNING_LEVEL
@@ -13,21 +12,28 @@ from lightning_oqs.physics.model.operations import Operation, one_site_matrix
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.observables.observable import named_quantities
 from lightning_oqs.physics.sites.pauli import read_operator
-from lightning_oqs.results.comparison import solve_with_qutip
+from lightning_oqs.results.comparison import largest_difference, solve_with_qutip
 from lightning_oqs.results.curves import Curves
 from lightning_oqs.results.exact import exact_evolution
+from lightning_oqs.results.messages import reading, warn
 from lightning_oqs.results.result import Result, nearest_rows, rows_at, write_result
 from lightning_oqs.schema import as_many, brief, read_spec, to_integer, to_list, to_real
-from lightning_oqs.studies.delays import plan_delays
-from lightning_oqs.studies.runs import Runs, config_keys, from_state, warnings_of
-from lightning_oqs.studies.traces import ON_EACH_SITE, Trace
+from lightning_oqs.studies.delays import Delays, plan_delays
+from lightning_oqs.studies.runs import Runs, config_keys, state_in, warnings_of
+from lightning_oqs.studies.traces import ON_EACH_SITE, SpinMeans, Trace
 
-# A run needs a span. One that should have none gets this part of the other times.
-_NO_SPAN = 1e-7
+# Every run needs a positive duration. One of length 0 gets this fraction of the other times.
+_LEAST_DURATION = 1e-7
+
+
+class TwoTimeKeywords(RunKeywords, total=False):
+    """The keywords of `steady_state`, and `args` of `evolve`."""
+
+    args: Keys | None
 
 
 class Probe(NamedTuple):
-    """A one-site operator, and the sites on each of which it is meant."""
+    """The argument `a` or `b`: a one-site operator, and the site or list of sites for it."""
 
     matrix: np.ndarray
     sites: list[int]
@@ -43,15 +49,13 @@ class Probe(NamedTuple):
         return {"axes": {name: {**axis, "sites": self.sites}}} if self.is_list else {}
 
 
-def read_probe(given: Any, key: str, system: System, single: bool = False) -> Probe:
+def read_probe(given: object, key: str, system: System, single: bool = False) -> Probe:
     size, example = read_spec(System, system).size, 'as in ("-", 0)'
     if not (isinstance(given, tuple | list) and len(given) == 2):
         raise InputError(f"{key}: {brief(given)} must be an operator and a site, {example}")
-    try:
+    with reading(key):
         matrix = one_site_matrix(read_operator(given[0]), "")
         sites, is_list = list(map(to_integer, as_many(given[1]))), np.ndim(to_list(given[1])) > 0
-    except ValueError as error:
-        raise InputError(f"{key}: {str(error).lstrip(': ')}") from None
     if not matrix.any():
         raise InputError(f"{key}: the operator {brief(given[0])} is zero; give another")
     if not sites or (single and is_list):
@@ -61,68 +65,52 @@ def read_probe(given: Any, key: str, system: System, single: bool = False) -> Pr
     return Probe(matrix, sites, is_list)
 
 
-class Branch(NamedTuple):
-    """A finished run, whose first row is from before its operator and whose `rows` are wanted."""
-
-    result: Result
-    rows: np.ndarray
-    exact: dict[str, np.ndarray] | None
-
-    def trace(self, operator: np.ndarray, site: int) -> Trace:
-        return self._whole(operator, site).at(self.rows)
-
-    def before(self, operator: np.ndarray, site: int) -> Trace:
-        return self._whole(operator, site).at([0])
-
-    def _whole(self, operator: np.ndarray, site: int) -> Trace:
-        errors = self.result.errors, self.result.total_errors
-        return Trace.of(operator, site, self.result.values, errors, self.exact)
-
-
 class Branches:
     """Checks all settings, and then makes the run to the time `after` or to the steady state.
 
-    With `for_spectrum`, the runs also measure between delays that may be too far apart for one.
+    With `for_spectrum`, the branches also measure between delays that may be too far apart for a
+    spectrum.
+
+    Attributes:
+        start: The spins at the end of that first run. For a steady state they are means over its
+            last rows.
     """
 
     def __init__(
         self,
         system: System,
-        delays: Any,
+        delays: Delays,
         after: float | None,
-        settings: Mapping[str, Any],
+        settings: TwoTimeKeywords,
         for_spectrum: bool = False,
     ) -> None:
-        keywords = dict(settings)
-        self._runs = Runs.take_from(keywords)
-        self._system = with_args(read_spec(System, system), keywords.pop("args", None))
-        self._time = time_keys(keywords.pop("time", None), "`delays` or `after`")
-        self._keys = config_keys(keywords, ("task", "observables")) | {"observables": ON_EACH_SITE}
-        self._after = _read_after(after)
-        self._plan = plan_delays(delays, self._system, self._after or 0.0, for_spectrum)
-        self._delays, self._for_spectrum = self._plan.values, for_spectrum
+        self._runs = Runs.from_keywords(settings)
+        self._keys = config_keys(settings, TwoTimeKeywords) | {"observables": ON_EACH_SITE}
+        self._system = with_args(read_spec(System, system), settings.get("args"))
+        self._time = time_keys(settings.get("time"), "`delays` or `after`")
+        with reading("after"):
+            self._after = None if after is None else to_real(after)
+        self._origin = self._after or 0.0  # the time of the delay 0
+        self._plan = plan_delays(delays, self._system, self._origin, for_spectrum)
+        self._times, self._for_spectrum = self._origin + self._plan.values, for_spectrum
+        self._least_duration = _LEAST_DURATION * (
+            max(abs(self._origin), self._plan.values[-1]) or 1
+        )
         first = self._first_config()
         self._keys = {k: v for k, v in self._keys.items() if k not in ("steady", "exact")}
-        self._branch_config(0, np.eye(2))
-        alone = first.model_copy(update={"exact": False})
-        self._results = {"start": self._runs.below("start").fit(alone)}
-        self._exact: dict[str, np.ndarray] | None = None
-        self._rho: Any = None
-        if first.exact:
-            _, values, self._rho = solve_with_qutip(first, self._results["start"])
-            self._exact = {name: np.array(curve[-1:]) for name, curve in values.items()}
-
-    def steady(self, operator: np.ndarray, site: int) -> Trace:
-        """The mean at the end of the first run, which for a steady state is one over many rows."""
-        final = self._results["start"].summary["observables"]
+        self._branch_config(0, np.eye(2))  # Raises for bad settings before any work is done.
+        result = self._runs.below("start").fit(first.model_copy(update={"exact": False}))
+        self._results = {"start": result}
+        _, exact, self._rho = solve_with_qutip(first, result) if first.exact else ([], {}, None)
         values, sampling, whole = (
-            {name: np.array([found[key]]) for name, found in final.items()}
+            {name: np.array([final[key]]) for name, final in result.summary["observables"].items()}
             for key in ("value", "statistical_error", "error")
         )
-        return Trace.of(operator, site, values, (sampling, whole), self._exact)
+        self.start = SpinMeans(values, sampling, whole, {n: c[-1:] for n, c in exact.items()}, [0])
 
     def check_bright(self, operator: np.ndarray, site: int) -> None:
-        intensity = self.steady(operator.conj().T @ operator, site)
+        """Refuse an operator B whose intensity ⟨B†B⟩ cannot be told from 0."""
+        intensity = self.start.trace(operator.conj().T @ operator, site)
         (value,), (error,) = intensity.values.real, intensity.errors
         if value <= 2 * error + 1e-5 * np.linalg.norm(operator, 2) ** 2:
             raise InputError(
@@ -130,27 +118,41 @@ class Branches:
                 "is seen; choose a time at which it is excited, or raise `accuracy`"
             )
 
-    def run(self, name: str, site: int, operator: np.ndarray) -> Branch:
+    def run(self, name: str, site: int, operator: np.ndarray) -> SpinMeans:
+        """Evolve K ρ K† / Tr(K ρ K†) for the `operator` K, and give the spins at the delays.
+
+        Row 0 of the run is from before K acts.
+        """
         config = self._branch_config(site, operator)
         result = self._results[name] = self._runs.below(name, len(self._results)).fit(config)
-        exact = None
+        exact: dict[str, list[float]] = {}
         if self._rho is not None:
             quantities = named_quantities(config.system, ON_EACH_SITE)
-            found, _ = exact_evolution(config.system, result.times.tolist(), quantities, self._rho)
-            exact = {column: np.array(curve) for column, curve in found.items()}
-        times = config.time.start + self._delays
-        rows_at(result, times[self._plan.is_required])  # It raises if one of them is missing.
-        return Branch(result, nearest_rows(result, times)[0], exact)
+            exact, _ = exact_evolution(config.system, result.times.tolist(), quantities, self._rho)
+        rows_at(result, self._times[self._plan.is_required])  # Raises if one of them is missing.
+        rows, _ = nearest_rows(result, self._times)
+        return SpinMeans(result.values, result.errors, result.total_errors, exact, rows)
 
     def conclude(self, columns: dict[str, Trace], scale: float, more: dict[str, Any]) -> Result:
-        """Store the result. `scale` is the size of a value that would count as large."""
+        """Store the result, and raise its warnings for the caller of the public function.
+
+        Args:
+            columns: The values at all delays.
+            scale: The order of magnitude that the values can reach, for judging their errors.
+            more: Further entries of result.json.
+        """
         branches = [at for name, at in self._results.items() if name != "start"]
-        times = (self._after or 0.0) + self._delays
-        is_measured = np.all([nearest_rows(branch, times)[1] for branch in branches], axis=0)
+        is_measured = np.all([nearest_rows(one, self._times)[1] for one in branches], axis=0)
         reported = np.flatnonzero(is_measured & ~self._plan.is_check)
         if self._for_spectrum and is_measured.all():
-            more = more | {"between_delays": self._checks(columns)}
-        delays = self._delays[reported]
+            checks = self._plan.is_check  # `results.aliasing` reads these values.
+            more["between_delays"] = {
+                "highest_frequency": self._plan.frequency,
+                "times": self._plan.values[checks],
+                "values": {name: trace.values[checks] for name, trace in columns.items()},
+                "errors": {name: trace.errors[checks] for name, trace in columns.items()},
+            }
+        delays = self._plan.values[reported]
         columns = {name: trace.at(reported) for name, trace in columns.items()}
         of_runs = warnings_of(self._results)
         warnings = [*of_runs, *self._plan.warnings]
@@ -165,7 +167,7 @@ class Branches:
                 f"From the delay {delays[row]:.3g}, {worst} may be off by about "
                 f"{columns[worst].errors.max():.2g}. {remedy}."
             )
-        rows = [rows_at(branch, times[reported]) for branch in branches]
+        losses = [branch.loss[rows_at(branch, self._times[reported])] for branch in branches]
         summary = {
             "warnings": warnings,
             "task": "two_time",
@@ -178,34 +180,25 @@ class Branches:
             branch.summary.get("turns_between_rows") for branch in branches
         ):
             summary["turns_between_rows"] = True
-        if exact := {n: trace.exact for n, trace in columns.items() if trace.exact is not None}:
-            misses = {n: np.abs(columns[n].values - curve).max() for n, curve in exact.items()}
-            summary["exact"] = {
-                "largest_error": max(misses.values()),
-                "largest_error_in": max(misses, key=misses.__getitem__),
+        values = {name: trace.values for name, trace in columns.items()}
+        if self._rho is not None:
+            exact = {name: trace.exact for name, trace in columns.items()}
+            summary["exact"] = largest_difference(values, exact) | {
                 "times": delays,
                 "values": exact,
             }
         curves = Curves(
             delays,
-            {name: trace.values for name, trace in columns.items()},
+            values,
             {name: trace.sampling for name, trace in columns.items()},
             np.max([trace.network for trace in columns.values()], axis=0),
-            np.max([branch.loss[at] for branch, at in zip(branches, rows, strict=True)], axis=0),
+            np.max(losses, axis=0),
             summary,
             total_errors={name: trace.errors for name, trace in columns.items()},
         )
-        return write_result(self._runs.folder, curves)
-
-    def _checks(self, columns: dict[str, Trace]) -> dict[str, Any]:
-        """The values between the reported delays, for `results.aliasing`."""
-        rows = self._plan.is_check
-        return {
-            "highest_frequency": self._plan.frequency,
-            "times": self._delays[rows],
-            "values": {name: trace.values[rows] for name, trace in columns.items()},
-            "errors": {name: trace.errors[rows] for name, trace in columns.items()},
-        }
+        result = write_result(self._runs.folder, curves)
+        warn(*warnings, depth=2)
+        return result
 
     def _first_config(self) -> Config:
         if self._after is None:
@@ -215,35 +208,25 @@ class Branches:
         start = read_spec(TimeSettings, time).start
         if self._after < start:
             raise InputError(f"after: {self._after:g} is before time.start, {start:g}; raise it")
-        end = max(self._after, start + self._least_span)
+        end = max(self._after, start + self._least_duration)
         time |= {"end": end, "outputs": [end] if end > self._after else []}
         system = self._system.model_copy(update={"operations": self._operations(before=True)})
         return read_spec(Config, self._keys | {"system": system, "time": time})
 
     def _branch_config(self, site: int, operator: np.ndarray) -> Config:
-        start = self._after or 0.0
+        start = self._origin
         selected = Operation(time=[start], kraus=[operator], sites=[[site]], postselect=True)
         operations = [selected, *self._operations(before=False)]
-        system = from_state(self._system, self._runs.folder / "start", operations=operations)
-        end = start + max(self._delays[-1], self._least_span)
-        time = self._time | {"start": start, "end": end, "outputs": [*(start + self._delays), end]}
+        initial = state_in(self._runs.folder / "start")
+        system = self._system.model_copy(update={"initial": initial, "operations": operations})
+        end = start + max(self._plan.values[-1], self._least_duration)
+        time = self._time | {"start": start, "end": end, "outputs": [*self._times, end]}
         return read_spec(Config, self._keys | {"system": system, "time": time})
 
-    @property
-    def _least_span(self) -> float:
-        return _NO_SPAN * (max(abs(self._after or 0.0), self._delays[-1]) or 1.0)
-
     def _operations(self, before: bool) -> list[Operation]:
-        """Those at the time `after` itself come before the operator."""
-        kept, last = [], (self._after or 0.0) + 1e-3 * self._least_span
+        """The system's operations up to and including the time `after`, or the later ones."""
+        kept, last = [], self._origin + 1e-3 * self._least_duration
         for operation in self._system.operations:
             if times := [time for time in operation.time if (time <= last) == before]:
                 kept.append(operation.model_copy(update={"time": times}))
         return kept
-
-
-def _read_after(after: Any) -> float | None:
-    try:
-        return None if after is None else to_real(after)
-    except ValueError as error:
-        raise InputError(f"after: {error}") from None

@@ -1,7 +1,8 @@
 """The delays at which a two-time correlation is measured."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,16 +17,19 @@ _LEAST_INTERVALS = 20
 _MOST_INTERVALS = 2000
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
+Delays = float | Sequence[float] | np.ndarray
 
-class Delays(NamedTuple):
+
+class DelayPlan(NamedTuple):
     """Rising delays, and the purpose of each.
 
     Attributes:
         values: The delays.
-        is_required: Whether a resumed run must have it. It may have passed the others.
+        is_required: Whether a resumed run must have a row at it. Such a run may already be past
+            the other delays, which are then left out.
         is_check: Whether it only serves to check the interpolation between the reported ones.
         frequency: The system's `highest_frequency`.
-        warnings: Why the default delays do not resolve that.
+        warnings: One, if the default delays are too few to resolve that frequency.
     """
 
     values: np.ndarray
@@ -35,7 +39,7 @@ class Delays(NamedTuple):
     warnings: list[str]
 
 
-def plan_delays(given: Any, system: System, start: float, with_checks: bool) -> Delays:
+def plan_delays(given: Delays, system: System, start: float, with_checks: bool) -> DelayPlan:
     """From the user's list of delays, or from the last one. `start` is the time of the delay 0."""
     listed = to_list(given)
     values = np.array(read_times(listed if isinstance(listed, list) else [listed], "delays"))
@@ -63,7 +67,7 @@ def plan_delays(given: Any, system: System, start: float, with_checks: bool) -> 
     # Each check divides its interval in another irrational ratio, so that no frequency can have
     # the phase of its alias at all of them.
     checks = values[wide] + gaps[wide] * (0.2 + 0.6 * ((wide + 1) * _GOLDEN_RATIO % 1))
-    return Delays(
+    return DelayPlan(
         np.insert(values, wide + 1, checks),
         np.insert(is_required, wide + 1, False),
         np.insert(np.zeros(len(values), dtype=bool), wide + 1, True),

@@ -2,23 +2,25 @@
 
 import json
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
+from lightning_oqs.api import RunKeywords
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError, Unfinished
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.model.terms import Term
 from lightning_oqs.physics.observables.observable import Observable, named_quantities
-from lightning_oqs.physics.observables.quantities import Quantity
-from lightning_oqs.results.comparison import slowest_time_of, solve_with_qutip
+from lightning_oqs.results.comparison import cached, slowest_time_of, solve_with_qutip
+from lightning_oqs.results.messages import reading, warn
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.state import Estimate
 from lightning_oqs.schema import brief, read_spec, to_real
 from lightning_oqs.storage.files import write_json
-from lightning_oqs.studies.runs import Runs, config_keys, state_in, warn, warnings_of
+from lightning_oqs.studies.runs import Runs, Start, config_keys, state_in, warnings_of
 from lightning_oqs.studies.warm_start import has_one_steady_state, start_of, warnings_on_start
 
 _FILE = "susceptibility.json"
@@ -26,15 +28,25 @@ _FILE = "susceptibility.json"
 
 @dataclass(frozen=True)
 class Probing:
-    """A field should move a spin far beyond its error of about 0.003, yet not saturate it."""
+    """How the fields are chosen.
 
-    move: float = 0.1
-    least_ratio: float = 2.0  # of the two fields, so that their slopes show the curvature
+    Attributes:
+        change: By how much a field should change an observable, as a fraction of half its range.
+            That is far beyond the error of a spin, about 0.003, and yet does not saturate it.
+        least_ratio: The least ratio of the two fields, so that their slopes show the curvature.
+        most_ratio: The largest such ratio.
+        steps_factor: A run in a field gets this many times `steady.max_steps`, because a field
+            excites slow modes that a symmetric state never shows.
+        exact_fraction: The field for QuTiP, which has no noise, as a fraction of the weaker field.
+        warned_error: The relative error of the largest response that brings a warning.
+    """
+
+    change: float = 0.1
+    least_ratio: float = 2.0
     most_ratio: float = 8.0
-    # Times `steady.max_steps`. A field stirs slow modes that a symmetric state never shows.
-    steps_in_field: int = 3
-    of_exact_field: float = 0.02  # QuTiP has no noise to overcome.
-    doubtful: float = 0.15  # The relative error of the largest response that brings a warning.
+    steps_factor: int = 3
+    exact_fraction: float = 0.02
+    warned_error: float = 0.15
 
 
 PROBING = Probing()
@@ -88,7 +100,7 @@ def susceptibility(
     observables: Observable | Sequence[Observable] = (),
     *,
     strength: float | None = None,
-    **settings: Any,
+    **settings: Unpack[RunKeywords],
 ) -> Response:
     """χ = d⟨O⟩/dh of the steady state at h = 0, when h · `field` is added to H.
 
@@ -98,7 +110,7 @@ def susceptibility(
         system: The physics.
         field: An operator such as `"X"`, which then acts on every site; or any `Term`.
         observables: What to measure besides sx, sy and sz.
-        strength: The first h. By default it follows from the system's slowest process.
+        strength: The first h. By default it follows from the system's longest relaxation time.
         settings: The keywords of `steady_state`, such as `accuracy` and `folder`.
 
     Returns:
@@ -111,15 +123,17 @@ def susceptibility(
         >>> round(response.values["sy"].value)  # 4 / rate
         4
     """
-    runs = Runs.take_from(settings)
     keys = {"system": system, "observables": observables, "task": "steady_state"}
-    config = read_spec(Config, config_keys(settings, ["task"]) | keys)
-    response = respond(config, read_field(field, config), runs, _read_strength(strength))
-    warn(response.warnings)
+    config = read_spec(Config, config_keys(settings, RunKeywords) | keys)
+    with reading("strength"):
+        if strength is not None and not (strength := to_real(strength)):
+            raise ValueError("0 is no field; give another, or leave it out")
+    response = respond(config, read_field(field, config), Runs.from_keywords(settings), strength)
+    warn(*response.warnings)
     return response
 
 
-def read_field(field: Any, config: Config) -> Term:
+def read_field(field: object, config: Config) -> Term:
     is_term = isinstance(field, Term) or (isinstance(field, dict) and "op" in field)
     try:
         term = read_spec(Term, field if is_term else {"op": field, "strength": 1})
@@ -134,96 +148,110 @@ def read_field(field: Any, config: Config) -> Term:
 
 
 def respond(
-    config: Config, field: Term, runs: Runs, strength: float | None = None, start: Any = None
+    config: Config, field: Term, runs: Runs, strength: float | None = None, start: Start = None
 ) -> Response:
-    """The steady state without a field lies in the folder of `runs`, and the others below it.
+    """Make the run without a field in the folder of `runs`, and those in a field below it.
 
     `start` is a warm start for the run without a field. If there may be several steady states, all
     runs have the same start. Otherwise those in a field go on from the first, so that they measure
     the response of the same phase.
+
+    The second field is left out in two cases. If the first field had the right size and the error
+    is large all the same, another could not help. And while the run in the first field has not
+    converged, its remaining drift would hide the curvature.
     """
     rest, size = runs.fit(config, start), _size_of(field, config.system)
     start = state_in(runs.folder) if has_one_steady_state(config.system) else start
-    fields = [strength or _rounded(PROBING.move / (2 * size * slowest_time_of(config)))]
-    driven = [_fit_in_field(config, field, fields[0], runs, 0, start)]
     quantities = named_quantities(config.system, config.observables)
-    name, move = _largest_move(quantities, rest, driven[0])
+    fields: list[float] = []
+    driven: list[Result] = []
+
+    def add_run(h: float) -> None:
+        here = runs.below(f"field={len(fields)}", 1 + len(fields))
+        fields.append(h)
+        driven.append(_fit_in_field(_in_field(config, field, h), here, start))
 
     def slope(column: str) -> Estimate:
-        # A search ends while up to its tolerance is still to come, and in a field that is all lag.
-        lag = config.steady.tolerance * quantities[column].scale / 2
-        found = [result.final[column] for result in driven]
-        return _slope(
-            rest.final[column], [Estimate(v, math.hypot(e, lag)) for v, e in found], fields
-        )
+        # A run counts as converged while it may still drift by `steady.tolerance`. In a field, all
+        # of that drift is missing from the response.
+        drift = config.steady.tolerance * quantities[column].scale / 2
+        found = [run.final[column] for run in driven]
+        widened = [Estimate(value, math.hypot(error, drift)) for value, error in found]
+        return _slope(rest.final[column], widened, fields)
 
-    # If the field was right and the error is large all the same, another could not help.
-    is_right = 1 / PROBING.least_ratio < move / PROBING.move < PROBING.least_ratio
-    # Nor could it while the first run is short of its end: that lag hides the curvature.
-    is_settled = driven[0].summary["converged"]
-    second = runs.folder / "field=1/field.json"
-    if second.is_file() or (is_settled and not (is_right and _is_doubtful(slope(name)))):
-        fields.append(_kept(second, _second_field(fields[0], move)))
-        driven.append(_fit_in_field(config, field, fields[1], runs, 1, start))
-    values = {column: slope(column) for column in rest.final}
+    add_run(strength or _rounded(PROBING.change / (2 * size * slowest_time_of(config))))
+    before, after = rest.final, driven[0].final
+    linear = {name: q.scale for name, q in quantities.items() if q.parts and q.scale}
+    changes = {n: abs(after[n].value - before[n].value) / scale for n, scale in linear.items()}
+    name = max(changes, key=changes.__getitem__)
+    is_right = 1 / PROBING.least_ratio < changes[name] / PROBING.change < PROBING.least_ratio
+    has_converged = driven[0].summary["converged"]
+    second = runs.folder / "field=1/field.json"  # A resumed study keeps the field that it chose.
+    if not second.is_file() and has_converged and not (is_right and _is_imprecise(slope(name))):
+        write_json(second, {"strength": _second_field(fields[0], changes[name])})
+    if second.is_file():
+        add_run(json.loads(second.read_text())["strength"])
+    values = {column: slope(column) for column in before}
     titles = ["the run without a field", *(f"the field {h:g}" for h in fields)]
     warnings = warnings_of(dict(zip(titles, [rest, *driven], strict=True)))
+    warnings = [_with_users_steps(w) if w.startswith("In the field") else w for w in warnings]
     on_start = (warnings_on_start(config.system, run.folder) for run in [rest, *driven])
     warnings += next(filter(None, on_start), [])
-    if not is_settled:
+    if not has_converged:
         warnings.append(
             f"The response of {name}, {values[name]}, may still be growing, which its error does "
             "not show. Resume with a larger `steady.max_steps`."
         )
-    elif _is_doubtful(values[name]):
+    elif _is_imprecise(values[name]):
         fix = ", or choose another `strength`" if fields[1:] else "; the curvature was not measured"
         warnings.append(
             f"Even the largest response, that of {name}, is only known as {values[name]}. Raise "
             f"`accuracy`{fix}."
         )
-    exact = _stored(runs.folder, field).get("exact", {}) if config.exact else {}
-    if config.exact and exact.keys() != rest.summary["exact"]["values"].keys():
-        exact = _exact(config, field, PROBING.of_exact_field * min(fields, key=abs), rest)
+    exact = _exact_slopes(config, field, min(fields, key=abs), rest) if config.exact else {}
     stored = {name: estimate._asdict() for name, estimate in values.items()}
     keys = {"field": field.model_dump(), "fields": fields, "warnings": warnings, "exact": exact}
     write_json(runs.folder / _FILE, {"values": stored, **keys})
     return Response.load(runs.folder)
 
 
-def _fit_in_field(
-    config: Config, field: Term, strength: float, runs: Runs, number: int, start: Any
-) -> Result:
-    system = _in_field(config.system, field, strength)
-    here = runs.below(f"field={number}", 1 + number)
-    steps = PROBING.steps_in_field * config.steady.max_steps
-    steady = config.steady.model_copy(update={"max_steps": steps})
-    driven = config.model_copy(update={"system": system, "steady": steady, "exact": False})
-    return here.fit(driven, start_of(here.folder, start))
-
-
-def _kept(path: Path, strength: float) -> float:
-    """A study that is resumed for longer keeps the field that it once chose."""
-    if not path.is_file():
-        write_json(path, {"strength": strength})
-    return json.loads(path.read_text())["strength"]
-
-
-def _is_doubtful(slope: Estimate) -> bool:
-    return slope.error > PROBING.doubtful * abs(slope.value)
-
-
 def has_response(folder: Path, field: Term) -> bool:
-    return bool(_stored(folder, field))
+    """Whether the folder holds a finished response to this field."""
+    path = folder / _FILE
+    return path.is_file() and json.loads(path.read_text()).get("field") == field.model_dump()
 
 
-def _stored(folder: Path, field: Term) -> dict[str, Any]:
-    """The folder's file, if it is the response to this field."""
-    stored = json.loads(path.read_text()) if (path := folder / _FILE).is_file() else {}
-    return stored if stored.get("field") == field.model_dump() else {}
+def _in_field(config: Config, field: Term, h: float) -> Config:
+    """The config with H + h · field."""
+    scaled = field.model_copy(update={"op": {word: h * c for word, c in field.op.items()}})
+    system = config.system.model_copy(update={"hamiltonian": [*config.system.hamiltonian, scaled]})
+    return config.model_copy(update={"system": system})
+
+
+def _fit_in_field(config: Config, runs: Runs, start: Start) -> Result:
+    steps = PROBING.steps_factor * config.steady.max_steps
+    steady = config.steady.model_copy(update={"max_steps": steps})
+    longer = config.model_copy(update={"steady": steady, "exact": False})
+    return runs.fit(longer, start_of(runs.folder, start))
+
+
+def _with_users_steps(warning: str) -> str:
+    """A run in a field advises its own `steady.max_steps`, which is a multiple of the user's."""
+    advised = r"(?<=`steady\.max_steps: )\d+"
+    return re.sub(advised, lambda n: str(math.ceil(int(n[0]) / PROBING.steps_factor)), warning)
+
+
+def _is_imprecise(slope: Estimate) -> bool:
+    return slope.error > PROBING.warned_error * abs(slope.value)
 
 
 def _slope(rest: Estimate, driven: list[Estimate], fields: list[float]) -> Estimate:
-    """That of the better field. The two slopes differ by a term in h or h², whichever is worse."""
+    """The slope χ(h) = (⟨O⟩(h) - ⟨O⟩(0)) / h, in the field for which its error is least.
+
+    The difference Δ between the slopes in the fields h and h' shows the curvature. The bias of χ(h)
+    is Δ h / (h - h') if it is linear in h, and Δ h² / (h² - h'²) if it is quadratic. The larger of
+    the two is added to the error, in quadrature.
+    """
     slopes = [(found.value - rest.value) / h for found, h in zip(driven, fields, strict=True)]
     estimates = []
     for slope, found, h, other in zip(slopes, driven, fields, fields[::-1], strict=True):
@@ -233,37 +261,23 @@ def _slope(rest: Estimate, driven: list[Estimate], fields: list[float]) -> Estim
     return min(estimates, key=lambda estimate: estimate.error)
 
 
-def _second_field(first: float, move: float) -> float:
-    wanted = PROBING.move / (move + 1e-300)
+def _second_field(first: float, change: float) -> float:
+    """A field of the opposite sign, which aims at `PROBING.change` if the first gave `change`."""
+    wanted = PROBING.change / (change + 1e-300)
     ratio = min(max(wanted, 1 / wanted, PROBING.least_ratio), PROBING.most_ratio)
     return _rounded(-first * (ratio if wanted > 1 else 1 / ratio))
 
 
-def _largest_move(
-    quantities: dict[str, Quantity], rest: Result, driven: Result
-) -> tuple[str, float]:
-    """Of the observables that are linear in the state, as a part of half their range."""
-    moves = {
-        name: abs(driven.final[name].value - rest.final[name].value) / quantity.scale
-        for name, quantity in quantities.items()
-        if quantity.parts and quantity.scale
-    }
-    return max(moves.items(), key=lambda item: item[1])
-
-
-def _exact(config: Config, field: Term, strength: float, rest: Result) -> dict[str, float]:
-    driven = config.model_copy(update={"system": _in_field(config.system, field, strength)})
-    before, after = rest.summary["exact"]["values"], solve_with_qutip(driven, rest)[1]
-    return {name: (after[name][-1] - before[name][-1]) / strength for name in after}
-
-
-def _in_field(system: System, field: Term, strength: float) -> System:
-    scaled = field.model_copy(update={"op": {w: strength * c for w, c in field.op.items()}})
-    return system.model_copy(update={"hamiltonian": [*system.hamiltonian, scaled]})
+def _exact_slopes(config: Config, field: Term, weakest: float, rest: Result) -> dict[str, float]:
+    """QuTiP's slopes, in a field far below the `weakest` one of the runs."""
+    h, before = PROBING.exact_fraction * weakest, rest.summary["exact"]["values"]
+    driven, cache = _in_field(config, field, h), rest.folder / "exact_in_field_cache.json"
+    after = cached(cache, driven, lambda: solve_with_qutip(driven, rest)[1])
+    return {name: (after[name][-1] - before[name][-1]) / h for name in after}
 
 
 def _size_of(field: Term, system: System) -> float:
-    """The sum of its Pauli coefficients at the site where that is largest."""
+    """The sum of the field's |Pauli coefficients|, at the site where that is largest."""
     sizes = [0.0] * system.size
     for operator in field.operators(system.lattice, "field"):
         for string, coefficient in operator.items():
@@ -273,14 +287,5 @@ def _size_of(field: Term, system: System) -> float:
 
 
 def _rounded(strength: float) -> float:
-    """So that a run which is resumed on another processor finds the same field."""
+    """Two digits, so that a study which is resumed on another processor finds the same field."""
     return float(f"{strength:.2g}")
-
-
-def _read_strength(strength: Any) -> float | None:
-    try:
-        if strength is None or (strength := to_real(strength)):
-            return strength
-    except ValueError as error:
-        raise InputError(f"strength: {error}") from None
-    raise InputError("strength: 0 is no field; give another, or leave it out")

@@ -4,16 +4,18 @@ import dataclasses
 import logging
 import secrets
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lightning_oqs.api import Keys, RunKeywords
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError, Unfinished
 from lightning_oqs.physics.model.terms import Term
 from lightning_oqs.physics.observables.observable import named_quantities
+from lightning_oqs.results.messages import warn
 from lightning_oqs.results.plotting.plots import save_png
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.selection import Axes, common_axes
@@ -22,9 +24,9 @@ from lightning_oqs.schema import brief, read_spec
 from lightning_oqs.storage.checkpoints import read_checkpoint
 from lightning_oqs.storage.folder import find_checkpoint
 from lightning_oqs.storage.resumption import check_same_run
-from lightning_oqs.studies.runs import Runs, state_in, warn, with_start
+from lightning_oqs.studies.runs import Runs, Start, state_in, with_start
 from lightning_oqs.studies.susceptibility import Response, has_response, read_field, respond
-from lightning_oqs.studies.sweep_plan import Point, plan, share_of
+from lightning_oqs.studies.sweep_plan import Job, Point, Sizes, Values, plan, share_of
 from lightning_oqs.studies.warm_start import has_one_phase, start_of, warnings_on_start
 
 if TYPE_CHECKING:
@@ -38,11 +40,11 @@ class Sweep:
     """The finished points of a sweep.
 
     Attributes:
-        keys: Those that were scanned.
+        keys: The keys of the config that were scanned.
         columns: sweep.csv: the keys; `size`, `spins` and `leg` where they apply; each observable
             with its whole error, `NAME_err`; and `warnings`. A number that a point lacks is NaN.
         missing: The folders of the points that are not finished.
-        folder: Where it lies.
+        folder: The folder of the sweep.
         _axes: The site or wave vector of each column, for the plot and the printed table.
 
     Example:
@@ -65,27 +67,25 @@ class Sweep:
         return plot_table(self.columns, self.keys or ["spins"], self._axes, names)
 
     def __repr__(self) -> str:
-        lines = []
-        if self.columns:
-            table = format_table(self.columns, self.keys, self._axes)
-            for line, warnings in zip(table, ["", *self.columns["warnings"]], strict=True):
-                lines.append(f"{line}  Warning: {warnings}" if warnings else line)
+        table = format_table(self.columns, self.keys, self._axes) if self.columns else []
+        warnings = zip(table, ["", *self.columns.get("warnings", ())], strict=False)
+        lines = [f"{line}  Warning: {text}" if text else line for line, text in warnings]
         lines += [f"Not finished: {folder}" for folder in self.missing]
         return "\n".join([*lines, f"Results are in {self.folder}"])
 
 
 def sweep(
     config: Config,
-    values: Mapping[str, Sequence[float] | np.ndarray] | None = None,
+    values: Values | None = None,
     *,
-    sizes: Sequence[int | Sequence[int]] = (),
+    sizes: Sizes = (),
     back: bool = False,
     field: Any = None,
-    job: tuple[int, int] | None = None,
+    job: Job = None,
     collect: bool = False,
     seed: int = 0,
     folder: str | Path | None = None,
-    trainer: Mapping[str, Any] | None = None,
+    trainer: Keys | None = None,
 ) -> Sweep:
     """Solve a config at many points. Repeat the call with the same `folder` to resume it.
 
@@ -117,40 +117,47 @@ def sweep(
     """
     if folder is None and (job or collect):
         raise InputError("folder: all jobs of a sweep must name the same one; add it")
-    runs = Runs.take_from({"folder": folder, "seed": seed, "trainer": trainer, "resume": folder})
+    given: RunKeywords = {
+        "folder": folder,
+        "seed": seed,
+        "trainer": trainer,
+        "resume": bool(folder),
+    }
+    runs = Runs.from_keywords(given, to_resume="")
     found = scan(read_spec(Config, config), values or {}, runs, sizes, back, field, job, collect)
-    if doubted := np.count_nonzero(found.columns.get("warnings", np.zeros(0))):
-        warn([f"{doubted} points of the sweep have warnings; see the column `warnings`."])
+    if count := np.count_nonzero(found.columns.get("warnings", np.zeros(0))):
+        warn(f"{count} points of the sweep have warnings; see the column `warnings`.")
     return found
 
 
 def scan(
     config: Config,
-    values: Mapping[str, Any],
+    values: Values,
     runs: Runs,
-    sizes: Any,
+    sizes: Sizes,
     back: bool,
-    field: Any,
-    job: Any,
+    field: object,
+    job: Job,
     collect: bool,
 ) -> Sweep:
-    """`sweep`, for the command line too."""
+    """The work of `sweep`, which the command line shares."""
     if collect and job is not None:
         raise InputError(f"job: {brief(job)} does not go with `collect`, which gathers all jobs")
     points = plan(config, values, sizes, back)
     own = [] if collect else share_of(points, job, whole_lines=back)
-    terms = [None if field is None else read_field(field, point.config) for point in points]
-    _check_column_names(max(points, key=lambda point: point.config.system.size), terms[0])
-    table = _Table(points, list(values), runs.folder, terms[0])
+    # The field is the same term at every point, but it must be valid on each lattice.
+    term, *_ = [None if field is None else read_field(field, point.config) for point in points]
+    _check_column_names(max(points, key=lambda point: point.config.system.size), term)
+    table, found = _Table(points, list(values), runs.folder, term), None
     for before, point in zip([None, *own], own, strict=False):
         log.info("%s", ", ".join(f"{key} = {value}" for key, value in point.labels.items()))
         start, here = _start_of(point, before, runs.folder, back), runs.below(point.folder)
-        if terms[0] is None:
+        if term is None:
             here.fit(point.config, start)
         else:
-            respond(point.config, terms[0], here, start=start)
-        table.write(changed=point)
-    return table.write()
+            respond(point.config, term, here, start=start)
+        found = table.write(changed=point)
+    return found or table.write()
 
 
 def _check_column_names(point: Point, field: Term | None) -> None:
@@ -163,25 +170,27 @@ def _check_column_names(point: Point, field: Term | None) -> None:
         raise InputError(f"observables: a sweep has its own column `{name}`; choose another name")
 
 
-def _start_of(point: Point, before: Point | None, root: Path, back: bool) -> Any:
+def _start_of(point: Point, before: Point | None, root: Path, back: bool) -> Start:
     """The stored state that the point starts from, or None for its own `system.initial`."""
     if point.config.task != "steady_state":
         return None
-    proposed = None
-    if before and _differ_only_in_equation(before, point):
-        is_warm = back or has_one_phase(point.config.system)
-        proposed = state_in(root / before.folder) if is_warm else None
-    return start_of(root / point.folder, proposed)
+    warm = state_in(root / before.folder) if before and _may_follow(before, point, back) else None
+    return start_of(root / point.folder, warm)
 
 
-def _differ_only_in_equation(before: Point, point: Point) -> bool:
-    """A warm start would override a swept initial state, and a swept setting of the network."""
+def _may_follow(before: Point, point: Point, back: bool) -> bool:
+    """Whether the point may start from the steady state of the one before it.
+
+    The two may differ only in their equation. Otherwise the warm start would override what is
+    swept, such as the initial state or a setting of the network.
+    """
     old, new = before.config, point.config
     return (
         before.line == point.line
         and new.model_dump(exclude={"system"}) == old.model_dump(exclude={"system"})
         and new.system.initial == old.system.initial
         and new.system.lattice.is_read_like(old.system.lattice)
+        and (back or has_one_phase(new.system))
     )
 
 
@@ -196,11 +205,12 @@ class _Table:
         self._axes: dict[Path, Axes] = {}
 
     def write(self, changed: Point | None = None) -> Sweep:
+        """Read the `changed` point and any that were missing, and write the table and its plot."""
         for point in self._points:
             if point is changed or not self._rows.get(point.folder):
                 try:
                     self._rows[point.folder] = self._row(point)
-                except Unfinished:  # Another job may be at work on any of the point's runs.
+                except Unfinished:  # Another job may still be writing any of the point's runs.
                     self._rows[point.folder] = None
         rows = [row for row in self._rows.values() if row]
         missing = [self._root / folder for folder, row in self._rows.items() if not row]
@@ -216,11 +226,12 @@ class _Table:
         return found
 
     def _row(self, point: Point) -> dict[str, Any] | None:
+        """None, or `Unfinished`, if the point has not come as far as this sweep asks."""
         folder = self._root / point.folder
-        config = with_start(point.config, _start_of(point, None, self._root, back=False))
-        result, end = Result.load(folder), config.time.end
         if self._field and not has_response(folder, self._field):
             return None
+        result, end = Result.load(folder), point.config.time.end
+        config = with_start(point.config, _start_of(point, None, self._root, back=False))
         check_same_run(config, read_checkpoint(find_checkpoint(folder))["oqs"])
         if end is not None and result.times[-1] < end - 10 * config.time.round_off(end):
             return None

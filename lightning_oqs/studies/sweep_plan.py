@@ -2,26 +2,33 @@
 
 import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.schema import Spec, as_many, brief, read_spec, to_integer, to_real
 
-# Without the signs that begin a formula in a spreadsheet or in a plot's label, such as = and $, and
-# without a minus sign, which would be dropped from an index.
+# A key may not hold characters that begin a formula in a spreadsheet or a plot's label, such as =
+# and $. Nor may it hold a minus sign, which would be dropped from an index.
 _KEY = re.compile(r"""[\w.\[\]'"/: ]+""", re.ASCII)
+
+Values = Mapping[str, Sequence[float] | np.ndarray]
+Sizes = Sequence[int | Sequence[int | str]]
+Job = tuple[int, int] | str | None
 
 
 class Point(NamedTuple):
-    """One run.
+    """One run of a sweep.
 
     Attributes:
         labels: Its first columns in the table.
-        folder: Below that of the sweep.
-        line: Numbers the series along the first key, in which one state leads to the next.
+        folder: Its folder, relative to that of the sweep.
+        line: The number of its line: the points that differ only in the first key. Within a line,
+            a steady state may start from the one before it.
     """
 
     config: Config
@@ -30,42 +37,38 @@ class Point(NamedTuple):
     line: int
 
 
-def plan(config: Config, values: Mapping[str, Any], sizes: Any, back: bool) -> list[Point]:
-    """Every config is checked here, before any run starts."""
+def plan(config: Config, values: Values, sizes: Sizes, back: bool) -> list[Point]:
+    """All points, in their order. Every config is checked here, before any run starts."""
     if not isinstance(values, Mapping) or len(values) > 2 or not (values or as_many(sizes)):
         raise InputError(
             f"values: {brief(values)} must map one or two keys to their numbers, as in "
             "{'system.hamiltonian[1].strength': [0.5, 1]}; or give `sizes` alone"
         )
     if back and (config.task != "steady_state" or not values):
-        raise InputError("back: only a sweep of a key in a steady state has a memory; remove it")
+        raise InputError("back: only a sweep of a key in a steady state has hysteresis; remove it")
     if len({tuple(_parts_of(key)) for key in values}) < len(values):
         raise InputError(f"key: {' and '.join(values)} name the same number; change one")
     axes = [[(key, value) for value in _numbers(key, given)] for key, given in values.items()]
-    filled: list[list[Any]] = [*axes, [None], [None]]
-    first, second = filled[:2]
-    legs = [("value", "forth", first), *([("back", "back", first[-2::-1])] if back else [])]
+    first, second, *_ = *axes, [None], [None]
+    legs = [("value", "forth", one) for one in first]
+    legs += [("back", "back", one) for one in first[-2::-1] if back]
     points = []
     for line, (shape, outer) in enumerate(itertools.product(_shapes(config, sizes), second)):
-        sized = config if shape is None else _with(config, "system.lattice.shape", shape)
         size = "x".join(map(str, shape or ()))
         folder = Path(f"size={size}" if shape else "", f"value2={outer[1]:.12g}" if outer else "")
-        for prefix, leg, inners in legs:
-            for inner in inners:
-                changes = dict(filter(None, (inner, outer)))
-                data: Any = sized
-                for key, value in changes.items():
-                    data = _with(data, key, value)
-                own = read_spec(Config, data)
-                labels = changes | ({"size": size, "spins": own.system.size} if shape else {})
-                name = f"{prefix}={inner[1]:.12g}" if inner else ""
-                points.append(
-                    Point(own, labels | ({"leg": leg} if back else {}), folder / name, line)
-                )
+        for prefix, leg, inner in legs:
+            changes = dict(filter(None, (inner, outer)))
+            data = config if shape is None else _with(config, "system.lattice.shape", shape)
+            for key, value in changes.items():
+                data = _with(data, key, value)
+            own = read_spec(Config, data)
+            labels = changes | ({"size": size, "spins": own.system.size} if shape else {})
+            name = f"{prefix}={inner[1]:.12g}" if inner else ""
+            points.append(Point(own, labels | ({"leg": leg} if back else {}), folder / name, line))
     return points
 
 
-def share_of(points: list[Point], job: Any, whole_lines: bool) -> list[Point]:
+def share_of(points: list[Point], job: Job, whole_lines: bool) -> list[Point]:
     """The points of job i of n, dealt out in turn so that each job gets all sizes."""
     if job is None:
         return points
@@ -89,8 +92,8 @@ def _numbers(key: str, given: Any) -> list[float]:
     return numbers
 
 
-def _shapes(config: Config, sizes: Any) -> list[Any]:
-    """A number is the length of every axis."""
+def _shapes(config: Config, sizes: Sizes) -> Sequence[list[int] | None]:
+    """A single number is the length of every axis. None stands for the config's own shape."""
     if not as_many(sizes):
         return [None]
     if not (axes := len(config.system.lattice.shape)):
@@ -115,13 +118,12 @@ def _parts_of(key: Any) -> list[str | int]:
 
 
 def _with(config: Any, key: str, value: Any) -> Any:
-    """A copy in which the sections on the way to `key` are mappings, to be checked again."""
+    """A copy with `key` set to `value`. The sections that hold it become dicts, to be validated."""
 
     def replaced(section: Any, parts: list[Any]) -> Any:
         if not parts:
-            if not isinstance(
-                section, list if isinstance(value, list) else int | float | complex | None
-            ):
+            kind = list if isinstance(value, list) else int | float | complex | None
+            if not isinstance(section, kind):
                 raise TypeError
             return value
         section = dict(section) if isinstance(section, Spec) else section.copy()

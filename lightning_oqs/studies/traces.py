@@ -1,7 +1,7 @@
-"""The mean of a one-site operator in a run, and how its errors pass through sums and ratios."""
+"""The mean of a one-site operator in a run, and the propagation of its errors."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,67 +11,82 @@ from lightning_oqs.physics.sites.pauli import PAULI, contract_sites
 ON_EACH_SITE = [Observable(name=letter.lower(), op=letter, each=True) for letter in "XYZ"]
 _LEAST_DIVISOR = 1e-12
 
-Columns = Mapping[str, np.ndarray]
-
 
 class Trace(NamedTuple):
-    """Values with the two parts of their errors, and QuTiP's values if they were asked for."""
+    """Tr[O ρ] in some rows of a run.
+
+    Attributes:
+        values: They are complex unless O is Hermitian.
+        sampling: Their standard errors of sampling.
+        network: The errors of the network itself.
+        exact: QuTiP's values, or NaN if they were not asked for.
+    """
 
     values: np.ndarray
     sampling: np.ndarray
     network: np.ndarray
-    exact: np.ndarray | None = None
-
-    @classmethod
-    def of(
-        cls,
-        operator: np.ndarray,
-        site: int,
-        values: Columns,
-        errors: tuple[Columns, Columns],
-        exact: Columns | None,
-    ) -> "Trace":
-        """From the columns of `ON_EACH_SITE`, with their sampling and their whole errors."""
-        constant, *weights = contract_sites(operator, PAULI) / 2
-        names = [f"{observable.name}_{site}" for observable in ON_EACH_SITE]
-
-        def combined(columns: Columns) -> np.ndarray:
-            return constant + weights @ np.array([columns[name] for name in names])
-
-        sampling, whole = (
-            np.abs(weights) ** 2 @ np.square([part[name] for name in names]) for part in errors
-        )
-        network = np.sqrt((whole - sampling).clip(min=0))
-        return cls(combined(values), sampling**0.5, network, combined(exact) if exact else None)
+    exact: np.ndarray
 
     @property
     def errors(self) -> np.ndarray:
         return np.hypot(self.sampling, self.network)
 
     def at(self, rows: np.ndarray | list[int]) -> "Trace":
-        exact = None if self.exact is None else self.exact[rows]
-        return Trace(self.values[rows], self.sampling[rows], self.network[rows], exact)
-
-    @classmethod
-    def total(cls, traces: Sequence["Trace"], factors: Sequence[complex]) -> "Trace":
-        """Of separate runs. They share their start and their ansatz, so its errors may add up."""
-        sizes, exact = np.abs(factors), [t.exact for t in traces if t.exact is not None]
-        return cls(
-            np.dot(factors, [trace.values for trace in traces]),
-            np.sqrt(sizes**2 @ np.square([trace.sampling for trace in traces])),
-            sizes @ np.array([trace.network for trace in traces]),
-            np.dot(factors, exact) if exact else None,
-        )
-
-    def widened(self, error: np.ndarray) -> "Trace":
-        return self._replace(network=np.hypot(self.network, error))
+        return Trace(*(part[rows] for part in self))
 
     def over(self, other: "Trace") -> "Trace":
-        """The ratio of two positive quantities. Where the second is lost in its error, so is it."""
+        """The ratio of two positive quantities.
+
+        Where the divisor is below its own error, that error is used in its place, and the error of
+        the ratio is at least 1.
+        """
         divisor = np.maximum(np.maximum(other.values.real, other.errors), _LEAST_DIVISOR)
-        ratio, exact = self.values.real / divisor, None
-        if self.exact is not None and other.exact is not None:
-            exact = self.exact.real / other.exact.real.clip(min=_LEAST_DIVISOR)
+        ratio = self.values.real / divisor
+        exact = self.exact.real / other.exact.real.clip(min=_LEAST_DIVISOR)
         sampling = np.hypot(self.sampling, ratio * other.sampling) / divisor
         network = np.hypot(self.network, ratio * other.network) / divisor
         return Trace(ratio, sampling, np.maximum(network, divisor > other.values.real), exact)
+
+
+def weighted_sum(traces: Sequence[Trace], factors: Sequence[complex]) -> Trace:
+    """Σ factor · trace, for traces of separate runs.
+
+    Their errors of sampling are independent, and add in quadrature. The runs share their start and
+    their ansatz, so the errors of the network may be correlated, and add linearly.
+    """
+    values, sampling, network, exact = map(np.array, zip(*traces, strict=True))
+    sizes = np.abs(factors)
+    noise = np.sqrt(sizes**2 @ sampling**2)
+    return Trace(np.dot(factors, values), noise, sizes @ network, np.dot(factors, exact))
+
+
+class SpinMeans(NamedTuple):
+    """The columns of `ON_EACH_SITE` in one run: ⟨X⟩, ⟨Y⟩ and ⟨Z⟩ of every site.
+
+    Attributes:
+        values: The columns, by name.
+        sampling: Their standard errors of sampling.
+        whole: Their whole errors.
+        exact: QuTiP's columns. It is empty if they were not asked for.
+        rows: The rows that are wanted.
+    """
+
+    values: Mapping[str, np.ndarray]
+    sampling: Mapping[str, np.ndarray]
+    whole: Mapping[str, np.ndarray]
+    exact: Mapping[str, Any]
+    rows: np.ndarray | list[int]
+
+    def trace(self, operator: np.ndarray, site: int) -> Trace:
+        """⟨O⟩ = c₀ + Σ cₐ ⟨σₐ⟩, for the one-site operator O = c₀ + Σ cₐ σₐ."""
+        constant, *weights = contract_sites(operator, PAULI) / 2
+        names = [f"{observable.name}_{site}" for observable in ON_EACH_SITE]
+        absent = np.full(len(self.values[names[0]]), np.nan)
+        parts = self.values, self.sampling, self.whole, self.exact
+        values, sampling, whole, exact = (
+            np.array([p.get(n, absent) for n in names]) for p in parts
+        )
+        variance, whole_variance = (np.abs(weights) ** 2 @ part**2 for part in (sampling, whole))
+        network = np.sqrt((whole_variance - variance).clip(min=0))
+        values, exact = (constant + weights @ part for part in (values, exact))
+        return Trace(values, variance**0.5, network, exact).at(self.rows)

@@ -1,32 +1,36 @@
-"""Two-time correlations by the quantum regression theorem."""
+"""Two-time correlations by the quantum regression theorem.
+
+The network can hold only states, and Bρ is none. But Bρ is a sum of three unnormalised states,
+
+    Bρ = Σₖ (B + cₖ) ρ (B + cₖ)† / (3 cₖ*),    cₖ = |c| exp(2πik / 3),    k = 0, 1, 2,
+
+each of which is evolved by a run of its own. The errors grow least if |c|² = ⟨B†B⟩. A larger |c|
+keeps B + cₖ far from a projector, so that its state is easy to fit. Hence |c| is `_SHIFT_OVER_SIZE`
+times √⟨B†B⟩, where that root is taken to be at least `_LEAST_SIZE` ‖B‖.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.results.result import Result
-from lightning_oqs.studies.branches import Branches, read_probe
-from lightning_oqs.studies.runs import warn
-from lightning_oqs.studies.traces import Trace
+from lightning_oqs.studies.branches import Branches, TwoTimeKeywords, read_probe
+from lightning_oqs.studies.delays import Delays
+from lightning_oqs.studies.traces import Trace, weighted_sum
 
-# Bρ = Σ c (B + c) ρ (B + c)† / 3|c|² over three c at equal angles. Errors grow least if |c|² is
-# ⟨B†B⟩. A larger one keeps B + c far from a projector, and its state easy to fit.
 _SHIFT_OVER_SIZE = 1.5
 _LEAST_SIZE = 0.1  # of the norm of B
-_ANGLES = np.exp(2j * np.pi * np.arange(3) / 3)
-
-Delays = float | Sequence[float] | np.ndarray
 
 
 def two_time_correlation(
     system: System,
     delays: Delays,
-    a: tuple[Any, Any] = ("+", 0),
+    a: tuple[Any, int | Sequence[int]] = ("+", 0),
     b: tuple[Any, int] | None = None,
     after: float | None = None,
-    **settings: Any,
+    **settings: Unpack[TwoTimeKeywords],
 ) -> Result:
     """⟨A(t + τ) B(t)⟩ = Tr[A exp(Lτ) (B ρ(t))], as QuTiP's `correlation_2op_1t` defines it.
 
@@ -34,8 +38,8 @@ def two_time_correlation(
 
     Args:
         system: The physics.
-        delays: The τ to report, rising from 0 or more. One number is the last of 21 or more
-            even ones, as many as resolve the system's frequencies.
+        delays: The τ to report, rising from 0 or more. A single number is the last of an even
+            grid of 21 or more delays, fine enough to resolve the system's frequencies.
         a: The later operator and its site, as in `("+", 0)`. With a list of sites the result has
             `correlation_0`, `correlation_1`, ..., at no further cost.
         b: The earlier operator and its site. Each is a letter, a sum, a matrix or a `Qobj`. By
@@ -59,49 +63,53 @@ def two_time_correlation(
     earlier = read_probe(("-", later.sites[0]) if b is None else b, "b", system, single=True)
     branches = Branches(system, delays, after, settings, for_spectrum=after is None)
     matrix, site = earlier.matrix, earlier.sites[0]
-    size = max(branches.steady(matrix.conj().T @ matrix, site).values[0].real, 0.0) ** 0.5
-    shifts = _SHIFT_OVER_SIZE * max(size, _LEAST_SIZE * np.linalg.norm(matrix, 2)) * _ANGLES
+    size = max(branches.start.trace(matrix.conj().T @ matrix, site).values[0].real, 0.0) ** 0.5
+    phases = np.exp(2j * np.pi * np.arange(3) / 3)
+    shifts = _SHIFT_OVER_SIZE * max(size, _LEAST_SIZE * np.linalg.norm(matrix, 2)) * phases
     operators = [matrix + shift * np.eye(2) for shift in shifts]
     runs = [branches.run(f"state={k}", site, operator) for k, operator in enumerate(operators)]
 
     def before(operator: np.ndarray) -> Trace:
-        return Trace.total([run.before(operator, site) for run in runs], [1 / 3] * 3)
+        """The mean in ρ(t), from the first row of all three runs."""
+        traces = [run._replace(rows=[0]).trace(operator, site) for run in runs]
+        return weighted_sum(traces, [1 / 3] * 3)
 
-    # The operators' weights sum to B, so ⟨B⟩ and its error multiply what the three runs share.
-    weights = [k.conj().T @ k / (3 * c.conjugate()) for k, c in zip(operators, shifts, strict=True)]
-    means, mean_of_b = [before(weight) for weight in weights], before(matrix)
-    columns, limits = {}, {}
+    # Each run holds a normalised state, so its weight is ⟨(B + c)†(B + c)⟩ / 3c*. The weights sum
+    # to ⟨B⟩, whose error therefore multiplies the part of ⟨A⟩ that is common to the three runs.
+    pairs = zip(operators, shifts, strict=True)
+    weights = [before(k.conj().T @ k / (3 * c.conjugate())) for k, c in pairs]
+    mean_of_b, columns, limits = before(matrix), {}, {}
     for name, where in later.columns("correlation").items():
         traces = [run.trace(later.matrix, where) for run in runs]
-        total = Trace.total(traces, [mean.values[0] for mean in means])
-        total = total._replace(exact=_exact_sum(traces, means))
-        shared = Trace.total(traces, [1 / 3] * 3).values
-        columns[name] = total.widened(np.abs(shared) * mean_of_b.errors[0])
+        total = weighted_sum(traces, [weight.values[0] for weight in weights])
+        common = np.abs(weighted_sum(traces, [1 / 3] * 3).values)
+        columns[name] = total._replace(
+            network=np.hypot(total.network, common * mean_of_b.errors[0]),
+            exact=np.sum([t.exact * w.exact for t, w in zip(traces, weights, strict=True)], 0),
+        )
         if after is None:
-            limits[name] = _product(branches.steady(later.matrix, where), mean_of_b)
+            limits[name] = _product(branches.start.trace(later.matrix, where), mean_of_b)
     scale = float(np.linalg.norm(later.matrix, 2) * np.linalg.norm(matrix, 2))
     more = later.axes("correlation", system) | ({"limits": limits} if limits else {})
-    result = branches.conclude(columns, scale, more)
-    warn(result.warnings)
-    return result
+    return branches.conclude(columns, scale, more)
 
 
 def coherence_g2(
     system: System,
     delays: Delays,
-    a: tuple[Any, Any] = ("-", 0),
+    a: tuple[Any, int | Sequence[int]] = ("-", 0),
     b: tuple[Any, int] | None = None,
     after: float | None = None,
-    **settings: Any,
+    **settings: Unpack[TwoTimeKeywords],
 ) -> Result:
     """g²(τ) = ⟨B†(t) A†(t + τ) A(t + τ) B(t)⟩ / (⟨B†B⟩(t) ⟨A†A⟩(t + τ)).
 
-    A photon is seen from `b` at the time t, and another from `a` at t + τ.
+    A photon is detected from `b` at the time t, and another from `a` at t + τ.
 
     Args:
         system: The physics.
-        delays: The τ to report, rising from 0 or more. One number is the last of 21 or more
-            even ones, as many as resolve the system's frequencies.
+        delays: The τ to report, rising from 0 or more. A single number is the last of an even
+            grid of 21 or more delays, fine enough to resolve the system's frequencies.
         a: The later operator and its site. With a list of sites the result has `g2_0`, `g2_1`, ...
         b: The earlier operator and its site. By default `a`, as in `coherence_function_g2`, on
             the first of its sites.
@@ -124,21 +132,13 @@ def coherence_g2(
     branches = Branches(system, delays, after, settings)
     site, intensity = earlier.sites[0], later.matrix.conj().T @ later.matrix
     branches.check_bright(earlier.matrix, site)
-    seen = branches.run("state=0", site, earlier.matrix)
-    unseen = None if after is None else branches.run("state=1", site, np.eye(2))
-    columns = {}
-    for name, where in later.columns("g2").items():
-        usual = unseen.trace(intensity, where) if unseen else branches.steady(intensity, where)
-        columns[name] = seen.trace(intensity, where).over(usual)
-    result = branches.conclude(columns, 1.0, later.axes("g2", system))
-    warn(result.warnings)
-    return result
-
-
-def _exact_sum(traces: list[Trace], weights: list[Trace]) -> np.ndarray | None:
-    pairs = [(t.exact, w.exact) for t, w in zip(traces, weights, strict=True)]
-    terms = [trace * weight for trace, weight in pairs if trace is not None and weight is not None]
-    return np.sum(terms, 0) if terms else None
+    detected = branches.run("state=0", site, earlier.matrix)
+    unperturbed = branches.start if after is None else branches.run("state=1", site, np.eye(2))
+    columns = {
+        name: detected.trace(intensity, where).over(unperturbed.trace(intensity, where))
+        for name, where in later.columns("g2").items()
+    }
+    return branches.conclude(columns, 1.0, later.axes("g2", system))
 
 
 def _product(first: Trace, second: Trace) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,26 +12,35 @@ from lightning_oqs.physics.generator.blocks import Generator
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.storage.folder import RunFolder
+from lightning_oqs.studies.runs import Start
 
 
 @dataclass(frozen=True)
 class Limits:
-    """A warm start that these refuse costs only time."""
+    """The thresholds for a warm start. They are cautious, since refusing one costs only time.
 
-    # As a part of the mean rate of the jumps, Γ. The test of convergence watches for at least
-    # 4.5 / Γ, and needs 1.5 relaxation times to see a process.
+    Attributes:
+        least_damping: The least damping rate of any spin, as a fraction of the mean jump rate Γ.
+            The test of convergence watches the observables for at least 4.5 / Γ, and needs 1.5
+            relaxation times to see a process.
+        damping_times: The duration of the mean-field evolution, in units of 1 / that damping rate.
+        random_starts: The number of random product states that it starts from.
+        same_state: The largest difference between two Bloch vectors that count as the same.
+        most_radians: The largest duration times the fastest frequency, which bounds the work.
+    """
+
     least_damping: float = 1 / 3
-    damping_times: float = 20.0  # The duration of the mean-field evolution.
+    damping_times: float = 20.0
     random_starts: int = 4
-    same_state: float = 0.01  # The largest difference between two Bloch vectors that count as one.
-    most_radians: float = 2e4  # Bounds the work of the mean-field evolution.
+    same_state: float = 0.01
+    most_radians: float = 2e4
 
 
 LIMITS = Limits()
 
 
 def has_one_steady_state(system: System) -> bool:
-    """Whether that is proven, by jumps which are not weak beside the others."""
+    """Whether the jumps prove the steady state unique, and damp every spin strongly enough."""
     decay_rate = Generator(system, Povm("cube")).decay_rate(0.0)
     return least_local_damping(system) > LIMITS.least_damping * decay_rate
 
@@ -58,7 +66,7 @@ def has_one_phase(system: System) -> bool:
     return bool(np.ptp(ends, axis=2).max() < LIMITS.same_state)
 
 
-def start_of(folder: Path, proposed: Any) -> Any:
+def start_of(folder: Path, proposed: Start) -> Start:
     """The stored state that the run in `folder` starts from, or None for `system.initial`.
 
     A run that has begun keeps its start. Any other takes the `proposed` one.
@@ -70,7 +78,10 @@ def start_of(folder: Path, proposed: Any) -> Any:
 
 
 def warnings_on_start(system: System, folder: Path) -> list[str]:
-    """For a warm start in a hysteresis loop, or one that an earlier release has made."""
+    """The warning for a run that had a warm start although its steady state may not be unique.
+
+    That happens in a hysteresis loop, and in the stored sweeps of earlier releases.
+    """
     if start_of(folder, None) in (None, system.initial) or has_one_steady_state(system):
         return []
     return [
