@@ -17,14 +17,15 @@ import lightning_oqs as oqs
 
 JY = "system.hamiltonian[1].strength"
 # For each side: the values of Jy, the `accuracy`, and `steady.max_steps` for S and for χ.
-# A field triples the steps. The larger two stop early in it, before this accuracy loses the order.
+# A run in a field gets three times those steps. For 6 × 6 and 8 × 8 it is kept short, because at
+# this accuracy the network loses the order in a longer one.
 SIZES = {
     3: ([1.4, 1.25, 1.15, 1.1, 1.05], 0.3, 160, 160),
     4: ([1.4, 1.25, 1.15, 1.1], 0.3, 160, 120),
     6: ([1.25, 1.15, 1.1, 1.05], 0.3, 160, 30),
     8: ([1.15, 1.1, 1.05], 0.3, 160, 20),
 }
-# One point is repeated with spins that see only so many bonds far: its side, Jy, and the windows.
+# One point is repeated with narrower attention windows: its side, Jy, and the windows in bonds.
 WINDOWS = (6, 1.15, [4, 3])
 JY_IN_TIME = 1.1  # The response at this point is also drawn as it grows.
 
@@ -55,11 +56,16 @@ def structure_factor(columns, ending=""):
     return columns[f"s_0{ending}"], columns["s_0_err"]
 
 
+def transverse(values, errors):
+    """|s⊥| = √(sx² + sy²) and its error. Those of sx and sy are correlated, and add linearly."""
+    size = np.hypot(values["sx"], values["sy"])
+    return np.array([size, sum(np.abs(values[s]) * errors[s] for s in ("sx", "sy")) / size])
+
+
 def response(columns, ending=""):
-    """Of the spin in the plane, to a field along x. Its two components err together."""
-    parts = np.array([columns[f"chi_{name}{ending}"] for name in ("sx", "sy")])
-    errors = np.array([columns[f"chi_{name}_err"] for name in ("sx", "sy")])
-    return np.hypot(*parts), (np.abs(parts) * errors).sum(0) / np.hypot(*parts)
+    """|∂s⊥/∂h| for a field along x."""
+    values, errors = ({s: columns[f"chi_{s}{e}"] for s in ("sx", "sy")} for e in (ending, "_err"))
+    return transverse(values, errors)
 
 
 def draw(panel, tables, curve, label):
@@ -87,8 +93,7 @@ def draw_growth(panel, tables, folder, jy):
         if jy in columns.get(JY, ()):
             found = oqs.Response.load(folder / f"{length}x{length}/value={jy}")
             run, field = found.runs[1], found.fields[0]
-            spin = np.hypot(run.values["sx"], run.values["sy"]) / field
-            error = np.hypot(run.total_errors["sx"], run.total_errors["sy"]) / field
+            spin, error = transverse(run.values, run.total_errors) / field
             panel.plot(run.times, spin, color=f"C{length}", linewidth=1)
             panel.fill_between(run.times, spin - error, spin + error, fc=f"C{length}", alpha=0.15)
     panel.set(xlabel="Time in the field", ylabel=r"$|s_\perp| / h_x$", title=f"$J_y$ = {jy}")
