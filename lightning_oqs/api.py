@@ -90,7 +90,7 @@ def evolve(
         folder: For the results and checkpoints. By default a new one under `checkpoints/`.
         resume: Continue the run in `folder`, or start it if there is none.
         trainer: Arguments of Lightning's `Trainer`. `{"logger": True}` turns W&B on.
-        other: A misspelt keyword is answered with the nearest right one.
+        other: Any other keyword raises an error that suggests the nearest valid one.
 
     Returns:
         A `Result` with each observable and its error at each time. Its `warnings` are also
@@ -161,7 +161,7 @@ def steady_state(
         folder: For the results and checkpoints. By default a new one under `checkpoints/`.
         resume: Continue the run in `folder`, or start it if there is none.
         trainer: Arguments of Lightning's `Trainer`. `{"logger": True}` turns W&B on.
-        other: A misspelt keyword is answered with the nearest right one.
+        other: Any other keyword raises an error that suggests the nearest valid one.
 
     Returns:
         A `Result` whose `final` holds the steady values with their errors, and whose `values`
@@ -254,6 +254,6 @@ def _solve(
         with advising_on_interrupt(f"To continue, repeat the call with `{keywords}`."):
             result = run.fit()
     if result is None:
-        raise SystemExit(0)  # Only the first rank of a script under DDP goes on.
+        raise SystemExit(0)  # Only the first rank of a script under DDP continues.
     warn(*result.warnings, depth=2)
     return result

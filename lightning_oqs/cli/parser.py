@@ -4,6 +4,7 @@ import argparse
 import json
 import logging
 import re
+import shlex
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
@@ -171,7 +172,8 @@ class Cli(LightningCLI):
         """The folder and the settings of the several runs of `sweep` or `ensemble`."""
         check_one_device(self.config.trainer.devices)
         root = Path(self.config.trainer.default_root_dir or new_folder()).expanduser()
-        advice = f"To continue, repeat the command with `--trainer.default_root_dir {root}`."
+        flag = f"--trainer.default_root_dir {shlex.quote(str(root))}"
+        advice = f"To continue, repeat the command with `{flag}`."
         log.info("Writing to %s. %s", root, advice)
         return Runs(root, self.seed, self.trainer_arguments, advice)
 

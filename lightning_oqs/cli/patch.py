@@ -55,8 +55,8 @@ def _choose_sites(system: System, placed: list[Placed], count: int) -> list[int]
 
     def cost(patch: np.ndarray) -> tuple[int, float]:
         is_inside = np.isin(np.arange(lattice.size), patch)
-        missed = sum(not is_inside[sites].all(-1).any() for sites in acting)
-        return missed, distances[np.ix_(patch, patch)].sum()
+        absent_terms = sum(not is_inside[sites].all(-1).any() for sites in acting)
+        return absent_terms, distances[np.ix_(patch, patch)].sum()
 
     return sorted(min(patches, key=cost).tolist())
 

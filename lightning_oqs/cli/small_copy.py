@@ -15,15 +15,16 @@ _GROUPS_OF_SITES = ("purity", "renyi2", "negativity")
 
 
 def small_copy(config: Config) -> Config:
-    """The same terms and observables on six spins, and on the same path as `config`.
+    """The same terms and observables on six spins, with the same `solver.path` as `config`.
 
-    A box becomes a smaller box if its terms allow that. Anything else is cut down to a patch.
+    A chain or a rectangular lattice becomes a smaller one if its terms allow that. Of anything
+    else, a patch of neighbouring sites is cut out.
     """
     data: dict[str, Any] = config.model_dump(exclude={"tolerance", "max_accuracy"})
     data["exact"] = True
     if config.system.size > _SMALL_SPINS:
         if config.system.checkpoint:
-            raise InputError("it has a stored start")
+            raise InputError("it starts from a stored state")
         keys, sites = _smaller_box(config.system) or compact_patch(config.system, _SMALL_SPINS)
         data["system"] = system = read_spec(System, keys)
         moved = (_on_copy(observable, sites) for observable in config.observables)
@@ -45,11 +46,11 @@ def _smaller_box(whole: System) -> tuple[dict[str, Any], list[int]] | None:
         _SMALL_SHAPES[len(shape)] if min(shape) > 1 else [min(n, _SMALL_SPINS) for n in shape]
     )
     for term in [*system["hamiltonian"], *system["jumps"]]:
-        if placements := term["sites"]:
-            if len(shape) > 1 or any(2 <= s < shape[0] - 2 for sites in placements for s in sites):
+        if site_lists := term["sites"]:
+            if len(shape) > 1 or any(2 <= s < shape[0] - 2 for sites in site_lists for s in sites):
                 return None
             shift = shape[0] - _SMALL_SPINS
-            term["sites"] = [[s if s < 2 else s - shift for s in sites] for sites in placements]
+            term["sites"] = [[s if s < 2 else s - shift for s in sites] for sites in site_lists]
         elif any(isinstance(term.get(key), list) for key in ("strength", "rate", "rate_matrix")):
             return None
     if any(one.sites or isinstance(one.angle, list) for one in whole.operations):
@@ -66,9 +67,9 @@ def _smaller_box(whole: System) -> tuple[dict[str, Any], list[int]] | None:
 def _on_copy(observable: Observable, kept: list[int]) -> Observable:
     """The observable with the copy's numbers for the sites that it names."""
     changes: dict[str, Any] = {}
-    if placements := observable.sites:
-        inside = [sites for sites in placements if set(sites) <= set(kept)]
-        changes["sites"] = _renumbered(inside or placements[:1], kept)
+    if site_lists := observable.sites:
+        inside = [sites for sites in site_lists if set(sites) <= set(kept)]
+        changes["sites"] = _renumbered(inside or site_lists[:1], kept)
     if groups := observable.mutual_information:
         changes["mutual_information"] = _renumbered(groups, kept)
     for key in _GROUPS_OF_SITES:

@@ -9,6 +9,7 @@ from lightning_oqs.config import reader
 from lightning_oqs.errors import InputError
 from lightning_oqs.schema import to_real
 from lightning_oqs.studies.sweep import scan
+from lightning_oqs.studies.sweep_plan import plan
 
 
 def sweep(args: list[str]) -> None:
@@ -27,8 +28,8 @@ def sweep(args: list[str]) -> None:
         raise InputError("trainer.default_root_dir: all jobs must name the same one; add it")
     sizes = [] if flags.sizes is None else [size.split("x") for size in _listed(flags.sizes)]
     field = reader.parse(flags.field, "--field") if isinstance(flags.field, str) else flags.field
-    runs = cli.runs()
-    print(scan(cli.settings, values, runs, sizes, flags.back, field, flags.job, flags.collect))
+    points = plan(cli.settings, values, sizes, flags.back)
+    print(scan(points, cli.runs(), field, flags.job, flags.collect))
 
 
 def _listed(text: Any) -> list[str]:

@@ -25,7 +25,7 @@ COMMANDS = {
         {
             "--ckpt_path": {
                 "type": str | None,
-                "help": "A checkpoint to go on from, or `last` for the newest in the run's folder.",
+                "help": "A checkpoint to resume, or `last` for the newest in the run's folder.",
             }
         },
     ),
@@ -43,10 +43,7 @@ COMMANDS = {
             "--sizes": {"help": "Lengths of every axis or whole shapes, such as 4,6 or 3x4,4x4."},
             "--field": {"help": "Also find the susceptibility to this op or term, such as X."},
             "--job": {"help": "Such as 2/8: solve only the second of eight shares of the points."},
-            "--back": {
-                "action": "store_true",
-                "help": "Sweep back to the first value, for hysteresis.",
-            },
+            "--back": {"action": "store_true", "help": "Return to the first value (hysteresis)."},
             "--collect": {"action": "store_true", "help": "Only gather finished points."},
         },
     ),
@@ -80,8 +77,8 @@ _COMMON_TRAINER_FLAGS = {
     "devices": "How many to use, with `--trainer.strategy ddp`.",
     "strategy": "`ddp` shares the samples among the devices.",
     "max_time": "Stop after DD:HH:MM:SS. The run can be resumed.",
-    "max_steps": "Stop after so many time steps.",
-    "max_epochs": "Stop after so many attempts at a step. The start is one.",
+    "max_steps": "Stop after this many time steps.",
+    "max_epochs": "Stop after this many attempts at a step. The initial fit counts as one.",
     "callbacks": "Lightning callbacks, such as EarlyStopping.",
 }
 

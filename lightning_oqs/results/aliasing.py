@@ -7,7 +7,6 @@ interval that is too wide to resolve the system's highest frequency, and stores 
 """
 
 import math
-import warnings
 
 import numpy as np
 from scipy.integrate import trapezoid
@@ -15,6 +14,7 @@ from scipy.interpolate import CubicSpline
 
 from lightning_oqs.errors import InputError
 from lightning_oqs.physics.analysis.frequencies import highest_frequency
+from lightning_oqs.results.messages import warn
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.state import stored_system
 from lightning_oqs.storage.checkpoints import read_checkpoint
@@ -45,19 +45,19 @@ def aliasing_error(result: Result, name: str, rows: np.ndarray, limit: complex) 
     noise = np.hypot(
         checks["errors"][name], np.interp(times, delays, result.total_errors[name][rows])
     )
-    misses = (np.abs(measured - CubicSpline(delays, curve)(times)) - _SIGNIFICANT * noise).clip(0)
+    excess = (np.abs(measured - CubicSpline(delays, curve)(times)) - _SIGNIFICANT * noise).clip(0)
     widths = gaps[np.searchsorted(delays, times) - 1]
     allowed = _WARNED_FRACTION * np.abs(curve)
     # The L1 norm gives more weight to narrow lines, and the L2 norm to broad ones.
-    if any(widths @ misses**power > trapezoid(allowed**power, delays) for power in (1, 2)):
-        warnings.warn(
+    if any(widths @ excess**power > trapezoid(allowed**power, delays) for power in (1, 2)):
+        warn(
             f"The delays are too far apart: between them, {name} differs from their "
-            f"interpolation by at least {misses.max():.2g}. It has lines near or beyond their "
-            f"Nyquist frequency, {np.pi / widths[misses.argmax()]:.3g}, which appear at false "
+            f"interpolation by at least {excess.max():.2g}. It has lines near or beyond their "
+            f"Nyquist frequency, {np.pi / widths[excess.argmax()]:.3g}, which appear at false "
             f"frequencies in the spectrum. {_remedy(checks['highest_frequency'])}",
-            stacklevel=3,
+            depth=2,
         )
-    return 2 * float(widths @ misses)
+    return 2 * float(widths @ excess)
 
 
 def _check_nyquist_frequency(result: Result, gap: float) -> None:
@@ -67,11 +67,11 @@ def _check_nyquist_frequency(result: Result, gap: float) -> None:
     except InputError:
         return
     if (frequency := highest_frequency(system, 0.0, 0.0)) > np.pi / gap:
-        warnings.warn(
+        warn(
             f"The delays may be too far apart: their Nyquist frequency is {np.pi / gap:.3g}, and "
             f"the system can have lines up to about {frequency:.3g}, which would appear at false "
             f"frequencies in the spectrum. {_remedy(frequency)}",
-            stacklevel=4,
+            depth=3,
         )
 
 

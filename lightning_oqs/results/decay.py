@@ -66,17 +66,17 @@ def relaxation_rate(result: Result, name: str) -> Estimate:
     if result.summary["task"] == "two_time":
         first = 0
     times, rows = np.unique(result.times[first:], return_index=True)
-    values, sampling, whole = (
+    values, sampling, total = (
         columns[name][first + rows]
         for columns in (result.values, result.errors, result.total_errors)
     )
     curves = np.c_[values.real, values.imag] if np.iscomplexobj(values) else values[:, None]
-    span, found = times[-1] - times[0], []
+    duration, found = times[-1] - times[0], []
     for start in FITTING.starts:
-        kept = times >= times[0] + start * span
+        kept = times >= times[0] + start * duration
         if kept.sum() >= 2 * FITTING.rows_per_mode:
             found += _fit(
-                (times[kept] - times[kept][0]) / span, curves[kept], sampling[kept], whole[kept]
+                (times[kept] - times[kept][0]) / duration, curves[kept], sampling[kept], total[kept]
             )
     if not found:
         raise InputError(
@@ -85,18 +85,18 @@ def relaxation_rate(result: Result, name: str) -> Estimate:
         )
     rate, error = min(found, key=lambda estimate: estimate.error)
     error = max(error, *(abs(other.value - rate) - other.error for other in found))
-    return Estimate(float(rate / span), float(error / span))
+    return Estimate(float(rate / duration), float(error / duration))
 
 
 def _fit(
-    times: np.ndarray, curves: np.ndarray, sampling: np.ndarray, whole: np.ndarray
+    times: np.ndarray, curves: np.ndarray, sampling: np.ndarray, total: np.ndarray
 ) -> list[Estimate]:
     """The slowest rate of the fit with the fewest modes whose residuals are within the errors.
 
     The list is empty if there is no such fit.
     """
     extent = np.ptp(curves, axis=0).max()
-    error = max(np.sqrt(np.mean(whole**2)), FITTING.least_error * extent)
+    error = max(np.sqrt(np.mean(total**2)), FITTING.least_error * extent)
     if extent <= FITTING.least_range * error:
         return []
     allowed = error * (1 + FITTING.allowed_deviations / (2 * len(times)) ** 0.5)

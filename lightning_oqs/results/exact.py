@@ -41,23 +41,23 @@ def exact_evolution(
     import qutip
 
     measure, unit = _Measure(system, quantities), times[-1] - times[0]
-    window = Step(times[0], times[0])
+    interval = Step(times[0], times[0])
     # An adaptive solver steps past the requested time, where an envelope may jump or be undefined.
-    model = model_of(system, times[0], unit, lambda t: float(np.clip(t * unit, *window.inside)))
+    model = model_of(system, times[0], unit, lambda t: float(np.clip(t * unit, *interval.inside)))
     solver = qutip.MESolver(model.H, model.c_ops, options=_OPTIONS)
     rho, layers = model.rho0 if start is None else start, iter(system.instants())
     solver.start(rho, times[0] / unit)
     rows, driven = [measure(rho, times[0])], bool(Weights(system.drives()).varying)
-    for window in itertools.starmap(Step, itertools.pairwise(times)):
-        if not window.length:
+    for interval in itertools.starmap(Step, itertools.pairwise(times)):
+        if not interval.length:
             rho = qutip.Qobj(_after_operations(rho.full(), next(layers)), dims=rho.dims)
-            solver.start(rho, window.end / unit)
+            solver.start(rho, interval.end / unit)
         else:
             if driven:
-                solver.options = _OPTIONS | {"max_step": window.length / unit / _STEPS_PER_ROW}
-                solver.start(rho, window.start / unit)
-            rho = solver.step(window.end / unit)
-        rows.append(measure(rho, window.end))
+                solver.options = _OPTIONS | {"max_step": interval.length / unit / _STEPS_PER_ROW}
+                solver.start(rho, interval.start / unit)
+            rho = solver.step(interval.end / unit)
+        rows.append(measure(rho, interval.end))
     return {name: [row[name] for row in rows] for name in quantities}, rho
 
 
@@ -72,10 +72,11 @@ def _after_operations(rho: np.ndarray, layer: OperationLayer) -> np.ndarray:
 def exact_steady_state(
     system: System, quantities: dict[str, Quantity], slowest_time: float
 ) -> tuple[dict[str, float], "Qobj"]:
-    """The part of the initial state in the null space of L, which may hold many steady states.
+    """The steady state that ρ₀ leads to: its projection onto the null space of L.
 
-    A Krylov method adds only vectors from the range of L, and so keeps every conserved quantity.
-    With L in units of the slowest rate, the residual is about the distance that remains.
+    The null space may hold many steady states. A Krylov method for L δ = -L ρ₀ builds δ from the
+    range of L, so ρ₀ + δ keeps every conserved quantity. With L in units of the slowest rate, the
+    residual is about the remaining distance from the steady state.
     """
     import qutip
 
@@ -114,8 +115,8 @@ class _Measure:
 
         weights = {None: 1.0} | dict(enumerate(self._weights(time)))
         means = {s: np.real(qutip.expect(op, rho)) for s, op in self._operators.items()}
-        words = contract_sites(rho.full(), PAULI).real if self._functions else np.zeros(0)
-        derived = {f: f.values(f.means_from(words)) for f in self._functions}
+        pauli_means = contract_sites(rho.full(), PAULI).real if self._functions else np.zeros(0)
+        derived = {f: f.values(f.means_from(pauli_means)) for f in self._functions}
         values = {}
         for name, quantity in self._quantities.items():
             parts, pairs, column = quantity.parts, quantity.pairs, quantity.column

@@ -48,8 +48,8 @@ def to_dataframe(result: Curves) -> "DataFrame":
 
     taken, columns = set(result.values), {}
     for column in result.values:
-        for ending, part in _parts(result, column).items():
-            columns[_claim(column + ending, taken) if ending else column] = part
+        for suffix, part in _parts(result, column).items():
+            columns[_claim(column + suffix, taken) if suffix else column] = part
     columns |= {_claim(name, taken): getattr(result, name) for name in _DIAGNOSTICS}
     frame = pd.DataFrame(columns, index=pd.Index(result.times, name="time"))
     frame.attrs = _attributes(result)
@@ -68,13 +68,13 @@ def to_xarray(result: Curves) -> "Dataset":
     titles = {title: _claim(title, taken) for title in families}
     time, variables, coordinates = _claim("time", taken), {}, {}
 
-    def add(name: str, ending: str, values: np.ndarray, axes: list[str]) -> None:
+    def add(name: str, suffix: str, values: np.ndarray, axes: list[str]) -> None:
         dimensions = [time, *axes] if values.ndim > len(axes) else axes
-        variables[_claim(name + ending, taken) if ending else name] = dimensions, values
+        variables[_claim(name + suffix, taken) if suffix else name] = dimensions, values
 
     for column in alone:
-        for ending, part in _parts(result, column).items():
-            add(column, ending, part, [])
+        for suffix, part in _parts(result, column).items():
+            add(column, suffix, part, [])
     for kind in dict.fromkeys(map(_kind, families.values())):
         own = {titles[title]: found for title, found in families.items() if _kind(found) == kind}
         axis = _Axis(kind, list(own.values()))
@@ -85,9 +85,9 @@ def to_xarray(result: Curves) -> "Dataset":
             coordinates[free[name]] = free[along], labels
         for title, family in own.items():
             parts = [_parts(result, column) for column in family["columns"]]
-            for ending in parts[0]:
-                values = np.stack([part[ending] for part in parts], -1)
-                add(title, ending, axis.spread(family, values), dimensions)
+            for suffix in parts[0]:
+                values = np.stack([part[suffix] for part in parts], -1)
+                add(title, suffix, axis.spread(family, values), dimensions)
     variables |= {_claim(name, taken): ([time], getattr(result, name)) for name in _DIAGNOSTICS}
     meaning = {"long_name": "delay"} if result.summary["task"] == "two_time" else {}
     is_complex = any(map(np.iscomplexobj, result.values.values()))

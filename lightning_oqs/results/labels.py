@@ -1,4 +1,4 @@
-"""Where each column of a result lies, in words: its site, its distance or its wave vector."""
+"""The label of each column of a result: its site, its distance or its wave vector."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Tells the caller of a public function about unusable arguments and doubtful results."""
+"""Errors and warnings for the caller of a public function."""
 
 import contextlib
 import warnings

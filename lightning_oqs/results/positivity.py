@@ -1,4 +1,4 @@
-"""Whether what is read from a stored state could come from a density matrix.
+"""Checks that the values measured on a stored state are consistent with a positive ρ.
 
 The network holds a probability distribution, so its ρ is Hermitian with trace 1, but need not be
 positive. An eigenvalue -ε means that one outcome of some measurement has the probability -ε.

@@ -11,10 +11,10 @@ import numpy as np
 from lightning_oqs.errors import InputError, Unfinished
 from lightning_oqs.notebook import html_paragraph, html_table
 from lightning_oqs.results import labelled
-from lightning_oqs.results.curves import Curves
+from lightning_oqs.results.curves import Curves, values_and_errors
 from lightning_oqs.results.overview import overview
 from lightning_oqs.results.plotting.plots import plot_result, save_png
-from lightning_oqs.results.state import Estimate, State
+from lightning_oqs.results.state import State
 from lightning_oqs.results.tables import write_table
 from lightning_oqs.schema import plain, suggest
 from lightning_oqs.storage.files import write_json
@@ -34,11 +34,12 @@ class Array(NamedTuple):
     """An observable along its axis.
 
     Attributes:
-        points: The position of each site, or each wave vector, displacement, distance or placement.
+        points: The position of each site, or each wave vector, displacement, distance, or the sites
+            of each copy of an operator on several sites.
         values: `[times, points]`; for a correlation of each pair, `[times, n, n]`.
-        errors: Their whole errors.
+        errors: Their total errors.
         final: The last or steady values.
-        final_errors: Their whole errors.
+        final_errors: Their total errors.
     """
 
     points: np.ndarray
@@ -58,12 +59,12 @@ class Result(Curves):
     Attributes:
         times: The time of each row.
         values: For each column, such as `"sz"` or `"zz_1"`, its value in each row.
-        total_errors: Their whole estimated errors, of sampling and of the network.
-        errors: Their standard errors of sampling alone.
+        total_errors: Their total estimated errors, from sampling and from the network.
+        errors: Their standard errors from sampling alone.
         network_error: The estimate of the network's own error in sx, sy and sz, in each row.
         loss: The paper's L1 cost in each row: the residual of the trapezoid rule in that step.
         summary: The contents of result.json.
-        folder: Where the run lies, as an absolute path.
+        folder: The folder of the run, as an absolute path.
 
     Example:
         >>> import lightning_oqs as oqs
@@ -86,17 +87,11 @@ class Result(Curves):
         summary = json.loads(files.result.read_text())
         return cls(**vars(read_result(files, summary)))
 
-    @property
-    def final(self) -> dict[str, Estimate]:
-        """An `Estimate` of each last or steady value. Its error includes the network's own."""
-        final = self.summary["observables"].items()
-        return {name: Estimate(_number(found["value"]), found["error"]) for name, found in final}
-
     def array(self, name: str) -> Array:
         """All columns of the observable `name`, which has one for each site, distance, k, ...
 
         Returns:
-            A tuple of the `points` along that axis; `values` and whole `errors`, as
+            A tuple of the `points` along that axis; `values` and total `errors`, as
             `[times, points]`; and `final` and `final_errors`. A correlation by pair has matrices.
         """
         if name not in (axes := self.summary.get("axes", {})):
@@ -108,10 +103,7 @@ class Result(Curves):
             points = np.arange(len(numbers))
         else:
             numbers = np.arange(len(points))
-        values, errors = (
-            np.transpose([columns[column] for column in names])[:, numbers]
-            for columns in (self.values, self.total_errors)
-        )
+        values, errors = (part[:, numbers] for part in values_and_errors(self, names))
         final = zip(*map(self.final.__getitem__, names), strict=True)
         return Array(points, values, errors, *(np.array(part)[numbers] for part in final))
 
@@ -133,7 +125,7 @@ class Result(Curves):
     def to_xarray(self) -> "Dataset":
         """An xarray `Dataset`, in which each observable is one array with named axes.
 
-        Every observable NAME has the axis `time`, and beside it `NAME_error`, the whole error, and
+        Every observable NAME has the axis `time`, and beside it `NAME_error`, the total error, and
         `NAME_sampling_error`. A steady state also has `NAME_steady` and `NAME_steady_error`: the
         answer itself. A further axis is `site`, `placement`, `distance`, `displacement` or `k`, or
         for a correlation of each pair `site_i` and `site_j`. Positions and the components of
@@ -200,7 +192,7 @@ class Result(Curves):
 
 
 def read_result(files: RunFolder, summary: dict[str, Any]) -> Result:
-    """The rows that a folder holds, also while its run goes on. An old one has no errors.csv."""
+    """The rows that a folder holds, also while its run continues. An old one has no errors.csv."""
     rows, final = read_rows(files.observables), summary["observables"]
     if summary.get("format_version", 1) >= _FIRST_FORMAT_WITH_ERRORS:
         if not files.errors.is_file():
@@ -271,8 +263,3 @@ def write_result(folder: Path, curves: Curves) -> Result:
     result = Result.load(folder)
     save_png(result.plot(), files.plot)
     return result
-
-
-def _number(stored: float | str) -> Any:
-    """JSON holds a complex number as text."""
-    return complex(stored) if isinstance(stored, str) else stored

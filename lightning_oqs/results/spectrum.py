@@ -101,14 +101,14 @@ def spectrum(
 def _transform(delays: np.ndarray, omegas: np.ndarray) -> np.ndarray:
     """The matrix `[omegas, delays]` that maps values to ∫ exp(-iωτ) spline(τ) dτ."""
     widths = np.diff(delays)
-    nodes, shares = np.polynomial.legendre.leggauss(
+    nodes, node_weights = np.polynomial.legendre.leggauss(
         3 + math.ceil(np.abs(omegas).max() * widths.max())
     )
     spline = CubicSpline(delays, np.eye(len(delays)))
     weights = np.zeros((len(omegas), len(delays)), dtype=complex)
-    for node, share in zip(nodes, shares, strict=True):
+    for node, weight in zip(nodes, node_weights, strict=True):
         times = delays[:-1] + widths * (node + 1) / 2
-        weights += (np.exp(-1j * np.outer(omegas, times)) * share * widths / 2) @ spline(times)
+        weights += (np.exp(-1j * np.outer(omegas, times)) * weight * widths / 2) @ spline(times)
     return weights
 
 

@@ -80,7 +80,7 @@ class State:
     """A stored state ρ, on which anything can be measured after its run.
 
     Get one from `Result.state` or `State.load`. Its errors are those of sampling alone; for the
-    whole error, name the observable before the run. Every method warns if it finds the state
+    total error, name the observable before the run. Every method warns if it finds the state
     clearly unphysical, with an eigenvalue below -0.05 that sampling cannot explain.
 
     Attributes:
@@ -164,7 +164,7 @@ class State:
     def reduced_errors(
         self, sites: int | Sequence[int], samples: int | None = None, seed: int = 0
     ) -> np.ndarray:
-        """The standard error of sampling in each entry of `reduced`."""
+        """The standard error from sampling in each entry of `reduced`."""
         *_, errors, warning = self._reduced(sites, samples, seed)
         warn(warning)
         return np.abs(errors)
@@ -213,7 +213,7 @@ class State:
         import qutip
 
         rho = self._povm.density_matrix(self._probabilities())
-        warn(self._on_whole(rho))
+        warn(self._warning_for(rho))
         return qutip.Qobj(rho, dims=[[2] * self._state.size] * 2)
 
     def fidelity(self, other: "Qobj") -> Fidelity:
@@ -224,11 +224,11 @@ class State:
         sigma = sigma @ sigma.conj().T if sigma.shape[1] == 1 else sigma
         classical = np.sqrt(probabilities.clip(min=0) * self._povm.probabilities(sigma)).sum() ** 2
         rho = self._povm.density_matrix(probabilities)
-        warn(self._on_whole(rho))
+        warn(self._warning_for(rho))
         overlap = _root(rho) @ _root(sigma)
         return Fidelity(float(classical), float(np.linalg.norm(overlap, "nuc") ** 2))
 
-    def _on_whole(self, rho: np.ndarray) -> str | None:
+    def _warning_for(self, rho: np.ndarray) -> str | None:
         """The warning if ρ is unphysical.
 
         The bonds are checked too, since mixed spins elsewhere shrink a bond's negative eigenvalue.

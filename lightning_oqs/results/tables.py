@@ -48,7 +48,7 @@ def format_table(columns: Columns, keys: list[str], axes: Axes) -> list[str]:
     table = [[key, *(f"{value:.12g}" for value in columns[key])] for key in keys]
     table += [[key, *columns[key]] for key in ("size", "leg") if key in columns]
     for title in requested_first(list(groups), _MOST_PRINTED):
-        values, errors = (_stacked(columns, groups[title], ending) for ending in ("", "_err"))
+        values, errors = (_stacked(columns, groups[title], suffix) for suffix in ("", "_err"))
         header = f"{title} at {places[title]}" if title in places else title
         table.append([header, *map(_cell, values, errors)])
     widths = [max(map(len, column)) for column in table]
@@ -66,9 +66,9 @@ def _measured(columns: Columns) -> list[str]:
     return [name for name in columns if f"{name}_err" in columns]
 
 
-def _stacked(columns: Columns, names: list[str], ending: str) -> np.ndarray:
-    """The columns `name + ending` as one array, `[rows, names]`."""
-    return np.transpose([columns[name + ending] for name in names])
+def _stacked(columns: Columns, names: list[str], suffix: str) -> np.ndarray:
+    """The columns `name + suffix` as one array, `[rows, names]`."""
+    return np.transpose([columns[name + suffix] for name in names])
 
 
 def plot_table(
@@ -122,7 +122,7 @@ def _draw_profiles(
     """Of many rows, evenly spaced ones from the first to the last are drawn."""
     numbers = np.array(axis.get("sites") or [int(n.rpartition("_")[2]) for n in axis["columns"]])
     x, names = np.sort(numbers), [axis["columns"][k] for k in numbers.argsort()]
-    values, errors = (_stacked(columns, names, ending) for ending in ("", "_err"))
+    values, errors = (_stacked(columns, names, suffix) for suffix in ("", "_err"))
     rows = rows[np.argsort(columns[key][rows])]
     rows = rows[np.unique(np.linspace(0, len(rows) - 1, _MOST_PROFILES).round().astype(int))]
     for row in rows:

@@ -93,29 +93,29 @@ class Branches:
         self._origin = self._after or 0.0  # the time of the delay 0
         self._plan = plan_delays(delays, self._system, self._origin, for_spectrum)
         self._times, self._for_spectrum = self._origin + self._plan.values, for_spectrum
-        self._least_duration = _LEAST_DURATION * (
-            max(abs(self._origin), self._plan.values[-1]) or 1
-        )
+        time_scale = max(abs(self._origin), self._plan.values[-1]) or 1.0
+        self._least_duration = _LEAST_DURATION * time_scale
         first = self._first_config()
         self._keys = {k: v for k, v in self._keys.items() if k not in ("steady", "exact")}
         self._branch_config(0, np.eye(2))  # Raises for bad settings before any work is done.
         result = self._runs.below("start").fit(first.model_copy(update={"exact": False}))
         self._results = {"start": result}
-        _, exact, self._rho = solve_with_qutip(first, result) if first.exact else ([], {}, None)
-        values, sampling, whole = (
+        _, exact, rho = solve_with_qutip(first, result) if first.exact else ([], {}, None)
+        self._rho: Any = rho  # QuTiP's ρ(t), if `exact` was asked for
+        values, sampling, total = (
             {name: np.array([final[key]]) for name, final in result.summary["observables"].items()}
             for key in ("value", "statistical_error", "error")
         )
-        self.start = SpinMeans(values, sampling, whole, {n: c[-1:] for n, c in exact.items()}, [0])
+        self.start = SpinMeans(values, sampling, total, {n: c[-1:] for n, c in exact.items()}, [0])
 
-    def check_bright(self, operator: np.ndarray, site: int) -> None:
+    def check_intensity(self, operator: np.ndarray, site: int) -> None:
         """Refuse an operator B whose intensity ⟨B†B⟩ cannot be told from 0."""
         intensity = self.start.trace(operator.conj().T @ operator, site)
         (value,), (error,) = intensity.values.real, intensity.errors
         if value <= 2 * error + 1e-5 * np.linalg.norm(operator, 2) ** 2:
             raise InputError(
                 f"b: the intensity at site {site} is {value:.1g} ± {error:.1g}, so no first photon "
-                "is seen; choose a time at which it is excited, or raise `accuracy`"
+                "is detected; choose a time at which it is excited, or raise `accuracy`"
             )
 
     def run(self, name: str, site: int, operator: np.ndarray) -> SpinMeans:
@@ -183,10 +183,7 @@ class Branches:
         values = {name: trace.values for name, trace in columns.items()}
         if self._rho is not None:
             exact = {name: trace.exact for name, trace in columns.items()}
-            summary["exact"] = largest_difference(values, exact) | {
-                "times": delays,
-                "values": exact,
-            }
+            summary["exact"] = dict(largest_difference(values, exact), times=delays, values=exact)
         curves = Curves(
             delays,
             values,

@@ -39,8 +39,8 @@ class Runs:
     def from_keywords(cls, keywords: RunKeywords, to_resume: str = ", resume=True") -> Self:
         """`to_resume` is what a call needs besides its `folder` to continue the study."""
         folder, resume = keywords.get("folder"), keywords.get("resume", False)
-        trainer = {"devices": 1} | trainer_arguments(folder, resume, keywords.get("trainer"))
-        check_one_device(trainer["devices"])
+        trainer = trainer_arguments(folder, resume, keywords.get("trainer"))
+        check_one_device(trainer.setdefault("devices", 1))
         path = Path(folder or trainer["default_root_dir"] or new_folder()).expanduser().absolute()
         advice = f"To continue, repeat the call with `folder={str(path)!r}{to_resume}`."
         return cls(path, to_seed(keywords.get("seed"), "seed"), trainer.copy, advice, resume)

@@ -153,14 +153,14 @@ def respond(
     """Make the run without a field in the folder of `runs`, and those in a field below it.
 
     `start` is a warm start for the run without a field. If there may be several steady states, all
-    runs have the same start. Otherwise those in a field go on from the first, so that they measure
-    the response of the same phase.
+    runs have the same start. Otherwise those in a field continue from the first, so that they
+    measure the response of the same phase.
 
     The second field is left out in two cases. If the first field had the right size and the error
     is large all the same, another could not help. And while the run in the first field has not
     converged, its remaining drift would hide the curvature.
     """
-    rest, size = runs.fit(config, start), _size_of(field, config.system)
+    no_field, size = runs.fit(config, start), _size_of(field, config.system)
     start = state_in(runs.folder) if has_one_steady_state(config.system) else start
     quantities = named_quantities(config.system, config.observables)
     fields: list[float] = []
@@ -177,10 +177,10 @@ def respond(
         drift = config.steady.tolerance * quantities[column].scale / 2
         found = [run.final[column] for run in driven]
         widened = [Estimate(value, math.hypot(error, drift)) for value, error in found]
-        return _slope(rest.final[column], widened, fields)
+        return _slope(no_field.final[column], widened, fields)
 
     add_run(strength or _rounded(PROBING.change / (2 * size * slowest_time_of(config))))
-    before, after = rest.final, driven[0].final
+    before, after = no_field.final, driven[0].final
     linear = {name: q.scale for name, q in quantities.items() if q.parts and q.scale}
     changes = {n: abs(after[n].value - before[n].value) / scale for n, scale in linear.items()}
     name = max(changes, key=changes.__getitem__)
@@ -193,9 +193,9 @@ def respond(
         add_run(json.loads(second.read_text())["strength"])
     values = {column: slope(column) for column in before}
     titles = ["the run without a field", *(f"the field {h:g}" for h in fields)]
-    warnings = warnings_of(dict(zip(titles, [rest, *driven], strict=True)))
+    warnings = warnings_of(dict(zip(titles, [no_field, *driven], strict=True)))
     warnings = [_with_users_steps(w) if w.startswith("In the field") else w for w in warnings]
-    on_start = (warnings_on_start(config.system, run.folder) for run in [rest, *driven])
+    on_start = (warnings_on_start(config.system, run.folder) for run in [no_field, *driven])
     warnings += next(filter(None, on_start), [])
     if not has_converged:
         warnings.append(
@@ -208,7 +208,7 @@ def respond(
             f"Even the largest response, that of {name}, is only known as {values[name]}. Raise "
             f"`accuracy`{fix}."
         )
-    exact = _exact_slopes(config, field, min(fields, key=abs), rest) if config.exact else {}
+    exact = _exact_slopes(config, field, min(fields, key=abs), no_field) if config.exact else {}
     stored = {name: estimate._asdict() for name, estimate in values.items()}
     keys = {"field": field.model_dump(), "fields": fields, "warnings": warnings, "exact": exact}
     write_json(runs.folder / _FILE, {"values": stored, **keys})
@@ -245,18 +245,18 @@ def _is_imprecise(slope: Estimate) -> bool:
     return slope.error > PROBING.warned_error * abs(slope.value)
 
 
-def _slope(rest: Estimate, driven: list[Estimate], fields: list[float]) -> Estimate:
+def _slope(no_field: Estimate, driven: list[Estimate], fields: list[float]) -> Estimate:
     """The slope χ(h) = (⟨O⟩(h) - ⟨O⟩(0)) / h, in the field for which its error is least.
 
     The difference Δ between the slopes in the fields h and h' shows the curvature. The bias of χ(h)
     is Δ h / (h - h') if it is linear in h, and Δ h² / (h² - h'²) if it is quadratic. The larger of
     the two is added to the error, in quadrature.
     """
-    slopes = [(found.value - rest.value) / h for found, h in zip(driven, fields, strict=True)]
+    slopes = [(found.value - no_field.value) / h for found, h in zip(driven, fields, strict=True)]
     estimates = []
     for slope, found, h, other in zip(slopes, driven, fields, fields[::-1], strict=True):
         share = 0.0 if h == other else max(abs(h / (h - other)), h**2 / abs(h**2 - other**2))
-        noise = math.hypot(found.error, rest.error) / abs(h)
+        noise = math.hypot(found.error, no_field.error) / abs(h)
         estimates.append(Estimate(slope, math.hypot(noise, share * (slopes[0] - slopes[-1]))))
     return min(estimates, key=lambda estimate: estimate.error)
 
@@ -268,11 +268,11 @@ def _second_field(first: float, change: float) -> float:
     return _rounded(-first * (ratio if wanted > 1 else 1 / ratio))
 
 
-def _exact_slopes(config: Config, field: Term, weakest: float, rest: Result) -> dict[str, float]:
-    """QuTiP's slopes, in a field far below the `weakest` one of the runs."""
-    h, before = PROBING.exact_fraction * weakest, rest.summary["exact"]["values"]
-    driven, cache = _in_field(config, field, h), rest.folder / "exact_in_field_cache.json"
-    after = cached(cache, driven, lambda: solve_with_qutip(driven, rest)[1])
+def _exact_slopes(config: Config, field: Term, h_min: float, no_field: Result) -> dict[str, float]:
+    """QuTiP's slopes, in a field far below `h_min`, the weakest one of the runs."""
+    h, before = PROBING.exact_fraction * h_min, no_field.summary["exact"]["values"]
+    driven, cache = _in_field(config, field, h), no_field.folder / "exact_in_field_cache.json"
+    after = cached(cache, driven, lambda: solve_with_qutip(driven, no_field)[1])
     return {name: (after[name][-1] - before[name][-1]) / h for name in after}
 
 

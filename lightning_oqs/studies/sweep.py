@@ -42,7 +42,7 @@ class Sweep:
     Attributes:
         keys: The keys of the config that were scanned.
         columns: sweep.csv: the keys; `size`, `spins` and `leg` where they apply; each observable
-            with its whole error, `NAME_err`; and `warnings`. A number that a point lacks is NaN.
+            with its total error, `NAME_err`; and `warnings`. A number that a point lacks is NaN.
         missing: The folders of the points that are not finished.
         folder: The folder of the sweep.
         _axes: The site or wave vector of each column, for the plot and the printed table.
@@ -117,41 +117,28 @@ def sweep(
     """
     if folder is None and (job or collect):
         raise InputError("folder: all jobs of a sweep must name the same one; add it")
-    given: RunKeywords = {
-        "folder": folder,
-        "seed": seed,
-        "trainer": trainer,
-        "resume": bool(folder),
-    }
+    given = RunKeywords(folder=folder, seed=seed, trainer=trainer, resume=bool(folder))
     runs = Runs.from_keywords(given, to_resume="")
-    found = scan(read_spec(Config, config), values or {}, runs, sizes, back, field, job, collect)
+    found = scan(
+        plan(read_spec(Config, config), values or {}, sizes, back), runs, field, job, collect
+    )
     if count := np.count_nonzero(found.columns.get("warnings", np.zeros(0))):
         warn(f"{count} points of the sweep have warnings; see the column `warnings`.")
     return found
 
 
-def scan(
-    config: Config,
-    values: Values,
-    runs: Runs,
-    sizes: Sizes,
-    back: bool,
-    field: object,
-    job: Job,
-    collect: bool,
-) -> Sweep:
-    """The work of `sweep`, which the command line shares."""
+def scan(points: list[Point], runs: Runs, field: object, job: Job, collect: bool) -> Sweep:
+    """Solve this job's share of the points, and gather all that are finished."""
     if collect and job is not None:
         raise InputError(f"job: {brief(job)} does not go with `collect`, which gathers all jobs")
-    points = plan(config, values, sizes, back)
-    own = [] if collect else share_of(points, job, whole_lines=back)
+    own = [] if collect else share_of(points, job)
     # The field is the same term at every point, but it must be valid on each lattice.
     term, *_ = [None if field is None else read_field(field, point.config) for point in points]
     _check_column_names(max(points, key=lambda point: point.config.system.size), term)
-    table, found = _Table(points, list(values), runs.folder, term), None
+    table, found = _Table(points, runs.folder, term), None
     for before, point in zip([None, *own], own, strict=False):
         log.info("%s", ", ".join(f"{key} = {value}" for key, value in point.labels.items()))
-        start, here = _start_of(point, before, runs.folder, back), runs.below(point.folder)
+        start, here = _start_of(point, before, runs.folder), runs.below(point.folder)
         if term is None:
             here.fit(point.config, start)
         else:
@@ -170,15 +157,15 @@ def _check_column_names(point: Point, field: Term | None) -> None:
         raise InputError(f"observables: a sweep has its own column `{name}`; choose another name")
 
 
-def _start_of(point: Point, before: Point | None, root: Path, back: bool) -> Start:
+def _start_of(point: Point, before: Point | None, root: Path) -> Start:
     """The stored state that the point starts from, or None for its own `system.initial`."""
     if point.config.task != "steady_state":
         return None
-    warm = state_in(root / before.folder) if before and _may_follow(before, point, back) else None
+    warm = state_in(root / before.folder) if before and _may_follow(before, point) else None
     return start_of(root / point.folder, warm)
 
 
-def _may_follow(before: Point, point: Point, back: bool) -> bool:
+def _may_follow(before: Point, point: Point) -> bool:
     """Whether the point may start from the steady state of the one before it.
 
     The two may differ only in their equation. Otherwise the warm start would override what is
@@ -190,17 +177,15 @@ def _may_follow(before: Point, point: Point, back: bool) -> bool:
         and new.model_dump(exclude={"system"}) == old.model_dump(exclude={"system"})
         and new.system.initial == old.system.initial
         and new.system.lattice.is_read_like(old.system.lattice)
-        and (back or has_one_phase(new.system))
+        and (point.is_in_loop or has_one_phase(new.system))
     )
 
 
 class _Table:
     """Gathers the points that any job has finished."""
 
-    def __init__(
-        self, points: list[Point], keys: list[str], root: Path, field: Term | None
-    ) -> None:
-        self._points, self._keys, self._root, self._field = points, keys, root, field
+    def __init__(self, points: list[Point], root: Path, field: Term | None) -> None:
+        self._points, self._root, self._field = points, root, field
         self._rows: dict[Path, dict[str, Any] | None] = {}
         self._axes: dict[Path, Axes] = {}
 
@@ -215,7 +200,7 @@ class _Table:
         rows = [row for row in self._rows.values() if row]
         missing = [self._root / folder for folder, row in self._rows.items() if not row]
         axes = common_axes(self._axes.values())
-        found = Sweep(self._keys, columns_of(rows), missing, self._root, axes)
+        found = Sweep(self._points[0].keys, columns_of(rows), missing, self._root, axes)
         if rows:
             # Other jobs may be writing the same files just now.
             draft = self._root / f".sweep-{secrets.token_hex(4)}"
@@ -231,7 +216,7 @@ class _Table:
         if self._field and not has_response(folder, self._field):
             return None
         result, end = Result.load(folder), point.config.time.end
-        config = with_start(point.config, _start_of(point, None, self._root, back=False))
+        config = with_start(point.config, _start_of(point, None, self._root))
         check_same_run(config, read_checkpoint(find_checkpoint(folder))["oqs"])
         if end is not None and result.times[-1] < end - 10 * config.time.round_off(end):
             return None

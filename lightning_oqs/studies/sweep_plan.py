@@ -25,16 +25,20 @@ class Point(NamedTuple):
     """One run of a sweep.
 
     Attributes:
-        labels: Its first columns in the table.
+        keys: The keys of the config that are scanned.
+        labels: Its first columns in the table: those keys, and any `size`, `spins` and `leg`.
         folder: Its folder, relative to that of the sweep.
         line: The number of its line: the points that differ only in the first key. Within a line,
             a steady state may start from the one before it.
+        is_in_loop: Whether its line goes forth and back, as a hysteresis loop.
     """
 
     config: Config
+    keys: list[str]
     labels: dict[str, Any]
     folder: Path
     line: int
+    is_in_loop: bool
 
 
 def plan(config: Config, values: Values, sizes: Sizes, back: bool) -> list[Point]:
@@ -63,13 +67,17 @@ def plan(config: Config, values: Values, sizes: Sizes, back: bool) -> list[Point
                 data = _with(data, key, value)
             own = read_spec(Config, data)
             labels = changes | ({"size": size, "spins": own.system.size} if shape else {})
+            labels |= {"leg": leg} if back else {}
             name = f"{prefix}={inner[1]:.12g}" if inner else ""
-            points.append(Point(own, labels | ({"leg": leg} if back else {}), folder / name, line))
+            points.append(Point(own, list(values), labels, folder / name, line, back))
     return points
 
 
-def share_of(points: list[Point], job: Job, whole_lines: bool) -> list[Point]:
-    """The points of job i of n, dealt out in turn so that each job gets all sizes."""
+def share_of(points: list[Point], job: Job) -> list[Point]:
+    """The points of job i of n, dealt out in turn so that each job gets all sizes.
+
+    A hysteresis loop goes to one job as a whole.
+    """
     if job is None:
         return points
     try:
@@ -78,7 +86,7 @@ def share_of(points: list[Point], job: Job, whole_lines: bool) -> list[Point]:
         number = count = 0
     if not 1 <= number <= count:
         raise InputError(f"job: {brief(job)} names no job; number them from 1, as in 2/8")
-    turns = (point.line if whole_lines else k for k, point in enumerate(points))
+    turns = (point.line if point.is_in_loop else k for k, point in enumerate(points))
     return [p for p, turn in zip(points, turns, strict=True) if turn % count == number - 1]
 
 

@@ -17,7 +17,7 @@ class Trace(NamedTuple):
 
     Attributes:
         values: They are complex unless O is Hermitian.
-        sampling: Their standard errors of sampling.
+        sampling: Their standard errors from sampling.
         network: The errors of the network itself.
         exact: QuTiP's values, or NaN if they were not asked for.
     """
@@ -51,8 +51,8 @@ class Trace(NamedTuple):
 def weighted_sum(traces: Sequence[Trace], factors: Sequence[complex]) -> Trace:
     """Σ factor · trace, for traces of separate runs.
 
-    Their errors of sampling are independent, and add in quadrature. The runs share their start and
-    their ansatz, so the errors of the network may be correlated, and add linearly.
+    Their sampling errors are independent, and add in quadrature. The runs share their initial state
+    and ansatz, so the errors of the network may be correlated, and add linearly.
     """
     values, sampling, network, exact = map(np.array, zip(*traces, strict=True))
     sizes = np.abs(factors)
@@ -65,15 +65,15 @@ class SpinMeans(NamedTuple):
 
     Attributes:
         values: The columns, by name.
-        sampling: Their standard errors of sampling.
-        whole: Their whole errors.
+        sampling: Their standard errors from sampling.
+        total: Their total errors.
         exact: QuTiP's columns. It is empty if they were not asked for.
         rows: The rows that are wanted.
     """
 
     values: Mapping[str, np.ndarray]
     sampling: Mapping[str, np.ndarray]
-    whole: Mapping[str, np.ndarray]
+    total: Mapping[str, np.ndarray]
     exact: Mapping[str, Any]
     rows: np.ndarray | list[int]
 
@@ -82,11 +82,11 @@ class SpinMeans(NamedTuple):
         constant, *weights = contract_sites(operator, PAULI) / 2
         names = [f"{observable.name}_{site}" for observable in ON_EACH_SITE]
         absent = np.full(len(self.values[names[0]]), np.nan)
-        parts = self.values, self.sampling, self.whole, self.exact
-        values, sampling, whole, exact = (
-            np.array([p.get(n, absent) for n in names]) for p in parts
+        parts = self.values, self.sampling, self.total, self.exact
+        values, sampling, total, exact = (
+            np.array([part.get(name, absent) for name in names]) for part in parts
         )
-        variance, whole_variance = (np.abs(weights) ** 2 @ part**2 for part in (sampling, whole))
-        network = np.sqrt((whole_variance - variance).clip(min=0))
+        variance, total_variance = (np.abs(weights) ** 2 @ part**2 for part in (sampling, total))
+        network = np.sqrt((total_variance - variance).clip(min=0))
         values, exact = (constant + weights @ part for part in (values, exact))
         return Trace(values, variance**0.5, network, exact).at(self.rows)

@@ -131,7 +131,7 @@ def coherence_g2(
     earlier = later if b is None else read_probe(b, "b", system, single=True)
     branches = Branches(system, delays, after, settings)
     site, intensity = earlier.sites[0], later.matrix.conj().T @ later.matrix
-    branches.check_bright(earlier.matrix, site)
+    branches.check_intensity(earlier.matrix, site)
     detected = branches.run("state=0", site, earlier.matrix)
     unperturbed = branches.start if after is None else branches.run("state=1", site, np.eye(2))
     columns = {

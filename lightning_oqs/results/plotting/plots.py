@@ -7,12 +7,11 @@ import numpy as np
 
 from lightning_oqs.notebook import new_figure, png
 from lightning_oqs.physics.observables.observable import SPINS
-from lightning_oqs.results.curves import Curves
+from lightning_oqs.results.curves import Curves, values_and_errors
 from lightning_oqs.results.labels import column_labels
 from lightning_oqs.results.plotting.families import Family, families_of
 from lightning_oqs.results.plotting.maps import BLANK, Colours, spanned_axes
 from lightning_oqs.results.plotting.snapshots import draw_plane, draw_profile, steady_title
-from lightning_oqs.results.state import Estimate
 from lightning_oqs.storage.files import write_atomically
 
 if TYPE_CHECKING:
@@ -151,10 +150,7 @@ def _draw_curves(panel: Any, x: np.ndarray, result: Curves, row: _Panel, by_step
     joined = by_step or not result.summary.get("turns_between_rows")
     labels, steady = column_labels(result.summary), steady_title(result)
     for name in names:
-        label = labels.get(name, name)
-        if steady:
-            final = result.summary["observables"][name]
-            label += f": {Estimate(final['value'], final['error'])}"
+        label = labels.get(name, name) + (f": {result.final[name]}" if steady else "")
         values = row.real(result.values[name])
         draw_curve(panel, x, values, result.total_errors[name], label, joined)
     for name in names if exact else ():
@@ -185,9 +181,8 @@ def _draw_loss(panel: Any, x: np.ndarray, result: Curves) -> None:
 def _draw_map(panel: Any, x: np.ndarray, result: Curves, row: _Panel) -> None:
     """A space-time picture of the values, or of their errors."""
     family = row.family
-    errors = np.array([result.total_errors[name] for name in family.names])
-    values = row.real([result.values[name] for name in family.names])
-    colours = Colours(values, errors, family.scale)
+    values, errors = (part.T for part in values_and_errors(result, family.names))
+    colours = Colours(row.real(values), errors, family.scale)
     shown, style, title = errors, colours.error_style, f"error of {row.title}"
     if row.kind == "map":
         shown, style, title = colours.shown, colours.style, row.title

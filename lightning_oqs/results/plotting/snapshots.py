@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_oqs.results.curves import Curves
+from lightning_oqs.results.curves import Curves, values_and_errors
 from lightning_oqs.results.plotting.families import LEAST_FOR_A_MAP, Family
 from lightning_oqs.results.plotting.maps import BLANK, Colours, draw_cells, spanned_axes
 
@@ -22,17 +22,13 @@ def steady_title(result: Curves) -> str | None:
 def _snapshots(result: Curves, family: Family) -> tuple[list[str], np.ndarray, np.ndarray]:
     """Their titles, and their values and errors as `[snapshots, columns]`."""
     if title := steady_title(result):
-        final = [result.summary["observables"][name] for name in family.names]
-        values, errors = (np.array([[found[k] for found in final]]) for k in ("value", "error"))
-        return [title], values, errors
+        final = np.array(list(map(result.final.__getitem__, family.names)))
+        return [title], final[None, :, 0], final[None, :, 1]
     times = result.times
     wanted = np.linspace(times[0], times[-1], _SNAPSHOTS + 1)[1:]
     rows = np.unique(np.searchsorted(times, wanted, "right") - 1)
-    values, errors = (
-        np.array([columns[name][rows] for name in family.names]).T
-        for columns in (result.values, result.total_errors)
-    )
-    return [f"t = {time:.3g}" for time in times[rows]], values, errors
+    values, errors = values_and_errors(result, family.names)
+    return [f"t = {time:.3g}" for time in times[rows]], values[rows], errors[rows]
 
 
 def draw_profile(panel: Any, result: Curves, family: Family) -> None:

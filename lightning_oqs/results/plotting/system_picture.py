@@ -23,7 +23,7 @@ _COLOURS = "coolwarm"
 
 
 class _Couplings(NamedTuple):
-    """One term: `[placements, 1 or 2]` sites, and a real number for each placement."""
+    """One term: the sites or pairs that it acts on, `[count, 1 or 2]`, and a number for each."""
 
     title: str
     label: str
@@ -32,7 +32,7 @@ class _Couplings(NamedTuple):
 
 
 def draw_system(system: System) -> "Figure":
-    """The sites, bonds and reading order; then a map and a graph of each term that varies."""
+    """The sites, bonds and sampling order; then a map and a graph of each term that varies."""
     lattice, terms = system.lattice, list(_varying_terms(system))
     columns = 1 + min(len(terms), _MOST_TERMS)
     figure = new_figure(5 * columns, 8.5)
@@ -40,9 +40,7 @@ def draw_system(system: System) -> "Figure":
     figure.suptitle(lattice.describe() + more)
     bonds = SiteMap(figure, (2, columns, 1), lattice, f"Sites, and bonds ({len(lattice.pairs())})")
     bonds.numbered_with_bonds()
-    order = SiteMap(
-        figure, (2, columns, columns + 1), lattice, "The order of reading, from the star"
-    )
+    order = SiteMap(figure, (2, columns, columns + 1), lattice, "Sampling order, from the star")
     order.path(lattice.string(0))
     for column, term in enumerate(terms[:_MOST_TERMS], 2):
         _draw_map(SiteMap(figure, (2, columns, column), lattice, term.title), term)
@@ -109,7 +107,11 @@ def _draw_graph(axes: Any, term: _Couplings, lattice: Lattice) -> None:
         name = "distance in bonds" if lattice.is_graph else "distance"
     values = term.values
     axes.plot(x, values, ".", markersize=7 if len(x) < 300 else 4)
-    axes.set(xlabel=name, ylabel=term.label, title=f"All placements ({len(x)})")
+    axes.set(
+        xlabel=name,
+        ylabel=term.label,
+        title=f"All {len(x)} {'sites' if name == 'site' else 'pairs'}",
+    )
     if values.min() > 0 and values.max() > _LINEAR_RANGE * values.min():
         axes.set_yscale("log")
     else:
