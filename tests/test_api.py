@@ -1,5 +1,7 @@
 import importlib.metadata
+import inspect
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +13,9 @@ from support.running import QUIET, rows
 from support.systems import CHEAP, random_system, ring
 
 import lightning_oqs as oqs
+from lightning_oqs.api import RunKeywords
 from lightning_oqs.errors import StopRequested
+from lightning_oqs.results import comparison
 
 pytestmark = pytest.mark.renders
 
@@ -100,12 +104,55 @@ def test_misuse_is_named(call, message):
         call(oqs.System(**ring()))
 
 
-def test_an_interrupt_says_how_to_go_on_and_that_works():
-    class Interrupt(Callback):
-        def on_train_batch_end(self, trainer, module, *_):
-            if module.progress.rows == 2:
-                signal.raise_signal(signal.SIGINT)
+class Interrupt(Callback):
+    def on_train_batch_end(self, trainer, module, *_):
+        if module.progress.rows == 2:
+            signal.raise_signal(signal.SIGINT)
 
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("study", ["sweep", "coherence_g2"])
+def test_an_interrupted_study_names_its_own_folder_and_resumes(study):
+    system, time = oqs.System(**ring(1, hamiltonian=[])), {"step": 0.05}
+
+    def call(**keywords):
+        if study == "sweep":
+            config = oqs.Config(system=system, time={"end": 0.1, **time}, **CHEAP)
+            return oqs.sweep(config, {"system.jumps[0].rate": [2]}, **keywords)
+        return oqs.coherence_g2(system, [0, 0.05], after=0.1, time=time, **CHEAP, **keywords)
+
+    with pytest.raises(StopRequested) as stop:
+        call(trainer={**QUIET, "callbacks": [Interrupt()]})
+    (advice,) = stop.value.__notes__
+    keywords = eval(f"dict({advice.split('`')[1]})")
+    first_run = Path(keywords["folder"], "value=2" if study == "sweep" else "start")
+    assert len(rows(first_run)) == 2
+    assert call(trainer=QUIET, **keywords).folder == first_run.parent
+    assert len(rows(first_run)) == 3
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_qutip_is_asked_again_only_if_a_resumed_run_has_changed(monkeypatch):
+    calls, solve = [], comparison.solve_with_qutip
+    monkeypatch.setattr(comparison, "solve_with_qutip", lambda *a: calls.append(a) or solve(*a))
+    system = oqs.System(**ring(1, hamiltonian=[]))
+    settings = {"time": {"step": 0.05}, "exact": True, "folder": "run", "resume": True, **CHEAP}
+    first, same, longer = (
+        oqs.evolve(system, end, trainer=QUIET, **settings).summary["exact"]
+        for end in (0.05, 0.05, 0.1)
+    )
+    assert len(calls) == 2
+    assert same == first
+    assert longer["values"]["sz"] == pytest.approx(2 * np.exp([0, -0.05, -0.1]) - 1, abs=1e-5)
+
+
+def test_the_typed_keywords_of_the_studies_are_those_of_steady_state():
+    parameters = inspect.signature(oqs.steady_state).parameters.values()
+    keywords = {one.name for one in parameters if one.kind is one.KEYWORD_ONLY}
+    assert set(RunKeywords.__annotations__) == keywords
+
+
+def test_an_interrupt_says_how_to_go_on_and_that_works():
     system, settings = oqs.System(**ring()), {"time": {"step": 0.05}, **CHEAP}
     with pytest.raises(StopRequested) as stop:
         oqs.evolve(system, 0.1, trainer={**QUIET, "callbacks": [Interrupt()]}, **settings)

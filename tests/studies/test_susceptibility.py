@@ -1,3 +1,6 @@
+import math
+from pathlib import Path
+
 import numpy as np
 import pytest
 from support.margins import SEED, below
@@ -5,6 +8,7 @@ from support.running import QUIET
 from support.systems import CHEAP, ring
 
 import lightning_oqs as oqs
+from lightning_oqs.storage.files import write_json
 from lightning_oqs.studies.susceptibility import _slope
 
 
@@ -42,6 +46,35 @@ def test_the_second_field_waits_for_the_first_and_then_stays():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+def test_resuming_lengthens_the_run_in_a_second_field_that_was_chosen_before():
+    write_json(Path("run/field=1/field.json"), {"strength": -0.03})
+    system = oqs.System(**ring(1, hamiltonian=[], initial="-z"))
+    settings = {"folder": "run", "resume": True, "companion": False, "trainer": QUIET, **CHEAP}
+    for steps in (1, 2):
+        response = oqs.susceptibility(system, "X", steady={"max_steps": steps}, **settings)
+        assert response.fields[1] == -0.03
+        assert len(response.runs[2].times) - 1 == 3 * steps
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_run_in_a_field_advises_the_steps_that_the_user_must_give():
+    """The user's `steady.max_steps` is tripled in a field, so a third is enough."""
+    jumps = [{"op": "Z", "rate": 1}, {"op": "-", "rate": 0.01}]
+    system = oqs.System(**ring(1, hamiltonian=[], jumps=jumps, initial="-z"))
+    settings = {"steady": {"max_steps": 1}, "companion": False, "trainer": QUIET, **CHEAP}
+    response = oqs.susceptibility(system, "X", **settings)
+
+    def advised(warnings, start=""):
+        text = next(w for w in warnings if w.startswith(start) and "max_steps: " in w)
+        return int(text.split("steady.max_steps: ")[1].rstrip("`."))
+
+    needed = advised(response.runs[1].warnings)
+    assert needed > 3
+    assert advised(response.warnings, "In the field") == math.ceil(needed / 3)
+    assert advised(response.warnings, "In the run without") == advised(response.runs[0].warnings)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(("jump", "is_unique"), [("-", True), ("X", False)])
 def test_a_run_in_a_field_starts_warm_only_if_the_steady_state_is_unique(jump, is_unique):
     system = oqs.System(**ring(1, hamiltonian=[], jumps=[{"op": jump, "rate": 1}], initial="+z"))
@@ -67,6 +100,8 @@ def test_the_error_holds_the_curvature_of_either_parity(power):
         ({"field": "I"}, "field: 'I' must be constant and act on spins"),
         ({"field": oqs.Term(op="X", strength=1, envelope=np.cos)}, "must be constant"),
         ({"strength": 0}, "strength: 0 is no field"),
+        ({"foldr": "run"}, "unknown key `foldr`; did you mean `folder`"),
+        ({"task": "dynamics"}, "task: 'dynamics' has no meaning here"),
     ],
 )
 def test_bad_input_is_refused_before_any_run(changes, message, tmp_path):
