@@ -206,11 +206,10 @@ class Integrator:
         reading = self.measurements.read(
             step.end, solver.state, solver.random, solver.table, is_output
         )
-        at_ends = np.array(before.velocities or reading.velocities), reading.velocities
-        velocities = np.array(
-            [generator.weights(t) @ v for t, v in zip(step.inside, at_ends, strict=True)]
-        )
-        chord = float(np.abs(velocities[1] - velocities[0]).max()) * step.length / 8
+        early, late = map(generator.weights, step.inside)
+        first = early @ np.array(before.velocities or reading.velocities)
+        velocities = np.array([first, late @ reading.velocities])
+        chord = float(np.ptp(velocities, axis=0).max()) * step.length / 8
         return AcceptedStep(
             *(before, self.stage.follows_time, step, report, reading, velocities),
             chord=0.0 if generator.in_rotating_frame else chord,

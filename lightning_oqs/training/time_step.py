@@ -174,9 +174,8 @@ class TimeStep(SteppingModule):
         self.journal = Journal(**saved["journal"])
         self.error_journal = Journal(**saved["error_journal"])
         problem, method = _problem_of(config, self.seed, checkpoint, is_resumed=True)
-        self._adopt(
-            Simulation(problem, method, self.seed, Provenance.of_resumed_run(config, saved))
-        )
+        provenance = Provenance.of_resumed_run(config, saved)
+        self._adopt(Simulation(problem, method, self.seed, provenance))
         self.simulation.load_state_dict(saved)
         self.load_state_dict(checkpoint["state_dict"])
         for state in checkpoint.get("optimizer_states", []):
@@ -197,13 +196,10 @@ def _problem_of(
     config: Config, seed: int, checkpoint: dict[str, Any] | None, is_resumed: bool = False
 ) -> tuple[Problem, type[StepSolver]]:
     """The problem, in the state of `checkpoint` if there is one, and the solver of its steps."""
-    method, stored = (
-        solver_class(config.solver.method, on_table=config.on_table, may_import=True),
-        None,
-    )
+    method = solver_class(config.solver.method, on_table=config.on_table, may_import=True)
     if checkpoint is not None:
         check_stored_network(config, checkpoint["oqs"], is_resumed)
-        stored = StoredState(checkpoint, is_resumed)
+    stored = StoredState(checkpoint, is_resumed) if checkpoint else None
     return Problem.of(config, method, seed, stored), method
 
 
