@@ -156,12 +156,8 @@ class Integrator:
     def state_dict(self) -> dict[str, Any]:
         """All that it needs to go on, besides the weights and the optimiser, in plain types."""
         history = steady.history if (steady := self.steady_stage) else History()
-        parts = {
-            "progress": self.progress,
-            "step_control": self.controller.state,
-            "convergence": history,
-        }
-        return {name: plain(asdict(part)) for name, part in parts.items()}
+        own = {"progress": asdict(self.progress), "step_control": asdict(self.controller.state)}
+        return plain(own | {"convergence": vars(history)})
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         progress = Progress(**saved["progress"])

@@ -56,7 +56,7 @@ class ErrorBars:
             self.audit.indicators.unmeasured = self.error_of_spins
 
     def update(self, accepted: AcceptedStep, last_row: Row) -> dict[str, float]:
-        """The whole error of each observable, of sampling and of the network."""
+        """The total error of each observable, of sampling and of the network."""
         step, own, names = accepted.step, accepted.reading.observables, self._measurements.names
         decay = self._problem.generator.decay_rate(step.inside[1]) * step.length
         self.audit.check(accepted, last_row, decay)

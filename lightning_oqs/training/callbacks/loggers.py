@@ -26,7 +26,7 @@ _THROUGHPUT = ("seconds_per_step", "samples_per_second")
 class LogObservables(Callback):
     """A Lightning callback that logs the observables after each step, and at last the summary.
 
-    The names are `time`, each column NAME, its whole error `errors/NAME`, its sampling error
+    The names are `time`, each column NAME, its total error `errors/NAME`, its sampling error
     `NAME_err`, and `network_error`. Every run adds this callback, unless it is given one. It takes
     no arguments.
 
