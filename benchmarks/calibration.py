@@ -14,11 +14,10 @@ from concurrent.futures import ThreadPoolExecutor
 import exact_large
 import numpy as np
 from calibration_systems import CLOSED_FAMILIES, FAMILIES
-from common import CASES, STORE, fit, fit_case, print_header, print_row, remembered, save
+from common import CASES, STORE, fit, fit_case, panels, print_header, print_row, remembered, save
 
 import lightning_oqs as oqs
 from lightning_oqs.config import reader
-from lightning_oqs.results.plotting.plots import panels
 
 SETS = {
     "tuning": [f"{name}-0" for name in FAMILIES if name not in ("torus", "driven_plane")],

@@ -17,6 +17,7 @@ import qutip
 
 import lightning_oqs as oqs
 from lightning_oqs.config.reader import read_file
+from lightning_oqs.notebook import new_figure
 from lightning_oqs.results.exchange import operator_to_qobj
 
 ROOT = Path(__file__).parents[1]
@@ -139,3 +140,9 @@ def print_header(*titles):
 def save(figure, name):
     FIGURES.mkdir(exist_ok=True)
     figure.savefig(FIGURES / f"{name}.png", dpi=90)
+
+
+def panels(count):
+    """A figure with `count` panels above one another."""
+    figure = new_figure(7.5, 1.2 + 2.4 * count)
+    return figure, list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])

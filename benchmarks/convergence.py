@@ -3,9 +3,7 @@
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-from common import fit_case, print_header, print_row, reference_of, save, with_ratio
-
-from lightning_oqs.results.plotting.plots import panels
+from common import fit_case, panels, print_header, print_row, reference_of, save, with_ratio
 
 CASES = ("xyz3x4_jy18", "chain14")
 ACCURACIES = (0.1, 0.25, 1, 4)

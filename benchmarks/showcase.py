@@ -4,11 +4,11 @@ It needs `pip install ".[benchmark]"`.
 """
 
 import numpy as np
-from common import STORE, case_file, fit, print_header, print_row, save, with_ratio
+from common import STORE, case_file, fit, panels, print_header, print_row, save, with_ratio
 from rivals import NAMES, rival
 
 from lightning_oqs import Result
-from lightning_oqs.results.plotting.plots import draw_curve, panels
+from lightning_oqs.results.plotting.plots import draw_curve
 
 TIMES = np.linspace(0, 2, 21).tolist()
 RIVALS = {"pauli": (2000, {"reach": 2}, "x"), "wigner": (10_000, {}, "--")}

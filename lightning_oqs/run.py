@@ -170,10 +170,8 @@ class Run:
     def _announce_hardware(self) -> None:
         device, ranks = self.trainer.strategy.root_device, self.trainer.world_size
         log.info("Running on %s, with %d %s.", device, ranks, "rank" if ranks == 1 else "ranks")
-        if not torch.cuda.is_available() and os.environ.get("CUDA_VISIBLE_DEVICES", "") not in (
-            "",
-            "-1",
-        ):
+        names_gpu = os.environ.get("CUDA_VISIBLE_DEVICES", "") not in ("", "-1")
+        if names_gpu and not torch.cuda.is_available():
             log.warning("CUDA_VISIBLE_DEVICES names a GPU, but this torch cannot use one.")
         if device.type == "cpu" and bridge.library is None:
             _announce_missing_kernel()

@@ -143,9 +143,8 @@ class Measurements:
             values, errors = expectations.sampled(
                 state, count, random, weights, True, extra, pairs.add if pairs else None
             )
-        observables, words, of_spins, bonds, of_strings = np.split(
-            np.stack([values, errors]), self._boundaries, 1
-        )
+        parts = np.split(np.stack([values, errors]), self._boundaries, 1)
+        observables, words, of_spins, bonds, of_strings = parts
         return Reading(
             observables=Estimates(*observables),
             bond_words=Estimates(*words),

@@ -44,9 +44,8 @@ class Velocities:
         of_spins = sum(map(equations.cost, columns[: len(SPINS)]))
         cheapest = sorted(costs, key=costs.__getitem__)
         spent = np.cumsum([costs[k] for k in cheapest])
-        self._linear = cheapest[
-            : (spent <= max(_MOST_COST_OVER_SPINS * of_spins, _MOST_COST)).sum()
-        ]
+        allowed = max(_MOST_COST_OVER_SPINS * of_spins, _MOST_COST)
+        self._linear = cheapest[: (spent <= allowed).sum()]
         self.strings = [equations.velocity(columns[k]) for k in self._linear]
 
     def of_pairs(self, time: float, pauli_values: Tensor, count: int) -> PairVelocities | None:

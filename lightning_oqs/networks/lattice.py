@@ -136,10 +136,8 @@ class LatticeTransformer(Network):
         if self.compiled:
             return bridge.clipped_loss(self, samples, targets, limits)
         conditionals = self.conditionals(samples)
-        residuals, logs = (
-            (conditionals.detach() - targets).clamp(-limits, limits),
-            conditionals.log(),
-        )
+        residuals = (conditionals.detach() - targets).clamp(-limits, limits)
+        logs = conditionals.log()
         return (residuals * (residuals / 2 + (logs - logs.detach()))).sum()
 
     @torch.no_grad()
@@ -151,10 +149,8 @@ class LatticeTransformer(Network):
         sums = self._attend(table, samples, slice(0, self.size))[tokens]
         outcomes = functional.pad(samples, (0, 1)).T.long()
         for window_index, shift in changes.permute(1, 2, 0):
-            old = (
-                4 * self.slots[tokens, window_index, None]
-                + outcomes[self.seen[tokens, window_index]]
-            )
+            first_row = 4 * self.slots[tokens, window_index, None]
+            old = first_row + outcomes[self.seen[tokens, window_index]]
             sums += table[old ^ shift[:, None]] - table[old]
         probabilities = _probabilities(self._feed_forward(sums, self.kind[tokens], None))
         shifts = torch.arange(4, device=samples.device)[:, None]
@@ -182,9 +178,8 @@ class LatticeTransformer(Network):
         for block in range(self.blocks):
             layer = block - self.blocks + len(self.attention)
             if layer >= 0:
-                stream = stream + self.attention[layer](stream.transpose(0, 1), cache).transpose(
-                    0, 1
-                )
+                attended = self.attention[layer](stream.transpose(0, 1), cache)
+                stream = stream + attended.transpose(0, 1)
             gate, value = (
                 stream @ self.mixers[3 * block + k].T + site[1 + 2 * block + k] for k in (0, 1)
             )

@@ -63,11 +63,12 @@ class Effort:
 
 
 def choose_effort(
-    config: Config, equation: Equation, exact_in_time: bool, has_new_connections: bool
+    config: Config, equation: Equation, exact_in_time: bool, has_grown: bool
 ) -> tuple[Effort, str]:
+    """`has_grown` tells whether a stored network has gained connections."""
     generator, is_steady = equation.generator, config.task == "steady_state"
     usual = RULES.usual_misfit_if_steady if is_steady else RULES.usual_misfit
-    first = RULES.first_step * (RULES.for_new_connections if has_new_connections else 1)
+    first = RULES.first_step * (RULES.for_new_connections if has_grown else 1)
     jumps = [jump for drive in generator.drives for jump in drive.jumps]
     if is_steady and not any(len(support_of(j)) == 1 and not is_hermitian(j) for j in jumps):
         why = "without decay or pumping a quantity may be conserved, and keeps every error"

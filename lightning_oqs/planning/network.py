@@ -71,9 +71,8 @@ def choose_architecture(
     name, keys = "lattice" if stored else config.network_kind, config.network
     width, blocks, damping, why = _lattice_shape(config, irregular)
     if name != "lattice":
-        width = network_class(name, may_import=True).default_width(
-            config.system.size, config.accuracy
-        )
+        kind = network_class(name, may_import=True)
+        width = kind.default_width(config.system.size, config.accuracy)
         why = "that is its own default"
     needed = Architecture(
         name, keys.layers, keys.width or width, keys.strings, povm, blocks, damping, keys.window

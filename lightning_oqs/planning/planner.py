@@ -117,19 +117,17 @@ def _complete(
     reasons["Network"] = f"`{architecture.kind}` of width {architecture.width}{depth}, since {why}."
     other = run.window if run else None
     window, reasons["Window"] = choose_window(config, equation, stored, irregular, other)
-    may_exchange, has_new_connections = stored is None, False
+    may_exchange, has_grown = stored is None, False
     if old := stored.growing if stored else None:
         before = slot_matrix(old.layout) >= 0
         is_wider = bool((window.sees > before).any())
-        has_new_connections = is_wider and bool(before.any())
+        has_grown = is_wider and bool(before.any())
         # Only the stored network can show that the state, too, lets spins be exchanged.
         may_exchange = old.has_exchangeable_spins and not is_wider
     targets, reasons["Targets"] = choose_targets(config, equation, architecture, window.sees)
     is_uneven = irregular or any(layer.is_uneven(size) for layer in equation.layers)
     budget, reasons["Budget"] = choose_budget(config, equation, targets, is_uneven and not run)
-    effort, reasons["Effort"] = choose_effort(
-        config, equation, method.exact_in_time, has_new_connections
-    )
+    effort, reasons["Effort"] = choose_effort(config, equation, method.exact_in_time, has_grown)
     accuracy = COMPANION.accuracy_of_steps * run.budget.accuracy if run else config.accuracy
     steps, reasons["Steps"] = choose_steps(config, equation, method, accuracy)
     measurement, reasons["Measurement"] = choose_measurement(config, equation.model)

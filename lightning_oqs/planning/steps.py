@@ -103,9 +103,8 @@ def choose_steps(
     start_phase = first_phase = min(RULES.first_phase, stable_phase)
     rarest = equation.povm.rarest_outcome(factor.rho for factor in equation.model.factors)
     if rarest < RARE and not exact:
-        start_phase = (
-            first_phase * RULES.first_phase_per_probability * max(rarest, LEAST_PROBABILITY)
-        )
+        rarest = max(rarest, LEAST_PROBABILITY)
+        start_phase = first_phase * RULES.first_phase_per_probability * rarest
     has_magnus_error = equation.generator.in_rotating_frame and not exact
     is_relaxing = has_magnus_error and not is_dynamics
     # Under a fixed step, no other limit helps the table's rule to resolve an envelope.

@@ -25,10 +25,8 @@ class StoredState:
     def __init__(self, checkpoint: dict[str, Any], is_resumed: bool) -> None:
         self.saved, self.is_resumed = checkpoint["oqs"], is_resumed
         self.architecture = Architecture(**self.saved["architecture"])
-        self.network = network = restore_distribution(checkpoint).network
-        self.growing = (
-            None if is_resumed or not isinstance(network, LatticeTransformer) else network
-        )
+        self.network = net = restore_distribution(checkpoint).network
+        self.growing = net if isinstance(net, LatticeTransformer) and not is_resumed else None
 
 
 def check_stored_network(config: Config, saved: dict[str, Any], is_resumed: bool) -> None:

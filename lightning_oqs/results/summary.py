@@ -16,12 +16,9 @@ def summarise(simulation: Simulation) -> dict[str, Any]:
     errors, above_level = log.worst_errors, log.above_level
     if steady:
         errors = {name: found["error"] for name, found in final.items()}
-        levels = simulation.measurements.warning_levels(
-            np.array([f["value"] for f in final.values()])
-        )
-        above_level = {
-            n: e for (n, e), level in zip(errors.items(), levels, strict=True) if e > level
-        }
+        values = np.array([found["value"] for found in final.values()])
+        levels = dict(zip(final, simulation.measurements.warning_levels(values), strict=True))
+        above_level = {name: error for name, error in errors.items() if error > levels[name]}
     return {
         "observables": final,
         "warnings": warnings_for(simulation, errors, above_level),

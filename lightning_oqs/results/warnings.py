@@ -13,12 +13,8 @@ def warnings_for(
     simulation: Simulation, errors: dict[str, float], above_level: dict[str, float]
 ) -> list[str]:
     """From the largest error of each observable, and from those above their warning levels."""
-    config, integrator, log = (
-        simulation.problem.config,
-        simulation.integrator,
-        simulation.error_bars.log,
-    )
-    progress, steady = integrator.progress, integrator.steady_stage
+    config, log = simulation.problem.config, simulation.error_bars.log
+    progress, steady = simulation.integrator.progress, simulation.integrator.steady_stage
     causes = _causes(simulation, above_level)
 
     def remedy_for(name: str) -> str:
@@ -52,7 +48,7 @@ def warnings_for(
             f"No state can have some of the values of {listed(list(log.unphysical))}: at time "
             f"{time:.3g}, {name} is {value:.4g}, outside its range. {remedy_for(name)}."
         )
-    if (overstepped_at := integrator.controller.state.overstepped_at) is not None:
+    if (overstepped_at := simulation.integrator.controller.state.overstepped_at) is not None:
         warnings.append(
             f"From time {overstepped_at:.3g} `time.step` is too long for the couplings; "
             "any step that diverged was shortened. Remove the key to let it adapt."

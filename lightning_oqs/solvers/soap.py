@@ -53,11 +53,8 @@ class Soap(torch.optim.Optimizer):
     ) -> None:
         """The tensors are so small that the number of calls is the cost, hence `_foreach`."""
         states = [self.state[parameter] for parameter in parameters]
-        rotated = [
-            _observe(self.state[p], p.grad, slow, intervals)
-            for p in parameters
-            if p.grad is not None
-        ]
+        gradients = [p.grad for p in parameters if p.grad is not None]
+        rotated = [_observe(*pair, slow, intervals) for pair in zip(states, gradients, strict=True)]
         means, squares = ([state[key] for state in states] for key in ("mean", "square"))
         torch._foreach_lerp_(means, rotated, 1 - fast)
         torch._foreach_lerp_(squares, torch._foreach_mul(rotated, rotated), 1 - slow)

@@ -19,7 +19,7 @@ from lightning_oqs.stepping.control.divergence import check_retries, is_worth_re
 from lightning_oqs.stepping.control.step_size import StepSizeController
 from lightning_oqs.stepping.progress import AcceptedStep, Progress
 from lightning_oqs.stepping.schedule import Schedule
-from lightning_oqs.stepping.stages import Stage
+from lightning_oqs.stepping.stages import Context, Stage
 from lightning_oqs.stepping.steady_stages import SteadyStage
 
 
@@ -67,7 +67,8 @@ class Integrator:
         self.optimizer_at_start: dict[str, Any] | None = None
         self.measurements = Measurements(problem)
         self.controller = StepSizeController(problem.plan, problem.equation)
-        self.schedule = Schedule(problem, self.controller, self.measurements)
+        context = Context(problem.plan, problem.equation, self.controller, self.measurements)
+        self.schedule = Schedule(context)
         self._solvers: dict[type[StepSolver], StepSolver] = {}
         self._stand_at(progress)
 
@@ -199,9 +200,8 @@ class Integrator:
         if step.instant and step.instant.rotations:
             generator.rotate(step.instant.rotations)
         is_output = self.controller.times.is_output(step.end)
-        reading = self.measurements.read(
-            step.end, solver.state, solver.random, solver.table, is_output
-        )
+        state, table = solver.state, solver.table  # The sampled solver's state is a rounded view.
+        reading = self.measurements.read(step.end, state, solver.random, table, is_output)
         early, late = map(generator.weights, step.inside)
         first = early @ np.array(before.velocities or reading.velocities)
         velocities = np.array([first, late @ reading.velocities])

@@ -2,11 +2,8 @@
 
 from dataclasses import replace
 
-from lightning_oqs.measuring.measurements import Measurements
-from lightning_oqs.problem import Problem
-from lightning_oqs.stepping.control.step_size import StepSizeController
 from lightning_oqs.stepping.progress import Progress
-from lightning_oqs.stepping.stages import Evolution, Operations, Stage, Start
+from lightning_oqs.stepping.stages import Context, Evolution, Operations, Stage, Start
 from lightning_oqs.stepping.steady_stages import FixedPoint, Interpolated, Relaxation, Variational
 
 _STEADY_METHODS: dict[str, list[type[Stage]]] = {
@@ -24,12 +21,10 @@ class Schedule:
     In that one, the operations come first whenever any are due.
     """
 
-    def __init__(
-        self, problem: Problem, controller: StepSizeController, measurements: Measurements
-    ) -> None:
-        search = problem.plan.search
+    def __init__(self, context: Context) -> None:
+        search = context.plan.search
         kinds = [Operations, Start, *(_STEADY_METHODS[search.method] if search else [Evolution])]
-        self._operations, *self._stages = (k(problem, controller, measurements) for k in kinds)
+        self._operations, *self._stages = (kind(context) for kind in kinds)
 
     def stage(self, progress: Progress) -> Stage:
         is_due = progress.stage + 1 == len(self._stages) and not self._operations.is_over(progress)

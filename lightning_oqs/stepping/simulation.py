@@ -62,9 +62,8 @@ class Simulation:
 
     def _record(self, accepted: AcceptedStep) -> None:
         names, (values, errors) = self.measurements.names, accepted.reading.observables
-        time = accepted.step.end
+        time, audit = accepted.step.end, self.error_bars.audit
         self.last_errors: Row = {"time": time, **self.error_bars.update(accepted, self.last_row)}
-        indicators = self.error_bars.audit.indicators
         self.last_row = {
             "time": time,
             **dict(zip(names, values.tolist(), strict=True)),
@@ -72,8 +71,8 @@ class Simulation:
             "loss": accepted.report.loss,
             "network_error": self.error_bars.error_of_spins,
             "misfit": accepted.report.misfit,
-            "drift": indicators.largest_drift,
-            "negativity": indicators.negativity,
+            "drift": audit.indicators.largest_drift,
+            "negativity": audit.indicators.negativity,
             "step": accepted.before.rows,
             "stage": accepted.before.stage,
         }

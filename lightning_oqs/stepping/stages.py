@@ -3,15 +3,26 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import NamedTuple
 
+from lightning_oqs.equation import Equation
 from lightning_oqs.measuring.measurements import Measurements
-from lightning_oqs.problem import Problem
+from lightning_oqs.planning.plan import Plan
 from lightning_oqs.solvers.base import Report, Step, StepSolver
 from lightning_oqs.solvers.regression.operation import OperationFit
 from lightning_oqs.solvers.regression.table import InitialFit
 from lightning_oqs.stepping.control.divergence import has_diverged
 from lightning_oqs.stepping.control.step_size import StepSizeController
 from lightning_oqs.stepping.progress import AcceptedStep, Progress
+
+
+class Context(NamedTuple):
+    """What all stages of a run share."""
+
+    plan: Plan
+    equation: Equation
+    controller: StepSizeController
+    measurements: Measurements
 
 
 class Stage(ABC):
@@ -26,11 +37,8 @@ class Stage(ABC):
     solver: type[StepSolver] | None = None
     follows_time = True
 
-    def __init__(
-        self, problem: Problem, controller: StepSizeController, measurements: Measurements
-    ) -> None:
-        self._plan, self._equation = problem.plan, problem.equation
-        self._controller, self._measurements = controller, measurements
+    def __init__(self, context: Context) -> None:
+        self._plan, self._equation, self._controller, self._measurements = context
 
     @abstractmethod
     def next_step(self, progress: Progress) -> Step: ...

@@ -5,18 +5,12 @@ from abc import abstractmethod
 
 import numpy as np
 
-from lightning_oqs.measuring.measurements import Estimates, Measurements
-from lightning_oqs.problem import Problem
+from lightning_oqs.measuring.measurements import Estimates
 from lightning_oqs.solvers.base import Step
-from lightning_oqs.solvers.paper.steady import (
-    FixedPointSolver,
-    InterpolatedSolver,
-    VariationalSolver,
-)
+from lightning_oqs.solvers.paper import steady
 from lightning_oqs.stepping.control.convergence import CRITERIA, History
-from lightning_oqs.stepping.control.step_size import StepSizeController
 from lightning_oqs.stepping.progress import AcceptedStep, Progress
-from lightning_oqs.stepping.stages import Evolution, Stage
+from lightning_oqs.stepping.stages import Context, Evolution, Stage
 
 _UPDATES_PER_ROW = 10
 # A variational search has converged if τ |d⟨σ⟩/dt| is below this many tolerances.
@@ -30,13 +24,11 @@ _JUMPS_TO_SETTLE = 8
 class SteadyStage(Stage):
     """A stage that can end the search. It owns the `history` by which it judges convergence."""
 
-    def __init__(
-        self, problem: Problem, controller: StepSizeController, measurements: Measurements
-    ) -> None:
-        super().__init__(problem, controller, measurements)
-        assert problem.plan.search is not None
-        self._search, self.history = problem.plan.search, History()
-        self._decay_rate = problem.generator.decay_rate(problem.plan.time.start)
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        assert self._plan.search is not None
+        self._search, self.history = self._plan.search, History()
+        self._decay_rate = self._equation.generator.decay_rate(self._plan.time.start)
 
     @abstractmethod
     def has_converged(self, progress: Progress) -> bool: ...
@@ -71,9 +63,9 @@ class Relaxation(Evolution, SteadyStage):
     def has_converged(self, progress: Progress) -> bool:
         tolerance = self._search.tolerance * self._measurements.scales
         slowest, asked = self._equation.slowest_time, len(self._measurements.names)
-        return not self._steps_to_wait() and self.history.converged(
-            1 / self._decay_rate, slowest, tolerance, asked
-        )
+        if self._steps_to_wait():
+            return False
+        return self.history.converged(1 / self._decay_rate, slowest, tolerance, asked)
 
     def obstacle(self, progress: Progress) -> str:
         if not (steps := self._steps_to_wait()):
@@ -101,7 +93,7 @@ class Relaxation(Evolution, SteadyStage):
 class Variational(SteadyStage):
     """`steady.iterations` updates on Eq. 5, in slices that each get a row and a checkpoint."""
 
-    name, solver = "variational", VariationalSolver
+    name, solver = "variational", steady.VariationalSolver
     follows_time = False
 
     def next_step(self, progress: Progress) -> Step:
@@ -144,13 +136,13 @@ class Variational(SteadyStage):
 class FixedPoint(Variational):
     """The same on the supplement's C₂."""
 
-    name, solver = "fixed_point", FixedPointSolver
+    name, solver = "fixed_point", steady.FixedPointSolver
 
 
 class Interpolated(Variational):
     """The same on the supplement's C₁, in which each slice is a time step too."""
 
-    name, solver = "interpolated", InterpolatedSolver
+    name, solver = "interpolated", steady.InterpolatedSolver
 
     def accept(self, accepted: AcceptedStep) -> None:
         self._controller.accept(accepted.step, accepted.report, chord=0.0)

@@ -51,11 +51,8 @@ class StoredStart:
         row = self.checkpoint["oqs"]["last_row"]
         try:
             summary = json.loads(RunFolder(self._path.resolve().parent.parent).result.read_text())
-            return (
-                summary
-                if (summary["steps"], summary["time"]) == (row["step"], row["time"])
-                else None
-            )
+            is_same = (summary["steps"], summary["time"]) == (row["step"], row["time"])
+            return summary if is_same else None
         except (OSError, ValueError, KeyError, TypeError):  # The file may have been moved alone.
             return None
 
@@ -106,12 +103,9 @@ class Provenance:
     def of_resumed_run(cls, config: Config, saved: dict[str, Any]) -> Self:
         checksum = saved["start_checksum"]
         warnings = [*saved["inherited_warnings"], *_warnings_on_replaced_start(config, checksum)]
-        return cls(
-            list(dict.fromkeys(warnings)),
-            checksum,
-            min(config.accuracy, saved["least_accuracy"]),
-            config.companion and saved["had_companion"],
-        )
+        accuracy = min(config.accuracy, saved["least_accuracy"])
+        had_companion = config.companion and saved["had_companion"]
+        return cls(list(dict.fromkeys(warnings)), checksum, accuracy, had_companion)
 
 
 def is_kept(settings: TimeSettings, time: float) -> bool:

@@ -148,10 +148,8 @@ def _from_7_to_8(checkpoint: dict[str, Any]) -> None:
     for group in (group for optimizer in optimizers for group in optimizer["param_groups"]):
         group.pop("thrifty", None)
     indicators, drifts, log = old["symptoms"], old["drifts"], old["doubts"]
-    indicators["unmeasured"], indicators["misfit_sum"] = (
-        indicators.pop("floor"),
-        indicators.pop("misfit"),
-    )
+    indicators["unmeasured"] = indicators.pop("floor")
+    indicators["misfit_sum"] = indicators.pop("misfit")
     drifts["curvatures"], log["above_level"] = drifts.pop("bends", []), log.pop("doubted")
     gaps = {"smoothed": old["lasting_gaps"], "pooled": old["gaps"]}
     errors = {"indicators": indicators, "drifts": drifts, "log": log, "gaps": gaps}

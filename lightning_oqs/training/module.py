@@ -1,6 +1,5 @@
 """The training loop as Lightning sees it: an epoch is a time step, and a batch is an update."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +9,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from lightning_oqs.config.settings import Config
-from lightning_oqs.planning.memory import (
-    need_of_samples,
-    refuse_if_too_large,
-    refuse_too_many_ranks,
-)
+from lightning_oqs.planning import memory
 from lightning_oqs.solvers.base import Batch
 from lightning_oqs.stepping.progress import Progress, Row
 from lightning_oqs.stepping.simulation import Simulation
@@ -67,10 +62,11 @@ class SteppingModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         system, device = [*self.problem.plan.memory], self.trainer.strategy.root_device
-        needs = [*system, need_of_samples(self.config, self.trainer.world_size)]
-        refuse_if_too_large(needs, device)
+        needs = [*system, memory.need_of_samples(self.config, self.trainer.world_size)]
+        memory.refuse_if_too_large(needs, device)
         # A GPU holds the samples, but its rank still builds the whole system in the main memory.
-        refuse_too_many_ranks(needs if device.type == "cpu" else system, self.trainer.num_devices)
+        shared = needs if device.type == "cpu" else system
+        memory.refuse_too_many_ranks(shared, self.trainer.num_devices)
         # Each step has its own number of updates, which Lightning learns from the loader's length.
         self.trainer.reload_dataloaders_every_n_epochs = 1  # type: ignore[attr-defined]
         self.simulation.leave_device()
@@ -98,11 +94,7 @@ class SteppingModule(LightningModule):
         return self.solver.loss(batch)
 
     def optimizer_step(
-        self,
-        epoch: int,
-        batch_idx: int,
-        optimizer: Any,
-        optimizer_closure: Callable[[], Any] | None = None,
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
     ) -> None:
         optimizer.step(closure=optimizer_closure, **self.solver.step_options)
 

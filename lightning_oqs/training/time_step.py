@@ -20,17 +20,12 @@ from lightning_oqs.schema import read_spec, to_seed
 from lightning_oqs.solvers.base import StepSolver
 from lightning_oqs.solvers.registry import solver_class
 from lightning_oqs.stepping.simulation import Simulation
+from lightning_oqs.storage import resumption
 from lightning_oqs.storage.fingerprints import envelope_values, fingerprints
 from lightning_oqs.storage.folder import open_checkpoint
 from lightning_oqs.storage.inheritance import Provenance, StoredStart, is_kept
 from lightning_oqs.storage.journal import Journal
 from lightning_oqs.storage.migrations import FORMAT_VERSION, migrate
-from lightning_oqs.storage.resumption import (
-    check_no_missed_pulse,
-    check_resumable,
-    check_same_run,
-    with_stored_settings,
-)
 from lightning_oqs.training.callbacks import in_running_order, missing_callbacks
 from lightning_oqs.training.module import SteppingModule
 
@@ -118,7 +113,7 @@ class TimeStep(SteppingModule):
         in_running_order(self.trainer)
 
     def on_fit_start(self) -> None:
-        check_resumable(self._resumable)
+        resumption.check_resumable(self._resumable)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         # Resumption starts a new step, not the middle of an epoch, and a new time limit.
@@ -149,12 +144,12 @@ class TimeStep(SteppingModule):
         self.opened = None
         migrate(checkpoint)
         saved, asked = checkpoint["oqs"], self.config
-        check_same_run(asked, saved)
+        resumption.check_same_run(asked, saved)
         self._resume(asked, checkpoint)
-        check_no_missed_pulse(asked, self.problem.equation.model.survey, saved)
+        resumption.check_no_missed_pulse(asked, self.problem.equation.model.survey, saved)
         if not self.finished:
             return
-        stored, differences = with_stored_settings(asked, saved)
+        stored, differences = resumption.with_stored_settings(asked, saved)
         if not differences:
             return
         self._resume(stored, checkpoint)

@@ -167,9 +167,8 @@ def clipped_loss(
     """See `LatticeTransformer.clipped_loss`."""
     if any(x.shape != (*samples.shape, 4) or not serves(x) for x in (targets, limits)):
         raise TypeError(f"targets and limits must be float32 [batch, {network.size}, 4]")
-    return _ClippedLoss.apply(
-        network, samples, targets, limits, *[getattr(network, w) for w in _WEIGHTS]
-    )
+    weights = [getattr(network, name) for name in _WEIGHTS]
+    return _ClippedLoss.apply(network, samples, targets, limits, *weights)
 
 
 def conditionals(network: KernelNetwork, samples: Tensor, tokens: slice) -> Tensor:

@@ -37,12 +37,6 @@ class _Panel(NamedTuple):
         return np.imag(values) if self.part == "Im" else np.real(values)
 
 
-def panels(count: int) -> tuple["Figure", list[Any]]:
-    """A figure with `count` panels above one another."""
-    figure = new_figure(7.5, 1.2 + _PANEL_HEIGHT * count)
-    return figure, list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
-
-
 def save_png(figure: "Figure", path: Path) -> None:
     write_atomically(path, png(figure))
 

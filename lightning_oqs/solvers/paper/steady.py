@@ -26,10 +26,8 @@ class InterpolatedSolver(VariationalSolver):
     """Minimises the supplement's C₁ = λ · Eq. 4 + (1 - λ) |Lp|, while λ rises from 0 to 1."""
 
     def cost(self, now: Terms, frozen: Terms | None) -> Tensor:
-        variational, mixing = (
-            now.change.abs() / (self._decay_rate * self._duration),
-            self.step.span[1],
-        )
+        mixing = self.step.span[1]
+        variational = now.change.abs() / (self._decay_rate * self._duration)
         return mixing * super().cost(now, frozen) + (1 - mixing) * variational
 
 

@@ -45,12 +45,8 @@ class OperationFit(RegressionSolver):
             passes = 1 if self.plan.on_table else 4 ** len(group)
             usual = updates * _BATCH * min(1, _PASSES_PER_EXAMPLE / passes)
             pool = self._examples(self.plan.budget.samples or round(usual))
-            yield from self.minibatches(
-                len(pool["samples"]),
-                min(size, len(pool["samples"])),
-                updates,
-                partial(rows_of, pool),
-            )
+            count = len(pool["samples"])
+            yield from self.minibatches(count, min(size, count), updates, partial(rows_of, pool))
             if group != self._groups(self.step)[-1]:
                 self._distance += self._held_out_distance()
 
@@ -133,9 +129,8 @@ class OperationFit(RegressionSolver):
     @torch.no_grad()
     def _held_out_distance(self) -> float:
         pool, first = self._examples(REPORT_SAMPLES), self._first_known
-        target = (
-            of_outcomes(pool["target"], pool["samples"])[:, first:].log().sum(1) + pool["prefix"]
-        )
+        known = of_outcomes(pool["target"], pool["samples"])[:, first:]
+        target = known.log().sum(1) + pool["prefix"]
         gaps = self.state.network.log_conditionals(pool["samples"]).sum(1) - target
         distances = gaps.expm1().abs().clamp(max=LARGEST_RESIDUAL) * pool["weight"]
         return float(ranks.mean(distances.mean()))

@@ -90,9 +90,8 @@ class SampledSolver(RegressionSolver):
         self._planned, device = self.plan.targets, self.state.device
         self.targets = targets_for(problem).to(device)
         self.estimator, self._alpha = self.targets.estimator, self.targets.alpha
-        self._augment = SymmetryAugmentation(
-            problem.equation.symmetries, move_sites=not self._planned.are_conditional
-        ).to(device)
+        symmetries, move_sites = problem.equation.symmetries, not self._planned.are_conditional
+        self._augment = SymmetryAugmentation(symmetries, move_sites).to(device)
 
     def fits(self, step: Step) -> list[int]:
         shares = RULES.shares if step.previous else RULES.shares_of_first_step
@@ -193,19 +192,17 @@ class SampledSolver(RegressionSolver):
 
     def _fit(self, pool: Pool, target: Tensor, updates: int) -> Iterator[Batch]:
         """The minibatches of one fit, in which each sample appears as a random symmetric image."""
-        self._bound = self._residual_bound(pool.reference, target)
+        self._bound, device = self._residual_bound(pool.reference, target), target.device
         count, size, symmetries = len(target), ranks.share(self._counts.batch), len(self._augment)
 
         def at_random(index: Tensor) -> Batch:
-            which = torch.randint(
-                symmetries, index.shape, device=index.device, generator=self.random
-            )
+            which = torch.randint(symmetries, index.shape, device=device, generator=self.random)
             return self._images(pool, target, index, which)
 
         if not 1 < symmetries < updates * size / count:
             return self.minibatches(count, size, updates, at_random)
         # Each image is needed more than once, so all are made in advance.
-        order = torch.randperm(symmetries * count, device=target.device, generator=self.random)
+        order = torch.randperm(symmetries * count, device=device, generator=self.random)
         images = self._images(pool, target, order % count, order // count)
         return self.minibatches(len(order), size, updates, partial(rows_of, images))
 

@@ -87,11 +87,8 @@ class InitialFit(TableFit):
     """The start of a run. A product of single spins is already exact, and needs no updates."""
 
     def fits(self, step: Step) -> list[int]:
-        return (
-            [self.plan.budget.table_fit(step.effort)]
-            if self.problem.equation.starts_entangled
-            else []
-        )
+        is_exact = not self.problem.equation.starts_entangled
+        return [] if is_exact else [self.plan.budget.table_fit(step.effort)]
 
     def begin(self, step: Step, random: torch.Generator) -> None:
         super().begin(step, random)

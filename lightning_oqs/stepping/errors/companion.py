@@ -38,9 +38,8 @@ class Companion(ABC):
         """Call this before a step. It returns True if it had to start as a copy of the run."""
         if self._started:
             return False
-        is_copy = self.saved is None and bool(
-            self._run.progress.rows or not self._problem.equation.start
-        )
+        is_at_start = self._problem.equation.start and not self._run.progress.rows
+        is_copy = self.saved is None and not is_at_start
         self._start(is_copy)
         self._started = True
         return is_copy
@@ -61,15 +60,12 @@ class TableCompanion(Companion):
 
     @torch.no_grad()
     def _start(self, is_copy: bool) -> None:
-        problem, time = self._problem, self._run.progress.time
+        equation, time = self._problem.equation, self._run.progress.time
         if is_copy:
-            self._table = table_in_frame(
-                problem.generator, problem.state.table(), time, to_laboratory=True
-            )
+            table = self._problem.state.table()
+            self._table = table_in_frame(equation.generator, table, time, to_laboratory=True)
         else:
-            self._table = (
-                self.saved["table"] if self.saved else product_table(problem.equation.start)
-            )
+            self._table = self.saved["table"] if self.saved else product_table(equation.start)
 
     def follow(self, step: Step) -> Estimates:
         generator, state = self._problem.generator, self._problem.state

@@ -54,11 +54,8 @@ class Drifts:
             variances = kept**2 * np.array(self.variances) + added
             curvatures = is_checked * length * np.abs(velocities.values - before)
             curvatures = np.maximum(kept * np.array(self.curvatures), curvatures)
-        self.sums, self.variances, self.curvatures = (
-            sums.tolist(),
-            variances.tolist(),
-            curvatures.tolist(),
-        )
+        self.sums, self.variances = sums.tolist(), variances.tolist()
+        self.curvatures = curvatures.tolist()
         self.velocities, self.velocity_errors = (part.tolist() for part in velocities)
 
     def least_errors(self, errors: np.ndarray) -> np.ndarray:
@@ -66,6 +63,5 @@ class Drifts:
         if not self.sums:
             return np.zeros_like(errors)
         noise = np.sqrt(self.variances + 2 * errors**2)
-        return np.maximum(
-            beyond_noise(np.array(self.sums), noise) - np.array(self.curvatures) / 6, 0.0
-        )
+        of_rule = np.array(self.curvatures) / 6
+        return np.maximum(beyond_noise(np.array(self.sums), noise) - of_rule, 0.0)

@@ -111,13 +111,9 @@ class ErrorBars:
         at_rest, time = saved["config"]["task"] == "steady_state", saved["progress"]["time"]
         fits = stored and not stored.get("is_lost") and (at_rest or stored["time"] == time)
         goes_on = fits and self.companion and self.companion.restore(stored)
-        self.audit.indicators = ErrorIndicators(
-            unmeasured=old["unmeasured"]
-            if goes_on
-            else saved["last_row"].get("network_error", 0.0),
-            misfit_sum=old["misfit_sum"],
-            start_misfit=old["start_misfit"],
-        )
+        new, row = self.audit.indicators, saved["last_row"]
+        new.misfit_sum, new.start_misfit = old["misfit_sum"], old["start_misfit"]
+        new.unmeasured = old["unmeasured"] if goes_on else row.get("network_error", 0.0)
 
     def _sources(
         self, step: Step, own: Estimates, companion: Companion | None, decay: float
@@ -134,9 +130,8 @@ class ErrorBars:
                 sources["companion"] = 2 * companion.share * self._scales
             else:
                 families, kept = self._measurements.families, math.exp(-decay)
-                gaps = companion.share * self._gaps.add(
-                    own, other, companion.is_exact, families, kept
-                )
+                pooled = self._gaps.add(own, other, companion.is_exact, families, kept)
+                gaps = companion.share * pooled
         sources["start"] = indicators.errors_of_start(sensitivities)
         sources["misfit"] = indicators.errors_of_misfit(sensitivities)
         if self._problem.equation.model.system.checkpoint is not None:

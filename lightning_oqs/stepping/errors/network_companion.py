@@ -43,10 +43,8 @@ class NetworkCompanion(Companion):
             own.load_state_dict(resumed)
             own.networks.frozen.load_state_dict(resumed["frozen"])
             own.optimizer.load_state_dict(copy.deepcopy(resumed["optimizer"]))
-            self._rows, self._is_lost = (
-                History(**copy.deepcopy(resumed["rows"])),
-                resumed["is_lost"],
-            )
+            self._rows = History(**copy.deepcopy(resumed["rows"]))
+            self._is_lost = resumed["is_lost"]
 
     def follow(self, step: Step) -> Estimates | None:
         own, reached = self._own, step.end - self._problem.plan.time.round_off(step.end)
@@ -73,9 +71,8 @@ class NetworkCompanion(Companion):
             step = own.propose()
         own.freeze()
         # Its budget is to stay a fixed part of the run's, so it takes the run's effort.
-        own.begin_step(
-            replace(step, effort=self._run.controller.state.effort) if step.length else step
-        )
+        effort = self._run.controller.state.effort if step.length else step.effort
+        own.begin_step(replace(step, effort=effort))
         own.make_updates()
         own.finish_step(self._record)
 
@@ -90,15 +87,13 @@ class NetworkCompanion(Companion):
         own = self._own
         parts = {
             **own.problem.stored(),
+            **own.state_dict(),
             "frozen": own.networks.frozen.state_dict(),
             "optimizer": own.optimizer.state_dict(),
             "rows": vars(self._rows),
-        }
-        self.saved = {
-            **copy.deepcopy(parts),
-            **own.state_dict(),
             "kind": type(self).__name__,
             "time": own.progress.time,
             "has_own_start": self._has_own_start,
             "is_lost": self._is_lost,
         }
+        self.saved = copy.deepcopy(parts)
