@@ -20,6 +20,7 @@ from lightning_oqs.results import comparison
 pytestmark = pytest.mark.renders
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_a_model_made_of_qobjs_is_reported_at_uneven_times():
     start, coupling = qutip.rand_dm([2] * 3, seed=1), qutip.tensor(qutip.sigmax(), qutip.sigmay())
@@ -110,6 +111,7 @@ class Interrupt(Callback):
             signal.raise_signal(signal.SIGINT)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("study", ["sweep", "coherence_g2"])
 def test_an_interrupted_study_names_its_own_folder_and_resumes(study):

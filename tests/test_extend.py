@@ -77,6 +77,7 @@ def stored_with_outsiders():
     sys.modules.pop("mine", None)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_never_imports_what_it_names(stored_with_outsiders, monkeypatch, capsys):
     monkeypatch.syspath_prepend(".")
     with pytest.raises(InputError, match=r"network\.kind: .*`import mine` first"):

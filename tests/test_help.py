@@ -47,6 +47,7 @@ def test_help_has_the_arguments_the_result_and_an_example(name):
     assert any(example.want for example in doctest.DocTestParser().get_examples(value.__doc__))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", examples(), ids=lambda example: example.name)
 def test_the_example_runs(example):
     report = []

@@ -7,8 +7,11 @@ import sysconfig
 import zipfile
 from pathlib import Path
 
+import pytest
 from support.running import ROOT, environment, finish, flags, launch, rows, write_config
 from support.systems import CHEAP
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_wheel_that_is_built_from_the_source_archive_holds_everything_and_runs():

@@ -36,6 +36,7 @@ def assert_ends_at(result, limit=0.004, **expected):
     assert not result.warnings
 
 
+@pytest.mark.slow
 @statistical
 @pytest.mark.parametrize(
     ("envelope", "args", "area"),
@@ -57,6 +58,7 @@ def test_an_envelope_may_be_written_in_many_ways(envelope, args, area):
     assert result.state().time == 0.5
 
 
+@pytest.mark.slow
 @statistical
 def test_a_complex_envelope_goes_with_its_conjugate():
     up, down = term("+", 0.5, lambda t: np.exp(-2j * t)), term("-", 0.5, lambda t: np.exp(2j * t))

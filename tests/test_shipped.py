@@ -37,6 +37,7 @@ def smaller(script):
     return script.replace("shape=[4, 4]", "shape=[2, 2]").replace("(system, 2.0,", "(system, 0.1,")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").rglob("*.yaml")), ids=lambda p: p.stem)
 def test_every_config_is_valid(path, monkeypatch):
     monkeypatch.setattr("lightning_oqs.cli.check.save_png", lambda figure, path: None)
@@ -123,6 +124,7 @@ CHECKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
@@ -158,6 +160,7 @@ def test_the_commands_in_the_docs_parse():
             main([*shlex.split(command, comments=True), "--print_config"])
 
 
+@pytest.mark.slow
 def test_the_readmes_commands_solve_resume_and_log(monkeypatch, request):
     """The one for DDP needs new processes, and `test_ddp.py` runs its flags."""
     request.addfinalizer(wandb.teardown)

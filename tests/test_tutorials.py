@@ -19,6 +19,8 @@ from support.running import ROOT
 
 from lightning_oqs import to_qutip
 
+pytestmark = pytest.mark.slow
+
 TUTORIALS = sorted((ROOT / "docs/tutorials").glob("*.ipynb"))
 
 

@@ -148,7 +148,7 @@ def _from_7_to_8(checkpoint: dict[str, Any]) -> None:
     for group in (group for optimizer in optimizers for group in optimizer["param_groups"]):
         group.pop("thrifty", None)
     indicators, drifts, log = old["symptoms"], old["drifts"], old["doubts"]
-    indicators["unmeasured"] = indicators.pop("floor")
+    indicators["unmeasured"] = indicators.pop("floor", 0.0)  # Format 1 can lack it.
     indicators["misfit_sum"] = indicators.pop("misfit")
     drifts["curvatures"], log["above_level"] = drifts.pop("bends", []), log.pop("doubted")
     gaps = {"smoothed": old["lasting_gaps"], "pooled": old["gaps"]}

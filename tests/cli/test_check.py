@@ -23,6 +23,7 @@ def copy_of(system):
     return small_copy(oqs.Config(system=system, time={"end": 1})).system
 
 
+@pytest.mark.slow
 def test_check_describes_draws_and_compares_an_array(capsys):
     positions = [[0, 0, 0], [0, 0, 1], *([k, k % 2, 0] for k in range(2, 7))]
     jumps = [
@@ -47,6 +48,7 @@ def test_check_describes_draws_and_compares_an_array(capsys):
     assert imread(picture).std() > 0
 
 
+@pytest.mark.slow
 def test_check_compares_the_requested_observables(capsys):
     """y is 50 times a spin's component, so its columns have the largest errors."""
     fields = [{"op": "X", "strength": [1, -1, 1, -1, 1, -1, 1]}]

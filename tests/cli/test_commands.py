@@ -37,6 +37,7 @@ def table(path):
     return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_fit_leaves_the_promised_files_and_its_config_repeats_the_run(capsys):
     watch = [{"name": "z", "op": "Z", "each": True}, {"name": "e", "energy": True}]
     config = write_config(system=ring(4), observables=watch, exact=True, **SHORT)
@@ -102,6 +103,7 @@ def test_no_private_method_of_lightnings_cli_is_overridden():
     assert not private & set(vars(Cli))
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_a_sweep_starts_each_point_from_its_neighbour_and_resumes():
     system = ring(1, hamiltonian=[{"op": "X", "strength": 0.0}])
@@ -125,6 +127,7 @@ def test_a_sweep_starts_each_point_from_its_neighbour_and_resumes():
     assert main([*sweep, "--values", "1", "--key", "system.hamiltonian[1].strength"]) == 2
 
 
+@pytest.mark.slow
 def test_an_ensemble_gives_the_mean_and_the_spread():
     config = write_config(time=SHORT["time"], **CHEAP_SAMPLED)
     assert main(flags(config, "run", "--runs", "3", command="ensemble")) == 0
@@ -137,6 +140,7 @@ def test_an_ensemble_gives_the_mean_and_the_spread():
     assert float(table("run/ensemble.csv")[-1]["sz"]) == pytest.approx(found["value"])
 
 
+@pytest.mark.slow
 def test_check_describes_estimates_and_compares(capsys):
     assert (
         main(

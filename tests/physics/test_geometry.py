@@ -192,9 +192,11 @@ def test_a_rotated_grid_is_as_regular_and_symmetric_as_the_box():
     terms = {"hamiltonian": [{"op": "ZZ", "strength": 1, "power": 3}], "initial": "+x"}
     box = problem_of(ring(lattice={"shape": [4, 4]}, **terms))
     array = problem_of(ring(lattice={"positions": moved(grid(4, 4))[::-1] / 4e-6}, **terms))
-    assert np.array_equal(array.symmetries.elements()[0], box.symmetries.elements()[0])
+    assert np.array_equal(
+        array.equation.symmetries.elements()[0], box.equation.symmetries.elements()[0]
+    )
     assert array.is_irregular == box.is_irregular
-    assert not array.symmetries.uniform
+    assert not array.equation.symmetries.uniform
 
 
 @pytest.mark.parametrize("disorder", [0, 0.01])
@@ -249,7 +251,7 @@ def test_sublattices_that_start_differently_do_not_share_their_start():
     assert problem.equation.symmetries.has_translation
     assert np.allclose(found.detach(), start, atol=1e-5)
     triangular = ring(lattice=lattice | {"kind": "triangular"})
-    assert problem_of(triangular).symmetries.uniform
+    assert problem_of(triangular).equation.symmetries.uniform
 
 
 def couplings(lattice, **keys):

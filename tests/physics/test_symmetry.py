@@ -28,7 +28,7 @@ XYZ = [{"op": "XX", "strength": 0.9}, {"op": "YY", "strength": 1.8}, {"op": "ZZ"
     ],
 )
 def test_only_the_symmetries_that_a_system_has_are_found(system, count, uniform):
-    symmetries = problem_of(system).symmetries
+    symmetries = problem_of(system).equation.symmetries
     assert (len(symmetries.elements()[1]), symmetries.uniform) == (count, uniform)
 
 

@@ -43,6 +43,7 @@ def test_the_ranks_of_one_machine_share_its_memory_but_not_their_ulimit(monkeypa
         set_up(devices=3)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="sets a limit on the address space")
 def test_correlations_of_the_largest_lattice_are_measured_under_a_limit_of_8_gb():
     import resource

@@ -13,6 +13,7 @@ EXAMPLE = runpy.run_path(str(ROOT / "examples/rydberg_sweep.py"))
 ROW = ["1", "--columns", "3"]
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_the_run_follows_pulsers_emulator_and_resumes(capsys):
     curves = EXAMPLE["main"]([*ROW, "--only", "oqs"])["lightning-oqs"]

@@ -41,6 +41,7 @@ def test_a_plane_is_drawn_on_its_lattice_and_over_its_zone_and_its_zeros_stay_wh
         result.array("sz")
 
 
+@pytest.mark.slow
 def test_other_geometries_get_a_disc_for_each_site():
     result = at_rest({"shape": [2, 1], "kind": "kagome"})
     discs = cells(result.plot().subfigs[0], EllipseCollection)

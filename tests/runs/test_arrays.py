@@ -43,6 +43,7 @@ def measured(states):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_each_site_follows_qutip_and_a_quench_goes_on_from_there():
     result = solve(SYSTEM, time={"end": 0.6}, observables=OBSERVABLES, exact=True)
@@ -68,6 +69,7 @@ def test_each_site_follows_qutip_and_a_quench_goes_on_from_there():
         quench(SYSTEM["lattice"]["positions"][::-1], "renumbered")
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_the_steady_state_is_qutips():
     result = solve(SYSTEM, task="steady_state", observables=OBSERVABLES, exact=True)
@@ -76,6 +78,7 @@ def test_the_steady_state_is_qutips():
         assert result.summary["exact"]["values"][name][-1] == pytest.approx(value, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sampled_run_with_every_new_key_resumes_to_the_same_files():
     system = SYSTEM | {
         "hamiltonian": [{"op": "ZZ", "strength": 1, "power": 3, "axis": [1, 1, 0]}],
@@ -100,6 +103,7 @@ def test_a_sweep_of_steady_states_may_move_an_atom_past_another():
     assert ["checkpoint:" in start for start in starts] == [True, False]
 
 
+@pytest.mark.slow
 def test_an_ensemble_averages_the_emission_of_a_named_lattice():
     system = SYSTEM | {"lattice": {"kind": "kagome", "shape": [1, 1]}}
     config = write_config(system=system, time={"end": 0.05}, observables=OBSERVABLES, **CHEAP_FIT)

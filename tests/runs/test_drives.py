@@ -7,7 +7,7 @@ from support.running import QUIET, solve
 from support.systems import ring
 
 import lightning_oqs as oqs
-from lightning_oqs.problem import survey_of
+from lightning_oqs.equation import Model
 
 statistical = pytest.mark.statistical
 
@@ -24,7 +24,7 @@ def ramsey(time):
 
 def survey(envelope, **time):
     config = oqs.Config(system=driven(envelope), time={"end": 1, **time})
-    return survey_of(config, config.system.drives())
+    return Model.of(config).survey
 
 
 @statistical

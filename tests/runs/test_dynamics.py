@@ -63,6 +63,11 @@ END_AND_ACCURACY = {
 SAMPLED = {"path": "sampled", "samples": 3000, "measurement_samples": 40_000}
 DEEP = pytest.param({"layers": 2}, marks=pytest.mark.no_kernel)
 BOTH_PATHS = pytest.mark.parametrize("solver", [{}, SAMPLED], ids=["table", "sampled"])
+QUICK = "neel_pumped_dephased"  # The quick tier compares this one with QuTiP, on both paths.
+
+
+def slow(value):
+    return pytest.param(value, marks=pytest.mark.slow)
 
 
 def until(end):
@@ -70,7 +75,7 @@ def until(end):
 
 
 @BOTH_PATHS
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [QUICK, *(slow(kind) for kind in KINDS if kind != QUICK)])
 def test_curves_follow_qutip(kind, solver):
     end, accuracy = END_AND_ACCURACY[kind]
     if solver and not KINDS[kind]["jumps"]:
@@ -83,6 +88,7 @@ def test_curves_follow_qutip(kind, solver):
     assert not result.warnings
 
 
+@pytest.mark.slow
 @BOTH_PATHS
 @pytest.mark.parametrize(("povm", "initial"), [("tetrahedral", "-z"), ("pauli4", "-x")])
 def test_an_impossible_outcome_comes_to_life(povm, initial, solver):
@@ -93,6 +99,7 @@ def test_an_impossible_outcome_comes_to_life(povm, initial, solver):
     assert_follows(result, system, 0.02)
 
 
+@pytest.mark.slow
 @BOTH_PATHS
 @pytest.mark.parametrize("network", [DEEP, {"strings": 1}, {"strings": 4}], ids=str)
 def test_deep_networks_and_strings_follow_qutip(network, solver):
@@ -106,7 +113,7 @@ def test_deep_networks_and_strings_follow_qutip(network, solver):
 
 
 @pytest.mark.no_kernel
-@pytest.mark.parametrize("path", ["table", "sampled"])
+@pytest.mark.parametrize("path", ["table", slow("sampled")])
 def test_the_papers_solver_follows_qutip(path):
     system = ring(2, hamiltonian=STRONG, initial="+x")
     solver = {"method": "paper", "samples": 100, "learning_rate": 0.001, "path": path}
@@ -116,6 +123,7 @@ def test_the_papers_solver_follows_qutip(path):
     below(result.loss.max(), 0.03, "loss")
 
 
+@pytest.mark.slow
 @BOTH_PATHS
 def test_singlets_decay_as_in_qutip(solver):
     system = ring(lattice=OPEN, hamiltonian=STRONG)
@@ -126,6 +134,7 @@ def test_singlets_decay_as_in_qutip(solver):
     assert_follows(result, system, 0.012, qutip.tensor([qutip.singlet_state().proj()] * 2))
 
 
+@pytest.mark.slow
 @BOTH_PATHS
 def test_a_narrow_pulse_and_a_switched_rate_are_not_stepped_over(solver):
     pulse = {"shape": "gaussian", "center": 0.337, "width": 0.01}
@@ -140,6 +149,7 @@ def test_a_narrow_pulse_and_a_switched_rate_are_not_stepped_over(solver):
     below(abs(final["sy"].value + np.sin(angle) * left**0.5), 0.01, "sy")
 
 
+@pytest.mark.slow
 def test_sigma_y_has_qutips_sign_and_every_rate_counts():
     jumps = [{"op": "-", "rate": 0.5}, {"op": "+", "rate": 0.2}, {"op": "Z", "rate": 0.1}]
     system = ring(1, hamiltonian=[{"op": "Z", "strength": 1}], jumps=jumps, initial="+x")
@@ -160,6 +170,7 @@ def test_a_long_chain_of_commuting_terms_follows_a_short_one():
     assert result.errors["sx"][-1] > 0
 
 
+@pytest.mark.slow
 def test_the_closing_bond_of_a_long_ring_is_like_the_rest_of_it():
     run = run_of(ring(28, initial="+x"), time=until(0.2), accuracy=1, network={"width": 24})
     assert_follows(run.fit(), ring(6, initial="+x"), 0.012)
@@ -175,6 +186,7 @@ def ising_couplings(lattice, strengths):
     return couplings
 
 
+@pytest.mark.slow
 def test_a_plane_larger_than_the_attention_window_follows_the_closed_form():
     lattice, strengths = {"shape": [6, 6], "periodic": True}, [0.9, -0.5] * 36
     terms = [{"op": "ZZ", "strength": strengths}, {"op": "Z", "strength": 1.0}]
@@ -233,6 +245,7 @@ def test_the_closed_form_is_qutips():
     assert pair[0, 1:] == pytest.approx(exact, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_few_huge_rates_do_not_spoil_a_step(monkeypatch):
     honest = TokenEstimator.of_tokens
 

@@ -52,6 +52,7 @@ def test_the_companion_changes_no_value_and_a_run_without_it_says_so(cheap):
     assert "lower bounds" not in repr(measured)
 
 
+@pytest.mark.slow
 @statistical
 def test_on_the_table_the_error_is_known_and_a_weak_network_says_so():
     system = ring(5, jumps=[{"op": "-", "rate": 0.02}])
@@ -67,6 +68,7 @@ def test_on_the_table_the_error_is_known_and_a_weak_network_says_so():
     assert "`accuracy: 4` and without `network.width` and `solver.iter" in result.warnings[0]
 
 
+@pytest.mark.slow
 @statistical
 @pytest.mark.parametrize("number", range(4))
 def test_random_systems_lie_within_their_errors_on_the_sampled_path(number):
@@ -79,6 +81,7 @@ def test_random_systems_lie_within_their_errors_on_the_sampled_path(number):
     below(errors.max(), 0.08, "error")
 
 
+@pytest.mark.slow
 @statistical
 def test_the_companion_sees_the_error_of_a_step_that_the_user_made_too_long():
     """The two spins turn against each other, so no site average shows it."""
@@ -94,6 +97,7 @@ def test_the_companion_sees_the_error_of_a_step_that_the_user_made_too_long():
     assert "without `time.step`" in result.warnings[0]
 
 
+@pytest.mark.slow
 @statistical
 @pytest.mark.parametrize("path", ["table", "sampled"])
 def test_an_error_in_a_conserved_magnetisation_is_never_forgotten(path):
@@ -107,6 +111,7 @@ def test_an_error_in_a_conserved_magnetisation_is_never_forgotten(path):
     assert (result.network_error >= misses - 1e-4).all()
 
 
+@pytest.mark.slow
 @statistical
 def test_a_large_field_does_not_blow_up_the_sampled_path(monkeypatch):
     """In the laboratory's frame, which a run keeps if some other spin is strongly coupled."""

@@ -13,7 +13,7 @@ from support.running import ROOT, fit
 
 from lightning_oqs import Result
 
-pytestmark = pytest.mark.statistical
+pytestmark = [pytest.mark.statistical, pytest.mark.slow]
 
 
 def example(name, accuracy=1):

@@ -8,6 +8,8 @@ from support.oracle import embed, qutip_model, true_errors
 from support.running import fit, same_files, solve, write_config
 from support.systems import CHEAP_SAMPLED, ring
 
+pytestmark = pytest.mark.slow
+
 PATHS = pytest.mark.parametrize("path", ["table", "sampled"])
 WATCH = [{"name": "z", "op": "Z", "each": True}, {"name": "xx", "correlation": "XX"}]
 OPTIONS = {"nsteps": 10**6, "rtol": 1e-8, "atol": 1e-10}

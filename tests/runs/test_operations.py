@@ -47,6 +47,7 @@ def with_qutip(system):
     return states
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 @pytest.mark.parametrize("path", ["table", "sampled"])
 def test_a_run_with_every_kind_of_operation_follows_qutip(path):

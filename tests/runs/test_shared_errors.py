@@ -17,6 +17,7 @@ SAMPLED = {"solver": {"path": "sampled"}}
 INSTANT = {"end": 1e-3, "step": 1e-3}
 
 
+@pytest.mark.slow
 @statistical
 def test_a_revival_that_the_network_loses_is_covered_by_a_warning_and_by_the_errors():
     terms = [{"op": "ZZ", "strength": -1.0}, {"op": "X", "strength": -0.3}]
@@ -32,6 +33,7 @@ def test_a_revival_that_the_network_loses_is_covered_by_a_warning_and_by_the_err
     below(misses[result.times <= since].max(), 0.1, "unwarned")
 
 
+@pytest.mark.slow
 def test_the_lost_parity_of_a_ghz_state_is_within_its_error_and_no_remedy_is_promised():
     ket = np.zeros(64)
     ket[[0, -1]] = 0.5**0.5
@@ -46,6 +48,7 @@ def test_the_lost_parity_of_a_ghz_state_is_within_its_error_and_no_remedy_is_pro
     assert "accuracy" not in result.warnings[0]
 
 
+@pytest.mark.slow
 @statistical
 def test_a_bell_pair_that_the_network_holds_brings_no_warning():
     system = ring(2, initial={"ket": [0.5**0.5, 0, 0, 0.5**0.5]})
@@ -118,6 +121,7 @@ def test_the_warning_level_of_a_large_value_is_relative():
     assert not result.warnings
 
 
+@pytest.mark.slow
 @statistical
 def test_a_sweep_with_one_output_time_is_not_spoilt_by_fast_coherences():
     """Coherences of four atoms turn twice as fast as any one atom, and outrun the usual step."""

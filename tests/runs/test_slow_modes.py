@@ -76,6 +76,7 @@ def test_a_weak_jump_beside_a_strong_one_is_no_slow_process():
     assert slowest(ring(20, jumps=[{"op": "-", "rate": 1}, {"op": "+", "rate": 1e-6}])) < 3
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     ("system", "settings", "sz"),
@@ -97,6 +98,7 @@ def test_a_slow_mode_out_of_reach_is_named_and_lies_within_the_error(system, set
         assert result.summary["exact"]["values"]["sz"] == pytest.approx([sz, sz], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_the_number_of_steps_that_the_warning_names_reaches_the_steady_state():
     system, settings = dephased(1, 0.01, initial="mixed"), {"task": "steady_state", "accuracy": 0.3}

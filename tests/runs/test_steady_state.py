@@ -42,6 +42,7 @@ def test_the_default_finds_qutips_steady_state_and_not_its_transpose():
     assert not result.warnings
 
 
+@pytest.mark.slow
 def test_the_sampled_path_converges_by_itself():
     system = ring(3, hamiltonian=ISING)
     result = steady(
@@ -52,6 +53,7 @@ def test_the_sampled_path_converges_by_itself():
     assert result.summary["observables"]["sz"]["statistical_error"] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "stages", "tolerance"),
     [

@@ -101,7 +101,7 @@ def test_the_time_rule_is_stable_as_far_as_it_claims(rate, shift, fitted, is_sta
     ],
 )
 def test_tokens_get_their_own_targets_unless_those_are_noisy_or_unknown(system, network, kind):
-    problem = problem_of(system, network=network)
+    problem = problem_of(system, network=network, solver={"path": "sampled"})
     assert type(targets_for(problem)) is kind
 
 
@@ -164,6 +164,7 @@ class OneDevice(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [SampledSolver, PaperSolver])
 @pytest.mark.parametrize(
     "lattice", [{"shape": [3]}, {"shape": [2, 2]}, {"shape": [28], "periodic": True}]

@@ -7,7 +7,7 @@ import pytest
 from support.systems import ring
 
 from lightning_oqs import Config
-from lightning_oqs.problem import survey_of
+from lightning_oqs.equation import Model
 from lightning_oqs.storage.fingerprints import changed_envelopes, fingerprints, missed_pulses
 from lightning_oqs.storage.migrations import _fingerprints_of_6
 
@@ -27,7 +27,7 @@ def driven(first, second=None, rate=None):
 
 def surveyed(system, end=1.0, outputs=()):
     config = Config(system=system, time={"end": end, "outputs": outputs})
-    return config.system, survey_of(config, config.system.drives())
+    return config.system, Model.of(config).survey
 
 
 def changes(stored, system):

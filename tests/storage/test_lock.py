@@ -11,6 +11,8 @@ from lightning_oqs import InputError
 from lightning_oqs.storage import lock
 from lightning_oqs.storage.lock import FolderLock
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True, params=[errno.ENOSYS, errno.ENOLCK])
 def _no_flock(request, monkeypatch):

@@ -47,6 +47,7 @@ class Killed(BaseException):
     pass
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RUNS)
 def test_a_run_cut_in_the_middle_of_any_write_resumes_digit_for_digit(kind, monkeypatch):
     solve(ring(), folder="whole", seed=5, **RUNS[kind])
@@ -69,6 +70,7 @@ def test_a_run_cut_in_the_middle_of_any_write_resumes_digit_for_digit(kind, monk
     assert same_files("run", "whole")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])
 def test_a_real_process_stops_on_a_signal_and_resumes_digit_for_digit(number):
     config = write_config(time={"end": 0.6, "step": 0.02}, **CHEAP_SAMPLED)

@@ -12,6 +12,7 @@ from lightning_oqs.storage.files import write_json
 from lightning_oqs.studies.susceptibility import _slope
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_a_detuned_atom_responds_as_a_damped_oscillator():
     """For H = δ Z / 2 + h X and decay at the rate 1, sx + i sy ≈ -2h / (δ + i/2)."""

@@ -20,6 +20,7 @@ BRIEF = {"task": "steady_state", "steady": {"max_steps": 1}, "companion": False,
 pytestmark = pytest.mark.filterwarnings("ignore:.* points of the sweep have warnings")
 
 
+@pytest.mark.slow
 def test_jobs_share_a_plane_of_points_and_are_collected():
     """A spin that turns about z, at a rate that is a Python function of time, while it decays."""
     terms = [{"op": "Z", "strength": 1, "envelope": lambda t: 2 * t}]
@@ -40,6 +41,7 @@ def test_jobs_share_a_plane_of_points_and_are_collected():
         oqs.sweep(other, values, collect=True, **common)
 
 
+@pytest.mark.slow
 def test_the_command_scans_sizes_up_and_down():
     config = write_config(observables=[{"name": "z", "op": "Z", "each": True}], **BRIEF)
     scan = ["--key", RATE, "--values", "1,2", "--sizes", "2,3", "--back"]
@@ -175,6 +177,7 @@ def test_an_observable_cannot_take_the_name_of_another_column(name):
         oqs.sweep(config, sizes=[3], field="X")
 
 
+@pytest.mark.slow
 def test_the_study_of_the_xyz_transition_resumes_and_draws(monkeypatch):
     study = runpy.run_path(ROOT / "examples/xyz_transition.py")["main"]
     changes = {"sizes": {2: ([1.1], 1, 1, 1)}, "windows": (2, 1.1, [1]), "solver": CHEAP["solver"]}

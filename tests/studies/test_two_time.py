@@ -16,6 +16,7 @@ ROUGH = {"accuracy": 0.2, "seed": SEED, "trainer": QUIET, "steady": {"tolerance"
 HASTY = ROUGH | {"accuracy": 0.05, "companion": False, "steady": {"tolerance": 0.1}}
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_one_atom_gives_the_mollow_triplet_and_antibunching():
     system, delays, (hamiltonian, jumps, _) = (
@@ -42,6 +43,7 @@ def test_one_atom_gives_the_mollow_triplet_and_antibunching():
     below(abs(g2[0]), 0.02, "antibunching")
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_a_sampled_correlation_from_a_time_has_qutips_order_and_sign():
     hamiltonian, jumps, start = qutip_model(ring())
@@ -71,6 +73,7 @@ def test_operations_up_to_the_first_time_come_before_it_and_the_others_after():
     assert np.array_equal(again.values["g2"], g2)
 
 
+@pytest.mark.slow
 def test_the_earlier_operator_is_by_default_on_the_site_of_the_later():
     atoms = oqs.System(**ring(3, hamiltonian=[], initial=["-z", "+z", "-z"]))
     settings = {"after": 0, "accuracy": 0.1, "companion": False, "trainer": QUIET}
@@ -88,6 +91,7 @@ def pumped_atom(frequency):
     return oqs.System(**ring(1, hamiltonian=terms, jumps=baths, initial="mixed"))
 
 
+@pytest.mark.slow
 def test_default_delays_follow_a_fast_line():
     along_x = {"I": 0.5, "X": 0.5}
     result = oqs.coherence_g2(pumped_atom(1200), 0.05, (along_x, 0), **HASTY)
@@ -117,6 +121,7 @@ def test_default_delays_are_limited_in_number_and_say_so():
     assert "rotating frame" in plan.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_spectrum_finds_a_line_that_its_delays_would_show_at_zero_frequency():
     delays = np.linspace(0, 5, 5)
     frequency = 4 * np.pi / delays[1]

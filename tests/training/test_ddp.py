@@ -29,6 +29,8 @@ from support.systems import CHEAP_SAMPLED, ring
 
 from lightning_oqs import Result
 
+pytestmark = pytest.mark.slow
+
 DDP = ["--trainer.devices", "2", "--trainer.strategy", "ddp"]
 SCRIPT = Path(__file__).with_name("two_ranks.py")
 

@@ -85,6 +85,7 @@ def test_a_monitor_of_the_rate_without_a_logger_is_bad_input(capsys):
     assert "LearningRateMonitor" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_profiler_reports_and_the_device_is_named():
     output = finish(launch(flags(write_config(**SHORT), "run", "--trainer.profiler", "simple")))
     (line,) = [line for line in output.splitlines() if "Strategy.training_step " in line]

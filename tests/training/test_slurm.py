@@ -29,6 +29,8 @@ from lightning_oqs import Config, TimeStep
 from lightning_oqs.errors import StopRequested
 from lightning_oqs.training import cluster
 
+pytestmark = pytest.mark.slow
+
 SHORT = {"time": {"end": 0.1, "step": 0.05}, **CHEAP_SAMPLED}
 LONG = {"time": {"end": 1.0, "step": 0.02}, **CHEAP_SAMPLED}
 

@@ -63,6 +63,7 @@ def sync(*arguments):
     subprocess.run([sys.executable, "-m", "wandb", "sync", *arguments], check=True, timeout=100)
 
 
+@pytest.mark.slow
 def test_a_run_and_its_resumption_are_stored_as_one_that_fills_the_dashboard():
     assert main([*RUN, "--trainer.log_every_n_steps", "1"]) == 0
     assert main([*RUN, *LONGER, "--exact", "true", "--trainer.log_every_n_steps", "1"]) == 0
@@ -123,6 +124,7 @@ def test_a_run_that_fails_is_reported_as_failed(server):
     assert list(server.exit_codes.values()) == [[1]]
 
 
+@pytest.mark.slow
 def test_a_branch_is_a_run_of_its_own_also_when_it_is_resumed():
     assert main(RUN) == 0
     branch = [*RUN[:-1], "branch"]
@@ -132,6 +134,7 @@ def test_a_branch_is_a_run_of_its_own_also_when_it_is_resumed():
     assert parent != own
 
 
+@pytest.mark.slow
 def test_the_environment_names_the_run_and_a_resumption_keeps_the_id(server, monkeypatch):
     monkeypatch.setenv("WANDB_RUN_ID", "mine")
     monkeypatch.setenv("WANDB_NAME", "my name")
@@ -143,6 +146,7 @@ def test_the_environment_names_the_run_and_a_resumption_keeps_the_id(server, mon
     assert list(server.runs) == ["mine"]
 
 
+@pytest.mark.slow
 def test_without_a_login_it_logs_offline_and_sync_joins_the_parts(server, monkeypatch, caplog):
     monkeypatch.delenv("WANDB_API_KEY")
     assert main(RUN) == 0
@@ -173,6 +177,7 @@ def test_every_login_that_wandb_accepts_is_found(name, mode, host, url):
     assert has_wandb_login(url)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [{"status": 503}, {"refuses_runs": True}], ids=str)
 def test_a_server_that_takes_no_run_stops_nothing(fault, server, monkeypatch, caplog):
     monkeypatch.setenv("WANDB_INIT_TIMEOUT", "2")
@@ -193,6 +198,7 @@ def test_a_refused_run_ends_no_run_of_the_callers(server):
     assert logged("mine", "own")
 
 
+@pytest.mark.slow
 def test_after_an_outage_the_printed_command_sends_the_rest(server, monkeypatch, caplog):
     class Outage(Callback):
         def on_train_start(self, trainer, module):
@@ -256,6 +262,7 @@ def test_a_run_that_is_already_open_gets_the_curves(has_agent, reinit, request):
     assert not Path("run/wandb").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("agent")
 def test_each_point_of_a_sweep_has_its_own_run_and_a_single_fit_has_the_agents():
     own = wandb.init(dir="own")
@@ -272,6 +279,7 @@ def test_each_point_of_a_sweep_has_its_own_run_and_a_single_fit_has_the_agents()
         assert curve(logged("sz", point), "sz") == curve(rows(point), "sz")
 
 
+@pytest.mark.slow
 def test_a_loggers_id_names_the_group_of_a_study_in_python():
     config, logger = Config(system=ring(), **SHORT), WandbLogger(id="mine")
     sweep(config, {"system.jumps[0].rate": [1, 2]}, folder="scan", trainer={"logger": logger})
