@@ -60,6 +60,7 @@ def test_the_export_is_the_model_that_a_qutip_user_would_build(seed):
     assert model.rho0 == rho
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:From time")
 def test_settings_classes_and_mappings_mean_the_same():
     system = oqs.System(**ring())

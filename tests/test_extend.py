@@ -27,6 +27,7 @@ SHORT = {"end": 0.2, "outputs": [0.2]}
 SIDE_EFFECT = 'open("imported", "w").close()\n'
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 @pytest.mark.no_kernel
 @pytest.mark.parametrize("path", ["table", "sampled"])
@@ -41,6 +42,7 @@ def test_an_outside_network_follows_qutip(path):
     assert result.state().measure()["sx"].value == pytest.approx(result.values["sx"][-1], abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_an_outside_solver_follows_qutip_with_its_own_optimiser_povm_and_steps():
     solver = {"method": "support.plugins.Euler", "iterations": 30}

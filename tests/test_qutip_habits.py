@@ -97,6 +97,7 @@ def test_joined_grids_keep_their_repeated_time():
     below(np.abs(result.values["sz"] - np.cos(2 * times)).max(), 0.004)
 
 
+@pytest.mark.slow
 @statistical
 def test_the_unit_of_time_may_be_tiny():
     system = spin(term("X", 1e-24), jumps=oqs.Jump(op="-", rate=1e-24))
@@ -106,6 +107,7 @@ def test_the_unit_of_time_may_be_tiny():
     assert oqs.to_qutip(system).H.full()[0, 1] == 1e-24
 
 
+@pytest.mark.slow
 def test_a_seed_may_come_from_numpy_or_be_empty():
     def final(seed):
         return evolve(spin(term()), np.float32(0.125), seed=seed, time={"step": 0.1}).final

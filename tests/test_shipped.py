@@ -147,6 +147,7 @@ def test_the_yaml_examples_are_valid(text):
     assert main(["check", "--dry", *base, "--config", "case.yaml"]) == 0
 
 
+@pytest.mark.slow
 def test_the_commands_in_the_docs_parse():
     Path("configs").symlink_to(ROOT / "configs")
     Path("ising.yaml").write_text(blocks(ROOT / "README.md", "yaml")[0], encoding="utf-8")

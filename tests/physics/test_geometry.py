@@ -195,7 +195,7 @@ def test_a_rotated_grid_is_as_regular_and_symmetric_as_the_box():
     assert np.array_equal(
         array.equation.symmetries.elements()[0], box.equation.symmetries.elements()[0]
     )
-    assert array.is_irregular == box.is_irregular
+    assert is_irregular(array.equation) == is_irregular(box.equation)
     assert not array.equation.symmetries.uniform
 
 

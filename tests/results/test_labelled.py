@@ -44,6 +44,7 @@ def plane(tmp_path_factory):
     return still(folder=tmp_path_factory.mktemp("plane"))
 
 
+@pytest.mark.slow
 def test_each_value_stands_at_its_site_distance_or_wave_vector(plane):
     data = plane.to_xarray().sel(time=0)
     assert data.z.values == pytest.approx(SPINS, abs=1e-5)

@@ -33,6 +33,7 @@ def legend_of(panel):
     return [text.get_text() for text in panel.get_legend().get_texts()]
 
 
+@pytest.mark.slow
 def test_the_printed_result_leads_with_the_requested_columns_and_their_places(chain):
     lines = [line.strip() for line in repr(chain).splitlines()[1:11]]
     names = ["z_0", "z_1", "z_2", "z_3", "bond", "s_0", "s_1", "sx", "sy", "sz"]

@@ -27,6 +27,7 @@ def cells(part, kind):
     return next(drawn for drawn in part.axes[0].collections if isinstance(drawn, kind))
 
 
+@pytest.mark.slow
 def test_a_plane_is_drawn_on_its_lattice_and_over_its_zone_and_its_zeros_stay_white():
     result = at_rest({"shape": [2, 3]})
     spins, zone, pairs = (cells(part, QuadMesh) for part in result.plot().subfigs[:3])

@@ -93,6 +93,7 @@ def test_a_sampled_run_with_every_new_key_resumes_to_the_same_files():
     assert same_files("whole", "parts")
 
 
+@pytest.mark.slow
 def test_a_sweep_of_steady_states_may_move_an_atom_past_another():
     """Each atom's own decay is strong, so that only the reading order can forbid a warm start."""
     steady, system = {"max_steps": 2}, SYSTEM | {"jumps": [{"op": "-", "rate": 3}]}

@@ -27,6 +27,7 @@ def survey(envelope, **time):
     return Model.of(config).survey
 
 
+@pytest.mark.slow
 @statistical
 @pytest.mark.parametrize(
     ("times", "settings"),
@@ -47,6 +48,7 @@ def test_two_short_pulses_far_apart_turn_a_spin_over(times, settings):
         assert result.summary["exact"]["values"]["sz"][-1] == pytest.approx(-1, abs=1e-4)
 
 
+@pytest.mark.slow
 @statistical
 def test_a_fixed_step_is_cut_where_a_drive_needs_it_and_keeps_its_rows():
     drive = {"op": "X", "strength": 1, "envelope": {"shape": "sine", "omega": 10}}
@@ -57,6 +59,7 @@ def test_a_fixed_step_is_cut_where_a_drive_needs_it_and_keeps_its_rows():
     assert {0.5, 1, 1.5, 2, 2.5, 3} <= set(result.times)
 
 
+@pytest.mark.slow
 @statistical
 def test_a_train_of_kicks_too_weak_to_matter_one_by_one_adds_up():
     def kicks(time):
@@ -66,6 +69,7 @@ def test_a_train_of_kicks_too_weak_to_matter_one_by_one_adds_up():
     below(abs(result.final["sy"].value + np.sin(0.2 * 0.176197)), 0.01)
 
 
+@pytest.mark.slow
 def test_a_finely_sampled_table_takes_the_steps_of_its_function():
     times, cheap = np.linspace(0, 2, 2001), {"solver": {"iterations": 20}}
     table = {"shape": "table", "times": times, "values": np.sin(3 * times)}

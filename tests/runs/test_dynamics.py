@@ -161,6 +161,7 @@ def test_sigma_y_has_qutips_sign_and_every_rate_counts():
     assert qutip.expect(embed("Y", [0], 1), rho) == pytest.approx(result.values["sy"][-1])
 
 
+@pytest.mark.slow
 def test_a_long_chain_of_commuting_terms_follows_a_short_one():
     terms = [{"op": "ZZ", "strength": 0.5}, {"op": "Z", "strength": 1.0}]
     solver = {"iterations": 120, "measurement_samples": 5000}

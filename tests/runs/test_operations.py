@@ -81,6 +81,7 @@ def test_an_echo_undoes_fields_that_turn_each_spin_far():
     assert result.final["sx"].value == pytest.approx(-1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_run_resumes_digit_for_digit_before_and_after_an_operation():
     settings = {"time": {"end": 0.3, "step": 0.1}, **CHEAP_SAMPLED}
     system = ring(operations=OPERATIONS)

@@ -73,12 +73,14 @@ def test_each_method_finds_it(method, stages, tolerance):
     assert list(dict.fromkeys(row["stage"] for row in rows())) == list(map(str, range(stages + 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("povm", ["cube", "tetrahedral"])
 def test_a_pure_steady_state_comes_out_right(povm):
     result = steady(ring(hamiltonian=ISING[:1]), accuracy=0.3, solver={"povm": povm})
     below(abs(result.final["sz"].value + 1), 0.004)
 
 
+@pytest.mark.slow
 def test_of_many_steady_states_it_finds_the_one_that_the_start_leads_to():
     hopping = [{"op": "XX", "strength": 0.5}, {"op": "YY", "strength": 0.5}]
     system = ring(hamiltonian=hopping, jumps=[{"op": "Z", "rate": 0.5}], initial=["+z", "+z", "-z"])

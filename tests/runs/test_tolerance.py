@@ -52,6 +52,7 @@ def test_a_search_that_is_killed_between_two_accuracies_goes_on(monkeypatch):
     assert same_files("run", "whole")
 
 
+@pytest.mark.slow
 def test_a_steady_state_is_searched_again_only_once_it_has_converged():
     settings = {"task": "steady_state", "tolerance": 1e-7, "max_accuracy": 0.2, "accuracy": 0.1}
     assert solve(ring(2), **settings).summary["accuracy"] == 0.2

@@ -56,6 +56,7 @@ def test_a_checkpoint_carries_the_warnings_of_its_run():
     assert inherited("run", dephased, STEADY) == inherited("run")
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 @pytest.mark.parametrize("before", [0, 1])
 def test_a_quench_into_new_couplings_builds_up_their_correlations(before):

@@ -94,6 +94,7 @@ def test_the_time_limit_stops_with_status_3_and_starts_afresh_on_resumption(caps
     assert len(rows()) == 7
 
 
+@pytest.mark.slow
 def test_an_extended_run_equals_one_that_was_long_from_the_start():
     solve(ring(), folder="whole", time=TIME, **CHEAP_SAMPLED)
     solve(ring(), time={**TIME, "end": 0.15}, **CHEAP_SAMPLED)
@@ -200,6 +201,7 @@ def test_a_checkpoint_cannot_run_or_import_anything(capsys):
     assert fit(config, "third", "--ckpt_path", "miswired.ckpt") == 2
 
 
+@pytest.mark.slow
 def test_files_stay_bounded_and_a_long_table_still_resumes(monkeypatch):
     monkeypatch.setattr(journal, "_TAIL_BYTES", 500)
     settings = {

@@ -27,6 +27,7 @@ def test_a_detuned_atom_responds_as_a_damped_oscillator():
     assert response.fields[0] * response.fields[1] < 0
 
 
+@pytest.mark.slow
 def test_the_second_field_waits_for_the_first_and_then_stays():
     system = oqs.System(**ring(1, hamiltonian=[], initial="-z"))
 
@@ -46,6 +47,7 @@ def test_the_second_field_waits_for_the_first_and_then_stays():
     assert len(settled.runs[1].times) > len(short.runs[1].times)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_resuming_lengthens_the_run_in_a_second_field_that_was_chosen_before():
     write_json(Path("run/field=1/field.json"), {"strength": -0.03})

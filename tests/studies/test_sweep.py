@@ -89,6 +89,7 @@ def test_a_swept_initial_state_is_the_start_of_each_point(no_pictures):
     assert found["sz_exact"] == pytest.approx([0.6, -0.4])
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_a_dark_state_is_kept_and_its_slow_decay_is_not_overlooked(no_pictures):
     found = steady_sweep(dark_pair(), {RATE: [1, 0, 1e-5]}, steps=12)
@@ -98,6 +99,7 @@ def test_a_dark_state_is_kept_and_its_slow_decay_is_not_overlooked(no_pictures):
     assert found["sz_err"][2] > 0.5
 
 
+@pytest.mark.slow
 def test_a_hysteresis_loop_starts_warm_but_warns_and_qutip_starts_from_the_initial_state(
     no_pictures,
 ):
@@ -123,6 +125,7 @@ def test_a_point_starts_warm_only_where_that_is_harmless(key, values, expected, 
     assert is_warm(f"value={values[1]}") == expected
 
 
+@pytest.mark.slow
 def test_the_summary_and_the_plot_begin_with_the_requested_observables(no_pictures):
     observables = [
         {"name": "z", "op": "Z", "each": True},

@@ -63,6 +63,7 @@ def test_a_sampled_correlation_from_a_time_has_qutips_order_and_sign():
     above(np.abs(found - swapped).max(), 0.25, "order")
 
 
+@pytest.mark.slow
 def test_operations_up_to_the_first_time_come_before_it_and_the_others_after():
     flips = {"time": [0, 0.1], "rotate": "X", "angle": "pi"}
     system = oqs.System(**ring(1, hamiltonian=[], initial="-z", operations=[flips]))

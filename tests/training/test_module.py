@@ -96,6 +96,7 @@ def test_an_own_trainer_gives_the_same_run_and_goes_on_from_its_checkpoints():
     assert rows("again") == rows("run")
 
 
+@pytest.mark.slow
 @EACH_SOLVER
 def test_a_checkpoint_from_the_middle_of_a_step_holds_its_start(settings):
     updates = settings["solver"]["iterations"] * 2 + 1

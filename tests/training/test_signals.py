@@ -40,6 +40,7 @@ def swallowed(number):
         signal.raise_signal(number)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", [wrapped, replaced, swallowed])
 @pytest.mark.parametrize("time", [0.05, 0.1])
 def test_the_status_is_the_signals_whatever_a_library_makes_of_it(
@@ -88,6 +89,7 @@ class SignalAtCall(Callback):
             signal.raise_signal(signal.SIGTERM)
 
 
+@pytest.mark.slow
 def test_a_run_stopped_in_any_call_resumes_digit_for_digit():
     counter = SignalAtCall()
     solve(ring(), folder="warm", **SHORT)

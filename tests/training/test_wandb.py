@@ -93,6 +93,7 @@ def test_a_run_and_its_resumption_are_stored_as_one_that_fills_the_dashboard():
         assert curve(logged(edge), edge) == band
 
 
+@pytest.mark.slow
 def test_the_dashboards_pictures_come_during_a_run_and_at_its_end(monkeypatch):
     monkeypatch.setattr(pictures, "_LEAST_PAUSE", 0)
     each = [{"name": "z", "op": "Z", "each": True}]
@@ -110,6 +111,7 @@ def test_the_dashboards_pictures_come_during_a_run_and_at_its_end(monkeypatch):
     assert not logged("lower/z_0")
 
 
+@pytest.mark.slow
 def test_online_a_limit_is_no_failure_and_a_resumption_goes_on_in_the_same_run(server):
     assert main([*RUN, "--trainer.max_epochs", "2"]) == 3
     assert main([*RUN, *LONGER]) == 0
