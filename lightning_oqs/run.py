@@ -83,7 +83,8 @@ class Run:
         return result
 
     def _prepare(self, config: Config, opened: Checkpoint | None) -> None:
-        self._checkpoint, saved = opened and opened.path, opened.contents if opened else None
+        self._checkpoint = opened.path if opened else None
+        saved = opened.contents if opened else None
         if config.tolerance is not None:
             config = _at_accuracy_reached(config, list(self.folder.shelved()), saved)
         self._asked = config
@@ -158,13 +159,12 @@ class Run:
         problem, time = self.module.problem, self.module.config.time
         if problem.plan.turns_between_rows and not time.outputs:
             log.warning(
-                "The fields can turn the spins far between two rows, so do not "
+                "The fields can rotate the spins far between two rows, so do not "
                 "interpolate. List the times that you need in `time.outputs`."
             )
         times, end = self.module.integrator.controller.times, time.end or 0.0
-        if late := [
-            one.time for one in problem.equation.layers if not times.has_reached(end, one.time)
-        ]:
+        layers = problem.equation.layers
+        if late := [layer.time for layer in layers if not times.has_reached(end, layer.time)]:
             log.warning("The operations from time %g on are after time.end, %g.", late[0], end)
 
     def _announce_hardware(self) -> None:
