@@ -20,7 +20,7 @@ class Problem:
     """Builds the network that a plan describes: in the initial state, or from a stored one.
 
     Attributes:
-        config: The user's config, for solvers of their own. Ours read only the plan.
+        config: The config, for user-defined solvers. The built-in ones read only the plan.
         generator: L. It and `povm` are those of the equation.
         state: The distribution in training.
     """

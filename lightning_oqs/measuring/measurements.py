@@ -15,7 +15,7 @@ from lightning_oqs.physics.observables.observable import SPINS, bond_words
 from lightning_oqs.physics.observables.product_state import ProductState
 from lightning_oqs.problem import Problem
 
-# A result warns of an error above this. An error bar reaches twice as far, to a miss of 0.05.
+# A result warns if an error ε exceeds this, so that ±2ε is wider than ±0.05.
 WARNING_LEVEL = 0.025
 
 
@@ -31,9 +31,9 @@ class Reading(NamedTuple):
 
     Attributes:
         observables: In the order of `Measurements.names`, which starts with sx, sy and sz.
-        bond_words: The 16 Pauli words of two spins, averaged over the bonds.
+        bond_words: The 16 Pauli strings of two spins, averaged over the bonds.
         velocities: `[drives, 3]`, each drive's part of d(sx, sy, sz)/dt at weight 1.
-        bonds: `[bonds, 16]`, the same words on each bond.
+        bonds: `[bonds, 16]`, the same strings on each bond.
         column_velocities: d/dt of each observable by its equation of motion, or 0 ± ∞ if unknown.
     """
 
@@ -45,7 +45,7 @@ class Reading(NamedTuple):
 
     @property
     def watched(self) -> Estimates:
-        """All that must come to rest in a steady state: the observables, then the bond words."""
+        """All that must come to rest in a steady state: the observables, then the bond averages."""
         return Estimates(*map(np.concatenate, zip(self.observables, self.bond_words, strict=True)))
 
 

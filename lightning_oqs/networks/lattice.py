@@ -193,13 +193,9 @@ class LatticeTransformer(Network):
 
 def _check_wiring(network: LatticeTransformer, _: object) -> None:
     """The kernel indexes memory with these numbers, and a checkpoint may hold any."""
-    limits = {
-        "seen": network.size + 1,
-        "slots": len(network.values) // 4,
-        "kind": len(network.bias),
-    }
+    limits = network.size + 1, len(network.values) // 4, len(network.bias)
     sound = network.slots.shape == network.seen.shape and network.kind.shape == (network.size,)
-    for name, limit in limits.items():
+    for name, limit in zip(("seen", "slots", "kind"), limits, strict=True):
         numbers = getattr(network, name)
         sound &= numbers.dtype == torch.long and bool(((numbers >= 0) & (numbers < limit)).all())
     if not sound or network.width % HEAD_WIDTH or min(network.blocks, network.heads) < 1:

@@ -51,7 +51,7 @@ class OtherRules:
     """The other fits at `accuracy: 1`, tuned on `configs/cases` and `benchmarks/two_time.py`.
 
     Attributes:
-        table_updates_per_spin: A fit to a table has this many for each of 5 to 10 spins.
+        table_updates_per_spin: A fit to a table has this times min(max(n, 5), 10) updates.
         least_table_updates: With fewer, the optimiser's momentum overshoots. That matters only in
             dynamics, where a curve keeps the error.
         table_batch_tokens: Samples times spins in its minibatch, of at most `largest_table_batch`.
@@ -157,8 +157,8 @@ def choose_budget(
         return budget, f"{keys.iterations or budget.table_fit(1)} updates at an effort of 1."
     step = budget.sampled_step(1)
     reasons = {
-        f" Noisy or few targets multiply the samples by {extra:.2g}.": extra > 1,
-        f" Sites that are alike multiply them by {part:.2g}.": part < 1,
+        f" Few or noisy targets per sample have multiplied the samples by {extra:.2g}.": extra > 1,
+        f" Translation symmetry has multiplied them by {part:.2g}.": part < 1,
         " A structure factor doubles the work.": is_summed,
     }
     why = "".join(text for text, applies in reasons.items() if applies and not keys.samples)
@@ -172,7 +172,13 @@ def work_at(accuracy: float) -> float:
 
 
 def _pool_factors(equation: Equation, targets: Targets, is_uneven: bool) -> tuple[float, float]:
-    """One factor on the pool for the noise of the targets, and one for sites that are alike."""
+    """The factors f₁ and f₂ on the pool, for E targets per sample and S symmetries in use:
+
+    f₁ = min(most_extra, √max(1, enough_examples / E) + extra_per_passing_bond · passing),
+    f₂ = min(1, max(enough_like_sites / n, least_for_like_sites, 1 / (f₁ S))).
+
+    Without a translation symmetry f₂ = 1.
+    """
     size, symmetries = equation.generator.size, equation.symmetries
     images = len(symmetries.elements(move_sites=not targets.are_conditional)[1])
     examples = 3 * size if targets.are_conditional else images

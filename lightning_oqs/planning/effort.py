@@ -71,14 +71,14 @@ def choose_effort(
     first = RULES.first_step * (RULES.for_new_connections if has_grown else 1)
     jumps = [jump for drive in generator.drives for jump in drive.jumps]
     if is_steady and not any(len(support_of(j)) == 1 and not is_hermitian(j) for j in jumps):
-        why = "without decay or pumping a quantity may be conserved, and keeps every error"
+        why = "without decay or pumping a quantity may be conserved, and its error never decays"
         return Effort(usual, RULES.most, RULES.most, first), f"{RULES.most:g}, since {why}."
     angle = generator.fastest_field(equation.peaks) * error_lifetime(config, equation)
     lags = not (exact_in_time or generator.in_rotating_frame) and angle > RULES.usual_angle
     is_costly = generator.is_long_range and not config.on_table
     most = RULES.most_at_long_range if is_costly else RULES.most
     least = min(RULES.least * (angle / RULES.usual_angle if lags else 1.0), most)
-    reason = f"From {least:.2g} to {most:g}, as the square root of the last misfit over {usual:g}."
+    reason = f"√(m/{usual:g}) for the misfit m of the last step, kept from {least:.2g} to {most:g}."
     if lags:
         reason += f" The least is raised, since a spin precesses by {angle:.0f} rad between jumps."
     return Effort(usual, least, most, first), reason

@@ -62,7 +62,7 @@ def needs_of_system(config: Config, drives: list[Drive], width: int) -> list[Nee
         if is_fast and are_long_range(int((spins == 2).sum()), size):
             needs.append(Need(BYTES.pair_of_spins * size**2, "system", _FEWER))
             spins = spins[spins > 2]
-        # About half of a block's moves occur. Each reaches the later half of its spins' windows.
+        # A term on k spins gives a sample about 4ᵏ/2 neighbours, which each change kw/2 tokens.
         partners = max(Counter(site for sites in supports for site in sites).values(), default=0)
         seen = size if config.network.window else window.RULES.most_spins
         reach = np.minimum(spins * max(seen, partners) / 2, 2 * size / 3)

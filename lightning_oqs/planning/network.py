@@ -92,8 +92,9 @@ def choose_architecture(
 def choose_layout(equation: Equation, sees: np.ndarray, may_exchange: bool) -> Layout:
     """Wire each token to the spins that it `sees`, with the weights shared that symmetry allows.
 
-    A pair of spins is known by its lattice vector. If long-range couplings let many spins be
-    exchanged, and the state does too (`may_exchange`), it is known only by the classes of the two.
+    Pairs with the same lattice vector share their attention weights. If long-range couplings let
+    many spins be exchanged, and the state does too (`may_exchange`), then so do all pairs of the
+    same two classes of exchangeable spins.
     """
     if equation.generator.is_long_range and may_exchange:
         classes = exchange_classes(equation.is_symmetry, equation.strengths)

@@ -73,7 +73,7 @@ def cheaper_plan(
     """The plan of the companion of the `run` that solves `equation`.
 
     The companion has fewer samples and updates, a narrower network, another window and longer
-    steps. So it is worse than the run in each way in which the run can be wrong. One that starts
+    steps. So each source of error shows in the difference between the two. One that starts
     from a `stored` network keeps its POVM, and never makes it smaller. `has_own_start` tells
     whether its trajectory began in the config's initial state, and not as a copy of a network.
     """
@@ -86,12 +86,9 @@ def cheaper_plan(
     equation = equation.for_state(stored.saved if stored else None, model, run.is_rotating)
     plan = _complete(config, method, equation, stored, {"POVM": reason}, run)
     # Any of its rows may be the nearest to an output of the run, and the run decides when to stop.
-    return replace(
-        plan,
-        steps=replace(plan.steps, unstable_over_misfit=COMPANION.unstable_over_misfit),
-        measurement=replace(plan.measurement, all_rows_are_outputs=True, has_checks=False),
-        search=None,
-    ), equation
+    measurement = replace(plan.measurement, all_rows_are_outputs=True, has_checks=False)
+    steps = replace(plan.steps, unstable_over_misfit=COMPANION.unstable_over_misfit)
+    return replace(plan, steps=steps, measurement=measurement, search=None), equation
 
 
 def _povm(

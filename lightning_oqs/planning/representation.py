@@ -66,7 +66,7 @@ def choose_frame(config: Config, model: Model) -> tuple[bool, str]:
 def choose_povm(
     config: Config, model: Model, preferred: str | None, is_rotating: bool
 ) -> tuple[str, str]:
-    """The sharpest POVM in which no outcome becomes so rare that sampling loses it.
+    """`cube`, or `blurred` if an outcome could become so rare that sampling loses it.
 
     The time step cannot restore an outcome that is never drawn. `preferred` is the solver's POVM.
     """

@@ -1,7 +1,8 @@
 """Chooses the limits on the length h of a time step. `StepSizeController` applies them.
 
-Ω is the largest sum of the frequencies and rates of the terms at one spin, and hΩ is the *phase* of
-a step. All limits are pure numbers, so a run does not depend on the unit of time.
+Ω = maxᵢ (ωᵢ + Kᵢ + γᵢ) adds the field, the couplings and the jump rates at one spin, each times its
+entry of `term_factors`. hΩ is the *phase* of a step. All limits are pure numbers, so a run does not
+depend on the unit of time.
 """
 
 import math
@@ -30,8 +31,8 @@ class StepRules:
     """The limits of `StepLimits` at `accuracy: 1`, tuned on `configs/cases`.
 
     Attributes:
-        first_phase_per_probability: An outcome of small initial probability q changes fast, so the
-            first phase is multiplied by this times q.
+        first_phase_per_probability: A rare outcome changes fast. If the start has one of
+            probability q, the first step has hΩ ≤ `first_phase` · this · q.
         most_stretch: No `accuracy` takes an explicit rule beyond this multiple of its usual phase,
             up to which it is stable.
         envelope_on_table: In place of `envelope`, since the table's rule is of higher order.
@@ -43,7 +44,7 @@ class StepRules:
     most_stretch: float = 1.25
     change: float = 0.25
     truncation: float = 0.01
-    chord: float = 0.004
+    interpolation: float = 0.004
     envelope: float = 0.01
     envelope_on_table: float = 0.05
     magnus_error: float = 0.01
@@ -70,7 +71,7 @@ class StepLimits:
         truncation: The largest `Report.truncation`, beyond the misfit.
         unstable_truncation: The least such error for which a step may be rejected as unstable.
         unstable_over_misfit: That also needs `Report.truncation` above this many times the misfit.
-        chord: How far sx, sy or sz may stray from the straight line between two rows.
+        interpolation: The largest error of a straight line between two rows of sx, sy or sz.
         envelope: The phase that may be lost by taking an envelope as linear within a step.
         magnus_error: What the terms of second order that a rotating frame drops may add up to.
         error_lifetime: The time over which they add up.
@@ -87,7 +88,7 @@ class StepLimits:
     change: float
     truncation: float
     unstable_truncation: float
-    chord: float
+    interpolation: float
     envelope: float
     magnus_error: float
     error_lifetime: float
@@ -97,7 +98,7 @@ class StepLimits:
 def choose_steps(
     config: Config, equation: Equation, method: Method, accuracy: float
 ) -> tuple[StepLimits, str]:
-    """Steps shrink as accuracy^(-1/4), and each limit by the power of h that it grows with."""
+    """h ∝ accuracy^(-1/4), so the limit on a quantity ∝ hᵏ scales as accuracy^(-k/4)."""
     scale, exact, is_dynamics = accuracy**0.25, method.exact_in_time, config.task == "dynamics"
     stable_phase = RULES.most_stretch * method.step_limit
     start_phase = first_phase = min(RULES.first_phase, stable_phase)
@@ -121,7 +122,7 @@ def choose_steps(
         change=RULES.change / scale,
         truncation=RULES.truncation / scale**3,
         unstable_truncation=RULES.truncation / max(scale, 1.0) ** 3,
-        chord=RULES.chord / scale**2 if is_dynamics else math.inf,
+        interpolation=RULES.interpolation / scale**2 if is_dynamics else math.inf,
         envelope=envelope / scale**3,
         magnus_error=RULES.magnus_error / accuracy**0.5 if has_magnus_error else math.inf,
         error_lifetime=equation.slowest_time if is_relaxing else error_lifetime(config, equation),

@@ -72,9 +72,12 @@ def choose_targets(
     symmetrising = RULES.symmetrising * min(RULES.finest_for_symmetrising / config.accuracy, 1.0)
     targets = Targets(not obstacle, estimator, passing, symmetrising, config.task == "steady_state")
     if obstacle:
-        return targets, f"One for each sample, shared with its symmetric images, since {obstacle}."
-    how = "sums over all pairs at once" if estimator == "pair" else "follows each bond"
-    return targets, f"One for each outcome of each token, from the estimator that {how}."
+        return (
+            targets,
+            f"The probability of each sample and of its images, since {obstacle}.",
+        )
+    reach = "long" if estimator == "pair" else "short"
+    return targets, f"The conditional probabilities of each spin, from the {reach}-range estimator."
 
 
 def _estimator(
@@ -96,7 +99,7 @@ def _estimator(
         return "local", 0.0, f"{passing:.0f} bonds pass a token, which would make its rate noisy"
     is_steady_plane = config.task == "steady_state" and passing > 1
     if is_steady_plane and equation.symmetries.has_translation and _is_weakly_coupled(equation):
-        return "local", 0.0, "translations cut the noise of a weakly coupled steady state best"
+        return "local", 0.0, "weak couplings let translations reduce the noise at less cost"
     return "token", passing, ""
 
 

@@ -5,8 +5,10 @@ alone. A changed outcome then alters only the few conditionals that see it, so t
 cost O(n) evaluations of a token, and not O(n²). The price is that two spins outside each other's
 windows are correlated only through the spins between them.
 
-Distances count couplings: two spins are 1 apart if one term acts on both. `choose_window` is the
-entry, and `_near` has the rules in the order in which they apply.
+Distances count couplings: two spins are 1 apart if one term acts on both. The *radius* of a window
+is the largest distance that it holds, and a *narrow* window has a radius of one less. The section
+"The attention window" of docs/method-details.md numbers the rules: 1 and 2 are in `_radius`, 3 is
+in `choose_window`, and 4 is in `_most_influential`. `_near` decides which of them apply.
 """
 
 import itertools
@@ -81,7 +83,7 @@ class Window:
     """The chosen window. Spins are numbered in the reading order.
 
     Attributes:
-        is_narrow: Whether the rules gave up the outermost shell.
+        is_narrow: Whether the radius has been lowered by one.
         unseen_free_path: The free path of spin waves if it is over twice the radius, or else 0.
         sees: `[n, n]`, whether the token of a row sees the earlier spin of a column.
         unseen: `[n, n]`, symmetric: the pairs whose later spin does not depend on the earlier.
@@ -113,9 +115,9 @@ def choose_window(
     groups = [*generator.supports, *origin.links]
     distances = graph_distances(generator.size, groups)
     free_path = _free_path(config, equation, origin.spin)
-    is_plane = not asked and _radius(distances, free_path) == RULES.radius_of_plane
+    is_like_plane = not asked and _radius(distances, free_path) == RULES.radius_of_plane
     is_rough = config.accuracy < RULES.accuracy_for_whole_plane
-    narrow = not run.is_narrow if run else is_plane and is_irregular and is_rough
+    narrow = not run.is_narrow if run else is_like_plane and is_irregular and is_rough
 
     sees, why = _near(asked, equation, origin.links, free_path, narrow)
     if stored and isinstance(stored.network, LatticeTransformer):
@@ -168,7 +170,7 @@ def _near(
         distances = graph_distances(size, _larger_groups(equation, links))
         near = _within(distances, _radius(distances), narrow)
         near |= _most_influential(equation.strengths, narrow)
-        return np.tril(near, -1), "these act on it most, of all its long-range partners"
+        return np.tril(near, -1), "these are coupled to it most strongly"
     distances = graph_distances(size, [*generator.supports, *links])
     radius = int(asked or _radius(distances, free_path))
     if asked:
@@ -176,9 +178,9 @@ def _near(
     elif radius > _radius(distances):
         why = f"spin waves travel about {free_path:.0f} couplings, so the radius grows to {radius}"
     elif narrow:
-        why = "an irregular plane gains more from samples than from a third shell of neighbours"
+        why = "the sites differ, and a radius of 2 couplings in place of 3 pays for more samples"
     else:
-        why = f"a radius of {radius} couplings keeps the cost of a sample linear in the size"
+        why = f"{radius} couplings is the largest radius that holds few enough spins"
     return np.tril(_within(distances, radius, narrow), -1), why
 
 

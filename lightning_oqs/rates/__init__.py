@@ -4,11 +4,13 @@ The network holds p(a) = Π qₖ(aₖ), where qₖ(x) = p(x | a₁…aₖ₋₁)
 k-th spin in the reading order. A sampled time step needs to know how dp/dt = Lp changes each qₖ.
 docs/derivation.md derives that and lists the symbols. Labels such as (D8) are its equations.
 
-**The rate of a token is computed in `TokenEstimator._rates`**, in `short_range/token_estimator.py`.
-Read that first. It adds up the flux Fₖ(x) = [dp(a₁…aₖ₋₁, x)/dt] / p(a₁…aₖ₋₁) from the terms of L,
-and returns
+**For short-range couplings, the rate of a token comes from `TokenEstimator.of_tokens`**, through
+its `_rates`, in `short_range/token_estimator.py`. Read that first. It adds up the flux
+Fₖ(x) = [dp(a₁…aₖ₋₁, x)/dt] / p(a₁…aₖ₋₁) from the terms of L, and returns
 
-    rₖ(x) = d ln qₖ(x)/dt = Fₖ(x)/qₖ(x) - Σ Fₖ.    (D8)
+    rₖ(x) = d ln qₖ(x)/dt = Fₖ(x)/qₖ(x) - Σ_x′ Fₖ(x′).    (D8)
+
+A solver loads hL in place of L, so it gets h rₖ(x), the change in one step.
 
 The modules:
 

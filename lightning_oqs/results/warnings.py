@@ -50,8 +50,9 @@ def warnings_for(
         )
     if (overstepped_at := simulation.integrator.controller.state.overstepped_at) is not None:
         warnings.append(
-            f"From time {overstepped_at:.3g} `time.step` is too long for the couplings; "
-            "any step that diverged was shortened. Remove the key to let it adapt."
+            f"From time {overstepped_at:.3g} `time.step` is too long for the fastest "
+            "frequency or rate of the system; any step that diverged was shortened. Remove the "
+            "key to let it adapt."
         )
     return [*warnings, *_on_the_problem(simulation)]
 
@@ -100,5 +101,6 @@ def _on_the_problem(simulation: Simulation) -> Iterator[str]:
     for key, reason in simulation.problem.equation.model.survey.unresolved.items():
         yield (
             f"system.{key}.envelope {reason}, so a pulse may have been missed, and any observable "
-            "may be wrong. List the start of each pulse in `times`, or give it as a named shape."
+            "may be wrong. List the start of each pulse in `time.outputs` (the `times` of "
+            "`evolve`), or give it as a named shape."
         )

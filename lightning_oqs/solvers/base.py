@@ -41,7 +41,7 @@ class Step:
         start: The time of the frozen state.
         end: The time of the state in training.
         previous: The length of the step before, or 0 if this one must not extrapolate from it.
-        effort: A factor on the default number of updates.
+        effort: A factor on the default work of the step. Only the built-in solvers use it.
         span: The fractions of a variational search that are done before and after this step.
         retries: The attempts at this step that have failed.
         instant: The operations, in a step of no length that only applies them.
@@ -133,7 +133,7 @@ class StepSolver:
     pace: ClassVar[TermFactors] = EQUAL_FACTORS
     # The angle by which an oscillation may advance in a step before the rule makes it grow.
     stable_angle: ClassVar[float] = math.inf
-    # Whether a step is repeated if its fit has ended further from the target than it began.
+    # Whether a step is repeated if its misfit is well above its change; see `divergence.py`.
     repeats_failed_fits: ClassVar[bool] = False
     # p of every outcome at the last `report`, if that had to compute it.
     table: Tensor | None = None

@@ -72,9 +72,9 @@ class Relaxation(Evolution, SteadyStage):
             return "the observables still move; resume with a larger `steady.max_steps`"
         total = progress.rows_in_stage + _STEPS_TO_SETTLE * steps
         return (
-            f"the slowest process takes a time of about {self._equation.slowest_time:.2g}, and "
-            f"the run has lasted {self.history.duration:.2g}, so any observable may be "
-            f"far off; resume with `steady.max_steps: {total}`"
+            f"the longest relaxation time is about {self._equation.slowest_time:.2g}, and the run "
+            f"has lasted only {self.history.duration:.2g}, so any observable may be far off; "
+            f"resume with `steady.max_steps: {total}`"
         )
 
     def average(self) -> Estimates:
@@ -119,7 +119,7 @@ class Variational(SteadyStage):
         )
 
     def average(self) -> Estimates:
-        return self.history.average(relaxation_time=1.0)  # The history counts time in rows.
+        return self.history.average(jump_time=1.0)  # The history counts time in rows.
 
     def _drift(self, progress: Progress) -> float:
         """The largest τ |d⟨σ⟩/dt| of sx, sy and sz."""
@@ -145,7 +145,7 @@ class Interpolated(Variational):
     name, solver = "interpolated", steady.InterpolatedSolver
 
     def accept(self, accepted: AcceptedStep) -> None:
-        self._controller.accept(accepted.step, accepted.report, chord=0.0)
+        self._controller.accept(accepted.step, accepted.report, interpolation=0.0)
         super().accept(accepted)
 
     def _end(self, progress: Progress) -> float:

@@ -26,7 +26,7 @@ def write_atomically(path: Path, data: bytes) -> None:
 
 
 def write_failure(path: Path, error: OSError) -> RunError:
-    return RunError(f"cannot write {path}: {error.strerror}; free some space or mend the folder")
+    return RunError(f"cannot write {path}: {error.strerror}; free space or check permissions")
 
 
 def write_json(path: Path, value: dict[str, Any]) -> None:

@@ -92,7 +92,7 @@ class RunFolder:
         if steps:
             raise InputError(
                 f"every checkpoint step-*.ckpt in {self.checkpoints} is damaged; start again, or "
-                "resume a kept one, in a new folder"
+                "resume from a time-*.ckpt, in a new folder"
             )
         return None
 

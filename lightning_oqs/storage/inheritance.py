@@ -25,7 +25,7 @@ class StoredStart:
 
     @property
     def checksum(self) -> int:
-        """Of the time and the weights, which another state does not share."""
+        """A CRC-32 of the time and the weights."""
         checksum = zlib.crc32(repr(self.checkpoint["oqs"]["progress"]["time"]).encode())
         for key, weight in sorted(self.checkpoint["state_dict"].items()):
             if key.startswith("state.") and weight.is_floating_point():
@@ -83,7 +83,7 @@ class Provenance:
 
     Attributes:
         inherited_warnings: The reasons to distrust the stored state that the run started from.
-        start_checksum: That of this state, if there is one.
+        start_checksum: The checksum of that state, if there is one.
         least_accuracy: The lowest `accuracy` in all parts of the run.
         had_companion: Whether all parts had a companion.
     """
@@ -129,5 +129,5 @@ def _warnings_on_replaced_start(config: Config, checksum: int | None) -> list[st
 
 
 def _depends_on_start(config: Config) -> bool:
-    """A unique steady state does not."""
+    """Whether the result depends on the initial state. A unique steady state does not."""
     return config.task == "dynamics" or not least_local_damping(config.system)

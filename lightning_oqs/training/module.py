@@ -27,8 +27,8 @@ class SteppingModule(LightningModule):
         frozen: Its copy at the start of the step, p_θ(t).
         earlier: Its copy at the start of the step before.
         row: The results of the step that has just ended; None while one is under way.
-        journal: The rows so far.
-        error_journal: The same of errors.csv.
+        journal: The length, the checksum and the last rows of observables.csv.
+        error_journal: The same for errors.csv.
         run_id: Names the run in W&B. It belongs to the run's folder.
         loaded_from: The file that `load_from_checkpoint` read.
         opened: The checkpoint that the module was built from, until it trains. Lightning is handed

@@ -182,7 +182,7 @@ def test_a_cloud_has_few_labels_among_near_atoms():
     ],
 )
 def test_the_point_group_has_all_rotations_and_reflections(points, count):
-    elements = Lattice(positions=points).geometry.point_group()
+    elements = Lattice(positions=points).turns()
     assert len({tuple(element) for element in elements}) == len(elements) == count
     assert elements[0].tolist() == list(range(len(points)))
     assert all(np.allclose(pdist(points[element]), pdist(points), 2e-3, 0) for element in elements)
@@ -214,15 +214,11 @@ def test_on_a_torus_every_site_has_all_its_neighbours_and_symmetries(kind):
     pairs, distances = lattice.pairs(), lattice.distances()
     assert np.bincount(np.ravel(pairs)).tolist() == [neighbours] * 9 * per_cell
     assert {distances[pair] for pair in pairs} == {1}
-    assert (len(lattice.geometry.point_group()), len(lattice.geometry.translations())) == (12, 9)
-    assert lattice.geometry.point_group()[0].tolist() == list(range(lattice.size))
-    assert all(
-        np.array_equal(distances[np.ix_(t, t)], distances) for t in lattice.geometry.point_group()
-    )
+    assert (len(lattice.turns()), len(lattice.translations())) == (12, 9)
+    assert lattice.turns()[0].tolist() == list(range(lattice.size))
+    assert all(np.array_equal(distances[np.ix_(t, t)], distances) for t in lattice.turns())
     # The bonds keep their direction, so a word such as XY is the same after a translation.
-    assert all(
-        {(t[i], t[j]) for i, j in pairs} == set(pairs) for t in lattice.geometry.translations()
-    )
+    assert all({(t[i], t[j]) for i, j in pairs} == set(pairs) for t in lattice.translations())
 
 
 @pytest.mark.parametrize("periodic", [False, True, [True, False], [False, True]])
@@ -238,9 +234,7 @@ def test_distances_are_the_shortest_over_all_images(kind, shape, periodic):
     nearest = np.argwhere(np.triu(np.isclose(shortest, 1))).tolist()
     assert sorted(map(sorted, lattice.pairs())) == nearest
     assert all(len(np.unique(row, axis=0)) == lattice.size for row in lattice.offsets())
-    assert all(
-        np.allclose(shortest[np.ix_(t, t)], shortest) for t in lattice.geometry.point_group()
-    )
+    assert all(np.allclose(shortest[np.ix_(t, t)], shortest) for t in lattice.turns())
 
 
 def test_sublattices_that_start_differently_do_not_share_their_start():

@@ -20,7 +20,7 @@ TRIANGLES = Lattice(shape=[4, 4], kind="triangular").coordinates()
 @pytest.mark.parametrize(("keys", "count"), PERIODIC, ids=str)
 def test_the_waves_of_a_periodic_zone_are_complete_and_do_not_see_the_edge(keys, count):
     lattice = Lattice(periodic=True, **keys)
-    zone, points = lattice.geometry.zone(), lattice.coordinates()
+    zone, points = lattice.zone(), lattice.coordinates()
     vectors, numbers = lattice.displacements()
     waves = np.exp(1j * (points - points[:, None]) @ zone.T)
     assert len(zone) == count
@@ -42,7 +42,7 @@ def test_the_waves_of_a_periodic_zone_are_complete_and_do_not_see_the_edge(keys,
 def test_an_open_zone_holds_the_corner_at_which_order_would_peak(keys, corner):
     lattice = Lattice(**keys)
     points = lattice.coordinates()
-    overlaps = np.exp(1j * (lattice.geometry.zone() - corner) @ points.T).mean(1)
+    overlaps = np.exp(1j * (lattice.zone() - corner) @ points.T).mean(1)
     assert np.abs(overlaps).max() == pytest.approx(1)
 
 

@@ -95,7 +95,7 @@ def test_a_dark_state_is_kept_and_its_slow_decay_is_not_overlooked(no_pictures):
     found = steady_sweep(dark_pair(), {RATE: [1, 0, 1e-5]}, steps=12)
     assert found["sz_exact"] == pytest.approx([-1, -0.5, -1], abs=1e-4)
     below(abs(found["sz"][1] + 0.5), 0.2)
-    assert "the slowest process takes" in found["warnings"][2]
+    assert "the longest relaxation time is" in found["warnings"][2]
     assert found["sz_err"][2] > 0.5
 
 

@@ -94,11 +94,11 @@ class Symmetries:
     """
 
     def __init__(self, test: SymmetryTest, lattice: Lattice, order: np.ndarray) -> None:
-        geometry, position = lattice.geometry, np.argsort(order)
-        self._point_group = position[np.array(geometry.point_group())[:, order]]
-        self._translations = position[np.array(geometry.translations())[:, order]]
+        position = np.argsort(order)
+        self._point_group = position[np.array(lattice.turns())[:, order]]
+        self._translations = position[np.array(lattice.translations())[:, order]]
         self._periodic = all(lattice.closed)
-        units = [position[unit[order]] for unit in geometry.unit_translations()]
+        units = [position[unit[order]] for unit in lattice.unit_translations()]
         tried = self._translations[:1] if all(map(test, units)) else self._translations
         found = [
             [[test(element[shift], flip) for flip in range(4)] for shift in tried]

@@ -175,6 +175,22 @@ class Lattice(Spec):
         squares = self.geometry.distances() ** 2 + np.eye(self.size)
         return without_round_off(1 - 3 * along / squares, scale=1.0)
 
+    def zone(self) -> np.ndarray:
+        """`[count, dimensions]`: wave vectors over the zone; on periodic axes, the allowed ones."""
+        return self.geometry.zone()
+
+    def unit_translations(self) -> list[np.ndarray]:
+        """The site permutations that shift by one cell along each periodic axis."""
+        return self.geometry.unit_translations()
+
+    def translations(self) -> list[np.ndarray]:
+        """Every site permutation that shifts along the periodic axes, the identity first."""
+        return self.geometry.translations()
+
+    def turns(self) -> list[np.ndarray]:
+        """The point group, as site permutations with the identity first."""
+        return self.geometry.point_group()
+
     def string(self, number: int) -> np.ndarray:
         """The sites in the order of the paper's string 0 (row by row) or its snakes 1 to 8."""
         return snake(self.shape, number) if number else self.geometry.order()

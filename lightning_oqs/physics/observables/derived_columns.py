@@ -121,7 +121,7 @@ def check_reduced(sites: list[int], lattice: Lattice, key: str) -> None:
 
 def _wave_vectors(k: Any, lattice: Lattice, key: str) -> np.ndarray:
     if k in (None, "zone"):
-        return lattice.geometry.zone()
+        return lattice.zone()
     dimensions = lattice.coordinates().shape[1]
     is_flat = not any(isinstance(row, list) for row in k)
     rows = [k] if is_flat and dimensions > 1 else [as_many(row) for row in k]

@@ -4,7 +4,7 @@ The marginal of the first k spins obeys an equation of its own, Eq. (D6) of docs
 It gives the flux Fₖ(x) = [dp(a₁…aₖ₋₁, x)/dt] / p(a₁…aₖ₋₁) into each outcome x of token k, and with
 that the rate of the conditional qₖ(x):
 
-    rₖ(x) = d ln qₖ(x)/dt = Fₖ(x)/qₖ(x) - Σ Fₖ.    (D8)
+    rₖ(x) = d ln qₖ(x)/dt = Fₖ(x)/qₖ(x) - Σ_x′ Fₖ(x′).    (D8)
 
 The flux has five parts: from the terms that end before k (D10), from those on spin k alone (D11),
 and from the bonds that end at k (D12), begin at k (D13) or pass k (D14). Terms after k add nothing.
@@ -89,7 +89,7 @@ class TokenEstimator(SharedLocalEstimator):
 
     @torch.no_grad()
     def of_tokens(self, state: Distribution, samples: Tensor, unbiased: bool = True) -> Tensor:
-        """`[batch, k, x]`: the rate rₖ(x) of each conditional, (D8).
+        """`[batch, k, x]`: the rate rₖ(x) of each conditional, (D8), times the loaded h.
 
         Args:
             state: The distribution p.

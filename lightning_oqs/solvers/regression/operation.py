@@ -29,7 +29,7 @@ _TINY = 1e-12
 class OperationFit(RegressionSolver):
     """Fits the network to its own image under the channels, a few sites at a time.
 
-    Symmetries map the orders of a mixture onto each other, so its network is treated alone.
+    The reading orders of a mixture are related by symmetries, so only its network is fitted.
     """
 
     scales_lr = True
@@ -158,8 +158,8 @@ def operated(
     edges = images.clamp(min=_TINY).cumsum(0)
     samples[:, tokens] = choices[(uniforms[:, 0] * edges[-1] > edges[:-1]).sum(0)]
 
-    # Each variant is a history that may have led to the sample. Those that share the outcomes
-    # before a token share its conditional, so they may all count.
+    # p'(a) = Σ_b M[a, b] p(b), over the outcomes b of the mapped sites. So each conditional of p'
+    # is a weighted mean of those of the variants b.
     prefix = factors[0, :, : tokens[0]].log().sum(1)
     for number, (token, matrix) in enumerate(maps.items()):
         conditionals[:, :, token] = conditionals[:, :, token] @ matrix.T

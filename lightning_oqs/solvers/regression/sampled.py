@@ -84,7 +84,7 @@ class SampledSolver(RegressionSolver):
     def __init__(
         self, problem: Problem, networks: Networks, optimizer: torch.optim.Optimizer
     ) -> None:
-        # The noise of the samples is far above the error of the rounded networks.
+        # The noise of the samples is far above the error of 16-bit products.
         super().__init__(problem, Networks(*(one.rounded() for one in networks)), optimizer)
         assert self.plan.targets is not None
         self._planned, device = self.plan.targets, self.state.device

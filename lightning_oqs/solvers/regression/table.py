@@ -79,7 +79,7 @@ class TableFit(RegressionSolver):
 
     @cached_property
     def _rounded(self) -> Distribution:
-        """Only the updates round. The table is the next step's start, and must be exact."""
+        """Only the updates use 16-bit products. The table starts the next step, so it is exact."""
         return self.state.rounded()
 
 

@@ -35,7 +35,7 @@ class JointTargets(nn.Module):
         return state.log_prob(samples)[:, None, None]
 
     def rates(self, state: Distribution, samples: Tensor, to_add: bool = False) -> Tensor:
-        """h d ln P/dt, for the loaded L. Rates that are `to_add` have h Lp/p as their `total`."""
+        """h d ln P/dt. With `to_add`, their `total` is h Lp/p in each sample, as in (D15)."""
         return self.estimator(state, samples)[:, None, None]
 
     def total(self, values: Tensor, samples: Tensor) -> Tensor:

@@ -12,25 +12,26 @@ from lightning_oqs.measuring.measurements import Estimates
 class Criteria:
     """Chosen so that the decaying, slow and ringing curves of the tests end near their limits.
 
-    The test compares the means over the last three intervals of time, of equal length.
+    The test compares the means over the last three intervals of time. Its formulas are in the
+    section "The test" of docs/steady-states.md.
 
     Attributes:
-        intervals_in_run: An interval lasts the run's duration over this, and at least
-            `least_relaxation_times` over the mean jump rate.
+        intervals_in_run: An interval lasts T = max(t / this, `least_jump_times` / γ), for the
+            duration t of the run and the mean jump rate γ.
         least_slowest_times: The run must last this many times the slowest relaxation time τ. The
             slowest mode has then decayed by three quarters, so that it shows as a drift.
         blocks_in_interval: Noise that lasts for several rows is estimated from this many blocks.
         noise_floor: The least noise, in units of the tolerance. So are the next three.
         earlier_drift: The most that a mean may have moved between the two earlier intervals.
         unasked_drift: The drift that is allowed in a quantity that the user did not ask for. The
-            network's bias moves a nearly conserved Pauli word for as long as it runs, and waiting
+            network's bias moves a nearly conserved Pauli string for as long as it runs, and waiting
             for that would only make the state worse.
         least_move: The shape of a curve that moves less says nothing about its end.
         slowest_ratio: The largest ratio of successive drifts that is extrapolated.
     """
 
     intervals_in_run: int = 5
-    least_relaxation_times: float = 1.5
+    least_jump_times: float = 1.5
     least_slowest_times: float = 1.5
     least_rows: int = 3
     blocks_in_interval: int = 3
@@ -84,15 +85,16 @@ class History:
         return Estimates(weights @ np.array(self.values), np.sqrt(variances))
 
     def converged(
-        self, relaxation_time: float, slowest_time: float, tolerance: np.ndarray, asked: int
+        self, jump_time: float, slowest_time: float, tolerance: np.ndarray, asked: int
     ) -> bool:
         """Whether the means over the last three intervals of time have settled.
 
         A slow mode moves little from interval to interval, but by the same amount each time. So the
         drift is extrapolated geometrically, unless it is lost in the noise. Only the first
         `asked` quantities must do so. The others are watched for motion that these would not show.
+        `jump_time` is 1/γ, and `slowest_time` is τ.
         """
-        span = self._span(relaxation_time)
+        span = self._span(jump_time)
         intervals = [self._interval(span, k) for k in (2, 1, 0)]
         if self.duration < 3 * span or min(map(len, intervals)) < CRITERIA.least_rows:
             return False
@@ -107,7 +109,7 @@ class History:
         noise += CRITERIA.noise_floor * tolerance
         noise[asked:] += CRITERIA.unasked_drift * tolerance[asked:]
         ratio = np.minimum(last / (before + 1e-30), CRITERIA.slowest_ratio)
-        # A drift that fades more slowly than any known process may hide another, and counts whole.
+        # d r/(1 - r) is still to come, or d/(1 - r) if the decay is slower than any known mode.
         ahead = np.where(ratio <= math.exp(-span / slowest_time), ratio, 1.0) / (1 - ratio)
         decayed = (last * ahead <= tolerance) & (before <= CRITERIA.earlier_drift * tolerance)
         quiet = (last <= noise) & (before <= noise + tolerance)
@@ -115,9 +117,9 @@ class History:
         levelled = self._has_levelled(span, np.maximum(tolerance, noise))[:asked]
         return bool(((decayed | quiet) & still).all() and levelled.all())
 
-    def average(self, relaxation_time: float) -> Estimates:
+    def average(self, jump_time: float) -> Estimates:
         """The means over the last interval, with errors that count fluctuation and drift."""
-        span = self._span(relaxation_time)
+        span = self._span(jump_time)
         interval, before = self._interval(span, 0), self._interval(span, 1)
         values, errors = np.array(self.values), np.array(self.errors)
         mean, sampling = values[interval].mean(0), np.square(errors[interval]).mean(0)
@@ -129,7 +131,7 @@ class History:
     def _has_levelled(self, span: float, slack: np.ndarray) -> np.ndarray:
         """Whether an exponential with the curve's height and area is within `slack` of its end.
 
-        Noise can cancel a slow drift for a interval or two, but it cannot change that shape.
+        Noise can cancel a slow drift for an interval or two, but it cannot change that shape.
         """
         times, values = np.array(self.times), np.array(self.values)
         gaps = np.abs(values - values[self._interval(span, 0)].mean(0)) / slack
@@ -137,9 +139,9 @@ class History:
         mean_gap = np.diff(times) @ (gaps[1:] + gaps[:-1]) / (2 * self.duration - span)
         return (move == CRITERIA.least_move) | (mean_gap <= move / np.log1p(move) - 1)
 
-    def _span(self, relaxation_time: float) -> float:
+    def _span(self, jump_time: float) -> float:
         part_of_run = self.duration / CRITERIA.intervals_in_run
-        return max(CRITERIA.least_relaxation_times * relaxation_time, part_of_run)
+        return max(CRITERIA.least_jump_times * jump_time, part_of_run)
 
     def _interval(self, span: float, back: int) -> np.ndarray:
         age = self.times[-1] - np.array(self.times)

@@ -9,7 +9,7 @@ _DIVERGED = 0.5  # This is twice the change that a step is allowed.
 _MOST_RETRIES = 6
 # In a late step of a 10 x 10 lattice a sound fit leaves a misfit of up to 1.2 times the change. One
 # with 4.4 times the change, and a misfit of 0.07, halved the correlations.
-_SPOILT_OVER_CHANGE, _LEAST_SPOILT = 1.5, 0.02
+_MOST_MISFIT_OVER_CHANGE, _HARMLESS_MISFIT = 1.5, 0.02
 _MOST_REFITS = 2
 
 
@@ -19,12 +19,12 @@ def has_diverged(report: Report) -> bool:
 
 
 def is_worth_refitting(step: Step, report: Report) -> bool:
-    """Whether the fit has left the network further from its target than it was before.
+    """Whether the misfit is well above the change, so that the fit has moved away from its target.
 
     The optimiser has then destroyed what earlier steps had built, and no later step restores it.
     """
-    is_spoilt = report.misfit > max(_SPOILT_OVER_CHANGE * report.change, _LEAST_SPOILT)
-    return is_spoilt and step.retries < _MOST_REFITS
+    is_worse = report.misfit > max(_MOST_MISFIT_OVER_CHANGE * report.change, _HARMLESS_MISFIT)
+    return is_worse and step.retries < _MOST_REFITS
 
 
 def check_retries(failures: int, step: Step, report: Report) -> None:

@@ -27,9 +27,9 @@ class Adaptation:
         least_phase: No step shrinks below this, where the truncation error is the fit's noise.
         least_previous: A step extrapolates from the one before only if that was at least this part
             as long, since a shorter one would magnify its noise.
-        envelope_bump: However weak a drive is, it may not leave the straight line within a step by
-            this part of its range, unless even the whole run could not gather the allowed phase
-            from such bumps.
+        envelope_bump: Within a step an envelope may deviate from a straight line by at most this
+            part of its range. A drive so weak that the deviation, as a frequency, times the run's
+            duration is below `StepLimits.envelope` is exempt.
         envelope_in_frame: The weight of a field's envelope in a rotating frame. That cuts a step
             into eight pieces or more, and the lost phase falls as their number cubed.
         angle_in_frame: The largest angle of precession in a step there, which limits the pieces.
@@ -54,7 +54,7 @@ class Stability:
 
     A phase uses the frequencies of one spin, but a coherence of several spins can oscillate at
     their sum. If it has the amplitude a and advances by the angle θ in a step, it adds aθ to the
-    step's change and aθ³/3 to its truncation error. So their ratio is θ²/3. Beyond θ = 1.6 the
+    step's change and aθ³/3 to its truncation error. So their ratio is θ²/3. Beyond θ ≈ 1.5 the
     oscillation grows.
 
     Attributes:
@@ -149,15 +149,18 @@ class StepSizeController:
             return True
         return False
 
-    def accept(self, step: Step, report: Report, chord: float) -> None:
-        """Scale h such that the change (∝ h), the chord (∝ h²) and the truncation (∝ h³) fit."""
+    def accept(self, step: Step, report: Report, interpolation: float) -> None:
+        """Choose the next h such that the errors would meet their limits.
+
+        The change grows as h, the error of linear interpolation as h², and the truncation as h³.
+        """
         state, limits = self.state, self._limits
         if state.stable_phase:
             recovered = STABILITY.recovery * state.stable_phase
             state.stable_phase = recovered if recovered < limits.phase else None
         factor = min(
             limits.change / (report.change + 1e-12),
-            (limits.chord / (chord + 1e-12)) ** 0.5,
+            (limits.interpolation / (interpolation + 1e-12)) ** 0.5,
             (limits.truncation / (_truncation(report) + 1e-12)) ** (1 / 3),
         )
         to_least_phase = ADAPTATION.least_phase / (self._phase(step) + 1e-300)
@@ -226,27 +229,22 @@ class StepSizeController:
         return self.state.previous if is_long_enough and not self.times.is_edge(start) else 0.0
 
     def _resolving(
-        self,
-        start: float,
-        length: float,
-        phase: float,
-        angle: float = math.inf,
-        limit: float = math.inf,
+        self, start: float, h: float, phase: float, angle: float = np.inf, limit: float = np.inf
     ) -> float:
-        """The end of a step of up to `length` that resolves the couplings and the envelopes."""
+        """The end of a step of length up to `h` that resolves the couplings and the envelopes."""
         if not self._generator.driven:
             longest = self._longest(self._survey.peaks, phase, angle)
-            return self.times.end_of_even_step(start, min(length, longest), limit)
+            return self.times.end_of_even_step(start, min(h, longest), limit)
         assert self._plan.time.end is not None
         span = self._plan.time.end - self._plan.time.start
         while True:
-            step = Step(start, self.times.end_of_even_step(start, length, limit))
+            step = Step(start, self.times.end_of_even_step(start, h, limit))
             if step.length < ADAPTATION.least_part_of_run * span:
                 return step.end
             largest, is_straight = self._envelopes_in(step, span)
             if is_straight and step.length <= (1 + STRETCH) * self._longest(largest, phase, angle):
                 return step.end
-            length = ADAPTATION.envelope_shrinking * min(length, step.length)
+            h = ADAPTATION.envelope_shrinking * min(h, step.length)
 
     def _longest(self, weights: np.ndarray, phase: float, angle: float = math.inf) -> float:
         """The length at which hΩ reaches `phase`, or a spin precesses by `angle`."""

@@ -10,9 +10,9 @@ from lightning_oqs.stepping.errors.drifts import Drifts
 from lightning_oqs.stepping.errors.indicators import ErrorIndicators, beyond_noise, negativity
 from lightning_oqs.stepping.progress import AcceptedStep, Row
 
-# Beyond this chord or this hΩ, the trapezoid rule's own error would be mistaken for the network's
-# drift. The chord is 1.5 times what step control allows.
-_LONGEST_CHORD, _LONGEST_PHASE = 0.006, 1.5
+# Beyond this error of linear interpolation, or this hΩ, the trapezoid rule's own error would be
+# mistaken for the network's drift. The first is 1.5 times what step control allows.
+_MOST_INTERPOLATION, _LONGEST_PHASE = 0.006, 1.5
 _SLOW_CHANGE = 0.1  # A component that can change by less in a step is checked in any step.
 
 
@@ -53,25 +53,25 @@ class Audit:
     def _check_time_step(
         self, accepted: AcceptedStep, moved: np.ndarray, phase: float, decay: float
     ) -> None:
-        """Compare the change of sx, sy and sz with the trapezoid rule for their velocities."""
+        """Compare the change of sx, sy and sz with the trapezoid rule for their derivatives."""
         step, (before, after) = accepted.step, accepted.velocities
         drift = moved - step.length * (after + before) / 2
         weights = self._generator.weights(step.inside[1])
         damping, mixing = step.length * np.abs(weights) @ self._measurements.velocity_sizes
         if self._generator.in_rotating_frame:
             drift *= 0  # The two ends of a step say nothing of the many periods between them.
-        elif accepted.chord > _LONGEST_CHORD or phase > _LONGEST_PHASE:
+        elif accepted.interpolation > _MOST_INTERPOLATION or phase > _LONGEST_PHASE:
             drift *= damping + mixing < _SLOW_CHANGE
-        # What the jumps do not damp relaxes through what they do, as in the Zeno effect.
+        # Damped at the rate Γ and coupled at the rate g, a component relaxes at Γ + g²/γ.
         relaxation = np.minimum(damping + mixing**2 / (decay + 1e-300), decay)
         self.indicators.add_step(drift, decay, relaxation)
         self.indicators.add_misfit(accepted.report.misfit, accepted.report.change)
         self.indicators.unmeasured += accepted.magnus_error
 
     def _check_search(self, accepted: AcceptedStep) -> None:
-        """A search forgets its earlier steps. All that counts is that a steady state is at rest.
+        """In a variational search only the present state counts, and it should be at rest.
 
-        What still moves may go on for the slowest time τ, and all of the cost may lie in that mode.
+        For the longest relaxation time τ, the drift is τ d⟨σ⟩/dt, and the error is min(τ ‖Lp‖₁, 1).
         """
         step, report, slowest = accepted.step, accepted.report, self._equation.slowest_time
         cost = report.misfit / step.length if step.length else report.loss

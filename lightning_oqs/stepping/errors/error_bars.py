@@ -24,7 +24,8 @@ from lightning_oqs.stepping.progress import AcceptedStep, Row
 
 # A state at the very edge of the range scatters across it. This much of the half-width is no sign.
 _BEYOND_RANGE = 0.01
-# Up to this many warning levels, more effort may still bring an error from the misfit below one.
+# The misfit is named as the cause only if its error exceeds this multiple of the warning level.
+# Below that, a higher `accuracy` may suffice.
 _CURABLE_MISFIT = 4
 
 
@@ -70,10 +71,8 @@ class ErrorBars:
         self.network_errors, total = network.tolist(), np.hypot(network, own.errors)
         errors = dict(zip(names, total.tolist(), strict=True))
         levels = self._measurements.warning_levels(own.values)
-        causes = {
-            names[k]: self._cause(k, sources, levels[k], own)
-            for k in np.flatnonzero(total > levels).tolist()
-        }
+        above = np.flatnonzero(total > levels).tolist()
+        causes = {names[k]: self._cause(k, sources, levels[k], own) for k in above}
         if self._problem.plan.search:
             self.log.forget_errors()
         self.log.note_errors(errors, causes, step.start)
@@ -103,7 +102,7 @@ class ErrorBars:
             self.companion.restore(saved["companion"])
 
     def inherit(self, saved: dict[str, Any]) -> None:
-        """A new run from a stored state takes its misfits, and its companion or else its error.
+        """Take over the summed misfits of a stored state, and its companion or else its error.
 
         That companion must stand at the state's time, and must not have broken down.
         """
@@ -120,7 +119,7 @@ class ErrorBars:
     ) -> dict[Cause, np.ndarray]:
         """Estimates of the network's error, of which the largest counts.
 
-        They are ordered as causes: more effort cannot remove an error while an earlier one lasts.
+        `_cause` tests them in this order, since more effort cannot remove the earlier ones.
         """
         indicators, sensitivities = self.audit.indicators, self._measurements.sensitivities
         sources: dict[Cause, np.ndarray] = {}

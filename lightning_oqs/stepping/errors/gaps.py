@@ -26,8 +26,11 @@ class Gaps:
     ) -> np.ndarray:
         """The likely size of each gap between the two runs, without their sampling noise.
 
-        One gap can pass through zero by chance. So it counts for no less than the root mean square
-        of its family, and than the part `kept` of its last size.
+        A gap g can pass through zero by chance, so the size G is the largest of three estimates:
+
+            G² = max(ḡ² - s²/3, ⟨g² - s²⟩, (`kept` · G_last)²).
+
+        Here ḡ is `smoothed`, s is the sampling error of g, and ⟨·⟩ is the mean over its family.
         """
         gaps, noise = own.values - other.values, np.hypot(own.errors, other.errors)
         smoothed = gaps if is_exact else (gaps + (self.smoothed or 0.0)) / 2

@@ -21,7 +21,8 @@ class MisfitRule:
     noise, which does not add up. One near c means that the network has not followed at all.
 
     Chosen with `benchmarks/calibration.py`. Runs that were right reached M = 0.24, and a quench
-    missed by 0.05 at M = 0.45. Twice the `largest` error covers a value that is lost altogether.
+    missed by 0.05 at M = 0.45. The error is capped at 0.5, so that two error bars cover a deviation
+    of 1.
     """
 
     harmless: float = 0.3
@@ -44,7 +45,10 @@ def negativity(words: Estimates) -> float:
 
 
 def beyond_noise(differences: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """|differences|, less what chance gives any of them in about one run out of a hundred."""
+    """max(|d| - σ √(2 ln 100N), 0), which noise makes positive in about one run in a hundred.
+
+    There are N differences d, with the standard errors σ.
+    """
     deviations = math.sqrt(2 * math.log(100 * len(differences)))
     return np.maximum(np.abs(differences) - deviations * errors, 0.0)
 
@@ -53,7 +57,8 @@ def beyond_noise(differences: np.ndarray, errors: np.ndarray) -> np.ndarray:
 class ErrorIndicators:
     """A checkpoint holds this in plain types, so a change here needs a migration.
 
-    All but the negativity decay as exp(-γt), for the mean jump rate γ.
+    The negativity is that of the present state. Each drift decays at the rate of its own component,
+    which is 0 if that is conserved. The others decay as exp(-γt), for the mean jump rate γ.
 
     Attributes:
         drift: For sx, sy and sz, their change less what their equations of motion demand.
