@@ -56,9 +56,8 @@ class LatticeTransformer(Network):
         self.mixers = nn.Parameter(torch.randn(3 * self.blocks - 1, width, width) / width**0.5)
         self.readout = nn.Parameter(torch.zeros(4, 2 * width))
         self.bias = nn.Parameter(torch.ones(kinds, 4))
-        self.attention = nn.ModuleList(
-            SelfAttention(width, self.heads, k) for k in range(layers - 1)
-        )
+        further = [SelfAttention(width, self.heads, k) for k in range(layers - 1)]
+        self.attention = nn.ModuleList(further)
         with torch.no_grad():
             self.site[0].normal_(std=_EMBEDDING_SCALE)
             self.mixers[2::3] /= 2

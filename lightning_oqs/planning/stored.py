@@ -26,7 +26,8 @@ class StoredState:
         self.saved, self.is_resumed = checkpoint["oqs"], is_resumed
         self.architecture = Architecture(**self.saved["architecture"])
         self.network = net = restore_distribution(checkpoint).network
-        self.growing = net if isinstance(net, LatticeTransformer) and not is_resumed else None
+        may_grow = self.architecture.kind == "lattice" and not is_resumed
+        self.growing = net if may_grow and isinstance(net, LatticeTransformer) else None
 
 
 def check_stored_network(config: Config, saved: dict[str, Any], is_resumed: bool) -> None:

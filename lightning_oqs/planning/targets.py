@@ -85,7 +85,7 @@ def _estimator(
 ) -> tuple[Literal["local", "token", "pair"], float, str]:
     """The estimator, the bonds that pass a token, and what prevents conditional targets, if any."""
     generator = equation.generator
-    if architecture.kind != "lattice" or architecture.layers > 1 or architecture.strings > 1:
+    if not window.has_window(architecture.kind, architecture.layers) or architecture.strings > 1:
         return "local", 0.0, "the rates of this network's conditionals are not known"
     if any(len(support) > 2 for support in generator.supports):
         return "pair" if generator.is_long_range else "local", 0.0, "a term has three or more spins"

@@ -24,6 +24,7 @@ from lightning_oqs.equation import Equation
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.networks.layout import slot_matrix
+from lightning_oqs.networks.registry import network_class
 from lightning_oqs.physics.analysis.spin_waves import SpinWaves
 from lightning_oqs.physics.generator.blocks import Support
 from lightning_oqs.physics.geometry.lattice import graph_distances
@@ -139,19 +140,23 @@ def choose_window(
             sees, why = sees | before, f"{why}; the stored network's window is added"
 
     network = stored.architecture if stored else config.network
-    has_window = (network.kind or config.network_kind) == "lattice" and network.layers == 1
-    unseen = np.tril(~sees, -1) & has_window
+    is_limited = has_window(network.kind or config.network_kind, network.layers)
+    unseen = np.tril(~sees, -1) & is_limited
     seen_up_to = distances[unseen].min(initial=math.inf) - 1
     is_outrun = not generator.is_long_range and free_path > 2 * seen_up_to
     if generator.is_long_range:  # Its pairs would put all spins one coupling apart.
         groups = _larger_groups(equation, origin.links)
     pairs = sorted({pair for group in groups for pair in itertools.combinations(group, 2)})
     links = np.array(pairs, dtype=np.int64).reshape(-1, 2)
-    reason = f"A token sees up to {sees.sum(1).max()} earlier spins, since {why}."
-    return (
-        Window(narrow, free_path if is_outrun else 0.0, sees, unseen | unseen.T, links, origin),
-        reason if has_window else "None: in this network a token depends on all earlier spins.",
-    )
+    window = Window(narrow, free_path if is_outrun else 0.0, sees, unseen | unseen.T, links, origin)
+    if not is_limited:
+        return window, "None: in this network a token depends on all earlier spins."
+    return window, f"A token sees up to {sees.sum(1).max()} earlier spins, since {why}."
+
+
+def has_window(kind: str, layers: int) -> bool:
+    """Whether each token of such a network depends on the spins in its window alone."""
+    return issubclass(network_class(kind, may_import=False), LatticeTransformer) and layers == 1
 
 
 def _near(

@@ -43,7 +43,7 @@ class Integrator:
         networks: The state in training, and its frozen copies.
         stage: The stage of the next step.
         solver: The solver of the step that was proposed last.
-        finished: Whether the run has reached its end.
+        finished: Whether the run has reached its end. Only an accepted step changes this.
         optimizer_at_start: The optimiser's state from before the attempt under way, or None.
     """
 

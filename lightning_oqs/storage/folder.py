@@ -105,9 +105,7 @@ class RunFolder:
         """Allow only a start in a folder without results, or a resumption from its last step."""
         # A run killed before its first checkpoint has written at most the header and one row.
         text = self.observables.read_bytes() if self.observables.exists() else b""
-        is_shelved = any(
-            text == shelf.observables.read_bytes() for shelf in self.shelved().values()
-        )
+        is_shelved = text in (shelf.observables.read_bytes() for shelf in self.shelved().values())
         has_results = (text.count(b"\n") > 2 or self.result.exists()) and not is_shelved
         if not (has_results or self.steps()):
             return

@@ -5,11 +5,13 @@ import dataclasses
 import numpy as np
 import pytest
 import torch
+from support import plugins
 from support.dense import problem_of
 from support.running import run_of
 from support.systems import CHEAP_SAMPLED, plane, ring
 
 from lightning_oqs.cli.check import describe
+from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.networks.layout import slot_matrix
 from lightning_oqs.solvers.regression.sampled import SampledSolver
 
@@ -38,6 +40,13 @@ def test_a_conditional_depends_on_just_the_spins_in_the_planned_window(system):
     assert np.array_equal(moves.numpy().T, problem.plan.window.sees)
     assert np.array_equal(slot_matrix(network.layout) >= 0, problem.plan.window.sees)
     assert problem.plan.window.unseen.any()
+
+
+def test_a_subclass_of_the_lattice_network_keeps_its_window_and_its_targets(monkeypatch):
+    monkeypatch.setattr(plugins, "Own", type("Own", (LatticeTransformer,), {}), raising=False)
+    own, usual = plan_of(ring(30), network={"kind": "support.plugins.Own"}), plan_of(ring(30))
+    assert own.targets == usual.targets
+    assert np.array_equal(own.window.unseen, usual.window.unseen)
 
 
 def test_the_companion_has_less_of_everything_and_shares_the_generator():

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from support.dense import problem_of
-from support.running import rows, solve
+from support.running import rows, run_of, solve
 from support.systems import CHEAP, CHEAP_SAMPLED, ring
 
 from lightning_oqs.solvers.base import Report
@@ -11,6 +11,7 @@ from lightning_oqs.solvers.regression.sampled import SampledSolver
 from lightning_oqs.solvers.regression.table import TableSolver
 from lightning_oqs.stepping.integrator import Integrator
 from lightning_oqs.stepping.progress import Progress
+from lightning_oqs.stepping.steady_stages import Relaxation
 
 
 def integrator_of(method, **settings):
@@ -69,6 +70,16 @@ def test_a_search_is_cut_into_slices_and_each_stage_has_its_own_history():
     assert [one.step.span for one in steps[1:4]] == [(0, 1 / 3), (1 / 3, 2 / 3), (2 / 3, 1)]
     assert integrator.progress.updates == 25 + 2 * CHEAP["solver"]["iterations"]
     assert integrator.stage.history.times == [one.step.end for one in steps[4:]]
+
+
+def test_a_search_that_a_rejected_step_would_end_makes_that_step_and_stops(monkeypatch):
+    """A shorter step can put the slowest relaxation time out of the reach of `max_steps`."""
+    reports, honest = [Report(loss=1, misfit=1)], TableSolver.report
+    monkeypatch.setattr(TableSolver, "report", lambda s: reports.pop() if reports else honest(s))
+    monkeypatch.setattr(Relaxation, "is_over", lambda *_: not reports)
+    run = run_of(ring(), task="steady_state", trainer={"max_epochs": 20}, **CHEAP)
+    assert run.fit().summary["steps"] == 1
+    assert run.trainer.current_epoch == 3
 
 
 def test_a_rounded_solver_leaves_the_networks_themselves_exact():

@@ -101,9 +101,8 @@ def _gradient(
     """The gradient of all weights, as one vector. `loss` has the fields of the kernel's `Loss`."""
     threads, sizes = torch.get_num_threads(), [getattr(network, w).numel() for w in _WEIGHTS]
     per_thread = network.bias.new_zeros(threads, sum(sizes))
-    addresses = itertools.accumulate(
-        [4 * n for n in sizes] * threads, initial=per_thread.data_ptr()
-    )
+    lengths = [4 * n for n in sizes] * threads
+    addresses = itertools.accumulate(lengths, initial=per_thread.data_ptr())
     fields = [None if field is None else field.data_ptr() for field in loss]
     _call("oqs_backward", network, samples, *span, _pointers(fields), _pointers([*addresses]))
     return per_thread.sum(0)

@@ -137,10 +137,9 @@ class TableSolver(TableFit):
             for p, time in zip((self.before, table), self.step.inside, strict=True)
         )
         loss = trapezoid_cost(table, late, self.before, early).sum()
-        distances = [
-            (p - self.after).abs().sum() / self.state.size**0.5 for p in (table, self.before)
-        ]
-        return Report(*ranks.mean(torch.stack([loss, *distances])).tolist())
+        misfit, change = ((p - self.after).abs().sum() for p in (table, self.before))
+        root = self.state.size**0.5
+        return Report(*ranks.mean(torch.stack([loss, misfit / root, change / root])).tolist())
 
 
 def _log_prob(conditionals: Tensor, samples: Tensor) -> Tensor:
