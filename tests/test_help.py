@@ -60,3 +60,12 @@ def test_the_signature_of_a_section_is_short_and_leaves_an_envelope_its_own():
     )
     term = oqs.Term(op="X", strength=1, envelope={"shape": "sine", "omega": 1})
     assert list(inspect.signature(term.envelope).parameters) == ["time"]
+
+
+def test_a_script_that_only_imports_a_notebook_kernel_keeps_the_bar_off_stdout(capsys):
+    import ipykernel  # noqa: F401
+
+    atom = oqs.System(lattice={"shape": [1]}, jumps={"op": "-", "rate": 1}, initial="up")
+    oqs.evolve(atom, [0.1])
+    out, err = capsys.readouterr()
+    assert (out, "cpu: t = " in err) == ("", True)

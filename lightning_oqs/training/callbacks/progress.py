@@ -43,7 +43,7 @@ class PhysicalTimeBar(ProgressBar):
         module = stepping(pl_module)
         has_end = module.config.time.end is not None
         # A notebook shows stderr in red. Text, unlike a widget, is still there once it is saved.
-        in_notebook = "ipykernel" in sys.modules
+        in_notebook = type(sys.stdout).__module__.startswith("ipykernel")
         self._bar = tqdm(
             file=sys.stdout if in_notebook else sys.stderr,
             ncols=_NOTEBOOK_COLUMNS if in_notebook else None,
