@@ -14,10 +14,9 @@ from lightning_oqs.config.settings import (
     SteadySettings,
     TimeSettings,
 )
-from lightning_oqs.errors import InputError, StopRequested
+from lightning_oqs.errors import InputError, StopRequested, reading, warn
 from lightning_oqs.physics.model.system import System, bind_args
 from lightning_oqs.physics.observables.observable import Observable
-from lightning_oqs.results.messages import reading, warn
 from lightning_oqs.results.result import Result, at_times
 from lightning_oqs.run import Run
 from lightning_oqs.schema import ROUND_OFF, brief, read_spec, to_list, to_real

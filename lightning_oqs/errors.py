@@ -1,6 +1,9 @@
-"""The errors that reach a user as a message, without a traceback."""
+"""The errors and warnings that reach a user as a message, without a traceback."""
 
+import contextlib
 import signal
+import warnings
+from collections.abc import Iterator
 
 
 class InputError(ValueError):
@@ -55,3 +58,21 @@ class StopRequested(BaseException):
 
 class LimitReached(RunError):
     """A limit of the trainer, such as `max_time`, ended the run early."""
+
+
+@contextlib.contextmanager
+def reading(argument: str) -> Iterator[None]:
+    """Turn a `ValueError` in the block into an `InputError` that names the `argument`."""
+    try:
+        yield
+    except ValueError as error:
+        raise InputError(f"{argument}: {str(error).lstrip(': ')}") from None
+
+
+def warn(*messages: str | None, depth: int = 1) -> None:
+    """Raise each message that is not None as a Python warning, which points at the user's code.
+
+    `depth` counts the package's functions between that code and this call.
+    """
+    for message in filter(None, messages):
+        warnings.warn(message, stacklevel=depth + 2)

@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from lightning_oqs.config.settings import Config, NetworkSettings, SolverSettings
 from lightning_oqs.equation import Equation, Model
 from lightning_oqs.networks.lattice import HEAD_WIDTH
-from lightning_oqs.networks.layout import slot_matrix
 from lightning_oqs.planning import representation
 from lightning_oqs.planning.budget import LEAST_SAMPLES, choose_budget, work_at
 from lightning_oqs.planning.effort import choose_effort
@@ -115,12 +116,12 @@ def _complete(
     other = run.window if run else None
     window, reasons["Window"] = choose_window(config, equation, stored, irregular, other)
     may_exchange, has_grown = stored is None, False
-    if old := stored.growing if stored else None:
-        before = slot_matrix(old.layout) >= 0
-        is_wider = bool((window.sees > before).any())
-        has_grown = is_wider and bool(before.any())
+    if stored and stored.growing:
+        is_wider = bool((window.sees > stored.sees).any())
+        has_grown = is_wider and bool(np.any(stored.sees))
         # Only the stored network can show that the state, too, lets spins be exchanged.
-        may_exchange = old.has_exchangeable_spins and not is_wider
+        may_exchange = stored.growing.has_exchangeable_spins and not is_wider
+    keeps_layout = stored and not stored.growing
     targets, reasons["Targets"] = choose_targets(config, equation, architecture, window.sees)
     is_uneven = irregular or any(layer.is_uneven(size) for layer in equation.layers)
     budget, reasons["Budget"] = choose_budget(config, equation, targets, is_uneven and not run)
@@ -145,7 +146,7 @@ def _complete(
         search=config.steady if config.task == "steady_state" else None,
         reasons=tuple(reasons.items()),
         warnings=tuple(warnings),
-        layout=None if stored and not old else choose_layout(equation, window.sees, may_exchange),
+        layout=None if keeps_layout else choose_layout(equation, window.sees, may_exchange),
     )
 
 

@@ -44,7 +44,7 @@ class StepRules:
     most_stretch: float = 1.25
     change: float = 0.25
     truncation: float = 0.01
-    interpolation: float = 0.004
+    interpolation_error: float = 0.004
     envelope: float = 0.01
     envelope_on_table: float = 0.05
     magnus_error: float = 0.01
@@ -71,7 +71,7 @@ class StepLimits:
         truncation: The largest `Report.truncation`, beyond the misfit.
         unstable_truncation: The least such error for which a step may be rejected as unstable.
         unstable_over_misfit: That also needs `Report.truncation` above this many times the misfit.
-        interpolation: The largest error of a straight line between two rows of sx, sy or sz.
+        interpolation_error: The largest error of a straight line between two rows of sx, sy or sz.
         envelope: The phase that may be lost by taking an envelope as linear within a step.
         magnus_error: What the terms of second order that a rotating frame drops may add up to.
         error_lifetime: The time over which they add up.
@@ -88,7 +88,7 @@ class StepLimits:
     change: float
     truncation: float
     unstable_truncation: float
-    interpolation: float
+    interpolation_error: float
     envelope: float
     magnus_error: float
     error_lifetime: float
@@ -122,7 +122,7 @@ def choose_steps(
         change=RULES.change / scale,
         truncation=RULES.truncation / scale**3,
         unstable_truncation=RULES.truncation / max(scale, 1.0) ** 3,
-        interpolation=RULES.interpolation / scale**2 if is_dynamics else math.inf,
+        interpolation_error=RULES.interpolation_error / scale**2 if is_dynamics else math.inf,
         envelope=envelope / scale**3,
         magnus_error=RULES.magnus_error / accuracy**0.5 if has_magnus_error else math.inf,
         error_lifetime=equation.slowest_time if is_relaxing else error_lifetime(config, equation),

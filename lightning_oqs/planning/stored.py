@@ -6,6 +6,7 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.base import Architecture
 from lightning_oqs.networks.lattice import LatticeTransformer
+from lightning_oqs.networks.layout import slot_matrix
 from lightning_oqs.networks.registry import network_class, restore_distribution
 from lightning_oqs.physics.geometry.lattice import Lattice
 from lightning_oqs.schema import brief
@@ -19,15 +20,17 @@ class StoredState:
 
     Attributes:
         saved: The checkpoint's description of the state.
+        sees: The window of a lattice transformer, as in `Window.sees`. None for other networks.
         growing: The network if it may be enlarged, and otherwise None.
     """
 
     def __init__(self, checkpoint: dict[str, Any], is_resumed: bool) -> None:
         self.saved, self.is_resumed = checkpoint["oqs"], is_resumed
         self.architecture = Architecture(**self.saved["architecture"])
-        self.network = net = restore_distribution(checkpoint).network
-        may_grow = self.architecture.kind == "lattice" and not is_resumed
-        self.growing = net if may_grow and isinstance(net, LatticeTransformer) else None
+        self.network = network = restore_distribution(checkpoint).network
+        lattice = network if isinstance(network, LatticeTransformer) else None
+        self.sees = slot_matrix(lattice.layout) >= 0 if lattice else None
+        self.growing = lattice if self.architecture.kind == "lattice" and not is_resumed else None
 
 
 def check_stored_network(config: Config, saved: dict[str, Any], is_resumed: bool) -> None:

@@ -23,7 +23,6 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.equation import Equation
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.lattice import LatticeTransformer
-from lightning_oqs.networks.layout import slot_matrix
 from lightning_oqs.networks.registry import network_class
 from lightning_oqs.physics.analysis.spin_waves import SpinWaves
 from lightning_oqs.physics.generator.blocks import Support
@@ -120,35 +119,32 @@ def choose_window(
     is_rough = config.accuracy < RULES.accuracy_for_whole_plane
     narrow = not run.is_narrow if run else is_like_plane and is_irregular and is_rough
 
-    sees, why = _near(asked, equation, origin.links, free_path, narrow)
-    if stored and isinstance(stored.network, LatticeTransformer):
-        before = slot_matrix(stored.network.layout) >= 0
-        if not stored.growing:
-            sees, why = before, "it is that of the stored network"
-        else:
-            # More links can shorten the radius, so the window of the new couplings counts too.
-            sees |= _near(asked, equation, [], free_path, narrow)[0]
-            if (
-                asked not in (None, stored.architecture.window)
-                and not run
-                and (before > sees).any()
-            ):
-                raise InputError(
-                    f"network.window: the checkpoint's network sees further than {asked}, and a "
-                    "stored network can only grow; remove the key"
-                )
-            sees, why = sees | before, f"{why}; the stored network's window is added"
+    sees, why = _near(asked, equation, origin.links, distances, free_path, narrow)
+    before = stored.sees if stored else None
+    if stored and before is not None and stored.growing:
+        # More links can shorten the radius, so the window of the new couplings counts too.
+        unlinked = graph_distances(generator.size, generator.supports)
+        sees |= _near(asked, equation, [], unlinked, free_path, narrow)[0]
+        is_changed = asked not in (None, stored.architecture.window) and not run
+        if is_changed and (before > sees).any():
+            raise InputError(
+                f"network.window: the checkpoint's network sees further than {asked}, and a "
+                "stored network can only grow; remove the key"
+            )
+        sees, why = sees | before, f"{why}; the stored network's window is added"
+    elif before is not None:
+        sees, why = before, "it is that of the stored network"
 
     network = stored.architecture if stored else config.network
     is_limited = has_window(network.kind or config.network_kind, network.layers)
     unseen = np.tril(~sees, -1) & is_limited
     seen_up_to = distances[unseen].min(initial=math.inf) - 1
-    is_outrun = not generator.is_long_range and free_path > 2 * seen_up_to
+    unseen_path = free_path if free_path > 2 * seen_up_to and not generator.is_long_range else 0.0
     if generator.is_long_range:  # Its pairs would put all spins one coupling apart.
         groups = _larger_groups(equation, origin.links)
     pairs = sorted({pair for group in groups for pair in itertools.combinations(group, 2)})
     links = np.array(pairs, dtype=np.int64).reshape(-1, 2)
-    window = Window(narrow, free_path if is_outrun else 0.0, sees, unseen | unseen.T, links, origin)
+    window = Window(narrow, unseen_path, sees, unseen | unseen.T, links, origin)
     if not is_limited:
         return window, "None: in this network a token depends on all earlier spins."
     return window, f"A token sees up to {sees.sum(1).max()} earlier spins, since {why}."
@@ -163,10 +159,14 @@ def _near(
     asked: int | str | None,
     equation: Equation,
     links: list[Support],
+    distances: np.ndarray,
     free_path: float,
     narrow: bool,
 ) -> tuple[np.ndarray, str]:
-    """`[n, n]`: whether each token sees each earlier spin, and why."""
+    """`[n, n]`: whether each token sees each earlier spin, and why.
+
+    `distances` are those along the couplings and the `links`.
+    """
     generator, size = equation.generator, equation.generator.size
     if asked == "all" or size <= RULES.sees_all_up_to:
         why = "`network.window` is `all`" if asked == "all" else "a small system needs no window"
@@ -176,7 +176,6 @@ def _near(
         near = _within(distances, _radius(distances), narrow)
         near |= _most_influential(equation.strengths, narrow)
         return np.tril(near, -1), "these are coupled to it most strongly"
-    distances = graph_distances(size, [*generator.supports, *links])
     radius = int(asked or _radius(distances, free_path))
     if asked:
         why = f"`network.window` asks for {radius} couplings"
@@ -185,7 +184,7 @@ def _near(
     elif narrow:
         why = "the sites differ, and a radius of 2 couplings in place of 3 pays for more samples"
     else:
-        why = f"{radius} couplings is the largest radius that holds few enough spins"
+        why = f"the usual radius for this lattice is {radius} couplings"
     return np.tril(_within(distances, radius, narrow), -1), why
 
 

@@ -12,9 +12,8 @@ import numpy as np
 from scipy.integrate import trapezoid
 from scipy.interpolate import CubicSpline
 
-from lightning_oqs.errors import InputError
+from lightning_oqs.errors import InputError, warn
 from lightning_oqs.physics.analysis.frequencies import highest_frequency
-from lightning_oqs.results.messages import warn
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.state import stored_system
 from lightning_oqs.storage.folder import open_checkpoint

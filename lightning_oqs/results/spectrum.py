@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from lightning_oqs.errors import InputError
+from lightning_oqs.errors import InputError, reading, warn
 from lightning_oqs.results.aliasing import aliasing_error
-from lightning_oqs.results.messages import reading, warn
 from lightning_oqs.results.result import Result
 from lightning_oqs.schema import as_many, suggest, to_real
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from lightning_oqs import ranks
-from lightning_oqs.errors import InputError
+from lightning_oqs.errors import InputError, reading, warn
 from lightning_oqs.measuring.expectations import Expectations
 from lightning_oqs.networks.registry import restore_distribution
 from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS, rotated
@@ -23,7 +23,6 @@ from lightning_oqs.physics.sites.pauli import spins_of
 from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.precision import full_precision
 from lightning_oqs.results import positivity
-from lightning_oqs.results.messages import reading, warn
 from lightning_oqs.schema import as_many, read_spec, to_integer, to_matrix, to_seed
 from lightning_oqs.storage.folder import open_checkpoint
 from lightning_oqs.storage.migrations import migrate

@@ -205,9 +205,7 @@ class Integrator:
         early, late = map(generator.weights, step.inside)
         first = early @ np.array(before.velocities or reading.velocities)
         velocities = np.array([first, late @ reading.velocities])
-        interpolation = float(np.ptp(velocities, axis=0).max()) * step.length / 8
-        return AcceptedStep(
-            *(before, self.stage.follows_time, step, report, reading, velocities),
-            interpolation=0.0 if generator.in_rotating_frame else interpolation,
-            magnus_error=self.controller.magnus_error(step),
-        )
+        error = float(np.ptp(velocities, axis=0).max()) * step.length / 8
+        errors = 0.0 if generator.in_rotating_frame else error, self.controller.magnus_error(step)
+        follows_time = self.stage.follows_time
+        return AcceptedStep(before, follows_time, step, report, reading, velocities, *errors)

@@ -46,8 +46,8 @@ class AcceptedStep:
         follows_time: As in its `Stage`.
         reading: What was measured at its end.
         velocities: `[2, 3]`, d(sx, sy, sz)/dt at its start and at its end.
-        interpolation: h |v′ - v| / 8, the largest error of a linear interpolation of sx, sy or sz.
-            It is 0 in a rotating frame, where the rows do not resolve the curves.
+        interpolation_error: h |v′ - v| / 8, the largest error of a linear interpolation of sx, sy
+            or sz. It is 0 in a rotating frame, where the rows do not resolve the curves.
         magnus_error: What the step adds to the error of a spin in a rotating frame.
     """
 
@@ -57,5 +57,5 @@ class AcceptedStep:
     report: Report
     reading: Reading
     velocities: np.ndarray
-    interpolation: float
+    interpolation_error: float
     magnus_error: float

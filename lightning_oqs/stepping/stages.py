@@ -107,7 +107,7 @@ class Evolution(Stage):
 
     def accept(self, accepted: AcceptedStep) -> None:
         step, words = accepted.step, accepted.reading.bond_words.values
-        self._controller.accept(step, accepted.report, accepted.interpolation)
+        self._controller.accept(step, accepted.report, accepted.interpolation_error)
         self._controller.resolve_spin_waves(step.inside[1], words)
 
     def is_over(self, progress: Progress) -> bool:

@@ -145,7 +145,7 @@ class Interpolated(Variational):
     name, solver = "interpolated", steady.InterpolatedSolver
 
     def accept(self, accepted: AcceptedStep) -> None:
-        self._controller.accept(accepted.step, accepted.report, interpolation=0.0)
+        self._controller.accept(accepted.step, accepted.report, interpolation_error=0.0)
         super().accept(accepted)
 
     def _end(self, progress: Progress) -> float:

@@ -23,14 +23,17 @@ class Checkpoint(NamedTuple):
     contents: dict[str, Any]
     stamp: tuple[int, ...]
 
-    def is_at(self, path: Path) -> bool:
-        return path.is_file() and _stamp(path) == self.stamp
 
+def read_checkpoint(path: Path, known: Checkpoint | None = None) -> Checkpoint:
+    """In today's format. Only tensors and plain data load, so a file cannot run anything.
 
-def read_checkpoint(path: Path) -> Checkpoint:
-    """In today's format. Only tensors and plain data load, so a file cannot run anything."""
+    A `known` checkpoint is returned as it is if the file is still the one that it was read from.
+    """
     try:
-        stamp = _stamp(path)
+        status = path.stat()
+        stamp = status.st_dev, status.st_ino, status.st_mtime_ns, status.st_size
+        if known and known.stamp == stamp:
+            return known
         with zipfile.ZipFile(path) as archive:
             if archive.testzip() is not None:
                 raise ValueError("a checksum is wrong")
@@ -55,8 +58,3 @@ def write_checkpoint(path: Path, checkpoint: dict[str, Any]) -> None:
     buffer = io.BytesIO()
     torch.save(checkpoint, buffer)
     write_atomically(path, buffer.getvalue())
-
-
-def _stamp(path: Path) -> tuple[int, ...]:
-    status = path.stat()
-    return status.st_dev, status.st_ino, status.st_mtime_ns, status.st_size

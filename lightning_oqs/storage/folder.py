@@ -82,8 +82,7 @@ class RunFolder:
         steps = self.steps()
         for path in reversed(steps):
             try:
-                if not (self.opened and self.opened.is_at(path)):
-                    self.opened = read_checkpoint(path)
+                self.opened = read_checkpoint(path, self.opened)
             except DamagedCheckpoint as error:
                 if not quiet:
                     log.warning("%s; falling back on the one before it.", error)

@@ -4,6 +4,7 @@ import csv
 import os
 import zlib
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +59,7 @@ def write_rows(path: Path, rows: list[dict[str, Any]]) -> Journal:
     """Replace the file by these rows."""
     text = "".join(_text(row, with_header=not k) for k, row in enumerate(rows))
     write_atomically(path, text.encode())
-    return Journal(len(text), zlib.crc32(text.encode()), text[-_TAIL_BYTES:])
+    return reduce(Journal.extended, rows, Journal())
 
 
 def read_rows(path: Path) -> list[dict[str, float]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from lightning_oqs.api import Keys, RunKeywords, time_keys, with_args
 from lightning_oqs.config.settings import Config, TimeSettings
-from lightning_oqs.errors import InputError
+from lightning_oqs.errors import InputError, reading, warn
 from lightning_oqs.measuring.measurements import WARNING_LEVEL
 from lightning_oqs.physics.model.operations import Operation, one_site_matrix
 from lightning_oqs.physics.model.system import System
@@ -15,7 +15,6 @@ from lightning_oqs.physics.sites.pauli import read_operator
 from lightning_oqs.results.comparison import largest_difference, solve_with_qutip
 from lightning_oqs.results.curves import Curves
 from lightning_oqs.results.exact import exact_evolution
-from lightning_oqs.results.messages import reading, warn
 from lightning_oqs.results.result import Result, nearest_rows, rows_at, write_result
 from lightning_oqs.schema import as_many, brief, read_spec, to_integer, to_list, to_real
 from lightning_oqs.studies.delays import Delays, plan_delays

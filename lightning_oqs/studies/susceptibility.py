@@ -10,12 +10,11 @@ from typing import Any, Unpack
 
 from lightning_oqs.api import RunKeywords
 from lightning_oqs.config.settings import Config
-from lightning_oqs.errors import InputError, Unfinished
+from lightning_oqs.errors import InputError, Unfinished, reading, warn
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.model.terms import Term
 from lightning_oqs.physics.observables.observable import Observable, named_quantities
 from lightning_oqs.results.comparison import cached, slowest_time_of, solve_with_qutip
-from lightning_oqs.results.messages import reading, warn
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.state import Estimate
 from lightning_oqs.schema import brief, read_spec, to_real

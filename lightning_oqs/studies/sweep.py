@@ -12,10 +12,9 @@ import numpy as np
 
 from lightning_oqs.api import Keys, RunKeywords
 from lightning_oqs.config.settings import Config
-from lightning_oqs.errors import InputError, Unfinished
+from lightning_oqs.errors import InputError, Unfinished, warn
 from lightning_oqs.physics.model.terms import Term
 from lightning_oqs.physics.observables.observable import named_quantities
-from lightning_oqs.results.messages import warn
 from lightning_oqs.results.plotting.plots import save_png
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.selection import Axes, common_axes

@@ -69,12 +69,12 @@ def test_easy_steps_double_up_to_the_solvers_limit(solver, accuracy, first, long
     controller, lengths = controller_of(solver, accuracy=accuracy), []
     for _ in range(8):
         lengths.append((step := controller.propose(sum(lengths))).length)
-        controller.accept(step, EASY, interpolation=0)
+        controller.accept(step, EASY, interpolation_error=0)
     assert lengths == pytest.approx([min(first * 2**k, longest) for k in range(8)], rel=2e-3)
 
 
 @pytest.mark.parametrize(
-    ("report", "interpolation", "factor"),
+    ("report", "interpolation_error", "factor"),
     [
         (Report(0, 0, change=0.5), 0, 0.5),
         (Report(0, 0.02, truncation=0.1), 0, 0.5),
@@ -82,9 +82,9 @@ def test_easy_steps_double_up_to_the_solvers_limit(solver, accuracy, first, long
         (Report(0, 0, change=100), 0, 0.4),
     ],
 )
-def test_each_limit_shortens_the_next_step_by_its_own_power(report, interpolation, factor):
+def test_each_limit_shortens_the_next_step_by_its_own_power(report, interpolation_error, factor):
     controller = controller_of()
-    controller.accept(Step(0, 0.1), report, interpolation)
+    controller.accept(Step(0, 0.1), report, interpolation_error)
     assert controller.propose(0.1).length == pytest.approx(0.1 * factor, rel=1e-3)
 
 
@@ -92,7 +92,7 @@ def test_a_rejected_step_is_halved_also_if_the_user_fixed_it_and_then_recovers()
     controller = controller_of(time={"end": 10, "step": 0.4})
     assert controller.rejects(controller.propose(0), EASY, has_diverged=True)
     step = controller.propose(0)
-    controller.accept(step, Report(0, 0, change=100), interpolation=1)
+    controller.accept(step, Report(0, 0, change=100), interpolation_error=1)
     assert (step.end, controller.propose(0.2).end) == (0.2, 0.6)
 
 
@@ -113,7 +113,7 @@ def test_a_step_whose_truncation_rivals_its_change_limits_the_next_ones_for_a_wh
     lengths = []
     for _ in range(20):
         lengths.append((step := controller.propose(1)).length)
-        controller.accept(step, EASY, interpolation=0)
+        controller.accept(step, EASY, interpolation_error=0)
     assert lengths[0] < lengths[3] < 0.8 * usual.length
     assert lengths[-1] == pytest.approx(usual.length)
 
@@ -149,7 +149,7 @@ def test_a_step_with_none_before_it_turns_a_spin_by_little():
     pulse = {"op": "X", "strength": 5, "envelope": {"shape": "square", "start": 1, "stop": 2}}
     after_a_rest = controller_of(system=ring(1, hamiltonian=[pulse]), wish=1, previous=1)
     assert after_a_rest.propose(1).length == pytest.approx(0.025, rel=0.1)
-    after_a_rest.accept(Step(1, 1.025), EASY, interpolation=0)
+    after_a_rest.accept(Step(1, 1.025), EASY, interpolation_error=0)
     second = after_a_rest.propose(1.025)
     assert (second.length, second.previous) == pytest.approx((0.05, 0.025), rel=0.1)
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import spherical_jn, spherical_yn
 
-from lightning_oqs.errors import InputError
+from lightning_oqs.errors import InputError, reading
 from lightning_oqs.physics.geometry.base import without_round_off
 from lightning_oqs.physics.geometry.lattice import Lattice
 from lightning_oqs.physics.model.terms import MAX_PLACEMENTS, Jump, Term
@@ -95,10 +95,8 @@ def _read_lattice(positions: Any) -> Lattice:
 
 
 def _read(key: str, reader: Callable[[Any], Any], value: Any) -> Any:
-    try:
+    with reading(key):
         return reader(value)
-    except ValueError as error:
-        raise InputError(f"{key}: {error}") from None
 
 
 def _positive(value: Any) -> float:

@@ -149,7 +149,7 @@ class StepSizeController:
             return True
         return False
 
-    def accept(self, step: Step, report: Report, interpolation: float) -> None:
+    def accept(self, step: Step, report: Report, interpolation_error: float) -> None:
         """Choose the next h such that the errors would meet their limits.
 
         The change grows as h, the error of linear interpolation as h², and the truncation as h³.
@@ -160,7 +160,7 @@ class StepSizeController:
             state.stable_phase = recovered if recovered < limits.phase else None
         factor = min(
             limits.change / (report.change + 1e-12),
-            (limits.interpolation / (interpolation + 1e-12)) ** 0.5,
+            (limits.interpolation_error / (interpolation_error + 1e-12)) ** 0.5,
             (limits.truncation / (_truncation(report) + 1e-12)) ** (1 / 3),
         )
         to_least_phase = ADAPTATION.least_phase / (self._phase(step) + 1e-300)

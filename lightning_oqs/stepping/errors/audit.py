@@ -12,7 +12,7 @@ from lightning_oqs.stepping.progress import AcceptedStep, Row
 
 # Beyond this error of linear interpolation, or this hΩ, the trapezoid rule's own error would be
 # mistaken for the network's drift. The first is 1.5 times what step control allows.
-_MOST_INTERPOLATION, _LONGEST_PHASE = 0.006, 1.5
+_MOST_INTERPOLATION_ERROR, _LONGEST_PHASE = 0.006, 1.5
 _SLOW_CHANGE = 0.1  # A component that can change by less in a step is checked in any step.
 
 
@@ -60,7 +60,7 @@ class Audit:
         damping, mixing = step.length * np.abs(weights) @ self._measurements.velocity_sizes
         if self._generator.in_rotating_frame:
             drift *= 0  # The two ends of a step say nothing of the many periods between them.
-        elif accepted.interpolation > _MOST_INTERPOLATION or phase > _LONGEST_PHASE:
+        elif accepted.interpolation_error > _MOST_INTERPOLATION_ERROR or phase > _LONGEST_PHASE:
             drift *= damping + mixing < _SLOW_CHANGE
         # Damped at the rate Γ and coupled at the rate g, a component relaxes at Γ + g²/γ.
         relaxation = np.minimum(damping + mixing**2 / (decay + 1e-300), decay)

@@ -126,9 +126,7 @@ class AtomicCheckpointIO(CheckpointIO):
         self, path: Any, map_location: Any = None, weights_only: Any = None
     ) -> dict[str, Any]:
         opened, self._opened = self._opened, None
-        if opened and opened.is_at(Path(path)):
-            return opened.contents
-        return read_checkpoint(Path(path)).contents
+        return read_checkpoint(Path(path), opened).contents
 
     def remove_checkpoint(self, path: Any) -> None:
         Path(path).unlink(missing_ok=True)
