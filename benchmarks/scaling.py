@@ -37,7 +37,9 @@ def kernel():
         state.sample(960, torch.Generator()),
     )
     estimator.load(0.0, 1.0)
-    work = 2 * network.mixers.numel() * len(estimator.neighbours.tokens) * len(samples)
+    # Each token is evaluated for the sample itself, and for every move that ends before it.
+    variants = sum(estimator.sweep.ended[:-1])
+    work = 2 * network.mixers.numel() * variants * len(samples)
     matrix = torch.randn(2048, 2048)
     seconds = best_seconds(lambda: estimator(state, samples))
     library, bridge.library = bridge.library, None
@@ -120,7 +122,7 @@ def sizes():
     equal = ("--solver.samples", 1200, "--solver.iterations", 60, "--time.step", 0.025)
     print_header("Lattice", "A step", "GB")
     unit = None
-    for shape in ([10], [100], [400], [10, 10]):
+    for shape in ([10], [100], [1000], [10, 10]):
         name, flags = f"size-{'x'.join(map(str, shape))}", ("--system.lattice.shape", shape)
         run = steps(name, "ring10", 2, *flags, *equal, *ALONE, OMP_NUM_THREADS="1")
         unit = unit or run["step"]

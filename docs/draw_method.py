@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from lightning_oqs.physics.sites.povm import Povm
 
 COLOURS = ["#1f77b4", "#e69f00", "#009e73", "#cc79a7"]  # of the four outcomes
-SIDE, CURRENT, WINDOW = 6, 20, 2
+SIDE, CURRENT = 6, 20
 BLOCH = np.array([0.3, 0.1, 0.6])  # The state of the spin whose probabilities are shown.
 POVM = Povm("cube")
 DIRECTIONS = POVM.pauli_values[:, 1:] / 3
@@ -43,15 +43,15 @@ def draw_reading(axes):
     x, y = columns[CURRENT], -rows[CURRENT]
     for site, number in enumerate(drawn):
         outcome(axes, columns[site], -rows[site], number, 260)
-        if abs(columns[site] - x) + abs(rows[site] + y) <= WINDOW:
-            axes.scatter(columns[site], -rows[site], 640, "none", edgecolors="k", linewidths=1.2)
+        weight = 1.8 / (abs(columns[site] - x) + abs(rows[site] + y)) ** 1.5
+        axes.scatter(columns[site], -rows[site], 640, "none", edgecolors="k", linewidths=weight)
     axes.scatter(columns[CURRENT:], -rows[CURRENT:], 260, "white", edgecolors="0.7")
     axes.text(x, y, "?", weight="bold", size=13, ha="center", va="center_baseline")
     axes.annotate("", (6, -3.6), (x + 0.2, y - 0.25), arrowprops=ARROW)
     heights = 5 * (1 + DIRECTIONS @ BLOCH) / 4
     axes.bar(6.4 + 0.45 * np.arange(4), heights, 0.38, bottom=-4, color=COLOURS)
     axes.text(7.05, -4.6, r"$p(a_k \,|\, a_1 … a_{k-1})$", ha="center")
-    note = "Spins are read row by row. The next outcome\ndepends on the ringed ones: its window."
+    note = "Spins are read row by row. The next outcome\ndepends most on the near ones."
     axes.text(3.8, -6.75, note, ha="center")
     axes.set(title="2. A network holds them", xlim=(-0.7, 8.5), ylim=(-7.05, 0.9))
 

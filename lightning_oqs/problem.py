@@ -69,6 +69,5 @@ class Problem:
             "architecture": asdict(self.plan.architecture),
             "symmetries": torch.tensor(self.equation.symmetries.found),
             "links": torch.from_numpy(window.links),
-            "initial_spin": window.origin.spin.tolist(),
         }
         return {"oqs": described, "state_dict": self.state.state_dict(prefix="state.")}

@@ -102,8 +102,9 @@ class NetworkSettings(Spec):
         strings: 0 reads the lattice row by row. With 1, 2, 4 or 8, the state is an average over
             that many snakes, reading orders that turn back at each edge. The system must look the
             same along each of them.
-        window: The attention window: a spin's conditional uses the earlier spins that are up to
-            this many couplings away, or `all`. By default it is chosen from the physics.
+        window: By default a spin's conditional depends on all earlier spins, of which the most
+            distant are pooled in a large system. `all` pools none. A number keeps only the spins
+            that are up to this many couplings away, which can lose long-range order.
 
     Example:
         >>> import lightning_oqs as oqs

@@ -1,6 +1,7 @@
 """Expectation values with standard errors, from samples or from all outcomes."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 
 import numpy as np
 import torch
@@ -106,18 +107,24 @@ class Expectations(nn.Module):
         across_ranks: bool = False,
         extra: float = 1.0,
         on_samples: Callable[[SampleBatch], None] | None = None,
+        first: SampleBatch | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values and their standard errors, from `count` samples on this rank.
 
         Derived observables draw samples of their own, `extra` times as many. `on_samples` is
-        called with each batch, so that other estimates can use the same samples.
+        called with each batch, so that other estimates can use the same samples. `first` holds
+        samples that have been drawn already, and that count towards `count`.
         """
         metric = MeanAndError(len(self._plain), across_ranks).to(self.factors.device)
         fitting = chunk_sizes(state.device).floats // self.factors.shape[1]
         chunk = max(_LEAST_CHUNK, min(state.chunk, fitting))
-        pieces = -(-count // chunk)
-        for _ in range(pieces):
-            batch = SampleBatch.of(state, self.pauli_values, -(-count // pieces), random)
+        rest = count - (first.size if first else 0)
+        pieces = -(-rest // chunk)
+        drawn = (
+            SampleBatch.of(state, self.pauli_values, -(-rest // pieces), random)
+            for _ in range(pieces)
+        )
+        for batch in chain(first.split(-(-first.size // chunk)) if first else (), drawn):
             if on_samples:
                 on_samples(batch)
             found = self._combine(batch.strings(self.factors).double(), weights)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from lightning_oqs import ranks
+from lightning_oqs.measuring.batch import SampleBatch
 from lightning_oqs.measuring.expectations import Expectations
 from lightning_oqs.measuring.velocities import Velocities
 from lightning_oqs.networks.distribution import Distribution
@@ -26,6 +27,16 @@ class Estimates(NamedTuple):
     errors: np.ndarray
 
 
+class ControlReading(NamedTuple):
+    """The `bond_words` and `velocities` of a `Reading`, for step control.
+
+    They come from a fixed number of samples, so that no observable can change the steps.
+    """
+
+    bond_words: np.ndarray
+    velocities: np.ndarray
+
+
 class Reading(NamedTuple):
     """One measurement of the state.
 
@@ -42,6 +53,7 @@ class Reading(NamedTuple):
     velocities: np.ndarray
     bonds: Estimates
     column_velocities: Estimates
+    control: ControlReading
 
     @property
     def watched(self) -> Estimates:
@@ -78,6 +90,7 @@ class Measurements:
         each_bond = [w for b in bonds for w in bond_words([b])] if self._planned.has_checks else []
         parts = self.quantities, mean_words, of_spins, each_bond, self._velocities.strings
         self._expectations = Expectations([*chain(*parts)], problem.povm, problem.state)
+        self._control = Expectations([*mean_words, *of_spins], problem.povm, problem.state)
         self._boundaries = np.cumsum([len(part) for part in parts[:-1]])
         self.scales = np.maximum([quantity.scale for quantity in chain(*parts[:2])], 1e-300)
 
@@ -125,30 +138,37 @@ class Measurements:
     ) -> Reading:
         """`table` is that of the state, if the caller has it. Only outputs get extra samples."""
         planned, weights = self._planned, self._problem.generator.weights(time)
-        expectations = self._expectations.to(state.device)
+        expectations, control = self._expectations.to(state.device), self._control.to(state.device)
         if frame := self._problem.generator.frame:
             expectations.orient(frame.at(time))
+            control.orient(frame.at(time))
         pairs = None
         if self._problem.plan.on_table:
             values = expectations.exact(state.table() if table is None else table, weights)
             # Ranks on different processors may round differently, and must decide alike.
             values = ranks.mean(torch.as_tensor(values, device=state.device)).cpu().numpy()
-            errors = np.zeros_like(values)
+            errors, for_control = np.zeros_like(values), values[slice(*self._boundaries[[0, 2]])]
         else:
             assert random is not None
             is_output |= planned.all_rows_are_outputs
             count = ranks.share(planned.at_outputs if is_output else planned.between_outputs)
             extra = planned.for_derived / planned.at_outputs if is_output else 1.0
             pairs = self._velocities.of_pairs(time, expectations.pauli_values, count)
+            usual = ranks.share(planned.between_outputs)
+            size = -(-usual // -(-usual // state.chunk))  # The first of some equal chunks.
+            first = SampleBatch.of(state, expectations.pauli_values, size, random)
+            for_control, _ = control.sampled(state, size, random, weights, True, first=first)
             values, errors = expectations.sampled(
-                state, count, random, weights, True, extra, pairs.add if pairs else None
+                state, count, random, weights, True, extra, pairs.add if pairs else None, first
             )
         parts = np.split(np.stack([values, errors]), self._boundaries, 1)
         observables, words, of_spins, bonds, of_strings = parts
+        for_words, for_velocities = np.split(for_control, [words.shape[1]])
         return Reading(
             observables=Estimates(*observables),
             bond_words=Estimates(*words),
             velocities=of_spins[0].reshape(-1, len(SPINS)),
             bonds=Estimates(*bonds.reshape(2, -1, words.shape[1])),
             column_velocities=Estimates(*self._velocities.joined(of_strings, pairs)),
+            control=ControlReading(for_words, for_velocities.reshape(-1, len(SPINS))),
         )

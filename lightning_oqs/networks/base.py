@@ -36,7 +36,10 @@ class FastNeighbours(Protocol):
 
     @property
     def seen(self) -> Tensor:
-        """`[n, window]`: the earlier positions that each token depends on, padded with n."""
+        """`[n, window]`: the earlier spins that each token sees one by one, padded with n."""
+
+    def displacements(self) -> Tensor:
+        """`[token, spin]`: how far a changed outcome moves a token's input, or 0 if not at all."""
 
     @property
     def floats_per_variant(self) -> int:
@@ -48,11 +51,42 @@ class FastNeighbours(Protocol):
         Args:
             samples: `[batch, size]`.
             tokens: `[variants]`, ascending: the token of each variant.
-            changes: `[variants, most, 2]`: pairs (w, s), which XOR the outcome at `seen[token, w]`
-                with s. Unused pairs have s = 0 and come last.
+            changes: `[variants, most, 2]`: pairs (i, s), which XOR the outcome of the earlier
+                spin i with s. Unused pairs have s = 0 and i ≤ n, and come last.
 
         Returns:
             `[variants, 4, batch]`: entry s is the probability of the token's own outcome XOR s.
+        """
+
+    def responses(self, samples: Tensor, tokens: Tensor, spins: Tensor) -> Tensor:
+        """To first order, how conditionals change with one earlier outcome.
+
+        Args:
+            samples: `[batch, size]`.
+            tokens: `[pairs]`, ascending.
+            spins: `[pairs]`, for each of these an earlier spin.
+
+        Returns:
+            `[pairs, 3, 4, batch]`: the change of each entry of `variants`, if the spin's outcome
+            is XORed with 1, 2 and 3.
+        """
+
+    def forecasts(
+        self, samples: Tensor, tokens: Tensor, hidden: int, shifts: int, means: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Conditionals that do not depend on the outcomes of the spins just before their token.
+
+        Args:
+            samples: `[batch, size]`.
+            tokens: `[tokens]`.
+            hidden: So many spins before each token enter with their `means`, in place of the
+                one-hot vectors of their outcomes.
+            shifts: The outcome of the spin before these is XORed with 0, 1, …, `shifts` - 1.
+            means: `[size, 4]`.
+
+        Returns:
+            The conditionals as `[tokens, shifts, z, batch]`. Then their derivatives by the entries
+            x of those means, as `[tokens, hidden, shifts, z, x, batch]`.
         """
 
 
@@ -112,7 +146,7 @@ class Network(nn.Module):
         return cls(size, architecture.width, architecture.layers)
 
     def fast_neighbours(self) -> FastNeighbours | None:
-        """None, unless each token depends on a fixed window of earlier spins alone."""
+        """None, unless a token can be evaluated without the tokens before it."""
         return None
 
     def rounded(self) -> Self:
@@ -176,13 +210,14 @@ def branch(samples: Tensor, token: int, cache: Cache) -> tuple[Tensor, Cache]:
 @torch.no_grad()
 def draw(network: Network, uniforms: Tensor) -> tuple[Tensor, list[Tensor]]:
     """Exact samples, and the conditionals `[batch, 4]` that each token was drawn from."""
-    samples = torch.zeros(uniforms.shape, dtype=torch.uint8, device=network.device)
+    # The kernel reads the outcomes spin by spin, and this layout spares it a copy for each token.
+    samples = torch.zeros(uniforms.T.shape, dtype=torch.uint8, device=network.device).T
     cache: Cache = {}
     conditionals = []
     for token in range(network.size):
         conditionals.append(network.conditionals(samples, token, cache)[:, 0])
         samples[:, token] = choose(conditionals[-1], uniforms[:, token])
-    return samples, conditionals
+    return samples.contiguous(), conditionals
 
 
 def choose(probabilities: Tensor, uniforms: Tensor) -> Tensor:

@@ -5,10 +5,11 @@ residual stream holds 0, and a new hidden unit has an output weight of 0. The we
 other side are random, so that all of them have a gradient.
 
 Attention needs more care, because a head returns Σ w v / (sink + Σ w) for the weights w and the
-values v, and a new connection adds its w = 1 to the denominator. Let M be the largest number of new
-connections of any token. A token with only m of them adds M - m to the weight of its first
-connection. The old weights are multiplied by c = (new sink + M) / old sink. The old numerators and
-denominators have then all grown by the same factor c.
+values v, and a new connection adds its prior to the denominator. So does an old one whose prior
+must rise. Let M be the most that any token gains in this way. A token that gains only m adds M - m
+to the weight of its first connection. The old weights are multiplied by
+c = (new sink + M) / old sink. The old numerators and denominators have then all grown by the same
+factor c.
 """
 
 from dataclasses import replace
@@ -21,6 +22,9 @@ from lightning_oqs.networks.attention import SelfAttention
 from lightning_oqs.networks.base import Architecture
 from lightning_oqs.networks.lattice import HEAD_WIDTH, LatticeTransformer
 from lightning_oqs.networks.layout import Layout, slot_matrix
+
+# An old connection keeps its prior unless the new one is this many times larger.
+_LEAST_RISE = 2.0
 
 
 def grown_architecture(stored: Architecture, needed: Architecture) -> Architecture:
@@ -44,22 +48,33 @@ def grow(old: LatticeTransformer, architecture: Architecture, layout: Layout) ->
     """
     tokens, places = (layout.seen < old.size).nonzero().T
     old_slots = torch.from_numpy(slot_matrix(old.layout))[tokens, layout.seen[tokens, places]]
+    needed = layout.priors[layout.slots[tokens, places]].double()
+    had = old.priors[old_slots].double() * (old_slots >= 0)
+    gains = (needed - had) * (needed > _LEAST_RISE * had)
+    pooled_prior = old.pooled_prior if old.is_pooled else layout.pooled_prior
+    of_pooled = float(pooled_prior - old.pooled_prior)
+    totals = (of_pooled * torch.arange(old.size).double()).index_add(0, tokens, gains)
     # A token that saw nothing has a numerator of 0, so its denominator does not matter.
-    counts = tokens[old_slots < 0].bincount(minlength=old.size)
     matters = old.seen[:, 0] < old.size
-    most = int((counts * matters).max())
-    padding = ((most - counts) * matters)[tokens] * (places == 0)
+    most = float((totals * matters).max())
+    added = gains + ((most - totals) * matters)[tokens] * (places == 0)
 
     slots = torch.zeros_like(layout.slots)
-    marks = torch.stack([old_slots, layout.slots[tokens, places], padding], 1)
-    slot_marks, slots[tokens, places] = _distinct(marks)
+    marks = old_slots, layout.slots[tokens, places], added.round(decimals=9), had + gains
+    slot_marks, slots[tokens, places] = _distinct(torch.stack(marks, 1))
     kind_marks, kinds = _distinct(torch.stack([old.kind, layout.kind], 1))
-    new = LatticeTransformer.build(old.size, architecture, Layout(layout.seen, slots, kinds))
+    priors = slot_marks[:, 3].float() if len(tokens) else layout.priors
+    wiring = Layout(layout.seen, slots, kinds, priors, pooled_prior)
+    new = LatticeTransformer.build(old.size, architecture, wiring)
     if not (matters.any() or old.attention):
         # A product state needs none of the old weights, and random ones learn correlations sooner.
         new.start_in(old(torch.zeros(1, old.size, dtype=torch.uint8))[0])
         return new
-    _copy_attention(old, new, slot_marks[:, 0], slot_marks[:, 2], (new.sink + most) / old.sink)
+    sources, added = slot_marks[:, 0].long(), slot_marks[:, 2]
+    if new.is_pooled:
+        sources = torch.cat([sources, torch.tensor([len(old.priors) if old.is_pooled else -1])])
+        added = torch.cat([added, torch.tensor([of_pooled])])
+    _copy_attention(old, new, sources, added, (new.sink + most) / old.sink)
     _copy_blocks(old, new, kind_marks[:, 0])
     for source, target in zip(old.attention, new.attention, strict=True):
         assert isinstance(source, SelfAttention)
@@ -69,13 +84,13 @@ def grow(old: LatticeTransformer, architecture: Architecture, layout: Layout) ->
 
 
 def _copy_attention(
-    old: LatticeTransformer, new: LatticeTransformer, sources: Tensor, padding: Tensor, c: float
+    old: LatticeTransformer, new: LatticeTransformer, sources: Tensor, added: Tensor, c: float
 ) -> None:
-    """`sources` holds the old slot of each new one, or -1."""
+    """`sources` holds the old slot of each new one, or -1, and `added` what its weight gains."""
     is_old = (sources >= 0)[:, None, None]
     scores, values = (p.unflatten(0, (-1, 4))[sources].double() for p in (old.scores, old.values))
-    scores = torch.where(is_old, scores + np.log(c), 0.0)
-    padded = scores.logaddexp(padding.double().log()[:, None, None])
+    scores = torch.where(is_old, scores + np.log(c), -torch.inf)
+    padded = scores.logaddexp(added.log()[:, None, None])
     factors = is_old * (scores - padded).exp() * old.gain / new.gain
     _put(padded.flatten(0, 1), new.scores)
     _put((values * factors.repeat_interleave(HEAD_WIDTH, 2)).flatten(0, 1), new.values.zero_())

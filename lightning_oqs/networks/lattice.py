@@ -25,7 +25,8 @@ class LatticeTransformer(Network):
 
     In the first layer each head has a learned query, and keys and values that depend on the
     lattice offset and the outcome of the spin it looks at. They fit in a small table, so a changed
-    outcome changes one term of a token's attention sums, and only for the tokens that see it.
+    outcome changes one term of a token's attention sums. A token may also have a pooled input, the
+    number of times that each outcome occurs among all earlier spins, with keys of its own.
     Further layers are ordinary causal self-attention.
 
     A block is quadratic in its input, so a few in a row would overflow on a rare outcome. Its
@@ -35,6 +36,8 @@ class LatticeTransformer(Network):
     seen: Tensor
     slots: Tensor
     kind: Tensor
+    priors: Tensor
+    pooled_prior: Tensor
 
     def __init__(
         self, layout: Layout, layers: int, width: int, blocks: int, damping: float
@@ -45,10 +48,12 @@ class LatticeTransformer(Network):
             self.register_buffer(name, tensor.clone())
         self.window = layout.seen.shape[1]
         self.heads, self.blocks = width // HEAD_WIDTH, blocks + layers - 1
+        self.is_pooled, total = bool(layout.pooled_prior > 0), layout.total_prior
         # Each head also attends to an empty slot, so that it can count the spins it sees.
-        self.sink, self.gain = self.window / 2, 2 * math.sqrt(self.window)
-        rows, kinds = 4 * (int(layout.slots.max()) + 1), int(layout.kind.max()) + 1
-        self.scores = nn.Parameter(torch.zeros(rows, self.heads))
+        self.sink, self.gain = total / 2, 2 * math.sqrt(total)
+        priors = torch.cat([layout.priors, layout.pooled_prior[None][: self.is_pooled]])
+        rows, kinds = 4 * len(priors), int(layout.kind.max()) + 1
+        self.scores = nn.Parameter(priors.log().repeat_interleave(4)[:, None].repeat(1, self.heads))
         self.values = nn.Parameter(_VALUE_SCALE * torch.randn(rows, width))
         # The embedding of each kind of token, then its gate and value biases for each block.
         self.site = nn.Parameter(torch.zeros(1 + 2 * self.blocks, kinds, width))
@@ -72,7 +77,7 @@ class LatticeTransformer(Network):
 
     @property
     def layout(self) -> Layout:
-        return Layout(self.seen, self.slots, self.kind)
+        return Layout._make(getattr(self, name) for name in Layout._fields)
 
     def fast_neighbours(self) -> FastNeighbours | None:
         return None if self.attention else self
@@ -145,15 +150,74 @@ class LatticeTransformer(Network):
         if self.compiled:
             return bridge.variants(self, samples, tokens, changes)
         table = self._keys()
-        sums = self._attend(table, samples, slice(0, self.size))[tokens]
+        own, numbers = tokens.unique(return_inverse=True)
+        sums = self._attend(table, samples, own)[numbers]
         outcomes = functional.pad(samples, (0, 1)).T.long()
-        for window_index, shift in changes.permute(1, 2, 0):
-            first_row = 4 * self.slots[tokens, window_index, None]
-            old = first_row + outcomes[self.seen[tokens, window_index]]
-            sums += table[old ^ shift[:, None]] - table[old]
+        for spins, shift in changes.permute(1, 2, 0):
+            rows, old = self._rows(table, tokens, spins), outcomes[spins]
+            which = torch.arange(len(rows), device=rows.device)[:, None]
+            sums += rows[which, old ^ shift[:, None]] - rows[which, old]
         probabilities = _probabilities(self._feed_forward(sums, self.kind[tokens], None))
-        shifts = torch.arange(4, device=samples.device)[:, None]
-        return probabilities.gather(1, outcomes[tokens, None] ^ shifts)
+        return probabilities.gather(1, _by_shift(outcomes[tokens]))
+
+    @torch.no_grad()
+    def responses(self, samples: Tensor, tokens: Tensor, spins: Tensor) -> Tensor:
+        """See `FastNeighbours.responses`."""
+        if self.compiled:
+            return bridge.responses(self, samples, tokens, spins)
+        table, outcomes = self._keys(), samples.T.long()
+        own, counts = tokens.unique(return_counts=True)
+        jacobians = self._linearised(self._attend(table, samples, own), own)[1]
+        index = _by_shift(outcomes[own])[..., None].expand_as(jacobians)
+        jacobians = jacobians.gather(1, index).flatten(1, 2)
+        rows = self._rows(table, tokens, spins).split(counts.tolist())
+        products = [part @ jacobian.T for part, jacobian in zip(rows, jacobians, strict=True)]
+        by_outcome = torch.cat([table.new_zeros(0, 4, 4 * len(samples)), *products])
+        index = _by_shift(outcomes[spins])[:, :, None].expand(-1, -1, 4, -1)
+        by_shift = by_outcome.unflatten(2, (4, -1)).gather(1, index)
+        return by_shift[:, 1:] - by_shift[:, :1]
+
+    @torch.no_grad()
+    def forecasts(
+        self, samples: Tensor, tokens: Tensor, hidden: int, shifts: int, means: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """See `FastNeighbours.forecasts`."""
+        if self.compiled:
+            return bridge.forecasts(self, samples, tokens, hidden, shifts, means)
+        table, steps = self._keys(), torch.arange(-hidden - 1, 0, device=tokens.device)
+        spins = tokens[:, None] + steps
+        rows = self._rows(table, tokens.repeat_interleave(hidden + 1), spins.flatten())
+        rows, outcomes = rows.unflatten(0, spins.shape), samples.T.long()[spins]
+        inputs = means[spins[:, 1:], None] - functional.one_hot(outcomes[:, 1:], 4)
+        sums = self._attend(table, samples, tokens) + (inputs @ rows[:, 1:]).sum(1)
+        shifted = functional.one_hot(_by_shift(outcomes[:, 0])[:, :shifts], 4).to(rows)
+        sums = sums[:, None] + (shifted - shifted[:, :1]) @ rows[:, :1]
+        values, jacobians = self._linearised(sums.flatten(1, 2), tokens)
+        values, jacobians = (x.unflatten(2, (shifts, -1)) for x in (values, jacobians))
+        return values.transpose(1, 2), torch.einsum("tzsbr,tmxr->tmszxb", jacobians, rows[:, 1:])
+
+    @torch.no_grad()
+    def displacements(self) -> Tensor:
+        """See `FastNeighbours.displacements`. It is the spread of a spin's rows of the table."""
+        table = self._keys().unflatten(0, (-1, 4))
+        pooled = table[-1:] * self.is_pooled
+        spreads = torch.cat([table + pooled, pooled]).var(1).sum(1).sqrt()
+        result = spreads[-1].repeat(self.size, self.size + 1)
+        return result.scatter_(1, self.seen, spreads[self.slots])[:, :-1].tril(-1)
+
+    @torch.enable_grad()
+    def _linearised(self, sums: Tensor, tokens: Tensor) -> tuple[Tensor, Tensor]:
+        """The conditionals `[tokens, 4, batch]`, and their derivatives by the attention sums."""
+        sums = sums.detach().requires_grad_()
+        values = _probabilities(self._feed_forward(sums, self.kind[tokens], None))
+        slopes = [torch.autograd.grad(x, sums, retain_graph=True)[0] for x in values.sum((0, 2))]
+        return values.detach(), torch.stack(slopes, 1)
+
+    def _rows(self, table: Tensor, tokens: Tensor, spins: Tensor) -> Tensor:
+        """`[pairs, 4, ·]`: what each outcome of a spin adds to the attention sums of a token."""
+        by_slot, is_spin = table.unflatten(0, (-1, 4)), self.seen[tokens] == spins[:, None]
+        own = by_slot[(self.slots[tokens] * is_spin).sum(1)] * is_spin.any(1)[:, None, None]
+        return own + by_slot[-1] * self.is_pooled
 
     def _keys(self) -> Tensor:
         """For each offset and outcome: weight · value, and then the weight of each head."""
@@ -161,12 +225,16 @@ class LatticeTransformer(Network):
         values = self.gain * self.values * exponentials.repeat_interleave(HEAD_WIDTH, 1)
         return torch.cat([values, exponentials], 1)
 
-    def _attend(self, table: Tensor, samples: Tensor, tokens: slice) -> Tensor:
+    def _attend(self, table: Tensor, samples: Tensor, tokens: slice | Tensor) -> Tensor:
         """`[tokens, batch, ·]`: for each head, the sums of weight · value and of weight."""
-        outcomes = functional.pad(samples, (0, 1), value=4)[:, self.seen[tokens]].transpose(0, 1)
-        onehot = outcomes[..., None] == torch.arange(4, device=samples.device)
+        outcomes = functional.pad(samples, (0, 1), value=4).T[..., None]
+        onehot = (outcomes == torch.arange(4, device=samples.device)).to(table.dtype)
         rows = functional.embedding(self.slots[tokens], table.view(-1, 4 * table.shape[1]))
-        return onehot.flatten(2).to(table.dtype) @ rows.view(len(rows), -1, table.shape[1])
+        inputs = onehot[self.seen[tokens]].transpose(1, 2).flatten(2)
+        sums = inputs @ rows.view(len(rows), 4 * self.window, table.shape[1])
+        if self.is_pooled:
+            sums = sums + (onehot.cumsum(0) - onehot)[:-1][tokens] @ table[-4:]
+        return sums
 
     def _feed_forward(self, sums: Tensor, kinds: Tensor, cache: Cache | None) -> Tensor:
         """`[tokens, 4, batch]`: the outputs, from the attention sums."""
@@ -192,8 +260,9 @@ class LatticeTransformer(Network):
 
 def _check_wiring(network: LatticeTransformer, _: object) -> None:
     """The kernel indexes memory with these numbers, and a checkpoint may hold any."""
-    limits = network.size + 1, len(network.values) // 4, len(network.bias)
+    limits = network.size + 1, len(network.priors), len(network.bias)
     sound = network.slots.shape == network.seen.shape and network.kind.shape == (network.size,)
+    sound &= len(network.values) == 4 * (len(network.priors) + network.is_pooled)
     for name, limit in zip(("seen", "slots", "kind"), limits, strict=True):
         numbers = getattr(network, name)
         sound &= numbers.dtype == torch.long and bool(((numbers >= 0) & (numbers < limit)).all())
@@ -201,6 +270,11 @@ def _check_wiring(network: LatticeTransformer, _: object) -> None:
         raise InputError(
             "this checkpoint's network has inconsistent indices; use another checkpoint"
         )
+
+
+def _by_shift(outcomes: Tensor) -> Tensor:
+    """`[·, 4, batch]`: the outcomes XOR 0, 1, 2 and 3."""
+    return outcomes[:, None] ^ torch.arange(4, device=outcomes.device)[:, None]
 
 
 def _probabilities(outputs: Tensor) -> Tensor:

@@ -1,11 +1,17 @@
-"""Chooses the effort of a step: a factor on its work that follows the misfit of the last one."""
+"""How the work of a step follows from what the steps before it have measured.
+
+Three numbers are measured on samples that a fit has not seen. The *misfit* m sets the *effort*, a
+factor on both the samples and the updates. The *overfitting*, by which the residuals of such
+samples exceed those of the fitted ones, sets a further factor on the samples alone. The *noise* of
+the rates sets a factor on the changes that are evaluated in full.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from lightning_oqs.config.settings import Config
 from lightning_oqs.equation import Equation
-from lightning_oqs.physics.sites.pauli import is_hermitian, support_of
+from lightning_oqs.physics.analysis.uniqueness import least_local_damping
 
 
 @dataclass(frozen=True)
@@ -13,79 +19,112 @@ class EffortRules:
     """Tuned on `configs/cases`.
 
     Attributes:
-        least: The usual lower bound of the effort.
-        most: The usual upper bound.
-        most_at_long_range: There a sample costs several times as much, and more gained little.
+        least: The lower bound of the effort, and `most` the upper.
         first_step: For the first step, and the first after operations, which have no misfit yet.
         for_new_connections: A factor on that, if a stored network has gained weights of zero.
             These learn more slowly than random ones, in the run and its companion alike.
         entangled_start: For the fit of an entangled initial state.
-        usual_misfit: The misfit that asks for an effort of 1.
-        usual_misfit_if_steady: A steady state forgets the errors on its way, and allows more.
-        usual_angle: At the least effort a sampled fit lags behind a precessing spin, and the lags
-            add up. So if a spin precesses by more than this many radians between two jumps, the
-            lower bound grows in proportion.
+        usual_sum: The sum of the misfits of all steps whose errors last, at an effort of 1.
+        least_steps: A run is taken to have at least this many steps.
+        usual_overfitting: The overfitting that a step aims at, times its effort.
+        pool: The bounds of the factor on the samples. It falls below 1 only as far as leaves the
+            pool as many tokens as `spins_for_usual_pool` spins would have.
+        usual_noise: The noise of the rates that a step aims at, as a part of its misfit.
+        variants: The bounds of the factor on the changes that are evaluated in full.
+        smoothing: The weight of the latest step in both factors. One step's measurement is noisy.
+        largest_ratio: A measurement counts as at most this many times its aim.
     """
 
     least: float = 0.4
     most: float = 3.0
-    most_at_long_range: float = 1.5
     first_step: float = 2.0
     for_new_connections: float = 4.0
     entangled_start: float = 15.0
-    usual_misfit: float = 0.001
-    usual_misfit_if_steady: float = 0.005
-    usual_angle: float = 6.0
+    usual_sum: float = 0.02
+    least_steps: int = 20
+    usual_overfitting: float = 0.24
+    pool: tuple[float, float] = (0.3, 2.5)
+    spins_for_usual_pool: int = 32
+    usual_noise: float = 0.6
+    variants: tuple[float, float] = (1.0, 4.0)
+    smoothing: float = 0.25
+    largest_ratio: float = 4.0
 
 
 RULES = EffortRules()
 
 
-@dataclass(frozen=True)
-class Effort:
-    """The effort of a step is √(last misfit / `usual_misfit`), between `least` and `most`.
+class Factors(NamedTuple):
+    """Those on the samples of a sampled step, and on the changes that it evaluates in full."""
+
+    pool: float = 1.0
+    variants: float = 1.0
+
+
+class Diagnosis(NamedTuple):
+    """What a sampled step measures besides its `Report`.
 
     Attributes:
+        overfitting: (D50) of docs/derivation.md, or None if no samples were set aside for it.
+        noise: That of the local rate, in the unit of the misfit.
+    """
+
+    overfitting: float | None
+    noise: float
+
+
+@dataclass(frozen=True)
+class Effort:
+    """The rules for the work of a run's steps.
+
+    Attributes:
+        damping: Γ, the least rate at which a spin's own jumps damp it. Errors last for about 1/Γ.
+        least_pool: The lower bound of the factor on the samples.
         first: The effort of the first time step.
         after_operations: That of the first step after a layer of operations.
         initial_fit: That of the fit to an entangled initial state.
     """
 
-    usual_misfit: float
-    least: float
-    most: float
+    damping: float
+    least_pool: float
     first: float
     after_operations: float = RULES.first_step
     initial_fit: float = RULES.entangled_start
 
-    def after(self, misfit: float) -> float:
-        return min(max((misfit / self.usual_misfit) ** 0.5, self.least), self.most)
+    def after(self, misfit: float, length: float, duration: float) -> float:
+        """√(m K / `usual_sum`), where the errors of K steps of this length add up.
+
+        K = min(1/(Γh), t/h) for the `duration` t of the run so far. The planned end does not enter,
+        so a run that is extended equals one that was long from the start.
+        """
+        steps = min(1 / (self.damping * length + 1e-300), max(duration / length, RULES.least_steps))
+        return min(max(math.sqrt(misfit * steps / RULES.usual_sum), RULES.least), RULES.most)
+
+    def factors_after(
+        self, factors: Factors, effort: float, misfit: float, found: Diagnosis
+    ) -> Factors:
+        """Both the overfitting and the noise fall about as the inverse of their factor."""
+        pool, variants = factors
+        if found.overfitting is not None:
+            ratio = found.overfitting * effort / RULES.usual_overfitting
+            pool = _towards(pool, ratio, (self.least_pool, RULES.pool[1]))
+        ratio = found.noise / (RULES.usual_noise * misfit + 1e-30)
+        return Factors(pool, _towards(variants, ratio, RULES.variants))
 
 
-def choose_effort(
-    config: Config, equation: Equation, exact_in_time: bool, has_grown: bool
-) -> tuple[Effort, str]:
+def choose_effort(equation: Equation, has_grown: bool) -> tuple[Effort, str]:
     """`has_grown` tells whether a stored network has gained connections."""
-    generator, is_steady = equation.generator, config.task == "steady_state"
-    usual = RULES.usual_misfit_if_steady if is_steady else RULES.usual_misfit
+    damping = least_local_damping(equation.model.system, equation.peaks)
     first = RULES.first_step * (RULES.for_new_connections if has_grown else 1)
-    jumps = [jump for drive in generator.drives for jump in drive.jumps]
-    if is_steady and not any(len(support_of(j)) == 1 and not is_hermitian(j) for j in jumps):
-        why = "without decay or pumping a quantity may be conserved, and its error never decays"
-        return Effort(usual, RULES.most, RULES.most, first), f"{RULES.most:g}, since {why}."
-    angle = generator.fastest_field(equation.peaks) * error_lifetime(config, equation)
-    lags = not (exact_in_time or generator.in_rotating_frame) and angle > RULES.usual_angle
-    is_costly = generator.is_long_range and not config.on_table
-    most = RULES.most_at_long_range if is_costly else RULES.most
-    least = min(RULES.least * (angle / RULES.usual_angle if lags else 1.0), most)
-    reason = f"√(m/{usual:g}) for the misfit m of the last step, kept from {least:.2g} to {most:g}."
-    if lags:
-        reason += f" The least is raised, since a spin precesses by {angle:.0f} rad between jumps."
-    return Effort(usual, least, most, first), reason
+    lasts = f"a time of {1 / damping:.2g}" if damping else "the whole run"
+    least_pool = min(max(RULES.spins_for_usual_pool / equation.generator.size, RULES.pool[0]), 1)
+    return Effort(damping, least_pool, first), (
+        f"From {RULES.least:g} to {RULES.most:g}, by the misfit of the last step, for errors that "
+        f"last {lasts}."
+    )
 
 
-def error_lifetime(config: Config, equation: Equation) -> float:
-    """How long an error lasts: the mean time between jumps on a spin, or the run if shorter."""
-    time = config.time
-    span = math.inf if time.end is None else time.end - time.start
-    return min(span, 1 / (equation.generator.decay_rate(time.start) + 1e-300))
+def _towards(factor: float, ratio: float, bounds: tuple[float, float]) -> float:
+    """A part of the way from `factor` to `factor` · `ratio`."""
+    factor *= 1 + RULES.smoothing * (min(max(ratio, 0), RULES.largest_ratio) - 1)
+    return min(max(factor, bounds[0]), bounds[1])

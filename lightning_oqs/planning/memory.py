@@ -1,7 +1,6 @@
 """Estimates the memory of a run before anything large is built, and refuses one that cannot fit."""
 
 import contextlib
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +14,6 @@ from lightning_oqs.errors import InputError
 from lightning_oqs.physics.generator.blocks import are_long_range
 from lightning_oqs.physics.model.drives import Drive
 from lightning_oqs.physics.sites.pauli import support_of
-from lightning_oqs.planning import window
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,7 @@ class Bytes:
     program: int = 500_000_000
     block_entry: int = 32
     largest_block_entry: int = 64  # while it is built in complex numbers
-    changed_token: int = 1300  # for each token that a move of the outcomes reaches
+    move: int = 40_000  # for a chunk of samples
     mask_entry: int = 9
     pair_of_spins: int = 36_000  # in either order, where all pairs are estimated at once
     sampled_token: int = 160  # with a target for each of its outcomes
@@ -62,11 +60,8 @@ def needs_of_system(config: Config, drives: list[Drive], width: int) -> list[Nee
         if is_fast and are_long_range(int((spins == 2).sum()), size):
             needs.append(Need(BYTES.pair_of_spins * size**2, "system", _FEWER))
             spins = spins[spins > 2]
-        # A term on k spins gives a sample about 4ᵏ/2 neighbours, which each change kw/2 tokens.
-        partners = max(Counter(site for sites in supports for site in sites).values(), default=0)
-        seen = size if config.network.window else window.RULES.most_spins
-        reach = np.minimum(spins * max(seen, partners) / 2, 2 * size / 3)
-        moves = 4**spins / 2 @ (BYTES.changed_token * reach + BYTES.mask_entry * size)
+        # A term on k spins gives a sample about 4ᵏ/2 neighbours.
+        moves = (4**spins / 2).sum() * (BYTES.move + BYTES.mask_entry * size)
         needs.append(Need(moves, "system", _FEWER))
     elif not is_usual:
         table = BYTES.table_channel * 4 ** (size - 1) * width * config.network.layers

@@ -14,6 +14,7 @@ from lightning_oqs.networks.layout import Layout, lattice_layout
 from lightning_oqs.networks.registry import network_class
 from lightning_oqs.physics.generator.symmetry import exchange_classes
 from lightning_oqs.planning.stored import StoredState
+from lightning_oqs.planning.window import Window
 
 
 @dataclass(frozen=True)
@@ -89,8 +90,8 @@ def choose_architecture(
     return grown, why, [warning] if grown.blocks < blocks else []
 
 
-def choose_layout(equation: Equation, sees: np.ndarray, may_exchange: bool) -> Layout:
-    """Wire each token to the spins that it `sees`, with the weights shared that symmetry allows.
+def choose_layout(equation: Equation, window: Window, may_exchange: bool) -> Layout:
+    """Wire each token to the spins in its window, with the weights shared that symmetry allows.
 
     Pairs with the same lattice vector share their attention weights. If long-range couplings let
     many spins be exchanged, and the state does too (`may_exchange`), then so do all pairs of the
@@ -99,9 +100,14 @@ def choose_layout(equation: Equation, sees: np.ndarray, may_exchange: bool) -> L
     if equation.generator.is_long_range and may_exchange:
         classes = exchange_classes(equation.is_symmetry, equation.strengths)
         if 2 * len(set(classes)) <= len(classes):
-            return lattice_layout(sees, np.stack(np.meshgrid(classes, classes), 2), uniform=False)
+            return lattice_layout(
+                window.priors,
+                np.stack(np.meshgrid(classes, classes), 2),
+                False,
+                window.pooled_prior,
+            )
     offsets = equation.model.system.lattice.offsets()[np.ix_(equation.order, equation.order)]
-    return lattice_layout(sees, offsets, equation.symmetries.uniform)
+    return lattice_layout(window.priors, offsets, equation.symmetries.uniform, window.pooled_prior)
 
 
 def _lattice_shape(config: Config, irregular: bool) -> tuple[int, int, float, str]:

@@ -25,10 +25,10 @@ class Plan:
         on_table: Whether sums run over all 4ⁿ outcomes, and not over samples.
         is_rotating: Whether the state is held in a frame that rotates with the fields.
         architecture: The kind, width and depth of the network, and its POVM.
-        window: Which earlier spins each token sees.
+        window: How each token attends to the earlier spins.
         targets: What a sampled step fits the network to. Other solvers have none.
         budget: The samples and updates of each fit.
-        effort: How a factor on that budget follows the misfit.
+        effort: How that budget follows the misfit and the overfitting.
         steps: The limits on the length of a time step.
         measurement: The samples behind each row of observables, and what else is measured.
         has_companion: Whether a second solution measures the errors.

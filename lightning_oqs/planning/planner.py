@@ -73,8 +73,8 @@ def cheaper_plan(
 ) -> tuple[Plan, Equation]:
     """The plan of the companion of the `run` that solves `equation`.
 
-    The companion has fewer samples and updates, a narrower network, another window and longer
-    steps. So each source of error shows in the difference between the two. One that starts
+    The companion has fewer samples and updates, a narrower network and longer steps. So
+    each source of error shows in the difference between the two. One that starts
     from a `stored` network keeps its POVM, and never makes it smaller. `has_own_start` tells
     whether its trajectory began in the config's initial state, and not as a copy of a network.
     """
@@ -109,12 +109,12 @@ def _complete(
     run: Plan | None,
 ) -> Plan:
     """Make the choices that need L. For a companion, `run` is the plan of its run."""
-    irregular, size = is_irregular(equation), equation.generator.size
+    irregular = is_irregular(equation)
     architecture, why, warnings = choose_architecture(config, equation.povm.name, stored, irregular)
     depth = f" with {architecture.blocks} blocks" if architecture.kind == "lattice" else ""
     reasons["Network"] = f"`{architecture.kind}` of width {architecture.width}{depth}, since {why}."
     other = run.window if run else None
-    window, reasons["Window"] = choose_window(config, equation, stored, irregular, other)
+    window, reasons["Attention"] = choose_window(config, equation, stored, irregular, other)
     may_exchange, has_grown = stored is None, False
     if stored and stored.growing:
         is_wider = bool((window.sees > stored.sees).any())
@@ -122,10 +122,9 @@ def _complete(
         # Only the stored network can show that the state, too, lets spins be exchanged.
         may_exchange = stored.growing.has_exchangeable_spins and not is_wider
     keeps_layout = stored and not stored.growing
-    targets, reasons["Targets"] = choose_targets(config, equation, architecture, window.sees)
-    is_uneven = irregular or any(layer.is_uneven(size) for layer in equation.layers)
-    budget, reasons["Budget"] = choose_budget(config, equation, targets, is_uneven and not run)
-    effort, reasons["Effort"] = choose_effort(config, equation, method.exact_in_time, has_grown)
+    targets, reasons["Targets"] = choose_targets(config, equation, architecture)
+    budget, reasons["Budget"] = choose_budget(config)
+    effort, reasons["Effort"] = choose_effort(equation, has_grown)
     accuracy = COMPANION.accuracy_of_steps * run.budget.accuracy if run else config.accuracy
     steps, reasons["Steps"] = choose_steps(config, equation, method, accuracy)
     measurement, reasons["Measurement"] = choose_measurement(config, equation.model)
@@ -146,7 +145,7 @@ def _complete(
         search=config.steady if config.task == "steady_state" else None,
         reasons=tuple(reasons.items()),
         warnings=tuple(warnings),
-        layout=None if keeps_layout else choose_layout(equation, window.sees, may_exchange),
+        layout=None if keeps_layout else choose_layout(equation, window, may_exchange),
     )
 
 

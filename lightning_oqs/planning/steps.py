@@ -13,7 +13,6 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.equation import Equation
 from lightning_oqs.physics.generator.blocks import TermFactors
 from lightning_oqs.physics.sites.povm import LEAST_PROBABILITY, RARE
-from lightning_oqs.planning.effort import error_lifetime
 
 
 class Method(Protocol):
@@ -125,7 +124,7 @@ def choose_steps(
         interpolation_error=RULES.interpolation_error / scale**2 if is_dynamics else math.inf,
         envelope=envelope / scale**3,
         magnus_error=RULES.magnus_error / accuracy**0.5 if has_magnus_error else math.inf,
-        error_lifetime=equation.slowest_time if is_relaxing else error_lifetime(config, equation),
+        error_lifetime=equation.slowest_time if is_relaxing else _error_lifetime(config, equation),
     )
     if config.time.step:
         return limits, f"{config.time.step:g} long, as `time.step` asks."
@@ -134,3 +133,10 @@ def choose_steps(
         f"Adaptive, and at most {limits.phase:.2g} / Ω long, for the fastest frequency "
         f"Ω = {fastest:.3g}. They shrink if the state changes fast or the time rule errs."
     )
+
+
+def _error_lifetime(config: Config, equation: Equation) -> float:
+    """The mean time between jumps on a spin, or the duration of the run if that is shorter."""
+    time = config.time
+    span = math.inf if time.end is None else time.end - time.start
+    return min(span, 1 / (equation.generator.decay_rate(time.start) + 1e-300))

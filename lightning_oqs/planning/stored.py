@@ -30,6 +30,7 @@ class StoredState:
         self.network = network = restore_distribution(checkpoint).network
         lattice = network if isinstance(network, LatticeTransformer) else None
         self.sees = slot_matrix(lattice.layout) >= 0 if lattice else None
+        self.is_pooled = bool(lattice and lattice.is_pooled)
         self.growing = lattice if self.architecture.kind == "lattice" and not is_resumed else None
 
 

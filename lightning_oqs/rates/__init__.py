@@ -20,10 +20,10 @@ The modules:
   with the bonds that have other tokens between their ends.
 - `long_range.pair_estimator` gives both ℓ and rₖ(x), where most pairs of spins are coupled.
 - `connections` looks up the entries L[a, b] for the neighbours b of a sample a, and
-  `networks/neighbours.py` evaluates the ratios p(b)/p(a).
+  `sweep` builds up the ratios p(b)/p(a).
+- `changes` estimates how each conditional changes with the earlier outcomes.
 - `outcomes` reorders the axes that list the four outcomes of a spin.
 
-`planning/targets.py` chooses the estimator of a run. `planning/window.py` chooses the attention
-window, the earlier spins that each token *sees*. `solvers/regression/` integrates the rates to
+`planning/targets.py` chooses the estimator of a run. `solvers/regression/` integrates the rates to
 targets and fits the network to them.
 """

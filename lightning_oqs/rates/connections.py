@@ -9,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_oqs.networks.neighbours import Move
 from lightning_oqs.networks.sparse import SparseSum, attach
 from lightning_oqs.physics.generator.blocks import Blocks, Generator, Support
+
+# The step from a sample to a neighbour: aₖ ↦ aₖ XOR shift for each (k, shift), sorted by k.
+Move = tuple[tuple[int, int], ...]
 
 
 def by_shift(block: np.ndarray) -> np.ndarray:

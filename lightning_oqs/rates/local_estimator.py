@@ -1,5 +1,9 @@
 """The local rate ℓ(a) = (Lp)(a) / p(a) on samples: Eq. (D3) of docs/derivation.md."""
 
+import math
+from collections.abc import Iterator
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -7,10 +11,18 @@ from lightning_oqs.networks.base import FastNeighbours
 from lightning_oqs.networks.chunks import chunk_sizes
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.kernel.bridge import LANES
-from lightning_oqs.networks.neighbours import Neighbours
-from lightning_oqs.networks.sparse import SparseSum
+from lightning_oqs.networks.sparse import attach
 from lightning_oqs.physics.generator.blocks import Blocks, Generator, Support
+from lightning_oqs.rates.changes import conditionals_by_shift, random_from
 from lightning_oqs.rates.connections import Connections
+from lightning_oqs.rates.sweep import Choice, Sweep
+
+# A token takes about a hundred calls to torch, however few samples a chunk has.
+_LEAST_CHUNK = 8 * LANES
+_ARRAYS_OF_MOVES = 16
+# A precise rate evaluates this many times more changes. Noise in the rates of the held-out samples
+# would be mistaken for misfit.
+PRECISE = 2
 
 
 class LocalEstimator(nn.Module):
@@ -47,7 +59,7 @@ class LocalEstimator(nn.Module):
         return (coefficients * (logs.view_as(coefficients) - log_reference).exp()).sum(0)
 
     @torch.no_grad()
-    def forward(self, state: Distribution, samples: Tensor) -> Tensor:
+    def forward(self, state: Distribution, samples: Tensor, is_precise: bool = False) -> Tensor:
         """`[batch]`: the local rate ℓ(a)."""
         parts = samples.split(self.chunk(state))
         return torch.cat([self.ratio(state, part, state.log_prob(part)) for part in parts])
@@ -56,30 +68,69 @@ class LocalEstimator(nn.Module):
 class SharedLocalEstimator(LocalEstimator):
     """Evaluates (D3) through the product (D4), whose factors many neighbours have in common.
 
-    It needs a network in which each token depends only on the outcomes in its attention window.
+    It needs a network that can evaluate one token without the others.
+
+    Args:
+        generator: L.
+        variants: How many changed conditionals are evaluated in full, for each token of a sample.
+            The default gives exact rates.
+        supports: If given, only the terms on these supports are included.
+
+    Attributes:
+        move_of: For each entry of L, the number of its move in the `sweep`.
+        strengths: For each spin, the root mean square norm of the rows of L that act on it.
     """
 
+    move_of: Tensor
+    strengths: Tensor
+
     def __init__(
-        self, generator: Generator, state: Distribution, supports: list[Support] | None = None
+        self,
+        generator: Generator,
+        variants: float = math.inf,
+        supports: list[Support] | None = None,
     ) -> None:
         super().__init__(generator, supports)
-        self.neighbours = Neighbours(fast_neighbours_of(state).seen, self.connections.moves)
-        self._log_ratios = SparseSum(self.neighbours.factors)
+        self.variants, self.sweep = variants, Sweep(generator.size, self.connections.moves)
+        numbers, entries_of = self.sweep.numbers, self.connections.entries_of
+        move_of = {entry: numbers[move] for move, own in entries_of.items() for entry in own}
+        attach(self, move_of=[move_of[entry] for entry in range(len(move_of))])
+        attach(self, torch.float32, strengths=[])
 
-    def shared_chunk(self, state: Distribution) -> int:
-        """For how many samples the variants are held at once."""
-        per_variant = fast_neighbours_of(state).floats_per_variant * len(state.orders)
-        return samples_per_chunk(state, len(self.neighbours.tokens) * per_variant)
+    def use(self, blocks: Blocks) -> None:
+        super().use(blocks)
+        squares = np.zeros(self.generator.size)
+        for support, block in blocks.items():
+            squares[list(support)] += np.square(block).sum() / len(block)
+        self.strengths = torch.as_tensor(squares**0.5).to(self.strengths)
+
+    def chunks(
+        self, state: Distribution, samples: Tensor, is_precise: bool = False
+    ) -> Iterator[tuple[Tensor, Choice]]:
+        """Parts of the samples, each with its choice of the changes to evaluate."""
+        variants = self.variants * (PRECISE if is_precise else 1)
+        choices = self.sweep.choices(
+            fast_neighbours_of(state), self.strengths, variants, random_from(samples)
+        )
+        return zip(samples.split(self._chunk(state, len(samples))), choices, strict=False)
+
+    def _chunk(self, state: Distribution, count: int) -> int:
+        """The size of the chunks for `count` samples: nearly equal, and in whole vectors."""
+        floats = _ARRAYS_OF_MOVES * len(self.sweep.numbers) * len(state.orders)
+        chunks = math.ceil(count / max(_LEAST_CHUNK, samples_per_chunk(state, floats)))
+        return math.ceil(count / (chunks * LANES)) * LANES
 
     @torch.no_grad()
-    def forward(self, state: Distribution, samples: Tensor) -> Tensor:
+    def forward(self, state: Distribution, samples: Tensor, is_precise: bool = False) -> Tensor:
         """`[batch]`: the local rate ℓ(a)."""
         network, rates = fast_neighbours_of(state), []
-        for part in samples.split(self.shared_chunk(state)):
+        for part, choice in self.chunks(state, samples, is_precise):
             ordered = state.in_each_order(part)
-            coefficients, _ = self.connections(ordered)
-            ratios = self._log_ratios(self.neighbours(network, ordered)[1]).exp_()  # (D4)
-            rate = ratios.mul_(coefficients[1:]).sum(0) + coefficients[0]  # (D3)
+            conditionals = conditionals_by_shift(network, ordered)
+            ratios = conditionals.new_empty(len(self.sweep.numbers), len(ordered))
+            for _ in self.sweep(network, ordered, conditionals, choice, ratios):  # (D4)
+                pass
+            rate = (self.connections(ordered)[1] * ratios[self.move_of]).sum(0)  # (D3)
             if state.is_mixture:
                 # Symmetries of L map the orders onto each other, so each evolves on its own.
                 logs = state.network.log_conditionals(ordered).sum(1)
@@ -89,11 +140,13 @@ class SharedLocalEstimator(LocalEstimator):
         return torch.cat(rates)
 
 
-def local_estimator_for(generator: Generator, state: Distribution) -> LocalEstimator:
-    """The fastest estimator of ℓ(a), without approximation, that the state's network allows."""
+def local_estimator_for(
+    generator: Generator, state: Distribution, variants: float = math.inf
+) -> LocalEstimator:
+    """The fastest estimator of ℓ(a) that the state's network allows."""
     if state.network.fast_neighbours() is None:
         return LocalEstimator(generator)
-    return SharedLocalEstimator(generator, state)
+    return SharedLocalEstimator(generator, variants)
 
 
 def fast_neighbours_of(state: Distribution) -> FastNeighbours:

@@ -93,11 +93,6 @@ def _next_attempt(config: Config) -> str:
 
 
 def _on_the_problem(simulation: Simulation) -> Iterator[str]:
-    if path := simulation.plan.window.unseen_free_path:
-        yield (
-            f"Spin waves can cross about {path:.0f} couplings, far more than the network sees. "
-            "Any value may be off by more than its error. Run again with `network.window: all`."
-        )
     for key, reason in simulation.problem.equation.model.survey.unresolved.items():
         yield (
             f"system.{key}.envelope {reason}, so a pulse may have been missed, and any observable "

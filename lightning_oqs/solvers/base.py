@@ -13,6 +13,7 @@ from lightning_oqs import ranks
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.physics.generator.blocks import EQUAL_FACTORS, TermFactors
 from lightning_oqs.physics.model.operations import OperationLayer
+from lightning_oqs.planning.effort import Diagnosis, Factors
 from lightning_oqs.problem import Problem
 from lightning_oqs.rates.local_estimator import LocalEstimator, local_estimator_for
 from lightning_oqs.solvers.l1_cost import trapezoid_cost
@@ -45,6 +46,7 @@ class Step:
         span: The fractions of a variational search that are done before and after this step.
         retries: The attempts at this step that have failed.
         instant: The operations, in a step of no length that only applies them.
+        factors: Further factors on the work of the default solver's sampled step.
 
     Example:
         >>> from lightning_oqs.extend import Step
@@ -59,6 +61,7 @@ class Step:
     span: tuple[float, float] = (0.0, 1.0)
     retries: int = 0
     instant: OperationLayer | None = field(default=None, compare=False)
+    factors: Factors = field(default_factory=Factors)
 
     @property
     def length(self) -> float:
@@ -137,6 +140,8 @@ class StepSolver:
     repeats_failed_fits: ClassVar[bool] = False
     # p of every outcome at the last `report`, if that had to compute it.
     table: Tensor | None = None
+    # What the last `report` of the default solver's sampled step has measured besides.
+    diagnosis: Diagnosis | None = None
 
     def __init__(
         self, problem: Problem, networks: Networks, optimizer: torch.optim.Optimizer

@@ -138,6 +138,7 @@ class Integrator:
             rows_in_stage=before.rows_in_stage + 1,
             layers=before.layers + (step.instant is not None),
             velocities=accepted.reading.velocities.tolist(),
+            control_velocities=accepted.reading.control.velocities.tolist(),
         )
         self.optimizer_at_start = None
         self._stand_at(self.schedule.advanced(after))
@@ -203,9 +204,13 @@ class Integrator:
         state, table = solver.state, solver.table  # The sampled solver's state is a rounded view.
         reading = self.measurements.read(step.end, state, solver.random, table, is_output)
         early, late = map(generator.weights, step.inside)
-        first = early @ np.array(before.velocities or reading.velocities)
-        velocities = np.array([first, late @ reading.velocities])
-        error = float(np.ptp(velocities, axis=0).max()) * step.length / 8
+
+        def at_ends(earlier: list[list[float]], now: np.ndarray) -> np.ndarray:
+            return np.array([early @ np.array(earlier or now), late @ now])
+
+        velocities = at_ends(before.velocities, reading.velocities)
+        for_control = at_ends(before.control_velocities, reading.control.velocities)
+        error = float(np.ptp(for_control, axis=0).max()) * step.length / 8
         errors = 0.0 if generator.in_rotating_frame else error, self.controller.magnus_error(step)
-        follows_time = self.stage.follows_time
-        return AcceptedStep(before, follows_time, step, report, reading, velocities, *errors)
+        measured = report, reading, velocities, *errors, solver.diagnosis
+        return AcceptedStep(before, self.stage.follows_time, step, *measured)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lightning_oqs.measuring.measurements import Reading
+from lightning_oqs.planning.effort import Diagnosis
 from lightning_oqs.solvers.base import Report, Step
 
 # A line of observables.csv or errors.csv, by column.
@@ -24,6 +25,7 @@ class Progress:
         retries: The failed attempts at the next step.
         step_under_way: Whether the network has been frozen for the next step already.
         velocities: `Reading.velocities` of the last row.
+        control_velocities: The same from its `ControlReading`.
     """
 
     time: float = 0.0
@@ -35,6 +37,7 @@ class Progress:
     retries: int = 0
     step_under_way: bool = False
     velocities: list[list[float]] = field(default_factory=list)
+    control_velocities: list[list[float]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class AcceptedStep:
         interpolation_error: h |v′ - v| / 8, the largest error of a linear interpolation of sx, sy
             or sz. It is 0 in a rotating frame, where the rows do not resolve the curves.
         magnus_error: What the step adds to the error of a spin in a rotating frame.
+        diagnosis: As in `StepSolver`.
     """
 
     before: Progress
@@ -59,3 +63,4 @@ class AcceptedStep:
     velocities: np.ndarray
     interpolation_error: float
     magnus_error: float
+    diagnosis: Diagnosis | None = None

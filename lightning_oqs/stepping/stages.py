@@ -102,12 +102,15 @@ class Evolution(Stage):
     name = "evolution"
 
     def next_step(self, progress: Progress) -> Step:
-        effort = self._controller.state.effort
-        return replace(self._time_step(progress), effort=effort, retries=progress.retries)
+        return replace(
+            self._controller.with_work(self._time_step(progress)), retries=progress.retries
+        )
 
     def accept(self, accepted: AcceptedStep) -> None:
-        step, words = accepted.step, accepted.reading.bond_words.values
+        step, words = accepted.step, accepted.reading.control.bond_words
         self._controller.accept(step, accepted.report, accepted.interpolation_error)
+        if accepted.diagnosis:
+            self._controller.adapt_work(step, accepted.report, accepted.diagnosis)
         self._controller.resolve_spin_waves(step.inside[1], words)
 
     def is_over(self, progress: Progress) -> bool:

@@ -10,7 +10,7 @@ import torch
 from lightning_oqs.schema import ROUND_OFF
 from lightning_oqs.storage.fingerprints import block_sums
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 _WARNING_LEVEL_OF_5 = 0.025
 
 
@@ -157,6 +157,27 @@ def _from_7_to_8(checkpoint: dict[str, Any]) -> None:
     saved["last_row"], saved["plan"] = old["last_row"], None
 
 
+def _from_8_to_9(checkpoint: dict[str, Any]) -> None:
+    """A stored lattice transformer has the prior 1 in every slot, and no pooled input.
+
+    Step control gains its factors on the work, and velocities of its own.
+    """
+    saved = checkpoint["oqs"]
+    companion = saved["companion"] or {}
+    of_companion = companion.get("state_dict", {}), companion.get("frozen", {})
+    for weights in (checkpoint["state_dict"], *of_companion):
+        for key in [key for key in weights if key.endswith("network.slots")]:
+            prefix = key.removesuffix("slots")
+            weights[f"{prefix}priors"] = torch.ones(len(weights[f"{prefix}scores"]) // 4)
+            weights[f"{prefix}pooled_prior"] = torch.tensor(0.0)
+    for holder in (saved, companion):
+        if "step_control" in holder:
+            holder["step_control"]["factors"] = [1.0, 1.0]
+            holder["progress"]["control_velocities"] = holder["progress"]["velocities"]
+    for holder in (saved, companion.get("oqs", {})):
+        holder.pop("initial_spin", None)
+
+
 def _split_progress(holder: dict[str, Any]) -> None:
     old = holder["progress"]
     kept = "time rows updates stage rows_in_stage retries step_under_way velocities"
@@ -197,4 +218,5 @@ _TO_THE_NEXT: dict[int, Callable[[dict[str, Any]], None]] = {
     5: _from_5_to_6,
     6: _from_6_to_7,
     7: _from_7_to_8,
+    8: _from_8_to_9,
 }

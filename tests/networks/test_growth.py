@@ -15,15 +15,23 @@ FIELD = [{"op": "Y", "strength": 0.5}]
 DISORDER = [*ring()["hamiltonian"], {"op": "Z", "strength": np.linspace(0, 1, 16).tolist()}]
 ALL_PAIRS = [{"op": "XX", "strength": 0.1, "power": 0}]
 DIPOLES = [{"op": "XX", "strength": 0.5, "power": 3}]
+BRIDGE = [{"op": "XX", "strength": 2, "sites": [[k, k + 15] for k in range(15)]}]
 SAMPLED = {"solver": {"path": "sampled"}}
 CHANGES = {
     "first couplings": (ring(14, hamiltonian=FIELD), {}, ring(14), {}),
     "unlike spins": (ring(14, hamiltonian=FIELD, initial=["+x", "-z"] * 7), {}, ring(14), {}),
     "further couplings": (ring(30), {}, ring(30, hamiltonian=ALL_PAIRS), {}),
+    "pooling": (ring(52), {"network": {"window": 2}}, ring(52), {}),
+    "pooled spins": (ring(52), {}, ring(52), {"network": {"window": "all"}}),
     "disorder": (plane(4, 4), {"network": {"window": 1}}, plane(4, 4, hamiltonian=DISORDER), {}),
     "unlike pairs": (ring(14, hamiltonian=ALL_PAIRS), {}, ring(14, hamiltonian=DIPOLES), {}),
     "more accuracy": (ring(14), {"accuracy": 0.02}, ring(14), {"accuracy": 30}),
-    "whole window": (ring(30), {}, ring(30), {"network": {"window": "all", "width": 48}}),
+    "whole window": (
+        ring(30),
+        {"network": {"window": 4}},
+        ring(30),
+        {"network": {"window": "all", "width": 48}},
+    ),
     "two layers": (ring(4), {"network": {"layers": 2, "width": 8}, **SAMPLED}, ring(4), SAMPLED),
     "table": (ring(3), {"accuracy": 0.1}, ring(3), {"accuracy": 10}),
     "onto the table": (ring(6), SAMPLED, ring(6), {}),
@@ -66,6 +74,7 @@ def test_a_stored_network_gains_all_that_a_new_one_has_and_keeps_its_distributio
     assert (slots_of(grown)[needed] >= 0).all()
     assert separates(slots_of(grown)[needed], slots_of(fresh)[needed])
     assert separates(network.kind, new.kind)
+    assert network.is_pooled >= new.is_pooled
     assert network.width >= new.width
     assert network.blocks >= new.blocks
 
@@ -91,9 +100,19 @@ def test_the_window_spans_the_old_and_the_new_couplings_together():
             lattice={"shape": [4, 4]}, hamiltonian={"op": "XX", "strength": 1, "sites": pairs}
         )
 
-    rows, columns = (problem_of(coupled(step)) for step in (1, 4))
+    window = {"network": {"window": 2}}
+    rows, columns = (problem_of(coupled(step), **window) for step in (1, 4))
     assert slots_of(rows)[5, 0] == slots_of(columns)[5, 0] == -1
-    assert slots_of(started_from(rows, coupled(4)))[5, 0] >= 0
+    assert slots_of(started_from(rows, coupled(4), **window))[5, 0] >= 0
+
+
+def test_a_new_coupling_between_distant_spins_raises_their_attention_weight():
+    def prior(problem):
+        return float(problem.state.network.priors[slots_of(problem)[20, 5]])
+
+    bridged = ring(30, hamiltonian=[*ring()["hamiltonian"], *BRIDGE])
+    old = problem_of(ring(30), scramble=0.1)
+    assert prior(started_from(old, bridged)) == prior(problem_of(bridged)) > 2 * prior(old)
 
 
 @pytest.mark.parametrize("key", ["window", "width"])

@@ -6,11 +6,11 @@ from support.dense import all_outcomes, problem_of
 from support.margins import SEED, above, below
 from support.oracle import qutip_model
 from support.systems import plane, ring
+from support.windows import windowed_state
 
 from lightning_oqs import InputError
 from lightning_oqs.networks.distribution import outcome_index
 from lightning_oqs.networks.kernel import bridge
-from lightning_oqs.rates.local_estimator import local_estimator_for
 from lightning_oqs.solvers.regression.sampled import SampledSolver
 
 NETWORKS = [{"kind": kind, "layers": layers} for kind in ("lattice", "paper") for layers in (1, 2)]
@@ -74,7 +74,7 @@ def test_the_kernel_was_built_for_this_processor():
 @pytest.mark.parametrize("build", bridge.builds())
 @pytest.mark.parametrize(("threads", "may_round"), [(1, False), (2, False), (2, True)])
 @pytest.mark.parametrize(
-    ("system", "width"), [(ring(17), 16), (plane(3, 4), 40), (ring(1, hamiltonian=[]), 72)]
+    ("system", "width"), [(ring(52), 16), (plane(3, 4), 40), (ring(1, hamiltonian=[]), 72)]
 )
 def test_the_kernel_equals_its_torch_twin(
     system, width, threads, may_round, build, monkeypatch, request
@@ -83,10 +83,11 @@ def test_the_kernel_equals_its_torch_twin(
     request.addfinalizer(lambda: torch.set_num_threads(1))
     torch.set_num_threads(threads)
     problem = problem_of(system, scramble=0.1, network={"width": width})
-    network, plan = (
-        problem.state.network,
-        local_estimator_for(problem.generator, problem.state).neighbours,
-    )
+    network = problem.state.network
+    pairs = torch.ones(network.size, network.size).tril(-1).nonzero()
+    tokens, spins = pairs[:: 1 + len(pairs) // 40].T
+    changes = torch.stack([spins, 1 + spins % 3, (spins + 1) % tokens, spins % 4 * (tokens > 1)], 1)
+    ends, means = torch.arange(network.size)[4::7], torch.randn(network.size, 4).softmax(1)
     network = network.rounded() if may_round else network
     samples = torch.randint(4, (53, network.size), dtype=torch.uint8)
     weights = torch.randn(53, network.size, 4)
@@ -96,8 +97,12 @@ def test_the_kernel_equals_its_torch_twin(
         gradients = torch.autograd.grad((weights * conditionals).sum(), network.parameters())
         loss = network.clipped_loss(samples, weights.softmax(2), weights.abs() / 4)
         pulls = torch.autograd.grad(3 * loss, network.parameters())
-        variants = network.variants(samples, plan.tokens, plan.changes)
-        return [conditionals, variants, loss, *gradients, *pulls]
+        changed = []
+        if len(tokens):
+            changed.append(network.variants(samples, tokens, changes.view(-1, 2, 2)))
+            changed.append(network.responses(samples, tokens, spins))
+            changed += network.forecasts(samples, ends, 3, 4, means)
+        return [conditionals, *changed, loss, *gradients, *pulls]
 
     compiled = everything()
     monkeypatch.setattr(bridge, "library", None)
@@ -110,16 +115,32 @@ def test_large_weights_do_not_overflow_the_blocks():
     assert state.log_prob(torch.randint(4, (200, 12), dtype=torch.uint8)).isfinite().all()
 
 
-@pytest.mark.parametrize(
-    ("is_irregular", "accuracy", "windows"),
-    [(False, 1, (12, 6)), (True, 1, (6, 12)), (True, 4, (12, 6))],
-)
-def test_a_large_plane_and_its_companion_have_different_windows(is_irregular, accuracy, windows):
-    fields = np.linspace(1, 1 + is_irregular, 49).tolist()
-    terms = [{"op": "ZZ", "strength": 1}, {"op": "X", "strength": fields}]
-    run = problem_of(ring(lattice={"shape": [7, 7]}, hamiltonian=terms), accuracy=accuracy)
-    companion = run.cheaper(SampledSolver, 1, None, has_own_start=True)
-    assert (run.state.network.window, companion.state.network.window) == windows
+@pytest.mark.parametrize("is_pooled", [False, True])
+def test_responses_and_forecasts_are_the_derivatives_of_the_conditionals(is_pooled):
+    network = windowed_state(6, 2, is_pooled).network.double()
+    sample, token = torch.tensor([[0, 3, 1, 2, 2, 1]], dtype=torch.uint8), torch.tensor([5])
+    drawn = torch.eye(4).double()[sample[0].long()]
+    value, slopes = network.forecasts(sample, token, 4, 4, drawn)
+    shifted = sample ^ torch.eye(6, dtype=torch.uint8)[0] * torch.arange(4).byte()[:, None]
+    torch.testing.assert_close(value[0, :, :, 0], network(shifted)[:, 5])
+    for spin in (1, 4):
+        step = torch.zeros_like(drawn)
+        step[spin] = drawn[spin][[2, 3, 0, 1]] - drawn[spin]
+        moved, _ = network.forecasts(sample, token, 4, 1, drawn + 1e-7 * step)
+        derivative = (moved - value[:, :1]).flatten() / 1e-7
+        response = network.responses(sample, token, torch.tensor([spin]))[0, 1, [1, 0, 3, 2], 0]
+        for found in (slopes[0, spin - 1, 0, :, :, 0] @ step[spin], response):
+            torch.testing.assert_close(found, derivative, atol=1e-6, rtol=0)
+        assert (derivative.abs().max() > 1e-4) == (is_pooled or spin == 4)
+
+
+def test_the_companion_sees_less_only_if_the_user_has_set_a_window():
+    def windows(window):
+        run = problem_of(ring(lattice={"shape": [7, 7]}), network={"window": window, "width": 8})
+        companion = run.cheaper(SampledSolver, 1, None, has_own_start=True)
+        return run.state.network.window, companion.state.network.window
+
+    assert (windows(None), windows(3)) == ((48, 48), (12, 6))
 
 
 def test_the_network_grows_with_accuracy_and_with_disorder():
@@ -132,7 +153,7 @@ def test_the_network_grows_with_accuracy_and_with_disorder():
 
 
 def test_untying_the_weights_leaves_the_distribution_alone():
-    state = problem_of(ring(30), scramble=0.1).state
+    state = problem_of(ring(30), scramble=0.1, network={"window": 10}).state
     samples = torch.randint(4, (10, 30), dtype=torch.uint8)
     before, kinds = state.log_prob(samples), len(state.network.bias)
     state.network.untie()

@@ -1,9 +1,8 @@
-"""The step and the window of a polarised state."""
+"""The time step of a polarised state."""
 
 import numpy as np
 import pytest
-from support.dense import problem_of
-from support.running import run_of, solve
+from support.running import solve
 from support.systems import CHEAP_SAMPLED, plane
 
 from lightning_oqs import System
@@ -30,26 +29,3 @@ def test_the_steps_of_a_ferromagnet_resolve_a_pair_of_its_fastest_waves():
     system = xyz(4, 1, 1, 1) | {"lattice": {"shape": [4], "periodic": True}}
     result = solve(system, time={"end": 1, "outputs": [1]}, companion=False, **CHEAP_SAMPLED)
     assert 1.1 < 16 * np.diff(result.times).max() < 1.6
-
-
-@pytest.mark.parametrize(
-    ("system", "window", "seen"),
-    [
-        (xyz(6), None, 35),
-        (xyz(6, initial="+z"), None, 22),
-        (xyz(6, y=3), None, 22),
-        (xyz(6, y=3), "all", 35),
-        (xyz(6), 1, 4),
-    ],
-)
-def test_the_window_widens_where_spin_waves_travel_far(system, window, seen):
-    problem = problem_of(system, time={"end": 20}, network={"window": window, "width": 8})
-    assert problem.state.network.seen.shape[1] == seen
-    assert bool(problem.plan.window.unseen_free_path) == (window == 1)
-
-
-def test_a_window_that_the_waves_outrun_brings_a_warning():
-    network = {"window": 1, "width": 8}
-    settings = CHEAP_SAMPLED | {"network": network, "steady": {"max_steps": 1}, "companion": False}
-    run = run_of(xyz(4), task="steady_state", **settings)
-    assert any("network.window: all" in warning for warning in run.fit().warnings)

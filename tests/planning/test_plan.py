@@ -1,6 +1,7 @@
 """The plan: how its choices follow from the physics, and where it is shown and stored."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from support.systems import CHEAP_SAMPLED, plane, ring
 from lightning_oqs.cli.check import describe
 from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.networks.layout import slot_matrix
+from lightning_oqs.planning.effort import RULES, Diagnosis, Factors
 from lightning_oqs.solvers.regression.sampled import SampledSolver
 
 STEADY = {"task": "steady_state"}
@@ -30,16 +32,28 @@ def test_a_plan_and_its_parts_cannot_be_changed():
             setattr(part, dataclasses.fields(part)[0].name, None)
 
 
-@pytest.mark.parametrize("system", [ring(30), plane(7, 7)], ids=["ring", "plane"])
-def test_a_conditional_depends_on_just_the_spins_in_the_planned_window(system):
-    problem = problem_of(system, scramble=0.3)
-    network, size = problem.state.network, problem.state.size
+@pytest.mark.parametrize(
+    ("system", "window"),
+    [(ring(30), None), (plane(8, 8), None), (ring(30), 4), (plane(7, 7), 3)],
+    ids=["ring", "pooled plane", "ring with a window", "plane with a window"],
+)
+def test_a_conditional_depends_on_every_earlier_spin_unless_a_window_is_set(system, window):
+    problem = problem_of(system, scramble=0.3, network={"window": window})
+    network, size, planned = problem.state.network, problem.state.size, problem.plan.window
     samples = torch.randint(4, (1, size), dtype=torch.uint8)
     changed = samples ^ torch.eye(size, dtype=torch.uint8)
     moves = (network.conditionals(changed) - network.conditionals(samples)).abs().amax(2) > 0
-    assert np.array_equal(moves.numpy().T, problem.plan.window.sees)
-    assert np.array_equal(slot_matrix(network.layout) >= 0, problem.plan.window.sees)
-    assert problem.plan.window.unseen.any()
+    assert np.array_equal(moves.numpy().T, np.tril(~planned.unseen, -1))
+    assert np.array_equal(network.displacements() > 0, moves.T)
+    assert np.array_equal(slot_matrix(network.layout) >= 0, planned.sees)
+    assert planned.unseen.any() == bool(window)
+    assert network.is_pooled == (size == 64)
+
+
+def test_the_prior_of_a_spin_falls_with_the_number_of_spins_that_are_as_near():
+    """In a square lattice 4 spins are within one bond, 12 within two, and 24 within three."""
+    priors = plan_of(plane(9, 9), network={"width": 8}).window.priors[40]
+    assert priors[[39, 31, 30, 38, 37]] == pytest.approx([1, 1, 1, 1, (12 / 24) ** 2])
 
 
 def test_a_subclass_of_the_lattice_network_keeps_its_window_and_its_targets(monkeypatch):
@@ -57,50 +71,74 @@ def test_the_companion_has_less_of_everything_and_shares_the_generator():
     assert less.corrector < more.corrector
     assert less.updates < more.updates
     assert cheap.architecture.width < run.architecture.width
-    assert cheap.window.sees.sum() < run.window.sees.sum()
     assert cheap.steps.change > run.steps.change
     assert (run.has_companion, cheap.has_companion) == (True, False)
     assert companion.generator.parts is problem.generator.parts
 
 
 def test_the_effort_grows_as_the_root_of_the_misfit_between_two_bounds():
-    effort = plan_of(ring(12)).effort
-    usual = effort.usual_misfit
-    assert effort.after(4 * usual) == pytest.approx(2 * effort.after(usual))
-    assert 0 < effort.after(0) == effort.after(1e-3 * usual) < effort.after(usual)
-    assert effort.after(1e3 * usual) == effort.after(1e6 * usual)
+    after = partial(plan_of(ring(12)).effort.after, length=0.1, duration=1)
+    assert after(0.004) == pytest.approx(2 * after(0.001))
+    assert 0 < after(0) == after(1e-6) < after(0.001)
+    assert after(1) == after(1000)
 
 
-def test_a_steady_state_takes_less_effort_unless_it_may_conserve_something():
-    dynamics, decaying = plan_of(ring(12)).effort, plan_of(ring(12), **STEADY).effort
-    conserving = plan_of(ring(12, jumps=DEPHASING), **STEADY).effort
-    assert decaying.after(0.002) < dynamics.after(0.002)
-    assert conserving.after(0) == conserving.after(1) == decaying.after(1)
+def test_the_effort_grows_with_the_number_of_steps_whose_errors_last():
+    def effort(jumps, duration):
+        return plan_of(ring(12, jumps=jumps)).effort.after(0.001, 0.1, duration)
+
+    def decay(rate):
+        return [{"op": "-", "rate": rate}]
+
+    assert effort(decay(0.25), 100) == pytest.approx(2 * effort(decay(1), 100))
+    assert effort(decay(1), 100) == effort(decay(1), 10)
+    # Dephasing conserves Z, so there the errors of all steps add up.
+    assert effort(DEPHASING, 16) == pytest.approx(2 * effort(DEPHASING, 4))
 
 
-def test_a_spin_that_precesses_far_between_jumps_raises_the_least_effort_of_a_sampled_run():
-    def least(size, rate):
-        system = ring(size, jumps=[{"op": "-", "rate": rate}])
-        return plan_of(system, time={"end": 100}).effort.after(0)
+@pytest.mark.parametrize("needed", [(0.7, 3), (2, 1.2)])
+def test_the_factors_settle_where_the_overfitting_and_the_noise_meet_their_aims(needed):
+    effort, factors = plan_of(ring(64), network={"width": 8}).effort, Factors()
+    for _ in range(40):
+        overfitting = RULES.usual_overfitting / 2 * needed[0] / factors.pool
+        noise = RULES.usual_noise * 0.01 * needed[1] / factors.variants
+        factors = effort.factors_after(factors, 2, 0.01, Diagnosis(overfitting, noise))
+    assert factors == pytest.approx(needed, rel=0.01)
 
-    assert least(12, 0.05) == pytest.approx(2 * least(12, 0.1))
-    assert least(12, 1) == least(3, 0.05) < least(12, 0.05)
+
+def test_only_a_large_system_may_have_less_than_the_usual_pool():
+    def least(size):
+        effort = plan_of(ring(size), network={"width": 8}).effort
+        return effort.factors_after(Factors(pool=0.01), 1, 0.01, Diagnosis(0, 0)).pool
+
+    assert least(12) == 1 > least(48) == pytest.approx(2 * least(96))
 
 
-def test_costly_samples_at_long_range_lower_the_largest_effort():
-    dipoles = ring(12, hamiltonian=[{"op": "ZZ", "strength": 1, "power": 3}])
-    assert plan_of(dipoles).effort.after(1) < plan_of(ring(12)).effort.after(1)
+@pytest.mark.slow
+@pytest.mark.parametrize("task", [{"time": {"end": 0.1, "outputs": [0.1]}}, STEADY], ids=str)
+def test_asking_for_an_observable_does_not_change_the_state(task):
+    def weights(observables):
+        steady = {"steady": {"max_steps": 4}} if task is STEADY else {}
+        settings = {"accuracy": 0.1, "companion": False, "solver": {"path": "sampled"}, **steady}
+        run = run_of(
+            ring(5), observables=observables, folder=str(len(observables)), **task, **settings
+        )
+        run.fit()
+        return run.module.state.state_dict()
+
+    asked = [{"name": "s", "structure_factor": "XX"}, {"name": "z", "op": "Z", "each": True}]
+    torch.testing.assert_close(weights(asked), weights([]), rtol=0, atol=0)
 
 
 def test_check_prints_each_choice_with_the_numbers_of_the_plan():
     module = run_of(plane(6, 6), time={"end": 1}).module
     plan, text = module.problem.plan, describe(module)
     lines = dict(line.strip().split(": ", 1) for line in text.split("The plan:\n")[1].splitlines())
-    assert {"Path", "POVM", "Frame", "Network", "Window", "Targets", "Effort", "Steps"} <= set(
+    assert {"Path", "POVM", "Frame", "Network", "Attention", "Targets", "Effort", "Steps"} <= set(
         lines
     )
     assert f"width {module.state.network.width}" in lines["Network"]
-    assert f"up to {module.state.network.seen.shape[1]} earlier spins" in lines["Window"]
+    assert "all earlier spins" in lines["Attention"]
     assert f"{plan.budget.sampled_step(1).updates} updates" in lines["Budget"]
 
 

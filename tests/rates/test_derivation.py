@@ -13,9 +13,9 @@ from support.systems import ring
 from support.windows import windowed_state
 
 from lightning_oqs.networks.base import draw
+from lightning_oqs.rates.changes import Lottery, remainder_lottery
 from lightning_oqs.rates.local_estimator import SharedLocalEstimator
 from lightning_oqs.rates.long_range import passing_pairs
-from lightning_oqs.rates.long_range.cross_terms import CrossTerms
 from lightning_oqs.rates.long_range.pair_estimator import PairEstimator
 from lightning_oqs.rates.short_range.token_estimator import TokenEstimator
 from lightning_oqs.solvers.regression.time_rule import TimeRule
@@ -55,7 +55,7 @@ class Page:
         self.p = cache(lambda prefix: self.table[prefix].sum())
 
     def loaded(self, kind):
-        estimator = kind(self.problem.generator, self.state)
+        estimator = kind(self.problem.generator)
         estimator.load(0.0, 1.0)
         return estimator
 
@@ -66,7 +66,7 @@ class Page:
         """(D9), for any neighbour b."""
         return self.p(b[:k]) / self.p(a[:k])
 
-    def later(self, j, prefix):
+    def later(self, i, j, prefix):
         """The distribution of spin j, given only the prefix."""
         rest = np.moveaxis(self.table[prefix], j - len(prefix), 0)
         return rest.reshape(4, -1).sum(1) / self.p(prefix)
@@ -101,39 +101,56 @@ class Page:
         for (i, j), c in itertools.product(self.bonds, OUTCOMES):
             B, b = self.B[i, j][:, c], changed(a, (i, c))
             if i == k:
-                flux += self.q(k, a)[c] * B @ later(j, b[: k + 1])
+                flux += self.q(k, a)[c] * B @ later(i, j, b[: k + 1])
                 if residual_at_i:
-                    flux += self.q(k, a)[a[k]] * B @ residual_at_i(j, a, b)
+                    flux += self.q(k, a)[a[k]] * B @ residual_at_i(i, j, a, b)
             elif i < k < j:
-                each = np.array([later(j, (*b[:k], x)) for x in OUTCOMES])
+                each = np.array([later(i, j, (*b[:k], x)) for x in OUTCOMES])
                 flux += self.W(k, a, b) * self.q(k, b) * (each @ B[a[i]])
                 if residual_between:
-                    flux[a[k]] += B[a[i]] @ residual_between(j, a, b)
+                    flux[a[k]] += B[a[i]] @ residual_between(i, j, a, b)
         return flux
 
     def innovation(self, m, a):
         """(D16)"""
         return ONE_HOT[a[m]] - self.q(m, a)
 
-    def regress(self, samples, w):
+    def regress(self, samples, is_long_range):
         """(D18)"""
         rows = [tuple(a) for a in samples.tolist()]
         q, e = (
             np.array([[function(m, a) for a in rows] for m in range(N)])
             for function in (self.q, self.innovation)
         )
-        self.mu = q.mean(1)
-        sums = np.einsum("jsz,msx->jmzx", q - self.mu[:, None], e)
-        self.A = sums / (self.mu[:, None] * (len(rows) + 4 * w))
+        self.means, self.is_long_range, self.fits = q.mean(1), is_long_range, {}
+        for i, j in self.bonds:
+            spins = range(j) if is_long_range else range(i + 1, j)
+            y = q[j] - [self.forecast(i, j, a[:j]) for a in rows]
+            w = N if is_long_range else len(spins)
+            sums = {m: (y - y.mean(0)).T @ e[m] for m in spins}
+            slopes = {m: sums[m] / (self.means[m] * (len(rows) + 4 * w)) for m in spins}
+            self.fits[i, j] = y.mean(0), slopes
 
-    def g(self, j, prefix):
+    def forecast(self, i, j, prefix):
+        """The network's part of (D17). It may depend on no outcome after spin i but through e."""
+        if self.is_long_range:
+            return np.zeros(4)
+        start = torch.tensor([prefix[: i + 1] + (0,) * (N - i - 1)], dtype=torch.uint8)
+        means = torch.tensor(self.means).float()
+        f, G = self.state.network.forecasts(start, torch.tensor([j]), j - i - 1, 1, means)
+        spins = range(i + 1, len(prefix))
+        terms = (G[0, m - i - 1, 0, ..., 0].numpy() @ self.innovation(m, prefix) for m in spins)
+        return f.flatten().numpy() + sum(terms)
+
+    def g(self, i, j, prefix):
         """(D17)"""
-        terms = (self.A[j, m] @ self.innovation(m, prefix) for m in range(len(prefix)))
-        return self.mu[j] + sum(terms)
+        offset, slopes = self.fits[i, j]
+        terms = (slopes[m] @ self.innovation(m, prefix) for m in slopes if m < len(prefix))
+        return self.forecast(i, j, prefix) + offset + sum(terms)
 
-    def R(self, j, a, b):
+    def R(self, i, j, a, b):
         """(D19)"""
-        return self.W(j, a, b) * (self.q(j, b) - self.g(j, b[:j]))
+        return self.W(j, a, b) * (self.q(j, b) - self.g(i, j, b[:j]))
 
     def V(self, k, a, i, c):
         """(D24). For k = n it is U."""
@@ -145,20 +162,19 @@ class Page:
         ratios = self.q(j, changed(a, (i, c))) / self.q(j, a)
         return self.L[i, j][a[i], a[j], c, z] * ratios[z] / ratios[a[j]]
 
-    def chi(self, k, a, *changes):
-        """(D28)"""
+    def chi(self, k, a, weight, *changes):
+        """(D28), for the weight 1/π or 0 of this pair at token k."""
         first, second = (self.q(k, changed(a, change)) for change in changes)
-        return self.q(k, changed(a, *changes)) * self.q(k, a) / (first * second)
+        return 1 + weight * (self.q(k, changed(a, *changes)) * self.q(k, a) / (first * second) - 1)
 
     def quadratic_form(self, k, a, chosen):
         """(D25) plus (D29), over qₖ(x). For k = n it is (D26) plus (D30)."""
         total = sum(self.L[i,][a[i], c] * self.V(k, a, i, c) for i in range(k) for c in OUTCOMES)
         for (i, j), (c, z) in itertools.product(self.bonds, TWO_OUTCOMES):
             if j < k:
-                term = self.V(k, a, i, c) * self.K(a, i, c, j, z) * self.V(k, a, j, z)
-                chi = np.prod([self.chi(m, a, (i, c), (j, z))[a[m]] for m in range(j + 1, k)])
-                chi = chi * (self.chi(k, a, (i, c), (j, z)) if k < N else 1)
-                total += term + (term * (chi - 1) / chosen[i, j] if (i, j) in chosen else 0)
+                chis = [self.chi(m, a, chosen.get((m, i, j), 0), (i, c), (j, z)) for m in range(N)]
+                chi = np.prod([chis[m][a[m]] for m in range(j + 1, k)]) * (chis[k] if k < N else 1)
+                total += self.V(k, a, i, c) * self.K(a, i, c, j, z) * self.V(k, a, j, z) * chi
         return total
 
 
@@ -196,7 +212,7 @@ def test_the_token_estimator_uses_the_control_variate_of_the_page(unbiased):
     """(D16) to (D22)"""
     page = Page(coupled())
     found = page.loaded(TokenEstimator).of_tokens(page.state, page.samples, unbiased)
-    page.regress(page.samples, w=N - 1)
+    page.regress(page.samples, is_long_range=False)
     for (number, a), k in itertools.product(enumerate(page.first), range(N)):
         crossing = page.crossing(k, a, page.g, page.R, page.R if unbiased else None)
         flux = page.ended(k, a) + page.ending(k, a) + crossing
@@ -206,12 +222,14 @@ def test_the_token_estimator_uses_the_control_variate_of_the_page(unbiased):
 def test_the_mean_of_the_residual_is_the_error_of_the_prediction():
     """(D20)"""
     page, (i, c), k, j = Page(coupled()), (0, 2), 1, 4
-    page.regress(page.samples, w=N - 1)
+    page.regress(page.samples, is_long_range=False)
     start = (1, 3)
     samples = [start + rest for rest in itertools.product(OUTCOMES, repeat=N - k - 1)]
-    mean = sum(page.p(a) / page.p(start) * page.R(j, a, changed(a, (i, c))) for a in samples)
+    mean = sum(page.p(a) / page.p(start) * page.R(i, j, a, changed(a, (i, c))) for a in samples)
     other = changed(start, (i, c))
-    assert_close(mean, page.W(k + 1, start, other) * (page.later(j, other) - page.g(j, other)))
+    assert_close(
+        mean, page.W(k + 1, start, other) * (page.later(i, j, other) - page.g(i, j, other))
+    )
 
 
 @pytest.mark.parametrize("unbiased", [True, False])
@@ -219,17 +237,20 @@ def test_the_mean_of_the_residual_is_the_error_of_the_prediction():
 def test_the_pair_estimator_uses_the_product_and_the_cross_terms_of_the_page(
     window, unbiased, monkeypatch
 ):
-    """(D23) to (D30), for one fixed choice of pairs."""
-    page, chosen, drawn = Page(coupled(), window), {(0, 1): 0.25, (1, 2): 0.5}, []
-    choice = torch.tensor([*chosen]), torch.tensor([*chosen.values()])
-    monkeypatch.setattr(CrossTerms, "choices", lambda *_, **__: itertools.repeat(choice))
+    """(D23) to (D30), for one fixed choice of cross terms."""
+    page, chosen, drawn = Page(coupled(), window), {(2, 0, 1): 4, (4, 0, 1): 3, (3, 1, 2): 2}, []
+    weights = torch.zeros(N, N + len(page.bonds))
+    weights[:, :N] = torch.ones(N, N).tril(-1)
+    for (k, *pair), weight in chosen.items():
+        weights[k, N + sorted(page.bonds).index(tuple(pair))] = weight
+    monkeypatch.setattr(Lottery, "draw", lambda own: weights[:, : own.probabilities.shape[1]])
     monkeypatch.setattr(passing_pairs, "draw", lambda *a: drawn.append(draw(*a)) or drawn[-1])
     estimator = page.loaded(PairEstimator)
-    estimator.evaluator.floor = 0.0  # A random network need not respect the POVM's bound.
+    estimator._floor = 0.0  # A random network need not respect the POVM's bound.
     found = estimator.of_tokens(page.state, page.samples, unbiased)
     local_rates = estimator(page.state, page.samples)
     assert len(drawn[0][0]) == (48 if unbiased else 4) * N
-    page.regress(drawn[0][0], w=N)
+    page.regress(drawn[0][0], is_long_range=True)
     for number, a in enumerate(page.first):
         rates, residual = np.zeros((N, 4)), page.R if unbiased else None
         for k in range(N):
@@ -242,21 +263,47 @@ def test_the_pair_estimator_uses_the_product_and_the_cross_terms_of_the_page(
         assert_close(found[number], rates)
 
 
-def test_pairs_are_chosen_with_the_probabilities_of_the_page():
-    """(D31), on a ring where the limit of 8 pairs for each token matters."""
-    size = 24
-    generator = problem_of(coupled(size)).generator
-    estimator = PairEstimator(generator, windowed_state(size, size - 1))
-    estimator.load(0.0, 1.0)
-    strengths = generator.strengths(generator.weights(0.0))
-    i, j = np.triu_indices(size - 1, 1)  # No token sees the last spin.
-    J, totals, seen_by = strengths[i, j], strengths.sum(1), size - 1 - j
-    always = J / np.minimum(totals[i], totals[j]) > 0.09
-    assert 0 < always.sum() < len(J)
-    for found, factor in zip(estimator.cross.probabilities, (1, 5), strict=True):
-        trials = (np.minimum(1, 2 * factor * 0.9**m * J / J.max()) * ~always for m in range(128))
-        others = next(pi for pi in trials if pi @ seen_by / size <= 8 * factor)
-        assert_close(found, always + others)
+def test_the_sweep_uses_the_estimates_of_the_page(monkeypatch):
+    """(D46), (D47) and (D49), for one fixed choice of the weights."""
+    page = Page(ring(lattice={"shape": [N]}))
+    estimator, network = page.loaded(SharedLocalEstimator), page.state.network
+    groups = [tuple(spin for spin in row if spin < N) for row in estimator.sweep.groups.tolist()]
+    weight = {(k, i): [0, 1, 3, 2][k - i - 1] for k in range(N) for i in range(k)}
+    remainders = [[min(weight.get((k, i), 0) for i in g) for g in groups] for k in range(N)]
+    choice = 1.5 * torch.ones(N, N).tril(-1), torch.tensor(remainders).float()
+    monkeypatch.setattr(estimator.sweep, "choices", lambda *_: itertools.repeat(choice))
+
+    def estimate(k, a, b):
+        spins = tuple(i for i in range(k) if a[i] != b[i])
+        total, cross = page.q(k, a), page.q(k, b) - page.q(k, a)
+        for i in spins:
+            arguments = torch.tensor([a], dtype=torch.uint8), torch.tensor([k]), torch.tensor([i])
+            linear = network.responses(*arguments)[0, (a[i] ^ b[i]) - 1, a[k] ^ np.arange(4), 0]
+            full = page.q(k, changed(a, (i, b[i]))) - page.q(k, a)
+            total = total + 1.5 * linear.numpy() + weight[k, i] * (full - linear.numpy())
+            cross = cross - full
+        return total + (remainders[k][groups.index(spins)] * cross if spins else 0)
+
+    for a, found in zip(page.first, estimator(page.state, page.samples), strict=False):
+        expected = sum(
+            block[(*(a[m] for m in spins), *new)]
+            * np.prod([estimate(k, a, b)[b[k]] / page.q(k, a)[a[k]] for k in range(N)])
+            for spins, block in page.L.items()
+            for new in itertools.product(OUTCOMES, repeat=len(spins))
+            for b in [changed(a, *zip(spins, new, strict=True))]
+        )
+        assert_close(found, expected)
+
+
+@pytest.mark.parametrize("is_nested", [True, False])
+def test_remainders_are_chosen_with_the_probabilities_of_the_page(is_nested):
+    """(D31) and (D48): π = min(1, λ · size) at the given mean cost, and each weight has mean 1."""
+    sizes, costs = torch.tensor([[8.0, 2, 1, 0], [4, 4, 1, 1]]), torch.tensor([3.0, 3, 9, 9])
+    lottery = remainder_lottery(sizes, costs, 7.2, torch.Generator().manual_seed(0), is_nested)
+    np.testing.assert_allclose(lottery.probabilities, (0.2 * sizes).clamp(max=1), rtol=0.01)
+    draws = torch.stack([lottery.draw() for _ in range(300)])
+    np.testing.assert_allclose(draws.mean(0), sizes > 0, atol=0.05)
+    assert bool(((draws[:, 0, 2] > 0) <= (draws[:, 0, 1] > 0)).all()) or not is_nested
 
 
 @pytest.mark.parametrize("kappa", [0.5, 1.0, 2.0])

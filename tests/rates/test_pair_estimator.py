@@ -6,11 +6,7 @@ from support.systems import ring
 from support.windows import windowed_state
 
 from lightning_oqs.rates.local_estimator import LocalEstimator
-from lightning_oqs.rates.long_range import cross_terms
-from lightning_oqs.rates.long_range.cross_terms import PairSampling
 from lightning_oqs.rates.long_range.pair_estimator import PairEstimator
-
-EVERY_PAIR = PairSampling(pairs_per_token=1e9, strong=1e-12)
 
 
 def coupled(size, power=1, *more):
@@ -28,7 +24,7 @@ def coupled(size, power=1, *more):
 
 
 def loaded(kind, problem):
-    estimator = kind(problem.generator, *[problem.state] * (kind is PairEstimator))
+    estimator = kind(problem.generator)
     estimator.load(0.3, 1.0)
     return estimator
 
@@ -37,13 +33,12 @@ def loaded(kind, problem):
     "system",
     [
         coupled(11),
-        coupled(30, 6),
+        coupled(16, 6),
         coupled(10, 1, {"op": "XZY", "strength": 1, "sites": [[4, 0, 7]]}),
     ],
-    ids=["all seen", "window", "three sites"],
+    ids=["rate matrix", "steep", "three sites"],
 )
-def test_with_every_pair_it_equals_the_plain_estimator(system, monkeypatch):
-    monkeypatch.setattr(cross_terms, "PAIR_SAMPLING", EVERY_PAIR)
+def test_with_every_pair_it_equals_the_plain_estimator(system):
     problem = problem_of(system, scramble=0.05, network={"width": 16})
     state, fast = problem.state, loaded(PairEstimator, problem)
     samples = state.sample(6, torch.Generator().manual_seed(0))
@@ -55,10 +50,9 @@ def test_with_every_pair_it_equals_the_plain_estimator(system, monkeypatch):
 
 
 @pytest.mark.parametrize("window", [5, 2])
-def test_the_mean_rate_of_each_conditional_is_that_of_the_dense_equation(window, monkeypatch):
-    monkeypatch.setattr(cross_terms, "PAIR_SAMPLING", EVERY_PAIR)
+def test_the_mean_rate_of_each_conditional_is_that_of_the_dense_equation(window):
     problem, state = problem_of(coupled(6)), windowed_state(6, window)
-    table, estimator = state.table(), PairEstimator(problem.generator, state)
+    table, estimator = state.table(), PairEstimator(problem.generator)
     estimator.load(0.3, 1.0)
     change = dense_generator(problem, 0.3) @ table
     found = estimator.of_tokens(state, all_outcomes(6))
@@ -67,22 +61,3 @@ def test_the_mean_rate_of_each_conditional_is_that_of_the_dense_equation(window,
         exact = flux / joint - flux.sum(1, keepdim=True) / joint.sum(1, keepdim=True)
         weighted = (table[:, None] * found[:, token]).view(4**token, -1, 4).sum(1)
         assert torch.allclose(weighted / joint.sum(1, keepdim=True), exact, atol=2e-3, rtol=1e-3)
-
-
-def test_a_random_part_of_the_pairs_brings_no_bias(monkeypatch):
-    problem = problem_of(coupled(10), scramble=0.05, network={"width": 16})
-    state = problem.state
-    sample = state.sample(1, torch.Generator().manual_seed(0))
-    monkeypatch.setattr(PairEstimator, "_chunk", lambda *_: 1)
-
-    def estimates(sampling, count):
-        monkeypatch.setattr(cross_terms, "PAIR_SAMPLING", sampling)
-        return loaded(PairEstimator, problem)(state, sample.expand(count, -1))
-
-    exact, noisy = (
-        estimates(EVERY_PAIR, 1),
-        estimates(PairSampling(dominant=1, pairs_per_token=3, precise_factor=1), 400),
-    )
-    without = estimates(PairSampling(dominant=1, pairs_per_token=0), 1)
-    assert (noisy.mean() - exact).abs() < 0.05 * noisy.std()
-    assert (noisy.mean() - exact).abs() < 0.1 * (without - exact).abs()

@@ -19,6 +19,7 @@ from lightning_oqs.rates.local_estimator import local_estimator_for
 from lightning_oqs.solvers.base import Networks, Step
 from lightning_oqs.solvers.gradients import chunks_of, sum_over_chunks
 from lightning_oqs.solvers.paper.time_step import PaperSolver
+from lightning_oqs.solvers.regression.overfitting import overfitting
 from lightning_oqs.solvers.regression.sampled import RULES, SampledSolver
 from lightning_oqs.solvers.regression.targets import ConditionalTargets, JointTargets, targets_for
 from lightning_oqs.solvers.regression.time_rule import TimeRule
@@ -90,7 +91,7 @@ def test_the_time_rule_is_stable_as_far_as_it_claims(rate, shift, fitted, is_sta
         (plane(4, 4), {}, ConditionalTargets),
         (ring(lattice={"shape": [7, 7], "periodic": True}), {"window": "all"}, ConditionalTargets),
         (ring(24, hamiltonian=[{"op": "ZZ", "strength": 1, "power": 1}]), {}, ConditionalTargets),
-        (ring(lattice={"shape": [4, 4, 4], "periodic": True}), {}, JointTargets),
+        (ring(lattice={"shape": [5, 5, 5], "periodic": True}), {}, JointTargets),
         (
             ring(5, hamiltonian=[{"op": "ZXZ", "strength": 1, "sites": [[0, 1, 2]]}]),
             {},
@@ -105,18 +106,13 @@ def test_tokens_get_their_own_targets_unless_those_are_noisy_or_unknown(system, 
     assert type(targets_for(problem)) is kind
 
 
-@pytest.mark.parametrize(
-    ("strength", "settings", "kind"),
-    [
-        (0.1, {"task": "steady_state"}, JointTargets),
-        (1.0, {"task": "steady_state"}, ConditionalTargets),
-        (0.1, {"time": {"end": 1}}, ConditionalTargets),
-    ],
-)
-def test_only_a_weak_planes_steady_state_prefers_symmetry(strength, settings, kind):
-    system = plane(4, 4, hamiltonian=[{"op": "XX", "strength": strength}])
-    problem = problem_of(system, **settings)
-    assert type(targets_for(problem)) is kind
+def test_the_overfitting_is_measured_although_the_samples_differ_in_difficulty():
+    random = torch.Generator().manual_seed(0)
+    before = torch.randn(400, generator=random).exp()
+    fitted = 0.5 * before + 0.02 * torch.randn(400, generator=random)
+    gap = 0.2 * fitted[100:].mean() * (torch.arange(400) < 100)
+    assert overfitting(before, fitted, 100) == pytest.approx(0, abs=0.01)
+    assert overfitting(before, fitted + gap, 100) == pytest.approx(0.2, abs=0.01)
 
 
 def test_the_loss_of_tokens_in_one_pass_equals_the_plain_one():

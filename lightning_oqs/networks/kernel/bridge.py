@@ -15,7 +15,7 @@ SOFTNESS = 0.1
 LANES = 48
 _WEIGHTS = ("scores", "values", "site", "mixers", "readout", "bias")
 _WIRING = ("seen", "slots", "kind")
-_SIZES = ("size", "width", "heads", "blocks", "kinds", "window", "keys", "may_round")
+_SIZES = ("size", "width", "heads", "blocks", "kinds", "window", "keys", "pooled", "may_round")
 
 
 class KernelNetwork(Protocol):
@@ -26,6 +26,7 @@ class KernelNetwork(Protocol):
     heads: int
     blocks: int
     window: int
+    is_pooled: bool
     may_round: bool
     sink: float
     gain: float
@@ -75,14 +76,14 @@ def _call(name: str, network: KernelNetwork, samples: Tensor, *rest: Any) -> Non
     if samples.dtype != torch.uint8 or samples.shape[1:] != (network.size,):
         raise TypeError(f"samples must be uint8 [batch, {network.size}], not {samples.shape}")
     arrays = [getattr(network, key).contiguous() for key in (*_WIRING, *_WEIGHTS)]
-    samples = samples.contiguous()
+    outcomes = samples.T.contiguous()
     net = _Net(
         *(network.size, network.width, network.heads, network.blocks, network.bias.shape[0]),
-        *(network.window, network.scores.shape[0], network.may_round),
+        *(network.window, network.scores.shape[0], network.is_pooled, network.may_round),
         *(network.sink, network.gain, SOFTNESS, network.damping),
         *[array.data_ptr() for array in arrays],
     )
-    arguments = (samples, ctypes.c_int64(samples.shape[0]), torch.get_num_threads(), *rest)
+    arguments = (outcomes, ctypes.c_int64(samples.shape[0]), torch.get_num_threads(), *rest)
     getattr(library, name)(
         ctypes.byref(net),
         *[ctypes.c_void_p(a.data_ptr()) if isinstance(a, Tensor) else a for a in arguments],
@@ -180,7 +181,32 @@ def conditionals(network: KernelNetwork, samples: Tensor, tokens: slice) -> Tens
 
 def variants(network: KernelNetwork, samples: Tensor, tokens: Tensor, changes: Tensor) -> Tensor:
     """See `FastNeighbours.variants`."""
-    starts = torch.searchsorted(tokens, torch.arange(network.size + 1, device=tokens.device))
     result = network.bias.new_empty(len(tokens), 4, len(samples))
-    _call("oqs_variants", network, samples, starts, changes.contiguous(), changes.shape[1], result)
+    rest = changes.contiguous(), changes.shape[1], result
+    _call("oqs_variants", network, samples, *_by_token(tokens), *rest)
     return result
+
+
+def responses(network: KernelNetwork, samples: Tensor, tokens: Tensor, spins: Tensor) -> Tensor:
+    """See `FastNeighbours.responses`."""
+    result = network.bias.new_empty(len(tokens), 3, 4, len(samples))
+    _call("oqs_responses", network, samples, *_by_token(tokens), spins.contiguous(), result)
+    return result
+
+
+def forecasts(
+    network: KernelNetwork, samples: Tensor, tokens: Tensor, hidden: int, shifts: int, means: Tensor
+) -> tuple[Tensor, Tensor]:
+    """See `FastNeighbours.forecasts`."""
+    values = network.bias.new_empty(len(tokens), shifts, 4, len(samples))
+    slopes = network.bias.new_empty(len(tokens), hidden, shifts, 4, 4, len(samples))
+    rest = len(tokens), tokens.contiguous(), hidden, shifts, means.contiguous(), values, slopes
+    _call("oqs_forecasts", network, samples, *rest)
+    return values, slopes
+
+
+def _by_token(tokens: Tensor) -> tuple[int, int, Tensor]:
+    """The first of these ascending tokens, how many there are up to the last, and their starts."""
+    first, last = (int(tokens[0]), int(tokens[-1])) if len(tokens) else (0, -1)
+    bounds = torch.arange(first, last + 2, device=tokens.device)
+    return first, last + 1 - first, torch.searchsorted(tokens.contiguous(), bounds)

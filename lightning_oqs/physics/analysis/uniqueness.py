@@ -17,20 +17,21 @@ from lightning_oqs.physics.sites.pauli import PauliSum, place, support_of
 from lightning_oqs.schema import ROUND_OFF
 
 
-def least_local_damping(system: System) -> float:
+def least_local_damping(system: System, weights: np.ndarray | None = None) -> float:
     """The least rate at which a spin's own jumps damp a component of its Bloch vector.
 
-    If it is positive, the steady state is unique. The terms must be constant in time. A rate matrix
-    with the least eigenvalue λ counts as independent jumps of the rate λ, since Γ - λ is positive.
+    If it is positive, the steady state is unique. Terms that are not constant in time need
+    `weights`, one for each drive. A rate matrix with the least eigenvalue λ counts as independent
+    jumps of the rate λ, since Γ - λ is positive.
     """
     damping = np.zeros((system.size, 3, 3))
-    for drive in system.drives():
-        jumps, share = drive.jumps, 1.0
+    for number, drive in enumerate(system.drives()):
+        jumps, share = drive.jumps, 1.0 if weights is None else abs(weights[number])
         if drive.shared:
             sites = np.flatnonzero(drive.shared.rates.diagonal().real > 0).tolist()
             rates = np.linalg.eigvalsh(drive.shared.rates[np.ix_(sites, sites)])
             jumps = [place(drive.shared.words, [site]) for site in sites]
-            share = rates[0] if rates[0] > ROUND_OFF * rates[-1] else 0.0
+            share *= rates[0] if rates[0] > ROUND_OFF * rates[-1] else 0.0
         for jump in jumps:
             if len(support := support_of(jump)) == 1:
                 damping[support] += share * _bloch_damping(jump, *support)

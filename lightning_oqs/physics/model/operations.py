@@ -138,10 +138,6 @@ class OperationLayer(NamedTuple):
             maps[site] = channel
         return maps
 
-    def is_uneven(self, size: int) -> bool:
-        """Whether it treats the sites differently."""
-        return bool(np.ptp(self.maps(size), axis=0).max() > _EXACT_WITHIN)
-
     def keeps_axes(self) -> bool:
         """Whether it maps every Bloch vector along x, y or z to one along x, y or z."""
         rotations = [np.abs(rotation) > _EXACT_WITHIN for rotation in self.rotations.values()]

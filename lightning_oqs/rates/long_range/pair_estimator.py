@@ -7,11 +7,12 @@ a later conditional is taken as the product of what each change does alone:
     qₖ(x; i→c, j→z) ≈ qₖ(x; i→c) qₖ(x; j→z) / qₖ(x).    (D23)
 
 The sum over all pairs is then a quadratic form with one matrix K for each sample, (D24) to (D26).
-`CrossTerms` corrects the product without bias, and `PassingPairs` has the pairs that begin at or
+`cross_terms` corrects the product without bias, and `PassingPairs` has the pairs that begin at or
 pass a token.
 """
 
-import zlib
+import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -20,14 +21,16 @@ from torch import Tensor
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.sparse import attach
 from lightning_oqs.physics.generator.blocks import Blocks, Generator
+from lightning_oqs.rates.changes import random_from, remainder_lottery, response_lottery
 from lightning_oqs.rates.local_estimator import (
+    PRECISE,
     SharedLocalEstimator,
     fast_neighbours_of,
     samples_per_chunk,
 )
-from lightning_oqs.rates.long_range.cross_terms import CrossTerms
+from lightning_oqs.rates.long_range.cross_terms import cross_terms
 from lightning_oqs.rates.long_range.passing_pairs import PassingPairs
-from lightning_oqs.rates.long_range.single_changes import SingleChangeEvaluator, SingleChanges
+from lightning_oqs.rates.long_range.single_changes import SingleChanges, evaluate_singles
 from lightning_oqs.rates.outcomes import by_outcome
 
 
@@ -47,12 +50,10 @@ class PairEstimator(SharedLocalEstimator):
     site_blocks: Tensor
     pair_blocks: Tensor
 
-    def __init__(self, generator: Generator, state: Distribution) -> None:
+    def __init__(self, generator: Generator, variants: float = math.inf) -> None:
         self.rest = [support for support in generator.supports if len(support) > 2]
-        super().__init__(generator, state, self.rest)
-        floor = max(generator.povm.least_probability / 2, 1e-5)
-        self.evaluator = SingleChangeEvaluator(fast_neighbours_of(state).seen, floor)
-        self.cross = CrossTerms(self.evaluator)
+        super().__init__(generator, variants, self.rest)
+        self._floor = max(generator.povm.least_probability / 2, 1e-5)
         self.passing = PassingPairs()
         attach(self, torch.float32, site_blocks=[], pair_blocks=[])
 
@@ -66,46 +67,66 @@ class PairEstimator(SharedLocalEstimator):
         self.site_blocks = torch.as_tensor(sites).to(self.site_blocks)
         tensor = torch.as_tensor(pairs).to(self.pair_blocks).unflatten(3, (4, 4))
         self.pair_blocks = tensor.mT.contiguous()
-        self.cross.set_probabilities(self.pair_blocks)
 
     @torch.no_grad()
-    def forward(self, state: Distribution, samples: Tensor) -> Tensor:
+    def forward(self, state: Distribution, samples: Tensor, is_precise: bool = False) -> Tensor:
         """`[batch]`: the local rate ℓ(a), from (D26) and (D30)."""
-        network, rates = fast_neighbours_of(state), []
-        choices = self.cross.choices(_random_from(samples), precise=True)
-        for part in samples.split(self._chunk(state)):
-            singles = self.evaluator(network, part)
-            matrix = self._matrix(singles)
-            _, cross_rate = self.cross(network, singles, matrix, *next(choices))
-            rates.append(self._local_rate(singles, matrix) + cross_rate)
-        return torch.cat(rates) + (super().forward(state, samples) if self.rest else 0)
+        rates = [
+            self._local_rate(singles, matrix) + cross_rate
+            for singles, matrix, _, cross_rate in self._evaluated(state, samples, is_precise)
+        ]
+        return torch.cat(rates) + (super().forward(state, samples, is_precise) if self.rest else 0)
 
     @torch.no_grad()
     def of_tokens(self, state: Distribution, samples: Tensor, unbiased: bool = True) -> Tensor:
         """`[batch, k, x]`: the rate rₖ(x) of each conditional. See `TokenEstimator.of_tokens`."""
-        random = _random_from(samples)
-        self.passing.regress(state, self.pair_blocks, random, unbiased)
-        choices = self.cross.choices(random, precise=not unbiased)
-        parts = samples.split(self._chunk(state))
-        return torch.cat([self._rates(state, part, next(choices), unbiased) for part in parts])
+        self.passing.regress(state, self.pair_blocks, random_from(samples.flip(0)), unbiased)
+        chunks = self._evaluated(state, samples, is_precise=not unbiased)
+        return torch.cat([self._rates(*chunk, unbiased) for chunk in chunks])
 
-    def _chunk(self, state: Distribution) -> int:
+    def _evaluated(
+        self, state: Distribution, samples: Tensor, is_precise: bool
+    ) -> Iterator[tuple[SingleChanges, Tensor, Tensor, Tensor]]:
+        """For each chunk of samples: its single changes, K, and the results of `cross_terms`."""
+        network, size, random = fast_neighbours_of(state), state.size, random_from(samples)
+        variants, xi = self.variants * (PRECISE if is_precise else 1), network.displacements()
+        norms = self.pair_blocks.flatten(2).norm(dim=2) / 4
+        first, second = norms.nonzero().T
+        of_pairs = xi[:, first] * xi[:, second] * norms[first, second]
+        sizes = torch.cat([xi.square() * self.strengths, of_pairs], 1)  # (D48)
+        costs = torch.cat([torch.full_like(xi[0], 3), torch.full_like(of_pairs[0], 9)])
+        # The product (D23) of two estimates is unbiased only if they are chosen independently.
+        remainders = remainder_lottery(sizes, costs, variants, random, is_nested=False)
+        responses = response_lottery(network, xi, variants, random)
+        for part in samples.split(self._pair_chunk(state, variants)):
+            of_singles, weights = remainders.draw().split([size, len(first)], 1)
+            k, pair = (weights > 0).nonzero().T
+            chosen, is_full = torch.stack([k, first[pair], second[pair]]), of_singles > 0
+            is_full[k, chosen[1:]] = True
+            both = torch.stack([responses.draw(), of_singles])
+            singles = evaluate_singles(network, part, both, is_full, self._floor)
+            matrix = self._matrix(singles)
+            yield singles, matrix, *cross_terms(network, singles, matrix, chosen, weights[k, pair])
+
+    def _pair_chunk(self, state: Distribution, variants: float) -> int:
         """How many samples to take at once, with room for four of each of the largest arrays."""
-        return samples_per_chunk(state, 4 * (16 * state.size**2 + self.cross.floats))
+        pairs = min(variants * state.size / 9, state.size**2 / 2)
+        return samples_per_chunk(state, round(4 * (16 * state.size + 12 * pairs) * state.size))
 
     def _rates(
-        self, state: Distribution, samples: Tensor, choice: tuple[Tensor, Tensor], unbiased: bool
+        self,
+        singles: SingleChanges,
+        matrix: Tensor,
+        cross_flux: Tensor,
+        cross_rate: Tensor,
+        unbiased: bool,
     ) -> Tensor:
-        """`of_tokens` for one chunk of samples, with the cross terms of the pairs in `choice`.
+        """`of_tokens` for one chunk of samples.
 
         The flux is the sum of (D11), (D12), (D21), (D22), (D25) and (D29).
         """
-        network = fast_neighbours_of(state)
-        singles = self.evaluator(network, samples)
         conditionals, outcomes = singles.conditionals, singles.outcomes
-        matrix = self._matrix(singles)
         weighted = singles.changed * singles.prefix_ratios[:, :, None]  # Wₖ(i→c) qₖ(x; i→c)
-        cross_flux, cross_rate = self.cross(network, singles, matrix, *choice)
         flux = self.passing(singles, weighted, self.site_blocks, unbiased)  # (D21), (D22)
         flux += self.site_blocks @ conditionals  # (D11)
         flux += self._ending_flux(outcomes, weighted) + by_outcome(cross_flux, outcomes)
@@ -117,7 +138,7 @@ class PairEstimator(SharedLocalEstimator):
         rates = flux / conditionals - flux.sum(1, keepdim=True)  # (D8)
         if not unbiased:  # Add the same number to all rates of a sample, so that (D15) holds.
             of_drawn = rates.gather(1, outcomes[:, None]).sum((0, 1))
-            rates += (self._local_rate(singles, matrix) + cross_rate - of_drawn) / state.size
+            rates += (self._local_rate(singles, matrix) + cross_rate - of_drawn) / len(rates)
         return rates.permute(2, 0, 1)
 
     def _matrix(self, singles: SingleChanges) -> Tensor:
@@ -149,9 +170,3 @@ def _batch_first(values: Tensor) -> Tensor:
     """`[batch, a, (b, c)]` from `[a, b, c, batch]`."""
     flat = values.contiguous().view(-1, values.shape[-1])
     return flat.T.contiguous().view(values.shape[-1], len(values), -1)
-
-
-def _random_from(samples: Tensor) -> torch.Generator:
-    """Random numbers that are seeded by the samples, so that a resumed run repeats them."""
-    seed = zlib.crc32(samples.cpu().numpy().tobytes())
-    return torch.Generator(samples.device).manual_seed(seed)

@@ -11,7 +11,6 @@ from lightning_oqs.networks.base import draw
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.rates.long_range.single_changes import SingleChanges
 from lightning_oqs.rates.outcomes import one_hot
-from lightning_oqs.rates.short_range.passing_bonds import regression_factors
 
 
 class PassingPairs(nn.Module):
@@ -35,10 +34,13 @@ class PassingPairs(nn.Module):
         uniforms = torch.rand(shape, generator=random, device=state.device)
         samples, each = draw(state.network, uniforms)
         conditionals = torch.stack([conditional.T for conditional in each])
-        self._means, centred, scaled = regression_factors(conditionals, samples.T, size)
+        self._means = means = conditionals.mean(2, keepdim=True)
+        scaled = (one_hot(samples.T) - conditionals) / (means * (len(samples) + 4 * size))
         token = torch.arange(4 * size, device=state.device) // 4
         # A as [(j, z), (k, x)], for k < j.
-        self._slopes = (centred.flatten(0, 1) @ scaled.flatten(0, 1).T) * (token[:, None] > token)
+        self._slopes = ((conditionals - means).flatten(0, 1) @ scaled.flatten(0, 1).T) * (
+            token[:, None] > token
+        )
         # B of (D5) as [i, (j, z, c), a].
         traced_blocks = pair_blocks.unflatten(2, (4, 4)).sum(3).permute(0, 1, 3, 4, 2)
         self._traced_blocks = traced_blocks.reshape(size, -1, 4)

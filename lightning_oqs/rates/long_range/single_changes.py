@@ -2,12 +2,11 @@
 
 from typing import NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from lightning_oqs.networks.base import FastNeighbours
-from lightning_oqs.networks.neighbours import Neighbours
-from lightning_oqs.networks.sparse import attach
-from lightning_oqs.rates.outcomes import by_outcome, shifts_of
+from lightning_oqs.rates.changes import conditionals_by_shift, single_changes
+from lightning_oqs.rates.outcomes import by_outcome, by_outcomes
 
 
 class SingleChanges(NamedTuple):
@@ -18,9 +17,12 @@ class SingleChanges(NamedTuple):
     Attributes:
         samples: `[batch, n]`, as drawn.
         outcomes: `[k]`, the same outcomes aₖ.
-        variants: `[variant, shift]`, the conditionals as the network gives them.
+        by_shift: `[k, shift]`, the conditionals as the network gives them.
+        exact: `[rows, 3, shift]`, the same after the three shifts of one spin, evaluated in full.
+        exact_rows: `[k, i]` without a batch, the row of `exact` for that token and spin, if any.
+        estimates: `[i, k, shift of i, shift of k]`, the estimates (D47) of all of them.
         conditionals: `[k, x]`, qₖ(x).
-        changed: `[i, k, x, c]`, qₖ(x; i→c). It equals qₖ(x) unless token k sees spin i.
+        changed: `[i, k, x, c]`, qₖ(x; i→c). It equals qₖ(x) unless i < k.
         factors: `[i, k, c]`, sₖ(i→c) = qₖ(aₖ; i→c) / qₖ(aₖ).
         prefix_ratios: `[i, k, c]`, Wₖ(i→c) = p(a₁…aₖ₋₁; i→c) / p(a₁…aₖ₋₁), or zero unless i < k.
         full_ratios: `[i, c]`, U(i→c) = p(a; i→c) / p(a).
@@ -28,7 +30,10 @@ class SingleChanges(NamedTuple):
 
     samples: Tensor
     outcomes: Tensor
-    variants: Tensor
+    by_shift: Tensor
+    exact: Tensor
+    exact_rows: Tensor
+    estimates: Tensor
     conditionals: Tensor
     changed: Tensor
     factors: Tensor
@@ -36,45 +41,39 @@ class SingleChanges(NamedTuple):
     full_ratios: Tensor
 
 
-class SingleChangeEvaluator(nn.Module):
-    """Evaluates each token once for each other outcome of each spin in its attention window.
+def evaluate_singles(
+    network: FastNeighbours, samples: Tensor, weights: Tensor, is_full: Tensor, floor: float
+) -> SingleChanges:
+    """Estimate each conditional for each other outcome of each earlier spin.
 
     Args:
-        seen: `[n, window]`, the spins in each token's window, padded with n.
+        network: The network.
+        samples: `[batch, n]`.
+        weights: `[2, k, i]`, those of the responses and of the remainders in (D47).
+        is_full: `[k, i]`, which changes to evaluate in full, as a remainder or a cross term needs.
         floor: Smaller conditionals are raised to this, since the product of two changes divides by
             their square.
-
-    Attributes:
-        places: `[i, k]`, the place of spin i in the window of token k, or -1.
-        numbers: `[i, k, shift]`, the variant that token k is in after that shift of spin i.
     """
-
-    places: Tensor
-    numbers: Tensor
-
-    def __init__(self, seen: Tensor, floor: float) -> None:
-        super().__init__()
-        self.floor, spins = floor, range(len(seen))
-        self.neighbours = Neighbours(seen, [((i, shift),) for i in spins for shift in (1, 2, 3)])
-        attach(self, places=[[w.get(i, -1) for w in self.neighbours.windows] for i in spins])
-        attach(self, numbers=[[self.neighbours.numbers(k, i) for k in spins] for i in spins])
-
-    def forward(self, network: FastNeighbours, samples: Tensor) -> SingleChanges:
-        size, outcomes = samples.shape[1], samples.T.long().contiguous()
-        tokens, changes = self.neighbours.tokens, self.neighbours.changes
-        variants = network.variants(samples, tokens, changes).clamp_(min=self.floor)
-        rows = by_outcome(variants, outcomes[tokens])
-        conditionals = rows[self.neighbours.unchanged]
-        by_shift = rows.index_select(0, self.numbers.flatten()).view(size, size, 4, 4, -1)
-        by_shift = by_shift.transpose(2, 3)
-        changed = by_shift.gather(3, shifts_of(outcomes)[:, None, None].expand_as(by_shift))
-        of_drawn = conditionals.gather(1, outcomes[:, None])
-        factors = changed.gather(2, outcomes[:, None, None].expand(size, -1, 1, 4, -1))[:, :, 0]
-        factors /= of_drawn
-        ratios = factors.cumprod(1).mul_((conditionals / of_drawn)[:, None])  # Wₖ₊₁, for k ≥ i
-        is_later = ratios.new_ones(size, size).triu(1)
-        prefix_ratios = (ratios / factors).mul_(is_later[:, :, None, None])
-        full_ratios = ratios[:, -1]
-        return SingleChanges(
-            samples, outcomes, variants, conditionals, changed, factors, prefix_ratios, full_ratios
-        )
+    size, outcomes = samples.shape[1], samples.T.long().contiguous()
+    by_shift = conditionals_by_shift(network, samples)
+    pairs = (is_full | (weights[0] > 0)).nonzero().T
+    tokens, spins = pairs
+    in_full = is_full[tokens, spins].nonzero()[:, 0]
+    steps, exact = single_changes(
+        network, samples, by_shift, pairs, weights[:, tokens, spins], in_full
+    )
+    exact = exact.add_(by_shift[tokens[in_full], None]).clamp_(min=floor)
+    exact_rows = is_full.flatten().cumsum(0).view(size, size) - 1
+    estimates = by_shift[:, None].repeat(size, 1, 4, 1, 1)
+    estimates[spins, tokens, 1:] = steps.add_(by_shift[tokens, None])
+    estimates.clamp_(min=floor), by_shift.clamp_(min=floor)
+    conditionals = by_outcome(by_shift, outcomes)
+    changed = by_outcomes(estimates, outcomes[:, None], outcomes).transpose(2, 3).contiguous()
+    factors = by_outcome(estimates[:, :, :, 0], outcomes[:, None].expand(-1, size, -1)).div_(
+        by_shift[:, :1]
+    )
+    ratios = factors.cumprod(1).mul_((conditionals / by_shift[:, :1])[:, None])  # Wₖ₊₁, for k ≥ i
+    is_later = ratios.new_ones(size, size).triu(1)
+    prefix_ratios = (ratios / factors).mul_(is_later[:, :, None, None])
+    arrays = conditionals, changed, factors, prefix_ratios, ratios[:, -1]
+    return SingleChanges(samples, outcomes, by_shift, exact, exact_rows, estimates, *arrays)

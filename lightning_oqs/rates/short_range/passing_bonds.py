@@ -2,9 +2,12 @@
 
 This is Eqs. (D16) to (D22) of docs/derivation.md. Such a bond (i, j) needs the distribution of
 spin j before the tokens in between are drawn. The control variate for it is a prediction g that is
-linear in the innovations eₘ(x) = δ(x, aₘ) - qₘ(x) of the tokens drawn so far:
+linear in the innovations eₘ(x) = δ(x, aₘ) - qₘ(x) of those tokens:
 
-    gⱼₖ(z) = μⱼ(z) + Σ_{m ≤ k} Σ_x Aⱼₘ[z, x] eₘ(x).    (D17)
+    gⱼₖ(z) = μⱼ(z) + Σ_{i < m ≤ k} Σ_x Aⱼₘ[z, x] eₘ(x).    (D17)
+
+μ and A come mainly from the network itself, as its *forecast*: token j is evaluated and
+differentiated with the outcomes between i and j replaced by their means.
 
 The prediction's part of the flux is computed for all four outcomes of every token. Its residual R
 is known at token j, and is credited to the outcomes that were drawn on the way there. A poor
@@ -17,70 +20,64 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_oqs.networks.neighbours import Neighbours, tokens_between
+from lightning_oqs.networks.base import FastNeighbours
 from lightning_oqs.networks.sparse import SparseSum, attach, members_of
 from lightning_oqs.physics.generator.blocks import Support
-from lightning_oqs.rates.outcomes import by_outcomes, one_hot
+from lightning_oqs.rates.outcomes import by_outcome, one_hot, shifts_of
 
 
 class PassingBonds(nn.Module):
-    """A group of bonds (i, j) that pass tokens, which are computed together.
+    """The bonds (i, j) that pass the same number of tokens, which are computed together.
 
     Args:
-        neighbours: The variants of the network that the estimator evaluates.
+        size: The number of spins.
+        kept: For each (k, i), the number of qₖ(x; i→c) among those that the estimator keeps.
         bonds: All bonds of the system.
-        group: The numbers of the `bonds` that are in this group, which are kept as `numbers`.
+        length: The number of tokens between i and j.
 
     Attributes:
+        numbers: Those of the `bonds` that are in this group.
         ends: `[bond, 2]`, the spins i and j.
-        before: `[bond, m]`, the spins before i that token j sees, padded with i.
-        between: `[bond, k]`, the `tokens_between` i and j. Other tokens get no flux from the bond.
-            The padding is token 0, which no change reaches and no bond passes.
-        changed_variants: `[bond, k, shift]`, the variant of token k after each shift of spin i.
+        between: `[bond, k]`, the tokens between them.
+        kept_between: `[bond, k]`, the number of qₖ(x; i→c) for each of these.
     """
 
     numbers: Tensor
     ends: Tensor
-    before: Tensor
     between: Tensor
-    changed_variants: Tensor
+    kept_between: Tensor
 
-    def __init__(self, neighbours: Neighbours, bonds: Sequence[Support], group: list[int]) -> None:
+    def __init__(
+        self, size: int, kept: dict[tuple[int, int], int], bonds: Sequence[Support], length: int
+    ) -> None:
         super().__init__()
-        windows, ends = neighbours.windows, [bonds[number] for number in group]
-        passed = [tokens_between(bond, windows) for bond in ends]
-        longest, widest = max(map(len, passed)), max(map(len, windows))
-        between = [tokens + [0] * (longest - len(tokens)) for tokens in passed]
-        before = [([m for m in windows[j] if m < i] + [i] * widest)[:widest] for i, j in ends]
-        members = members_of(np.ravel(between).tolist(), len(windows))
-        self._sum_by_token = SparseSum([[], *members[1:]])
-        changed_variants = [
-            [neighbours.numbers(k, i) for k in tokens]
-            for (i, _), tokens in zip(ends, between, strict=True)
-        ]
-        attach(self, numbers=group, ends=ends, changed_variants=changed_variants)
-        attach(self, before=before, between=between)
+        numbers = [number for number, (i, j) in enumerate(bonds) if j - i - 1 == length]
+        ends, self._length = [bonds[number] for number in numbers], length
+        between = [list(range(i + 1, j)) for i, j in ends]
+        kept_between = [[kept[k, i] for k in range(i + 1, j)] for i, j in ends]
+        self._sum_by_token = SparseSum(members_of(np.ravel(between).tolist(), size))
+        attach(self, numbers=numbers, ends=ends, between=between, kept_between=kept_between)
 
-    def regress(self, conditionals: Tensor, outcomes: Tensor) -> None:
-        """Fit μⱼ and the slopes Aⱼₘ of (D18), which are kept as `[bond, m, z, x]`.
+    def regress(self, network: FastNeighbours, samples: Tensor, conditionals: Tensor) -> None:
+        """Fit what the forecast lacks, by (D18). `conditionals` are `[k, x, samples]`.
 
-        Args:
-            conditionals: `[k, x, samples]`, the qₖ(x) of some samples.
-            outcomes: `[k, samples]`, their outcomes.
+        The forecast holds only the direct effect of an outcome on token j, and not its effect
+        through the other tokens in between.
         """
-        means, centred, scaled = regression_factors(conditionals, outcomes, self.before.shape[1])
-        self._means, centred = means[self.ends[:, 1]], centred[self.ends[:, 1]]
-        self._slopes_before, self._slopes_i, self._slopes_between = (
-            torch.stack([centred @ scaled[m].mT for m in tokens.T], 1)
-            for tokens in (self.before, self.ends[:, :1], self.between)
-        )
-        self._slopes_before *= (self.before < self.ends[:, :1])[:, :, None, None]
-        self._slopes_between *= (self.between > 0)[:, :, None, None]
+        self._means = conditionals.mean(2)
+        values, slopes = network.forecasts(samples, self.ends[:, 1], self._length, 1, self._means)
+        innovations = (one_hot(samples.T.long()) - conditionals)[self.between]
+        direct = (slopes[:, :, 0] * innovations[:, :, None]).sum((1, 3))
+        misses = conditionals[self.ends[:, 1]] - values[:, 0] - direct
+        self._offsets = misses.mean(2, keepdim=True)
+        scales = self._means[self.between, :, None] * (len(samples) + 4 * self._length)
+        self._slopes = (misses - self._offsets)[:, None] @ (innovations / scales).mT
 
     def forward(
         self,
-        variants: Tensor,
-        outcomes: Tensor,
+        network: FastNeighbours,
+        samples: Tensor,
+        kept: Tensor,
         conditionals: Tensor,
         q_j: Tensor,
         traced_blocks: Tensor,
@@ -88,12 +85,13 @@ class PassingBonds(nn.Module):
     ) -> tuple[Tensor, Tensor, Tensor]:
         """What these bonds add to the flux at their two ends, and at the tokens between.
 
-        Here `prefix_ratios` and `residuals` hold W and R times qᵢ(aᵢ), and `rows` holds
-        Bᵢⱼ[aᵢ; c, z] divided by it.
+        Within this method c is by shift. `prefix_ratios` and `residuals` hold W and R times
+        qᵢ(aᵢ), and `rows` holds Bᵢⱼ[aᵢ; c, z] divided by it.
 
         Args:
-            variants: `[variant, shift, batch]`, the conditionals of all variants.
-            outcomes: `[k, batch]`, the outcomes that were drawn.
+            network: The network.
+            samples: `[batch, n]`.
+            kept: `[kept, shift, shift, batch]`, qₖ(x; i→c).
             conditionals: `[k, x, batch]`, qₖ(x).
             q_j: `[bond, c, z, batch]`, qⱼ(z; i→c).
             traced_blocks: `[bond, 4, 16]`, Bᵢⱼ of (D5).
@@ -103,63 +101,44 @@ class PassingBonds(nn.Module):
             qᵢ(aᵢ) Wⱼ(i→c) qⱼ(z; i→c) for (D12), and the bracket of (D22), both as
             `[bond, c, z, batch]`. Then the flux (D21) as `[k, x, batch]`.
         """
+        outcomes = samples.T.long()
         outcome_i, q_i = outcomes[self.ends[:, 0]], conditionals[self.ends[:, 0]]
-        drawn = one_hot(outcomes)
-        prediction_i = self._prediction_at_i(drawn - conditionals, q_i)
+        swap = shifts_of(outcome_i)[:, :, None].expand_as(
+            q_j
+        )  # From by outcome to by shift, or back.
+        rows = (traced_blocks.mT @ (one_hot(outcome_i) / q_i)).unflatten(1, (4, 4)).gather(1, swap)
+        q_i, q_j = by_outcome(q_i, outcome_i), q_j.gather(1, swap)
+
         # From here on the axes are [bond, k, c, x or z, batch], for the tokens k between i and j.
-        drawn, slopes = drawn[self.between][:, :, None], self._slopes_between[:, :, None]
-        changed = variants[self.changed_variants]
-        changed = by_outcomes(changed, outcome_i[:, None], outcomes[self.between])
-        of_drawn = (changed * drawn).sum(3)
-        unchanged = of_drawn.gather(2, outcome_i[:, None, None].expand_as(of_drawn[:, :, :1]))
-        prefix_ratios = torch.cat([q_i[:, None], of_drawn / unchanged], 1).cumprod(1)  # (D9)
-        predictions = prediction_i[:, None] + (slopes @ (drawn - changed)).cumsum(1)  # (D17)
+        first, slopes = network.forecasts(samples, self.ends[:, 1], self._length, 4, self._means)
+        first += self._offsets[:, None]
+        slopes += self._slopes[:, :, None, :, :, None]
+        changed, drawn = kept[self.kept_between], one_hot(outcomes)[self.between][:, :, None]
+        factors = changed[:, :, :, 0] / changed[:, :, :1, 0]
+        prefix_ratios = torch.cat([q_i[:, None], factors], 1).cumprod(1)  # (D9)
+        changed = changed.gather(
+            3, shifts_of(outcomes)[self.between][:, :, None].expand_as(changed)
+        )
+        steps = _contract(slopes, 4, (drawn - changed)[:, :, :, None])
         ratio_j = prefix_ratios[:, -1, :, None]
-        residuals = ratio_j * (q_j - predictions[:, -1])  # (D19)
+        residuals = ratio_j * (q_j - first - steps.sum(1))  # (D19)
 
-        rows = (traced_blocks.mT @ (one_hot(outcome_i) / q_i)).unflatten(1, (4, 4))[:, None]
         # Σ_z B gⱼₖ(z; i→c, k→x), where the change k→x adds A[z, x] - A[z, aₖ] to the prediction.
-        traced_slopes = slopes.mT @ rows
-        traced = traced_slopes + (rows * predictions - traced_slopes * drawn).sum(3, keepdim=True)
-        flux = (prefix_ratios[:, :-1, :, None] * changed * traced).sum(2)  # (D21)
+        traced = _contract(slopes, 3, rows[:, None, :, :, None])
+        predictions = _contract(steps, 3, rows[:, None]).cumsum(1)  # (D17)
+        predictions += _contract(first, 2, rows)[:, None] - _contract(traced, 3, drawn)
+        traced += predictions[:, :, :, None]
+        flux = _contract(traced.mul_(changed), 2, prefix_ratios[:, :-1, :, None])  # (D21)
         if unbiased:
-            flux += drawn[:, :, 0] * (rows[:, 0] * residuals).sum((1, 2))[:, None, None]
+            flux.addcmul_(drawn[:, :, 0], (rows * residuals).sum((1, 2))[:, None, None])
         flux = self._sum_by_token(flux.flatten(0, 1).flatten(1)).view_as(conditionals)
-        return ratio_j * q_j, q_i[:, :, None] * prediction_i + residuals, flux
-
-    def _prediction_at_i(self, innovations: Tensor, q_i: Tensor) -> Tensor:
-        """`[bond, c, z, batch]`: gⱼᵢ(z; i→c), the prediction (D17) from the tokens up to i."""
-        slopes = self._slopes_before.transpose(1, 2).flatten(2)
-        earlier, slopes_i = slopes @ innovations[self.before].flatten(1, 2), self._slopes_i[:, 0]
-        return (self._means + earlier - slopes_i @ q_i)[:, None] + slopes_i.mT[..., None]
+        at_i = q_i[:, :, None] * first + residuals
+        return (ratio_j * q_j).gather(1, swap), at_i.gather(1, swap), flux
 
 
-def regression_factors(
-    conditionals: Tensor, outcomes: Tensor, window: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The means μ of (D18), and two arrays whose product, summed over the samples, is the slope A.
-
-    Args:
-        conditionals: `[k, x, samples]`, the qₖ(x) of N samples.
-        outcomes: `[k, samples]`, their outcomes.
-        window: w, the size of the largest window. The slopes shrink unless N is well above 4w.
-
-    Returns:
-        μₖ(x) as `[k, x, 1]`. Then qₖ(x) - μₖ(x) and eₖ(x) / [μₖ(x) (N + 4w)], as `[k, x, samples]`.
-    """
-    means, innovations = conditionals.mean(2, keepdim=True), one_hot(outcomes) - conditionals
-    return means, conditionals - means, innovations / (means * (outcomes.shape[1] + 4 * window))
-
-
-def grouped_by_length(bonds: Sequence[Support], neighbours: Neighbours) -> list[list[int]]:
-    """The numbers of the bonds that pass tokens, in groups that need little padding.
-
-    The longest bond of a group passes at most twice as many tokens as the shortest.
-    """
-    lengths = {k: len(tokens_between(bond, neighbours.windows)) for k, bond in enumerate(bonds)}
-    groups: list[list[int]] = []
-    for number in sorted(filter(lengths.get, lengths), key=lengths.__getitem__):
-        if not groups or lengths[number] > 2 * lengths[groups[-1][0]]:
-            groups.append([])
-        groups[-1].append(number)
-    return groups
+def _contract(values: Tensor, axis: int, weights: Tensor) -> Tensor:
+    """Σ values · weights over an axis of length 4, without an array of all the products."""
+    total = values.select(axis, 0) * weights.select(axis, 0)
+    for index in (1, 2, 3):
+        total.addcmul_(values.select(axis, index), weights.select(axis, index))
+    return total

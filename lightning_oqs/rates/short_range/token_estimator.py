@@ -12,71 +12,74 @@ The last two parts need the distribution of the bond's later spin j, given only 
 j = k + 1 that is a conditional of the network. For any other bond, `PassingBonds` estimates it.
 
 A *bond* (i, j) is any term on two spins i < j. The mark i→c means that the sample's outcome at
-spin i is replaced by c, and z is an outcome of spin j. `Neighbours` explains variants, and
-`rates/outcomes.py` explains the axes that are called `shift`.
+spin i is replaced by c, and z is an outcome of spin j. `rates/outcomes.py` explains the axes
+that are called `shift`.
 """
 
+import math
 from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lightning_oqs.networks.base import FastNeighbours
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.sparse import SparseSum, attach, members_of
 from lightning_oqs.physics.generator.blocks import Blocks, Generator
-from lightning_oqs.rates.local_estimator import SharedLocalEstimator, fast_neighbours_of
+from lightning_oqs.rates.changes import conditionals_by_shift
+from lightning_oqs.rates.local_estimator import (
+    SharedLocalEstimator,
+    fast_neighbours_of,
+    samples_per_chunk,
+)
 from lightning_oqs.rates.outcomes import by_outcome, by_outcomes
-from lightning_oqs.rates.short_range.passing_bonds import PassingBonds, grouped_by_length
+from lightning_oqs.rates.short_range.passing_bonds import PassingBonds
+from lightning_oqs.rates.sweep import Choice
 
-_LEAST_CHUNK = 192  # A chunk takes about a hundred calls to torch, however few samples it has.
+_REGRESSION_SAMPLES = 384
 
 
 class TokenEstimator(SharedLocalEstimator):
     """Computes rₖ(x) for every token and outcome: 3n independent numbers from each sample.
 
     Attributes:
-        passing: The bonds that pass at least one token, in groups of similar length.
-        summands: `[2, summands]`. A summand of (D10) belongs to one term, one neighbour b and one
-            later token k. The rows hold the numbers of its entry L_S[a_S, b_S], and of its ratio
-            of marginals p(b₁…bₖ₋₁)/p(a₁…aₖ₋₁).
+        passing: The bonds that pass at least one token, in groups of equal length.
         bonds: `[bond, 2]`, the spins i and j of each bond.
-        end_variants: `[bond, 4]`, the variants that hold qⱼ after each shift of spin i.
+        kept_moves: `[kept, shift]`. A bond needs qₖ(x; i→c) for i < k ≤ j, so these are kept during
+            the sweep. They are sorted by k, and this has the moves that shift their spin i.
+        kept_at_end: `[bond]`, the number of qⱼ(z; i→c) among them.
+        ending_entries: The entries of L, sorted by the last spin of their terms.
         site_blocks: `[n, 4, 4]`, the loaded Lₖ.
         bond_blocks: `[bond, 16, 16]`, the loaded Lᵢⱼ.
     """
 
-    summands: Tensor
     bonds: Tensor
-    end_variants: Tensor
+    kept_moves: Tensor
+    kept_at_end: Tensor
+    ending_entries: Tensor
     site_blocks: Tensor
     bond_blocks: Tensor
 
-    def __init__(self, generator: Generator, state: Distribution) -> None:
-        super().__init__(generator, state)
-        neighbours, connections, size = self.neighbours, self.connections, generator.size
+    def __init__(self, generator: Generator, variants: float = math.inf) -> None:
+        super().__init__(generator, variants)
+        size, last_spins = generator.size, np.array(self.connections.last_spins, dtype=int)
         self._bonds = bonds = [support for support in generator.supports if len(support) == 2]
-        prefixes: list[list[int]] = []  # The factors of each ratio of marginals.
-        summands = []
-        for number, move in enumerate(connections.moves):
-            entries = connections.entries_of[move]
-            for count, token in enumerate(neighbours.reached[number]):
-                if ended := [entry for entry in entries if connections.last_spins[entry] < token]:
-                    variant = neighbours.number(token, move)
-                    summands += [(entry, len(prefixes), variant) for entry in ended]
-                    prefixes.append(neighbours.factors[number][:count])
-        tokens = neighbours.tokens.tolist()
-        self._log_prefix_ratios = SparseSum(prefixes)
-        self._sum_by_variant = SparseSum(members_of([v for _, _, v in summands], len(tokens)))
-        self._sum_by_token = SparseSum(members_of(tokens, size))
+        kept = sorted({(k, i) for i, j in bonds for k in range(i + 1, j + 1)})
+        numbers = {pair: number for number, pair in enumerate(kept)}
+        self._kept_counts = np.bincount([k for k, _ in kept], minlength=size).tolist()
+        self._ending_counts = np.bincount(last_spins, minlength=size).tolist()
         self._sum_at_ends = SparseSum(members_of([k for bond in bonds for k in bond], size))
-        groups = [PassingBonds(neighbours, bonds, g) for g in grouped_by_length(bonds, neighbours)]
+        lengths = sorted({j - i - 1 for i, j in bonds} - {0})
+        groups = [PassingBonds(size, numbers, bonds, length) for length in lengths]
         self.passing = cast(list[PassingBonds], nn.ModuleList(groups))
+        moves = [[0, *(self.sweep.numbers[((i, s),)] for s in (1, 2, 3))] for _, i in kept]
         attach(
             self,
-            summands=np.reshape(summands, (-1, 3)).T[:2].copy(),
             bonds=np.reshape(bonds, (-1, 2)),
-            end_variants=np.reshape([neighbours.numbers(j, i) for i, j in bonds], (-1, 4)),
+            kept_moves=np.reshape(moves, (-1, 4)),
+            kept_at_end=[numbers[j, i] for i, j in bonds],
+            ending_entries=last_spins.argsort(kind="stable"),
         )
         attach(self, torch.float32, site_blocks=[], bond_blocks=[])
 
@@ -99,38 +102,61 @@ class TokenEstimator(SharedLocalEstimator):
                 Both hold at once if no bond passes a token, as on an open chain.
         """
         if self.passing:
-            first = samples[: state.chunk]
+            first = samples[:_REGRESSION_SAMPLES]
             conditionals = state.network.conditionals(first).permute(1, 2, 0)
             for group in self.passing:
-                group.regress(conditionals, first.T)
-        parts = samples.split(max(_LEAST_CHUNK, self.shared_chunk(state)))
-        return torch.cat([self._rates(state, part, unbiased) for part in parts])
+                group.regress(fast_neighbours_of(state), first, conditionals)
+        chunks = self.chunks(state, samples, is_precise=not unbiased)
+        return torch.cat([self._rates(state, *chunk, unbiased) for chunk in chunks])
 
-    def _rates(self, state: Distribution, samples: Tensor, unbiased: bool) -> Tensor:
-        """`of_tokens` for one chunk of samples.
-
-        One call to the network gives every qₖ(x), on the samples and on all their neighbours. The
-        rest is arithmetic with the blocks of L. `conditionals` and `flux` are `[k, x, batch]`.
-        """
-        variants, log_factors = self.neighbours(fast_neighbours_of(state), samples)
-        outcomes = samples.T.long()
-        conditionals = by_outcome(variants[self.neighbours.unchanged], outcomes)
-        flux = by_outcome(self._earlier_flux(samples, variants, log_factors), outcomes)  # (D10)
+    def _rates(
+        self, state: Distribution, samples: Tensor, choice: Choice, unbiased: bool
+    ) -> Tensor:
+        """`of_tokens` for one chunk of samples. `conditionals` and `flux` are `[k, x, batch]`."""
+        network, outcomes = fast_neighbours_of(state), samples.T.long()
+        by_shift = conditionals_by_shift(network, samples)
+        earlier_flux, kept = self._earlier_flux(network, samples, by_shift, choice)
+        conditionals = by_outcome(by_shift, outcomes)
+        flux = by_outcome(earlier_flux, outcomes)  # (D10)
         flux += self.site_blocks @ conditionals  # (D11)
-        if self._bonds:
-            flux += self._bond_flux(variants, outcomes, conditionals, unbiased)  # (D12) to (D14)
+        # The slopes of the forecasts are the largest array: 64 numbers for each that is kept.
+        count = samples_per_chunk(state, 64 * len(kept) + 1)
+        for start in range(0, len(samples) if self._bonds else 0, count):  # (D12) to (D14)
+            part = slice(start, start + count)
+            arrays = samples[part], kept[..., part], conditionals[..., part]
+            flux[..., part] += self._bond_flux(network, *arrays, unbiased)
         return (flux / conditionals - flux.sum(1, keepdim=True)).permute(2, 0, 1)  # (D8)
 
-    def _earlier_flux(self, samples: Tensor, variants: Tensor, log_factors: Tensor) -> Tensor:
-        """`[k, shift, batch]`: (D10), the flux from the terms that end before each token."""
-        entries, prefixes = self.summands
-        ratios = self._log_prefix_ratios(log_factors).exp_().index_select(0, prefixes)
-        coefficients = ratios.mul_(self.connections(samples)[1].index_select(0, entries))
-        weighted = variants * self._sum_by_variant(coefficients)[:, None]
-        return self._sum_by_token(weighted.flatten(1)).unflatten(1, (4, -1))
+    def _earlier_flux(
+        self, network: FastNeighbours, samples: Tensor, conditionals: Tensor, choice: Choice
+    ) -> tuple[Tensor, Tensor]:
+        """(D10) as `[k, shift, batch]`, and qₖ(x; i→c) as `[kept, shift, shift, batch]`."""
+        entries, flux = self.connections(samples)[1], torch.zeros_like(conditionals)
+        # Of the entries of each move, `coefficients` adds up those whose terms have ended.
+        ratios, coefficients = flux.new_zeros(2, len(self.sweep.numbers), len(samples))
+        kept = []
+        for k, (changes, moves, ending) in enumerate(
+            zip(
+                self.sweep(network, samples, conditionals, choice, ratios),
+                self.kept_moves.split(self._kept_counts),
+                self.ending_entries.split(self._ending_counts),
+                strict=True,
+            )
+        ):
+            if len(changes.moves):
+                weights = coefficients.index_select(0, changes.moves).mul_(changes.ratios)
+                flux[k] = changes.weighted_sum(weights)
+            kept.append(changes.table[changes.rows[moves, 0]].add_(conditionals[k]))
+            coefficients.index_add_(0, self.move_of[ending], entries[ending])
+        return flux, torch.cat(kept)
 
     def _bond_flux(
-        self, variants: Tensor, outcomes: Tensor, conditionals: Tensor, unbiased: bool
+        self,
+        network: FastNeighbours,
+        samples: Tensor,
+        kept: Tensor,
+        conditionals: Tensor,
+        unbiased: bool,
     ) -> Tensor:
         """`[k, x, batch]`: the flux from the bonds that end at, begin at or pass each token.
 
@@ -138,16 +164,16 @@ class TokenEstimator(SharedLocalEstimator):
         for token j, in (D12), is qᵢ(aᵢ) Wⱼ(i→c) qⱼ(z; i→c). That for token i is the bracket of
         (D22). Both are qᵢ(c) qⱼ(z; i→c) if the bond passes no token.
         """
-        outcome_i, outcome_j = outcomes[self.bonds.T]
+        outcome_i, outcome_j = samples.T.long()[self.bonds.T]
         q_i = conditionals[self.bonds[:, 0]]
-        q_j = by_outcomes(variants[self.end_variants], outcome_i, outcome_j)
+        q_j = by_outcomes(kept[self.kept_at_end], outcome_i, outcome_j)
         traced_blocks = self.bond_blocks.unflatten(1, (4, 4)).sum(2)  # (D5)
         joint_for_j = q_i[:, :, None] * q_j
         joint_for_i, passing = joint_for_j.clone(), torch.zeros_like(conditionals)
         for group in self.passing:
             which = group.numbers
             joint_for_j[which], joint_for_i[which], flux = group(
-                variants, outcomes, conditionals, q_j[which], traced_blocks[which], unbiased
+                network, samples, kept, conditionals, q_j[which], traced_blocks[which], unbiased
             )
             passing += flux  # (D14)
         ending = (self.bond_blocks @ joint_for_j.flatten(1, 2)).unflatten(1, (4, 4))

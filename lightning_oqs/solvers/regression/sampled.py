@@ -15,11 +15,14 @@ from torch import Tensor
 from lightning_oqs import ranks
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.physics.generator.blocks import TermFactors
+from lightning_oqs.planning.effort import Diagnosis
 from lightning_oqs.problem import Problem
+from lightning_oqs.rates.local_estimator import SharedLocalEstimator
 from lightning_oqs.solvers.base import Batch, Networks, Report, Step
 from lightning_oqs.solvers.l1_cost import trapezoid_cost
 from lightning_oqs.solvers.regression.augmentation import SymmetryAugmentation
 from lightning_oqs.solvers.regression.base import LARGEST_RESIDUAL, Loss, RegressionSolver, rows_of
+from lightning_oqs.solvers.regression.overfitting import overfitting
 from lightning_oqs.solvers.regression.targets import targets_for
 from lightning_oqs.solvers.regression.time_rule import TimeRule
 
@@ -49,6 +52,7 @@ class FitRules:
 
 
 RULES = FitRules()
+_FITTED_PER_UNSEEN = 3  # The samples by which the overfitting is measured.
 
 
 class Pool(NamedTuple):
@@ -109,7 +113,9 @@ class SampledSolver(RegressionSolver):
 
     def batches(self) -> Iterator[Batch]:
         step, updates, damps = self.step, self.fits(self.step), self._damps()
-        self._counts = counts = self.plan.budget.sampled_step(step.effort)
+        self._counts = counts = self.plan.budget.sampled_step(step.effort, step.factors.pool)
+        if isinstance(self.estimator, SharedLocalEstimator):
+            self.estimator.variants = self._planned.variants * step.factors.variants
         rule = TimeRule(step.previous / step.length, RULES.shift if damps else 0.0)
         sigma, extrapolation = rule.middle, 0.0 if damps else RULES.extrapolation
         middle = step.start + sigma * step.length
@@ -136,10 +142,16 @@ class SampledSolver(RegressionSolver):
         corrected = rule.correct(self._slope(held_out, to_add=True), held_out.earlier)
         predicted = rule.predict(1.0, first_slope, held_out.earlier)
         self._held_out = HeldOut(held_out, first_slope, predicted, corrected)
-        pool = self._pool(self.state, counts.corrector)
+        pool = self._pool(self.state, counts.corrector + counts.validation)
         target = rule.correct(self._slope(pool), pool.earlier)
         self._extrapolate_weights(self.frozen, extrapolation * ((1 - sigma) / sigma))
-        yield from self._fit(pool, target, updates[-1])
+        unseen = ranks.share(counts.validation) if counts.validation else 0
+        fitted = Pool(*(values[unseen:] for values in pool))
+        batches = self._fit(fitted, target[unseen:], updates[-1])
+        compared = slice((1 + _FITTED_PER_UNSEEN) * unseen)
+        self._compared = Pool(*(values[compared] for values in pool)), target[compared], unseen
+        self._residuals_before = self._residuals() if unseen else None
+        yield from batches
 
     def summed_loss(self, batch: Batch) -> Loss:
         return self.targets.loss(self.state, batch, self._bound)
@@ -152,12 +164,29 @@ class SampledSolver(RegressionSolver):
         self._load(self.step.inside[1], [(0.0, 1.0, 1.0)])
         logs = self._logs(self.state, samples)
         p = total(logs - reference).exp()
-        change = p * self.estimator(self.state, samples)
-        loss = trapezoid_cost(p, change, torch.ones_like(p), total(slope) / self._alpha).mean()
+        rates = self.estimator(self.state, samples)
+        self.diagnosis = self._diagnose(samples, rates)
+        loss = trapezoid_cost(p, p * rates, torch.ones_like(p), total(slope) / self._alpha).mean()
         gaps = torch.stack([total(y - target) for y in (self._y(logs, reference), 1, predicted)])
         # One rare outcome is no sign that the step has diverged, so each sample is clipped.
         distances = (gaps.abs() / self._alpha / self.state.size**0.5).clamp(max=LARGEST_RESIDUAL)
         return Report(*ranks.mean(torch.stack([loss, *distances.mean(1)])).tolist())
+
+    def _diagnose(self, samples: Tensor, rates: Tensor) -> Diagnosis:
+        """In another order the samples get other random choices, and so show their noise."""
+        again = self.estimator(self.state, samples.flip(0)).flip(0)
+        gaps = ((rates - again).abs() / (2 * self.state.size) ** 0.5).clamp(max=LARGEST_RESIDUAL)
+        noise, before = float(ranks.mean(gaps.mean())), self._residuals_before
+        if before is None:
+            return Diagnosis(None, noise)
+        return Diagnosis(overfitting(before, self._residuals(), self._compared[2]), noise)
+
+    def _residuals(self) -> Tensor:
+        """`[samples]`: the sum of the clipped |residuals| (D39), for the samples of (D50)."""
+        (samples, reference, _), target, _ = self._compared
+        gaps = (self._y(self._logs(self.state, samples), reference) - target).abs() / self._alpha
+        gaps = gaps.clamp(max=LARGEST_RESIDUAL) * self.targets.weights(reference)
+        return gaps.minimum(self._bound).sum((1, 2))
 
     def _damps(self) -> bool:
         jumps = self.pace._replace(fields=0, couplings=0)

@@ -36,7 +36,7 @@ class JointTargets(nn.Module):
 
     def rates(self, state: Distribution, samples: Tensor, to_add: bool = False) -> Tensor:
         """h d ln P/dt. With `to_add`, their `total` is h Lp/p in each sample, as in (D15)."""
-        return self.estimator(state, samples)[:, None, None]
+        return self.estimator(state, samples, to_add)[:, None, None]
 
     def total(self, values: Tensor, samples: Tensor) -> Tensor:
         """`[batch]`: the sum of the values of those P whose product is p of the sample."""
@@ -90,8 +90,13 @@ def targets_for(problem: Problem) -> JointTargets:
     """The targets and the estimator that the plan names."""
     planned, state = problem.plan.targets, problem.state
     assert planned is not None
-    kinds = {"local": local_estimator_for, "token": TokenEstimator, "pair": PairEstimator}
-    estimator = kinds[planned.estimator](problem.generator, state)
+    generator, variants = problem.generator, planned.variants
+    if planned.estimator == "local":
+        estimator = local_estimator_for(generator, state, variants)
+    else:
+        estimator = (TokenEstimator if planned.estimator == "token" else PairEstimator)(
+            generator, variants
+        )
     if planned.are_conditional:
         return ConditionalTargets(estimator, alpha=1.0)
     return JointTargets(estimator, alpha=state.size**-0.5)

@@ -4,7 +4,7 @@ The phase of a step is hΩ, for the fastest frequency Ω at any spin; see `plann
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from lightning_oqs.equation import Equation
 from lightning_oqs.physics.analysis.spin_waves import SpinWaves
 from lightning_oqs.physics.generator.blocks import TermFactors
+from lightning_oqs.planning.effort import Diagnosis, Factors
 from lightning_oqs.planning.plan import Plan
 from lightning_oqs.solvers.base import Report, Step
 from lightning_oqs.stepping.control.magnus_error import MagnusError
@@ -84,6 +85,7 @@ class StepControlState:
         goal: The end of a step of the user's that an envelope has cut into pieces.
         stable_phase: The limit on the phase that an unstable step has left, if any.
         overstepped_at: The first time at which the user's `time.step` was too long.
+        factors: The next step's `Factors`.
     """
 
     effort: float
@@ -93,6 +95,7 @@ class StepControlState:
     goal: float | None = None
     stable_phase: float | None = None
     overstepped_at: float | None = None
+    factors: tuple[float, float] = (1.0, 1.0)
 
 
 class StepSizeController:
@@ -172,7 +175,18 @@ class StepSizeController:
         state.wish, state.previous = min(longest, wanted), step.length
         if state.goal is not None:
             state.wish = max(state.wish, goal - step.start)
-        state.effort = self._plan.effort.after(report.misfit)
+        duration = step.end - self._plan.time.start
+        state.effort = self._plan.effort.after(report.misfit, step.length, duration)
+
+    def adapt_work(self, step: Step, report: Report, found: Diagnosis) -> None:
+        pool, variants = self._plan.effort.factors_after(
+            step.factors, step.effort, report.misfit, found
+        )
+        self.state.factors = pool, variants
+
+    def with_work(self, step: Step) -> Step:
+        """`step` with the effort and the factors that the earlier steps suggest."""
+        return replace(step, effort=self.state.effort, factors=Factors(*self.state.factors))
 
     def accept_operations(self) -> None:
         self.state.effort = self._plan.effort.after_operations

@@ -2,7 +2,6 @@
 
 import copy
 import logging
-from dataclasses import replace
 
 from lightning_oqs.errors import RunError
 from lightning_oqs.measuring.measurements import Estimates
@@ -70,9 +69,8 @@ class NetworkCompanion(Companion):
             times.add(wanted)
             step = own.propose()
         own.freeze()
-        # Its budget is to stay a fixed part of the run's, so it takes the run's effort.
-        effort = self._run.controller.state.effort if step.length else step.effort
-        own.begin_step(replace(step, effort=effort))
+        # Its work is to stay a fixed part of the run's, so it takes the run's effort and factors.
+        own.begin_step(self._run.controller.with_work(step) if step.length else step)
         own.make_updates()
         own.finish_step(self._record)
 
