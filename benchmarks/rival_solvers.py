@@ -157,9 +157,8 @@ class Propagator:
         self.lindbladian = ppvm.Lindbladian(size, terms, jumps)
         grid = np.arange(size).reshape(lattice.shape)
         axes, self.group, self.shifts = tuple(range(grid.ndim)), None, None
-        moves = [np.roll(grid, 1, axis).ravel() for axis in axes]
-        if all(_is_unchanged(model, move) for move in moves):
-            moves = [move.tolist() for move in moves]
+        if is_uniform(model, grid.shape):
+            moves = [np.roll(grid, 1, axis).ravel().tolist() for axis in axes]
             self.group = ppvm.TranslationGroup.from_generators(size, moves, list(grid.shape))
             self.shifts = [np.roll(grid, by, axes).ravel() for by in np.ndindex(grid.shape)]
 
@@ -199,6 +198,12 @@ class Propagator:
         if self.group is None:
             return np.ones(len(words))
         return len(self.shifts) / sum((words[:, shift] == words).all(1) for shift in self.shifts)
+
+
+def is_uniform(model, shape):
+    """Whether every translation leaves the model and its start unchanged."""
+    grid = np.arange(len(model.decay)).reshape(shape)
+    return all(_is_unchanged(model, np.roll(grid, 1, axis).ravel()) for axis in range(grid.ndim))
 
 
 def _is_unchanged(model, move):
