@@ -29,6 +29,7 @@ from common import (
 )
 from exact_large import columns
 from matplotlib.figure import Figure
+from pepo import pepo
 
 US = "lightning-oqs"
 # For each solver: its name, and what its setting counts.
@@ -39,6 +40,7 @@ NAMES = {
     "pauli": ("Pauli propagation", "strings"),
     "tensor_network": ("Tensor network", "bond"),
     "trajectories": ("QuTiP trajectories", "trajectories"),
+    "pepo": ("PEPO", "bond"),
 }
 CHEAP = {"wigner": (1000, 30_000), "cumulants": (1, 2)}
 SETTINGS = {
@@ -47,18 +49,27 @@ SETTINGS = {
         **CHEAP,
         "pauli": (250, 1000, 4000),
         "trajectories": (100, 400),
+        "pepo": (2, 4, 6),
     },
-    "disorder6x6": {US: (0.1, 1), **CHEAP, "pauli": (16, 64, 256)},
+    "disorder6x6": {US: (0.1, 1), **CHEAP, "pauli": (16, 64, 256), "pepo": (2, 3, 4)},
     "chain32": {US: (0.1, 1), **CHEAP, "pauli": (64, 256), "tensor_network": (16, 32, 64)},
+    "order4x4": {
+        US: (0.1, 1),
+        **CHEAP,
+        "pauli": (250, 1000, 4000),
+        "trajectories": (10,),
+        "pepo": (2, 4, 6),
+    },
 }
 # The averaged spin of each case: the component that moves most.
-SPIN = {"xyz3x4_jy18": "sz", "disorder6x6": "sx", "chain32": "sz"}
+SPIN = {"xyz3x4_jy18": "sz", "disorder6x6": "sx", "chain32": "sz", "order4x4": "sz"}
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"}
 
 
 def solve(case, times, solver, setting, options):
     system, began = system_of(case), time.process_time()
-    moments = getattr(rival_solvers, solver)(system, np.array(times), setting, **options)
+    function = pepo if solver == "pepo" else getattr(rival_solvers, solver)
+    moments = function(system, np.array(times), setting, **options)
     seconds, found = time.process_time() - began, columns(system, *moments)
     return {"seconds": seconds, "columns": {name: found[name].tolist() for name in found}}
 
@@ -83,8 +94,10 @@ def point(case, solver, setting):
         return run["seconds"], error_of(case, run["result"], [spin]), run["seconds"], run["error"]
     times = reference["time"]
     alone = whole = rival(case, times, solver, setting)
-    if solver == "pauli":  # The one solver that saves by asking for less.
+    if solver == "pauli":  # Two solvers save time by asking for less.
         alone = rival(case, times, solver, setting, letters=[SPINS.index(spin)], reach=0)
+    elif solver == "pepo":
+        alone = rival(case, times, solver, setting, pairs=False)
     found = {name: curve for name, curve in whole["columns"].items() if name in reference}
     return (
         *(alone["seconds"], curve_error(case, times, {spin: alone["columns"][spin]})),
