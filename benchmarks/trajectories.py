@@ -31,7 +31,7 @@ from lightning_oqs.results.exchange import operator_to_qobj
 
 STEP = 0.2
 # For `order4x4`: the number of blocks, and the trajectories in each.
-BLOCKS, BLOCK = 14, 100
+BLOCKS, BLOCK = 22, 100
 # For `steady_xyz4x4`: the number of trajectories, and the times over which each is averaged.
 RUNS, SETTLED, END = 36, 10, 210
 
@@ -171,7 +171,7 @@ class Torus:
 
 
 def controlled(means, surpluses):
-    """The means of the trajectories, less their linear regression on the earlier surpluses of jumps.
+    """The means of the trajectories, less their regression on the earlier surpluses of jumps.
 
     A surplus has the expectation zero, so it serves as a control variate.
     """
@@ -251,10 +251,9 @@ def check(shape=(2, 3), count=2000):
     blocks = [torus.trajectory(times, random)[0].mean(0, keepdims=True) for _ in range(20)]
     (value,), (error,) = (found["s_0"] for found in torus.estimate(blocks))
     model, total = oqs.to_qutip(six), operator_to_qobj({((k, 1),): 1 for k in range(6)}, 6)
-    exact = qutip.mesolve(model.H, model.rho0, range(31), model.c_ops, e_ops=total @ total / 6)
-    print(
-        f"The steady Sxx(0) is {value:.3f} ± {error:.3f}, and {exact.expect[0][-1].real:.3f} in QuTiP"
-    )
+    solved = qutip.mesolve(model.H, model.rho0, range(31), model.c_ops, e_ops=total @ total / 6)
+    exact = solved.expect[0][-1].real
+    print(f"The steady Sxx(0) is {value:.3f} ± {error:.3f}, and {exact:.3f} in QuTiP")
 
 
 if __name__ == "__main__":
