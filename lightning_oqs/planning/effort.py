@@ -26,6 +26,7 @@ class EffortRules:
         entangled_start: For the fit of an entangled initial state.
         usual_sum: The sum of the misfits of all steps whose errors last, at an effort of 1.
         least_steps: A run is taken to have at least this many steps.
+        least_lasting: However fast errors decay, those of this many steps are taken to add up.
         usual_overfitting: The overfitting that a step aims at, times its effort.
         pool: The bounds of the factor on the samples. It falls below 1 only as far as leaves the
             pool as many tokens as `spins_for_usual_pool` spins would have.
@@ -42,6 +43,7 @@ class EffortRules:
     entangled_start: float = 15.0
     usual_sum: float = 0.02
     least_steps: int = 20
+    least_lasting: int = 4
     usual_overfitting: float = 0.24
     pool: tuple[float, float] = (0.3, 2.5)
     spins_for_usual_pool: int = 32
@@ -97,7 +99,8 @@ class Effort:
         K = min(1/(Γh), t/h) for the `duration` t of the run so far. The planned end does not enter,
         so a run that is extended equals one that was long from the start.
         """
-        steps = min(1 / (self.damping * length + 1e-300), max(duration / length, RULES.least_steps))
+        lasting = max(1 / (self.damping * length + 1e-300), RULES.least_lasting)
+        steps = min(lasting, max(duration / length, RULES.least_steps))
         return min(max(math.sqrt(misfit * steps / RULES.usual_sum), RULES.least), RULES.most)
 
     def factors_after(
