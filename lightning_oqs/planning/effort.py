@@ -82,6 +82,7 @@ class Effort:
     Attributes:
         damping: Γ, the least rate at which a spin's own jumps damp it. Errors last for about 1/Γ.
         least_pool: The lower bound of the factor on the samples.
+        is_endless: Whether the run seeks a steady state, which stands for an infinite time.
         first: The effort of the first time step.
         after_operations: That of the first step after a layer of operations.
         initial_fit: That of the fit to an entangled initial state.
@@ -89,6 +90,7 @@ class Effort:
 
     damping: float
     least_pool: float
+    is_endless: bool
     first: float
     after_operations: float = RULES.first_step
     initial_fit: float = RULES.entangled_start
@@ -100,7 +102,8 @@ class Effort:
         so a run that is extended equals one that was long from the start.
         """
         lasting = max(1 / (self.damping * length + 1e-300), RULES.least_lasting)
-        steps = min(lasting, max(duration / length, RULES.least_steps))
+        so_far = math.inf if self.is_endless else max(duration / length, RULES.least_steps)
+        steps = min(lasting, so_far)
         return min(max(math.sqrt(misfit * steps / RULES.usual_sum), RULES.least), RULES.most)
 
     def factors_after(
@@ -115,13 +118,13 @@ class Effort:
         return Factors(pool, _towards(variants, ratio, RULES.variants))
 
 
-def choose_effort(equation: Equation, has_grown: bool) -> tuple[Effort, str]:
+def choose_effort(equation: Equation, is_endless: bool, has_grown: bool) -> tuple[Effort, str]:
     """`has_grown` tells whether a stored network has gained connections."""
     damping = least_local_damping(equation.model.system, equation.peaks)
     first = RULES.first_step * (RULES.for_new_connections if has_grown else 1)
     lasts = f"a time of {1 / damping:.2g}" if damping else "the whole run"
     least_pool = min(max(RULES.spins_for_usual_pool / equation.generator.size, RULES.pool[0]), 1)
-    return Effort(damping, least_pool, first), (
+    return Effort(damping, least_pool, is_endless, first), (
         f"From {RULES.least:g} to {RULES.most:g}, by the misfit of the last step, for errors that "
         f"last {lasts}."
     )

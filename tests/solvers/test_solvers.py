@@ -1,6 +1,7 @@
 """What every solver must do, and the parts of the default one."""
 
 import copy
+import math
 
 import numpy as np
 import pytest
@@ -13,9 +14,13 @@ from support.running import (
     solve,
 )
 from support.systems import plane, ring
+from support.windows import windowed_state
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from lightning_oqs.rates.local_estimator import local_estimator_for
+from lightning_oqs.networks.kernel import bridge
+from lightning_oqs.rates.local_estimator import SharedLocalEstimator, local_estimator_for
+from lightning_oqs.rates.long_range.pair_estimator import PairEstimator
+from lightning_oqs.rates.short_range.token_estimator import TokenEstimator
 from lightning_oqs.solvers.base import Networks, Step
 from lightning_oqs.solvers.gradients import chunks_of, sum_over_chunks
 from lightning_oqs.solvers.paper.time_step import PaperSolver
@@ -165,8 +170,20 @@ class OneDevice(TorchDispatchMode):
 @pytest.mark.parametrize(
     "lattice", [{"shape": [3]}, {"shape": [2, 2]}, {"shape": [28], "periodic": True}]
 )
-def test_the_hot_loop_has_no_stray_cpu_tensor_and_reads_no_value(kind, lattice):
-    """Tensors on the meta device have no data, so `.item()` or `if tensor` would raise."""
+def test_the_hot_loop_has_no_stray_cpu_tensor_and_reads_no_value(kind, lattice, monkeypatch):
+    """Tensors on the meta device have no data, so `.item()` or `if tensor` would raise.
+
+    The rates must read their random choices, so the next test checks their devices.
+    """
+
+    def zeros(*shape):
+        return lambda _, state, samples, *args, **kwargs: samples.new_zeros(
+            len(samples), *shape
+        ).float()
+
+    size = math.prod(lattice["shape"])
+    monkeypatch.setattr(SharedLocalEstimator, "forward", zeros())
+    monkeypatch.setattr(TokenEstimator, "of_tokens", zeros(size, 4))
     settings = {"path": "sampled", "samples": 16, "iterations": 2}
     problem = problem_of(ring(lattice=lattice), network={"width": 16}, solver=settings)
     networks = Networks(*(copy.deepcopy(problem.state).requires_grad_(k == 0) for k in range(3)))
@@ -184,6 +201,18 @@ def test_the_hot_loop_has_no_stray_cpu_tensor_and_reads_no_value(kind, lattice):
     assert loss.is_meta
 
 
+@pytest.mark.parametrize("kind", [TokenEstimator, PairEstimator])
+def test_the_rates_make_every_tensor_on_the_device_of_the_samples(kind, monkeypatch):
+    """A tensor that is made without naming a device lands on the meta device here."""
+    monkeypatch.setattr(bridge, "library", None)
+    estimator, state = kind(problem_of(plane(2, 3)).generator, 4), windowed_state(6, 2, True)
+    samples = state.sample(8, torch.Generator().manual_seed(0))
+    estimator.load(0.0, 0.1)
+    with torch.device("meta"), OneDevice():
+        rates = estimator(state, samples), estimator.of_tokens(state, samples)
+    assert all(one.isfinite().all() for one in rates)
+
+
 def test_a_long_ring_without_half_turns_keeps_the_samples_of_a_short_one():
     def drawn(size):
         problem = problem_of(ring(size), network={"width": 16}, solver={"iterations": 2})
@@ -198,14 +227,9 @@ def test_a_long_ring_without_half_turns_keeps_the_samples_of_a_short_one():
 
 def test_an_accelerator_gets_a_whole_pool_in_one_chunk():
     problem = problem_of(plane(4, 4))
-    estimator = local_estimator_for(problem.generator, problem.state).to("meta")
-    estimator.load(0.0, 0.1)
-    state, calls = problem.state.to("meta"), []
-    for count in (48, 1152):
-        with OneDevice() as mode:
-            estimator(state, torch.empty(count, 16, dtype=torch.uint8, device="meta"))
-        calls.append(mode.calls)
-    assert calls[1] == calls[0]
+    estimator = local_estimator_for(problem.generator, problem.state)
+    assert estimator._chunk(problem.state, 1152) < 1152
+    assert estimator._chunk(problem.state.to("meta"), 1152) == 1152
 
 
 def test_the_learning_rate_falls_as_the_square_of_weights_that_have_grown():
