@@ -1,5 +1,6 @@
 """Everything that is measured on the state after a step."""
 
+import math
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -155,7 +156,8 @@ class Measurements:
             extra = planned.for_derived / planned.at_outputs if is_output else 1.0
             pairs = self._velocities.of_pairs(time, expectations.pauli_values, count)
             usual = ranks.share(planned.between_outputs)
-            size = -(-usual // -(-usual // state.chunk))  # The first of some equal chunks.
+            chunks = math.ceil(usual / state.chunk)
+            size = math.ceil(usual / chunks)
             first = SampleBatch.of(state, expectations.pauli_values, size, random)
             for_control, _ = control.sampled(state, size, random, weights, True, first=first)
             values, errors = expectations.sampled(

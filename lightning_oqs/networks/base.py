@@ -41,10 +41,6 @@ class FastNeighbours(Protocol):
     def displacements(self) -> Tensor:
         """`[token, spin]`: how far a changed outcome moves a token's input, or 0 if not at all."""
 
-    @property
-    def floats_per_variant(self) -> int:
-        """The memory that `variants` needs for one variant of one sample."""
-
     def variants(self, samples: Tensor, tokens: Tensor, changes: Tensor) -> Tensor:
         """Conditionals after some earlier outcomes have changed.
 

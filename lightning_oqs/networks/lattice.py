@@ -14,6 +14,7 @@ from lightning_oqs.networks.base import Architecture, Cache, FastNeighbours, Net
 from lightning_oqs.networks.kernel import bridge
 from lightning_oqs.networks.kernel.bridge import SOFTNESS
 from lightning_oqs.networks.layout import Layout
+from lightning_oqs.networks.outcomes import shifts_of
 
 HEAD_WIDTH = 8  # The kernel is written for this.
 # The standard deviations of the initial weights, tuned on `configs/cases`.
@@ -89,10 +90,6 @@ class LatticeTransformer(Network):
         return view
 
     @property
-    def floats_per_variant(self) -> int:
-        return 4 if self.compiled else self.width
-
-    @property
     def compiled(self) -> bool:
         """Whether the compiled kernel computes this network."""
         return not self.attention and bridge.serves(self.bias)
@@ -158,7 +155,7 @@ class LatticeTransformer(Network):
             which = torch.arange(len(rows), device=rows.device)[:, None]
             sums += rows[which, old ^ shift[:, None]] - rows[which, old]
         probabilities = _probabilities(self._feed_forward(sums, self.kind[tokens], None))
-        return probabilities.gather(1, _by_shift(outcomes[tokens]))
+        return probabilities.gather(1, shifts_of(outcomes[tokens]))
 
     @torch.no_grad()
     def responses(self, samples: Tensor, tokens: Tensor, spins: Tensor) -> Tensor:
@@ -168,12 +165,12 @@ class LatticeTransformer(Network):
         table, outcomes = self._keys(), samples.T.long()
         own, counts = tokens.unique(return_counts=True)
         jacobians = self._linearised(self._attend(table, samples, own), own)[1]
-        index = _by_shift(outcomes[own])[..., None].expand_as(jacobians)
+        index = shifts_of(outcomes[own])[..., None].expand_as(jacobians)
         jacobians = jacobians.gather(1, index).flatten(1, 2)
         rows = self._rows(table, tokens, spins).split(counts.tolist())
         products = [part @ jacobian.T for part, jacobian in zip(rows, jacobians, strict=True)]
         by_outcome = torch.cat([table.new_zeros(0, 4, 4 * len(samples)), *products])
-        index = _by_shift(outcomes[spins])[:, :, None].expand(-1, -1, 4, -1)
+        index = shifts_of(outcomes[spins])[:, :, None].expand(-1, -1, 4, -1)
         by_shift = by_outcome.unflatten(2, (4, -1)).gather(1, index)
         return by_shift[:, 1:] - by_shift[:, :1]
 
@@ -190,7 +187,7 @@ class LatticeTransformer(Network):
         rows, outcomes = rows.unflatten(0, spins.shape), samples.T.long()[spins]
         inputs = means[spins[:, 1:], None] - functional.one_hot(outcomes[:, 1:], 4)
         sums = self._attend(table, samples, tokens) + (inputs @ rows[:, 1:]).sum(1)
-        shifted = functional.one_hot(_by_shift(outcomes[:, 0])[:, :shifts], 4).to(rows)
+        shifted = functional.one_hot(shifts_of(outcomes[:, 0])[:, :shifts], 4).to(rows)
         sums = sums[:, None] + (shifted - shifted[:, :1]) @ rows[:, :1]
         values, jacobians = self._linearised(sums.flatten(1, 2), tokens)
         values, jacobians = (x.unflatten(2, (shifts, -1)) for x in (values, jacobians))
@@ -227,13 +224,14 @@ class LatticeTransformer(Network):
 
     def _attend(self, table: Tensor, samples: Tensor, tokens: slice | Tensor) -> Tensor:
         """`[tokens, batch, ·]`: for each head, the sums of weight · value and of weight."""
-        outcomes = functional.pad(samples, (0, 1), value=4).T[..., None]
-        onehot = (outcomes == torch.arange(4, device=samples.device)).to(table.dtype)
+        outcomes = functional.pad(samples, (0, 1), value=4)[:, self.seen[tokens]].transpose(0, 1)
+        labels = torch.arange(4, device=samples.device)
+        onehot = (outcomes[..., None] == labels).flatten(2).to(table.dtype)
         rows = functional.embedding(self.slots[tokens], table.view(-1, 4 * table.shape[1]))
-        inputs = onehot[self.seen[tokens]].transpose(1, 2).flatten(2)
-        sums = inputs @ rows.view(len(rows), 4 * self.window, table.shape[1])
+        sums = onehot @ rows.view(len(rows), 4 * self.window, table.shape[1])
         if self.is_pooled:
-            sums = sums + (onehot.cumsum(0) - onehot)[:-1][tokens] @ table[-4:]
+            each = (samples.T[..., None] == labels).to(table.dtype)
+            sums = sums + (each.cumsum(0) - each)[tokens] @ table[-4:]
         return sums
 
     def _feed_forward(self, sums: Tensor, kinds: Tensor, cache: Cache | None) -> Tensor:
@@ -270,11 +268,6 @@ def _check_wiring(network: LatticeTransformer, _: object) -> None:
         raise InputError(
             "this checkpoint's network has inconsistent indices; use another checkpoint"
         )
-
-
-def _by_shift(outcomes: Tensor) -> Tensor:
-    """`[·, 4, batch]`: the outcomes XOR 0, 1, 2 and 3."""
-    return outcomes[:, None] ^ torch.arange(4, device=outcomes.device)[:, None]
 
 
 def _probabilities(outputs: Tensor) -> Tensor:

@@ -41,7 +41,7 @@ def slot_matrix(layout: Layout) -> np.ndarray:
 
 
 def lattice_layout(
-    priors: np.ndarray, offsets: np.ndarray, uniform: bool, pooled_prior: float = 0.0
+    priors: np.ndarray, offsets: np.ndarray, uniform: bool, pooled_prior: float
 ) -> Layout:
     """Wire tokens to their surroundings.
 
@@ -65,7 +65,11 @@ def lattice_layout(
         seen[token, : len(own)], slots[token, : len(own)] = sources, own
         np.add.at(of_slots, own, priors[token, sources])
         kind.append(kinds.setdefault(frozenset(own) if uniform else token, len(kinds)))
-    wiring = map(torch.tensor, (seen, slots, kind))
-    counts = np.bincount(slots[seen < size])
-    weights = of_slots[: len(numbers)] / counts if numbers else [1.0], pooled_prior
-    return Layout(*wiring, *(torch.tensor(w, dtype=torch.float32) for w in weights))
+    means = of_slots[: len(numbers)] / np.bincount(slots[seen < size]) if numbers else [1.0]
+    return Layout(
+        seen=torch.tensor(seen),
+        slots=torch.tensor(slots),
+        kind=torch.tensor(kind),
+        priors=torch.tensor(means, dtype=torch.float32),
+        pooled_prior=torch.tensor(pooled_prior, dtype=torch.float32),
+    )

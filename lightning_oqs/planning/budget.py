@@ -17,8 +17,8 @@ class SampledRules:
         predictor_share: The predictor's errors enter a step only multiplied by hΩ, so it gets just
             this part of the pool.
         held_out: The most samples that are kept out of the fits, to measure the misfit.
-        validation_tokens: The corrector has samples with about this many tokens that it does not
-            fit, to measure the overfitting. They are at most `predictor_share` of the pool.
+        validation_tokens: The corrector sets this / n validation samples aside, to measure the
+            overfitting. They are at most as many as the predictor has.
         batch: The usual minibatch, and `updates` the usual number of them in a step.
     """
 

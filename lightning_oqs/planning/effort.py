@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from lightning_oqs.equation import Equation
-from lightning_oqs.physics.analysis.uniqueness import least_local_damping
+from lightning_oqs.physics.analysis.uniqueness import least_damping_by
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,8 @@ class EffortRules:
         least_steps: A run is taken to have at least this many steps.
         least_lasting: However fast errors decay, those of this many steps are taken to add up.
         usual_overfitting: The overfitting that a step aims at, times its effort.
-        pool: The bounds of the factor on the samples. It falls below 1 only as far as leaves the
-            pool as many tokens as `spins_for_usual_pool` spins would have.
+        pool: The bounds of the factor on the samples. For n spins the factor is also at least
+            min(1, `spins_for_usual_pool` / n).
         usual_noise: The noise of the rates that a step aims at, as a part of its misfit.
         variants: The bounds of the factor on the changes that are evaluated in full.
         smoothing: The weight of the latest step in both factors. One step's measurement is noisy.
@@ -67,7 +67,7 @@ class Diagnosis(NamedTuple):
     """What a sampled step measures besides its `Report`.
 
     Attributes:
-        overfitting: (D50) of docs/derivation.md, or None if no samples were set aside for it.
+        overfitting: (D50) of docs/derivation.md, or None if there were no validation samples.
         noise: That of the local rate, in the unit of the misfit.
     """
 
@@ -82,7 +82,7 @@ class Effort:
     Attributes:
         damping: Γ, the least rate at which a spin's own jumps damp it. Errors last for about 1/Γ.
         least_pool: The lower bound of the factor on the samples.
-        is_endless: Whether the run seeks a steady state, which stands for an infinite time.
+        is_steady: Whether the run seeks a steady state, which stands for an infinite time.
         first: The effort of the first time step.
         after_operations: That of the first step after a layer of operations.
         initial_fit: That of the fit to an entangled initial state.
@@ -90,7 +90,7 @@ class Effort:
 
     damping: float
     least_pool: float
-    is_endless: bool
+    is_steady: bool
     first: float
     after_operations: float = RULES.first_step
     initial_fit: float = RULES.entangled_start
@@ -98,11 +98,12 @@ class Effort:
     def after(self, misfit: float, length: float, duration: float) -> float:
         """√(m K / `usual_sum`), where the errors of K steps of this length add up.
 
-        K = min(1/(Γh), t/h) for the `duration` t of the run so far. The planned end does not enter,
-        so a run that is extended equals one that was long from the start.
+        K = min(max(1/(Γh), `least_lasting`), max(t/h, `least_steps`)), for the `duration` t of the
+        run so far. The planned end does not enter, so a run that is extended equals one that was
+        long from the start.
         """
         lasting = max(1 / (self.damping * length + 1e-300), RULES.least_lasting)
-        so_far = math.inf if self.is_endless else max(duration / length, RULES.least_steps)
+        so_far = math.inf if self.is_steady else max(duration / length, RULES.least_steps)
         steps = min(lasting, so_far)
         return min(max(math.sqrt(misfit * steps / RULES.usual_sum), RULES.least), RULES.most)
 
@@ -118,13 +119,13 @@ class Effort:
         return Factors(pool, _towards(variants, ratio, RULES.variants))
 
 
-def choose_effort(equation: Equation, is_endless: bool, has_grown: bool) -> tuple[Effort, str]:
+def choose_effort(equation: Equation, is_steady: bool, has_grown: bool) -> tuple[Effort, str]:
     """`has_grown` tells whether a stored network has gained connections."""
-    damping = least_local_damping(equation.model.system, equation.peaks)
+    damping = least_damping_by(equation.model.drives, equation.peaks, equation.generator.size)
     first = RULES.first_step * (RULES.for_new_connections if has_grown else 1)
     lasts = f"a time of {1 / damping:.2g}" if damping else "the whole run"
     least_pool = min(max(RULES.spins_for_usual_pool / equation.generator.size, RULES.pool[0]), 1)
-    return Effort(damping, least_pool, is_endless, first), (
+    return Effort(damping, least_pool, is_steady, first), (
         f"From {RULES.least:g} to {RULES.most:g}, by the misfit of the last step, for errors that "
         f"last {lasts}."
     )

@@ -98,9 +98,8 @@ def choose_window(
         sees = is_earlier
     else:
         # Of equally distant spins the latest come first, so that translations keep the window.
-        order = np.where(is_earlier, distances.round(6).clip(max=1e30), np.inf)[:, ::-1].argsort(
-            1, kind="stable"
-        )
+        of_earlier = np.where(is_earlier, distances.round(6).clip(max=1e30), np.inf)
+        order = of_earlier[:, ::-1].argsort(1, kind="stable")
         sees = is_earlier & (order.argsort(1)[:, ::-1] < RULES.most_seen)
     is_pooled = not asked and bool((is_earlier > sees).any())
     if stored and stored.sees is not None:

@@ -22,7 +22,6 @@ The modules:
 - `connections` looks up the entries L[a, b] for the neighbours b of a sample a, and
   `sweep` builds up the ratios p(b)/p(a).
 - `changes` estimates how each conditional changes with the earlier outcomes.
-- `outcomes` reorders the axes that list the four outcomes of a spin.
 
 `planning/targets.py` chooses the estimator of a run. `solvers/regression/` integrates the rates to
 targets and fits the network to them.

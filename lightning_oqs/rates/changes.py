@@ -24,7 +24,7 @@ _BISECTIONS, _DECADES = 16, 30
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 
 
-class Lottery:
+class ImportanceSampler:
     """Chooses the entries whose probability π exceeds a random number, for one chunk after another.
 
     The numbers advance by the golden ratio, so each entry recurs at nearly even intervals.
@@ -50,9 +50,9 @@ class Lottery:
         return (self._numbers < self.probabilities) * self._weights
 
 
-def remainder_lottery(
+def remainder_sampler(
     sizes: Tensor, costs: Tensor, variants: float, random: torch.Generator, is_nested: bool
-) -> Lottery:
+) -> ImportanceSampler:
     """π = min(1, λ · size) of (D48), with λ such that a token costs `variants` on average.
 
     `sizes` is `[token, ·]`, and `costs` has the number of variants of each of its columns.
@@ -66,18 +66,18 @@ def remainder_lottery(
             low, high = (middle, high) if is_affordable else (low, middle)
         probabilities = (10**low * scores).clamp_(max=1)
     typical = float((probabilities * sizes).sum() / sizes.sum().clamp(min=1e-30))
-    return Lottery(probabilities, random, is_nested, _NEGLIGIBLE * typical)
+    return ImportanceSampler(probabilities, random, is_nested, _NEGLIGIBLE * typical)
 
 
-def response_lottery(
+def response_sampler(
     network: FastNeighbours, displacements: Tensor, pooled: float, random: torch.Generator
-) -> Lottery:
+) -> ImportanceSampler:
     """Chooses `[token, spin]`: all in a token's window, and `pooled` of the others on average."""
     size = len(displacements)
     is_seen = displacements.new_zeros(size, size + 1).scatter_(1, network.seen, 1.0)[:, :-1]
     is_pooled = (displacements > 0) * (1 - is_seen)
     shares = (pooled / is_pooled.sum(1, keepdim=True)).clamp(max=1)
-    return Lottery(is_seen + is_pooled * shares, random, is_nested=False)
+    return ImportanceSampler(is_seen + is_pooled * shares, random, is_nested=False)
 
 
 def random_from(samples: Tensor) -> torch.Generator:

@@ -22,7 +22,7 @@ _LEAST_CHUNK = 8 * LANES
 _ARRAYS_OF_MOVES = 16
 # A precise rate evaluates this many times more changes. Noise in the rates of the held-out samples
 # would be mistaken for misfit.
-PRECISE = 2
+_PRECISE = 2
 
 
 class LocalEstimator(nn.Module):
@@ -108,11 +108,14 @@ class SharedLocalEstimator(LocalEstimator):
         self, state: Distribution, samples: Tensor, is_precise: bool = False
     ) -> Iterator[tuple[Tensor, Choice]]:
         """Parts of the samples, each with its choice of the changes to evaluate."""
-        variants = self.variants * (PRECISE if is_precise else 1)
+        variants = self._variants_for(is_precise)
         choices = self.sweep.choices(
             fast_neighbours_of(state), self.strengths, variants, random_from(samples)
         )
         return zip(samples.split(self._chunk(state, len(samples))), choices, strict=False)
+
+    def _variants_for(self, is_precise: bool) -> float:
+        return self.variants * (_PRECISE if is_precise else 1)
 
     def _chunk(self, state: Distribution, count: int) -> int:
         """The size of the chunks for `count` samples: nearly equal, and in whole vectors."""

@@ -13,7 +13,7 @@ from torch.nn.functional import embedding_bag
 
 from lightning_oqs.networks.base import FastNeighbours
 from lightning_oqs.networks.sparse import attach
-from lightning_oqs.rates.changes import remainder_lottery, response_lottery, single_changes
+from lightning_oqs.rates.changes import remainder_sampler, response_sampler, single_changes
 from lightning_oqs.rates.connections import Move
 
 Choice = tuple[Tensor, Tensor]
@@ -106,8 +106,8 @@ class Sweep(nn.Module):
         displacements = network.displacements()
         of_spins = nn.functional.pad(displacements.square() * strengths, (0, 1), value=torch.inf)
         sizes = of_spins[:, self.groups].amin(2)  # (D48)
-        remainders = remainder_lottery(sizes, self.costs, variants, random, is_nested=True)
-        responses = response_lottery(network, displacements, variants, random)
+        remainders = remainder_sampler(sizes, self.costs, variants, random, is_nested=True)
+        responses = response_sampler(network, displacements, variants, random)
         while True:
             yield responses.draw(), remainders.draw()
 

@@ -13,7 +13,7 @@ from support.systems import ring
 from support.windows import windowed_state
 
 from lightning_oqs.networks.base import draw
-from lightning_oqs.rates.changes import Lottery, remainder_lottery
+from lightning_oqs.rates.changes import ImportanceSampler, remainder_sampler
 from lightning_oqs.rates.local_estimator import SharedLocalEstimator
 from lightning_oqs.rates.long_range import passing_pairs
 from lightning_oqs.rates.long_range.pair_estimator import PairEstimator
@@ -243,7 +243,9 @@ def test_the_pair_estimator_uses_the_product_and_the_cross_terms_of_the_page(
     weights[:, :N] = torch.ones(N, N).tril(-1)
     for (k, *pair), weight in chosen.items():
         weights[k, N + sorted(page.bonds).index(tuple(pair))] = weight
-    monkeypatch.setattr(Lottery, "draw", lambda own: weights[:, : own.probabilities.shape[1]])
+    monkeypatch.setattr(
+        ImportanceSampler, "draw", lambda own: weights[:, : own.probabilities.shape[1]]
+    )
     monkeypatch.setattr(passing_pairs, "draw", lambda *a: drawn.append(draw(*a)) or drawn[-1])
     estimator = page.loaded(PairEstimator)
     estimator._floor = 0.0  # A random network need not respect the POVM's bound.
@@ -299,9 +301,9 @@ def test_the_sweep_uses_the_estimates_of_the_page(monkeypatch):
 def test_remainders_are_chosen_with_the_probabilities_of_the_page(is_nested):
     """(D31) and (D48): π = min(1, λ · size) at the given mean cost, and each weight has mean 1."""
     sizes, costs = torch.tensor([[8.0, 2, 1, 0], [4, 4, 1, 1]]), torch.tensor([3.0, 3, 9, 9])
-    lottery = remainder_lottery(sizes, costs, 7.2, torch.Generator().manual_seed(0), is_nested)
-    np.testing.assert_allclose(lottery.probabilities, (0.2 * sizes).clamp(max=1), rtol=0.01)
-    draws = torch.stack([lottery.draw() for _ in range(300)])
+    sampler = remainder_sampler(sizes, costs, 7.2, torch.Generator().manual_seed(0), is_nested)
+    np.testing.assert_allclose(sampler.probabilities, (0.2 * sizes).clamp(max=1), rtol=0.01)
+    draws = torch.stack([sampler.draw() for _ in range(300)])
     np.testing.assert_allclose(draws.mean(0), sizes > 0, atol=0.05)
     assert bool(((draws[:, 0, 2] > 0) <= (draws[:, 0, 1] > 0)).all()) or not is_nested
 

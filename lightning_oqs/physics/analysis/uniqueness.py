@@ -10,23 +10,34 @@ are. Hence the steady state is unique, whatever the Hamiltonian and the other ju
 A site has such an A_i exactly if its own jumps damp all three components of its Bloch vector.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from lightning_oqs.physics.model.drives import Drive
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.sites.pauli import PauliSum, place, support_of
 from lightning_oqs.schema import ROUND_OFF
 
 
-def least_local_damping(system: System, weights: np.ndarray | None = None) -> float:
+def least_local_damping(system: System) -> float:
     """The least rate at which a spin's own jumps damp a component of its Bloch vector.
 
-    If it is positive, the steady state is unique. Terms that are not constant in time need
-    `weights`, one for each drive. A rate matrix with the least eigenvalue λ counts as independent
-    jumps of the rate λ, since Γ - λ is positive.
+    If it is positive, the steady state is unique. The terms must be constant in time.
     """
-    damping = np.zeros((system.size, 3, 3))
-    for number, drive in enumerate(system.drives()):
-        jumps, share = drive.jumps, 1.0 if weights is None else abs(weights[number])
+    drives = system.drives()
+    return least_damping_by(drives, np.ones(len(drives)), system.size)
+
+
+def least_damping_by(drives: Sequence[Drive], weights: np.ndarray, size: int) -> float:
+    """The same rate for drives on `size` spins, each of which is multiplied by its weight.
+
+    A rate matrix with the least eigenvalue λ counts as independent jumps of the rate λ, since
+    Γ - λ is positive.
+    """
+    damping = np.zeros((size, 3, 3))
+    for drive, weight in zip(drives, weights, strict=True):
+        jumps, share = drive.jumps, abs(weight)
         if drive.shared:
             sites = np.flatnonzero(drive.shared.rates.diagonal().real > 0).tolist()
             rates = np.linalg.eigvalsh(drive.shared.rates[np.ix_(sites, sites)])

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from lightning_oqs.networks.base import FastNeighbours
+from lightning_oqs.networks.outcomes import shifts_of
 from lightning_oqs.rates.long_range.single_changes import SingleChanges
-from lightning_oqs.rates.outcomes import shifts_of
 
 
 def cross_terms(

@@ -19,11 +19,11 @@ import torch
 from torch import Tensor
 
 from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.networks.outcomes import by_outcome
 from lightning_oqs.networks.sparse import attach
 from lightning_oqs.physics.generator.blocks import Blocks, Generator
-from lightning_oqs.rates.changes import random_from, remainder_lottery, response_lottery
+from lightning_oqs.rates.changes import random_from, remainder_sampler, response_sampler
 from lightning_oqs.rates.local_estimator import (
-    PRECISE,
     SharedLocalEstimator,
     fast_neighbours_of,
     samples_per_chunk,
@@ -31,7 +31,6 @@ from lightning_oqs.rates.local_estimator import (
 from lightning_oqs.rates.long_range.cross_terms import cross_terms
 from lightning_oqs.rates.long_range.passing_pairs import PassingPairs
 from lightning_oqs.rates.long_range.single_changes import SingleChanges, evaluate_singles
-from lightning_oqs.rates.outcomes import by_outcome
 
 
 class PairEstimator(SharedLocalEstimator):
@@ -89,15 +88,15 @@ class PairEstimator(SharedLocalEstimator):
     ) -> Iterator[tuple[SingleChanges, Tensor, Tensor, Tensor]]:
         """For each chunk of samples: its single changes, K, and the results of `cross_terms`."""
         network, size, random = fast_neighbours_of(state), state.size, random_from(samples)
-        variants, xi = self.variants * (PRECISE if is_precise else 1), network.displacements()
+        variants, xi = self._variants_for(is_precise), network.displacements()
         norms = self.pair_blocks.flatten(2).norm(dim=2) / 4
         first, second = norms.nonzero().T
         of_pairs = xi[:, first] * xi[:, second] * norms[first, second]
         sizes = torch.cat([xi.square() * self.strengths, of_pairs], 1)  # (D48)
         costs = torch.cat([torch.full_like(xi[0], 3), torch.full_like(of_pairs[0], 9)])
         # The product (D23) of two estimates is unbiased only if they are chosen independently.
-        remainders = remainder_lottery(sizes, costs, variants, random, is_nested=False)
-        responses = response_lottery(network, xi, variants, random)
+        remainders = remainder_sampler(sizes, costs, variants, random, is_nested=False)
+        responses = response_sampler(network, xi, variants, random)
         for part in samples.split(self._pair_chunk(state, variants)):
             of_singles, weights = remainders.draw().split([size, len(first)], 1)
             k, pair = (weights > 0).nonzero().T

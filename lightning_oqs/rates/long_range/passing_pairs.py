@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from lightning_oqs.networks.base import draw
 from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.networks.outcomes import one_hot
 from lightning_oqs.rates.long_range.single_changes import SingleChanges
-from lightning_oqs.rates.outcomes import one_hot
 
 
 class PassingPairs(nn.Module):

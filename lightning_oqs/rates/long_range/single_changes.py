@@ -5,8 +5,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from lightning_oqs.networks.base import FastNeighbours
+from lightning_oqs.networks.outcomes import by_outcome, by_outcomes
 from lightning_oqs.rates.changes import conditionals_by_shift, single_changes
-from lightning_oqs.rates.outcomes import by_outcome, by_outcomes
 
 
 class SingleChanges(NamedTuple):
@@ -66,12 +66,12 @@ def evaluate_singles(
     exact_rows = is_full.flatten().cumsum(0).view(size, size) - 1
     estimates = by_shift[:, None].repeat(size, 1, 4, 1, 1)
     estimates[spins, tokens, 1:] = steps.add_(by_shift[tokens, None])
-    estimates.clamp_(min=floor), by_shift.clamp_(min=floor)
+    estimates.clamp_(min=floor)
+    by_shift.clamp_(min=floor)
     conditionals = by_outcome(by_shift, outcomes)
     changed = by_outcomes(estimates, outcomes[:, None], outcomes).transpose(2, 3).contiguous()
-    factors = by_outcome(estimates[:, :, :, 0], outcomes[:, None].expand(-1, size, -1)).div_(
-        by_shift[:, :1]
-    )
+    of_drawn = by_outcome(estimates[:, :, :, 0], outcomes[:, None].expand(-1, size, -1))
+    factors = of_drawn / by_shift[:, :1]
     ratios = factors.cumprod(1).mul_((conditionals / by_shift[:, :1])[:, None])  # Wₖ₊₁, for k ≥ i
     is_later = ratios.new_ones(size, size).triu(1)
     prefix_ratios = (ratios / factors).mul_(is_later[:, :, None, None])

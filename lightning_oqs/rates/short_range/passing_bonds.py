@@ -21,9 +21,9 @@ import torch
 from torch import Tensor, nn
 
 from lightning_oqs.networks.base import FastNeighbours
+from lightning_oqs.networks.outcomes import by_outcome, one_hot, shifts_of
 from lightning_oqs.networks.sparse import SparseSum, attach, members_of
 from lightning_oqs.physics.generator.blocks import Support
-from lightning_oqs.rates.outcomes import by_outcome, one_hot, shifts_of
 
 
 class PassingBonds(nn.Module):

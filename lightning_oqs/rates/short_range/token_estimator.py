@@ -12,7 +12,7 @@ The last two parts need the distribution of the bond's later spin j, given only 
 j = k + 1 that is a conditional of the network. For any other bond, `PassingBonds` estimates it.
 
 A *bond* (i, j) is any term on two spins i < j. The mark i→c means that the sample's outcome at
-spin i is replaced by c, and z is an outcome of spin j. `rates/outcomes.py` explains the axes
+spin i is replaced by c, and z is an outcome of spin j. `networks/outcomes.py` explains the axes
 that are called `shift`.
 """
 
@@ -25,6 +25,7 @@ from torch import Tensor, nn
 
 from lightning_oqs.networks.base import FastNeighbours
 from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.networks.outcomes import by_outcome, by_outcomes
 from lightning_oqs.networks.sparse import SparseSum, attach, members_of
 from lightning_oqs.physics.generator.blocks import Blocks, Generator
 from lightning_oqs.rates.changes import conditionals_by_shift
@@ -33,7 +34,6 @@ from lightning_oqs.rates.local_estimator import (
     fast_neighbours_of,
     samples_per_chunk,
 )
-from lightning_oqs.rates.outcomes import by_outcome, by_outcomes
 from lightning_oqs.rates.short_range.passing_bonds import PassingBonds
 from lightning_oqs.rates.sweep import Choice
 

@@ -6,16 +6,16 @@ from torch import Tensor
 from lightning_oqs import ranks
 
 
-def overfitting(before: Tensor, after: Tensor, unseen: int) -> float:
-    """The mean residual of the first `unseen` samples over that of the fitted ones, minus 1.
+def overfitting(before: Tensor, after: Tensor, count: int) -> float:
+    """(⟨r - βr₀⟩ of the validation samples - the same of the fitted ones) / ⟨r⟩ of the fitted ones.
 
-    `before` and `after` hold each sample's residual at the start and at the end of the fit. Some
-    samples are simply harder than others. The first residual shows that, and is known before the
-    fit has seen any of them. So it serves as a control variate.
+    The first `count` samples are the validation samples. `before` and `after` hold each sample's
+    residual r₀ at the start of the fit, and r at its end. Some samples are simply harder than
+    others, which r₀ shows before the fit has seen any of them. So r₀ is a control variate.
     """
-    centred = before[unseen:] - before[unseen:].mean()
-    slope = (centred * after[unseen:]).sum() / centred.square().sum().clamp(min=1e-30)
+    centred = before[count:] - before[count:].mean()
+    slope = (centred * after[count:]).sum() / centred.square().sum().clamp(min=1e-30)
     adjusted = after - slope * before
-    gap = adjusted[:unseen].mean() - adjusted[unseen:].mean()
-    gap, usual = ranks.mean(torch.stack([gap, after[unseen:].mean()])).tolist()
+    gap = adjusted[:count].mean() - adjusted[count:].mean()
+    gap, usual = ranks.mean(torch.stack([gap, after[count:].mean()])).tolist()
     return gap / (usual + 1e-30)

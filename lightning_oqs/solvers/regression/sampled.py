@@ -52,7 +52,7 @@ class FitRules:
 
 
 RULES = FitRules()
-_FITTED_PER_UNSEEN = 3  # The samples by which the overfitting is measured.
+_FITTED_PER_VALIDATION = 3  # So many fitted samples are compared with each validation sample.
 
 
 class Pool(NamedTuple):
@@ -70,6 +70,14 @@ class HeldOut(NamedTuple):
     slope: Tensor
     predicted: Tensor
     corrected: Tensor
+
+
+class Validation(NamedTuple):
+    """The samples of (D50), with their targets. The corrector fits all but the first `size`."""
+
+    pool: Pool
+    target: Tensor
+    size: int
 
 
 class SampledSolver(RegressionSolver):
@@ -145,12 +153,11 @@ class SampledSolver(RegressionSolver):
         pool = self._pool(self.state, counts.corrector + counts.validation)
         target = rule.correct(self._slope(pool), pool.earlier)
         self._extrapolate_weights(self.frozen, extrapolation * ((1 - sigma) / sigma))
-        unseen = ranks.share(counts.validation) if counts.validation else 0
-        fitted = Pool(*(values[unseen:] for values in pool))
-        batches = self._fit(fitted, target[unseen:], updates[-1])
-        compared = slice((1 + _FITTED_PER_UNSEEN) * unseen)
-        self._compared = Pool(*(values[compared] for values in pool)), target[compared], unseen
-        self._residuals_before = self._residuals() if unseen else None
+        size = ranks.share(counts.validation)
+        batches = self._fit(Pool(*(values[size:] for values in pool)), target[size:], updates[-1])
+        compared = slice((1 + _FITTED_PER_VALIDATION) * size)
+        self._validation = Validation(Pool(*(x[compared] for x in pool)), target[compared], size)
+        self._residuals_before = self._residuals() if size else None
         yield from batches
 
     def summed_loss(self, batch: Batch) -> Loss:
@@ -179,11 +186,11 @@ class SampledSolver(RegressionSolver):
         noise, before = float(ranks.mean(gaps.mean())), self._residuals_before
         if before is None:
             return Diagnosis(None, noise)
-        return Diagnosis(overfitting(before, self._residuals(), self._compared[2]), noise)
+        return Diagnosis(overfitting(before, self._residuals(), self._validation.size), noise)
 
     def _residuals(self) -> Tensor:
         """`[samples]`: the sum of the clipped |residuals| (D39), for the samples of (D50)."""
-        (samples, reference, _), target, _ = self._compared
+        (samples, reference, _), target, _ = self._validation
         gaps = (self._y(self._logs(self.state, samples), reference) - target).abs() / self._alpha
         gaps = gaps.clamp(max=LARGEST_RESIDUAL) * self.targets.weights(reference)
         return gaps.minimum(self._bound).sum((1, 2))

@@ -94,9 +94,8 @@ def targets_for(problem: Problem) -> JointTargets:
     if planned.estimator == "local":
         estimator = local_estimator_for(generator, state, variants)
     else:
-        estimator = (TokenEstimator if planned.estimator == "token" else PairEstimator)(
-            generator, variants
-        )
+        kinds = {"token": TokenEstimator, "pair": PairEstimator}
+        estimator = kinds[planned.estimator](generator, variants)
     if planned.are_conditional:
         return ConditionalTargets(estimator, alpha=1.0)
     return JointTargets(estimator, alpha=state.size**-0.5)
