@@ -52,7 +52,7 @@ class Equation:
 
     Args:
         model: The physics.
-        povm: The name of the POVM.
+        povm: The POVM of each spin.
         strings: The number of snakes along which the network reads the lattice, or 0 for rows.
 
     Attributes:
@@ -65,8 +65,8 @@ class Equation:
         symmetries: Those of the lattice that pass this test.
     """
 
-    def __init__(self, model: Model, povm: str, strings: int) -> None:
-        system, self.model, self.povm = model.system, model, Povm(povm)
+    def __init__(self, model: Model, povm: Povm, strings: int) -> None:
+        system, self.model, self.povm = model.system, model, povm
         snakes = range(1, strings + 1) if strings else [0]
         self.paths = np.array([system.lattice.string(number) for number in snakes])
         self.order, self.peaks = self.paths[0], model.survey.peaks

@@ -125,7 +125,7 @@ class SolverSettings(Spec):
     Attributes:
         method: `regression`, the `paper`'s L1 cost with Adam, or `module.Class` for your own.
         povm: The measurement of four outcomes that turns ρ into probabilities: `cube`, `blurred`,
-            `tetrahedral` or `pauli4`. By default it suits the initial state.
+            `tetrahedral` or `pauli4`. By default it suits the initial state and the couplings.
         path: `table` sums over all outcomes of up to 10 spins, and `sampled` draws some at
             random. By default the size decides.
         samples: Samples drawn at once, over all devices. For `regression`, those of a whole step.

@@ -105,6 +105,18 @@ class Measurements:
         """For each observable, the error that brings a warning when it has this value."""
         return WARNING_LEVEL * np.maximum(np.where(self.units > 0, self.units, 1.0), np.abs(values))
 
+    def scales_at(self, watched: list[float]) -> np.ndarray:
+        """`scales`, times |value| / unit for any derived observable that is above its unit.
+
+        The scale of a structure factor suits a value near 1. In an ordered state it is of order n,
+        and its fluctuations grow with it.
+        """
+        scales = self.scales.copy()
+        for k, quantity in enumerate(self.quantities):
+            if quantity.column and quantity.unit:
+                scales[k] *= max(abs(watched[k]) / quantity.unit, 1.0)
+        return scales
+
     def exact_start(self) -> np.ndarray:
         """The observables in the config's initial state."""
         weights = self._problem.generator.weights(self._problem.plan.time.start)

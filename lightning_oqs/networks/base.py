@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_oqs.networks.layout import Layout
+from lightning_oqs.physics.sites.povm import REGULAR, Stretch
 
 # Keys and values of the tokens so far, for each self-attention layer: [batch, heads, tokens, ·].
 Cache = dict[int, tuple[Tensor, Tensor]]
@@ -18,7 +19,7 @@ class Architecture:
     """The config's `network` keys and its POVM, with every default filled in.
 
     With the weights, this is all that a checkpoint needs to restore its state. `blocks` and
-    `damping` are those of `LatticeTransformer`.
+    `damping` are those of `LatticeTransformer`, and `stretch` is that of the POVM.
     """
 
     kind: str
@@ -29,6 +30,7 @@ class Architecture:
     blocks: int
     damping: float
     window: int | str | None = None
+    stretch: Stretch = REGULAR
 
 
 class FastNeighbours(Protocol):

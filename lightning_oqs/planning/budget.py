@@ -20,6 +20,8 @@ class SampledRules:
         validation_tokens: The corrector sets this / n validation samples aside, to measure the
             overfitting. They are at most as many as the predictor has.
         batch: The usual minibatch, and `updates` the usual number of them in a step.
+        spins_for_batch: A sample of more spins holds so many targets that the minibatch shrinks
+            as 1/√n, down to the part `least_batch` of the usual one.
     """
 
     samples: int = 768
@@ -28,7 +30,9 @@ class SampledRules:
     held_out: int = 96
     validation_tokens: int = 4000
     batch: int = 144
-    updates: int = 150
+    updates: int = 120
+    spins_for_batch: int = 16
+    least_batch: float = 0.5
 
 
 @dataclass(frozen=True)
@@ -79,6 +83,7 @@ class Budget:
 
     Attributes:
         work: A factor on the work of a sampled step, which its effort multiplies.
+        batch: The minibatch of a sampled step at a work of 1.
         validation: The most samples for measuring the overfitting.
         table_updates: Those of a fit to a table, at `accuracy: 1` and an effort of 1.
         l1_samples: The samples of one update on an L1 cost.
@@ -89,6 +94,7 @@ class Budget:
     updates: int | None
     learning_rate: float | None
     work: float
+    batch: float
     validation: int
     table_updates: int
     least_table_updates: int
@@ -99,8 +105,7 @@ class Budget:
     def sampled_step(self, effort: float, factor: float = 1.0) -> SampledStep:
         """The pool grows with the work, and the updates and the minibatch as its square root.
 
-        `factor` multiplies the pool too. If it is below 1, a sample holds so many targets for the
-        same weights that a smaller minibatch will do.
+        `factor` multiplies the pool alone.
         """
         work = self.work * effort
         pool = self.samples or max(
@@ -110,10 +115,7 @@ class Budget:
         held_out = min(SAMPLED.held_out, _in_lanes(predictor / 4), pool)
         updates = self.updates or max(_LEAST_UPDATES, round(SAMPLED.updates * work**0.5))
         # The updates of a step pass through the pool at least twice.
-        batch = max(
-            min(_in_lanes(SAMPLED.batch * (min(factor, 1) * work) ** 0.5), pool),
-            2 * pool // updates,
-        )
+        batch = max(min(_in_lanes(self.batch * work**0.5), pool), 2 * pool // updates)
         validation = 0 if self.samples else min(self.validation, predictor)
         return SampledStep(predictor, pool - predictor, held_out, validation, batch, updates)
 
@@ -133,6 +135,8 @@ def choose_budget(config: Config) -> tuple[Budget, str]:
     budget = Budget(
         *(accuracy, keys.samples, keys.iterations, keys.learning_rate),
         work=work_at(accuracy),
+        batch=SAMPLED.batch
+        * min(max((SAMPLED.spins_for_batch / size) ** 0.5, SAMPLED.least_batch), 1),
         validation=_in_lanes(SAMPLED.validation_tokens / size),
         table_updates=OTHER.table_updates_per_spin * min(max(size, 5), 10),
         least_table_updates=OTHER.least_table_updates if is_dynamics else 0,

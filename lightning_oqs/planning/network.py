@@ -13,6 +13,7 @@ from lightning_oqs.networks.lattice import HEAD_WIDTH
 from lightning_oqs.networks.layout import Layout, lattice_layout
 from lightning_oqs.networks.registry import network_class
 from lightning_oqs.physics.generator.symmetry import exchange_classes
+from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.planning.stored import StoredState
 from lightning_oqs.planning.window import Window
 
@@ -64,7 +65,7 @@ def is_irregular(equation: Equation) -> bool:
 
 
 def choose_architecture(
-    config: Config, povm: str, stored: StoredState | None, irregular: bool
+    config: Config, povm: Povm, stored: StoredState | None, irregular: bool
 ) -> tuple[Architecture, str, list[str]]:
     """The network, the reason for its size, and a warning if a stored one cannot reach that."""
     if stored and not stored.growing:
@@ -75,9 +76,8 @@ def choose_architecture(
         kind = network_class(name, may_import=True)
         width = kind.default_width(config.system.size, config.accuracy)
         why = "that is its own default"
-    needed = Architecture(
-        name, keys.layers, keys.width or width, keys.strings, povm, blocks, damping, keys.window
-    )
+    sizes = keys.layers, keys.width or width, keys.strings
+    needed = Architecture(name, *sizes, povm.name, blocks, damping, keys.window, povm.stretch)
     if stored is None:
         return needed, "`network.width` asks for that width" if keys.width else why, []
     grown = grown_architecture(stored.architecture, needed)

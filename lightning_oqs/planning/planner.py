@@ -9,6 +9,7 @@ import numpy as np
 from lightning_oqs.config.settings import Config, NetworkSettings, SolverSettings
 from lightning_oqs.equation import Equation, Model
 from lightning_oqs.networks.lattice import HEAD_WIDTH
+from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.planning import representation
 from lightning_oqs.planning.budget import LEAST_SAMPLES, choose_budget, work_at
 from lightning_oqs.planning.effort import choose_effort
@@ -33,14 +34,11 @@ class CompanionSettings:
         work: On the work of a step.
         accuracy_of_steps: On the accuracy that sets the length of the steps.
         width: On the width of the network.
-        unstable_over_misfit: The companion's fits are poor on purpose. So it repeats a step as
-            unstable only if the truncation error is more than this many times the misfit.
     """
 
     work: float = 0.5
     accuracy_of_steps: float = 0.25
     width: float = 0.75
-    unstable_over_misfit: float = 2.0
 
 
 COMPANION = CompanionSettings()
@@ -50,10 +48,10 @@ def make_plan(config: Config, method: Method, stored: StoredState | None) -> tup
     """The plan of a run with the step solver `method`, and the equation in the plan's POVM."""
     model, reasons = Model.of(config), {"Path": representation.explain_path(config)}
     is_rotating, reasons["Frame"] = representation.choose_frame(config, model)
-    povm, reasons["POVM"] = _povm(config, model, method, stored, is_rotating)
     # The memory is checked before L is built, and therefore for the wider of the two networks.
-    widest = choose_architecture(config, povm, stored, irregular=True)[0]
+    widest = choose_architecture(config, Povm("cube"), stored, irregular=True)[0]
     refuse_if_too_large(memory := needs_of_system(config, model.drives, widest.width))
+    povm, reasons["POVM"] = _povm(config, model, method, stored, is_rotating)
     equation = Equation(model, povm, widest.strings)
     equation = equation.for_state(stored.saved if stored else None, model, is_rotating)
     plan = _complete(config, method, equation, stored, reasons, run=None)
@@ -78,25 +76,29 @@ def cheaper_plan(
     from a `stored` network keeps its POVM, and never makes it smaller. `has_own_start` tells
     whether its trajectory began in the config's initial state, and not as a copy of a network.
     """
+    shares_povm = config.solver.method == "regression" and not stored
     config, model = _cheaper_settings(config, run, equation), equation.model
     model = model if has_own_start else model._replace(factors=[])
-    povm, reason = _povm(config, model, method, stored, run.is_rotating)
+    povm, reason = equation.povm, "That of the run."
+    if not shares_povm:
+        povm, reason = _povm(config, model, method, stored, run.is_rotating)
     strings = (stored.architecture if stored else config.network).strings
-    if (povm, strings) != (run.architecture.povm, run.architecture.strings):
+    theirs = run.architecture
+    if (povm.name, povm.stretch, strings) != (theirs.povm, theirs.stretch, theirs.strings):
         equation = Equation(model, povm, strings)
     equation = equation.for_state(stored.saved if stored else None, model, run.is_rotating)
     plan = _complete(config, method, equation, stored, {"POVM": reason}, run)
     # Any of its rows may be the nearest to an output of the run, and the run decides when to stop.
     measurement = replace(plan.measurement, all_rows_are_outputs=True, has_checks=False)
-    steps = replace(plan.steps, unstable_over_misfit=COMPANION.unstable_over_misfit)
-    return replace(plan, steps=steps, measurement=measurement, search=None), equation
+    return replace(plan, measurement=measurement, search=None), equation
 
 
 def _povm(
     config: Config, model: Model, method: Method, stored: StoredState | None, is_rotating: bool
-) -> tuple[str, str]:
+) -> tuple[Povm, str]:
     if stored:
-        return stored.architecture.povm, f"`{stored.architecture.povm}`, that of the stored state."
+        povm = Povm(stored.architecture.povm, stored.architecture.stretch)
+        return povm, f"{povm}, that of the stored state."
     return representation.choose_povm(config, model, method.povm, is_rotating)
 
 
@@ -110,7 +112,7 @@ def _complete(
 ) -> Plan:
     """Make the choices that need L. For a companion, `run` is the plan of its run."""
     irregular = is_irregular(equation)
-    architecture, why, warnings = choose_architecture(config, equation.povm.name, stored, irregular)
+    architecture, why, warnings = choose_architecture(config, equation.povm, stored, irregular)
     depth = f" with {architecture.blocks} blocks" if architecture.kind == "lattice" else ""
     reasons["Network"] = f"`{architecture.kind}` of width {architecture.width}{depth}, since {why}."
     other = run.window if run else None
@@ -168,7 +170,6 @@ def _cheaper_settings(config: Config, run: Plan, equation: Equation) -> Config:
     network: dict[str, Any] = {}
     if keys.method == "regression":
         solver |= {"samples": cut(keys.samples), "iterations": cut(keys.iterations, 0.5, 1)}
-        solver["povm"] = run.architecture.povm
         if config.network_kind == "lattice":
             heads = max(1, math.floor(COMPANION.width * run.architecture.width / HEAD_WIDTH))
             network = config.network.model_dump() | {"width": HEAD_WIDTH * heads}

@@ -9,11 +9,12 @@ import torch
 from lightning_oqs.config.settings import Config
 from lightning_oqs.equation import Equation, Model
 from lightning_oqs.networks.base import Network
-from lightning_oqs.physics.generator.blocks import are_long_range
+from lightning_oqs.physics.analysis.balance import balanced_stretch
+from lightning_oqs.physics.generator.blocks import Generator, are_long_range
 from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS
 from lightning_oqs.physics.model.drives import Weights, rates_by_site
 from lightning_oqs.physics.model.operations import OperationLayer
-from lightning_oqs.physics.sites.povm import RARE, Povm
+from lightning_oqs.physics.sites.povm import RARE, REGULAR, Povm
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,16 @@ class RepresentationRules:
         field_for_blurring: A field of this many times the couplings and jump rates at a spin
             rotates it by about π/2 before it is mixed.
         samples_for_marginals: These estimate the one-spin probabilities of a stored state.
+        readout: The exponent in `balanced_stretch`, tuned on `configs/cases`.
+        least_stretch: With less, a pure spin between two axes would have a rare outcome.
     """
 
     field_for_frame: float = 4.0
     angle_for_frame: float = 10.0
     field_for_blurring: float = 2.0
     samples_for_marginals: int = 240
+    readout: float = 0.15
+    least_stretch: float = 0.7
 
 
 RULES = RepresentationRules()
@@ -65,18 +70,27 @@ def choose_frame(config: Config, model: Model) -> tuple[bool, str]:
 
 def choose_povm(
     config: Config, model: Model, preferred: str | None, is_rotating: bool
-) -> tuple[str, str]:
+) -> tuple[Povm, str]:
     """`cube`, or `blurred` if an outcome could become so rare that sampling loses it.
 
     The time step cannot restore an outcome that is never drawn. `preferred` is the solver's POVM.
     """
     if asked := config.solver.povm or preferred:
-        return asked, f"`{asked}`, as `solver.{'povm' if config.solver.povm else 'method'}` asks."
-    if Povm("cube").rarest_outcome(factor.rho for factor in model.factors) < RARE:
-        return "blurred", "`blurred`, since the initial state has a rare outcome in `cube`."
-    if not config.on_table and _leaves_axes_while_pure(model, model.system.instants(), is_rotating):
-        return "blurred", "`blurred`, since a pure spin can rotate to where an outcome is rare."
-    return "cube", "`cube`, in which no outcome of the initial state is rare."
+        key = "povm" if config.solver.povm else "method"
+        return Povm(asked), f"`{asked}`, as `solver.{key}` asks."
+    layers, stretch = model.system.instants(), REGULAR
+    keeps_axes = not is_rotating and not any(layer.rotations for layer in layers)
+    if keeps_axes and config.solver.method == "regression" and not config.on_table:
+        generator = Generator(model.system, Povm("cube"), drives=model.drives)
+        stretch = balanced_stretch(
+            generator, model.survey.peaks, RULES.readout, RULES.least_stretch
+        )
+    cube, blurred = Povm("cube", stretch), Povm("blurred", stretch)
+    if cube.rarest_outcome(factor.rho for factor in model.factors) < RARE:
+        return blurred, f"{blurred}, since the initial state has a rare outcome in `cube`."
+    if not config.on_table and _leaves_axes_while_pure(config, model, layers, is_rotating):
+        return blurred, f"{blurred}, since a pure spin can rotate to where an outcome is rare."
+    return cube, f"{cube}, in which no outcome of the initial state is rare."
 
 
 @torch.no_grad()
@@ -91,7 +105,8 @@ def warnings_on_stored_povm(config: Config, equation: Equation, network: Network
     rarest = marginals.min()
     # Channels are left out, or most two-time correlations of nearly pure spins would warn.
     rotations = [layer for layer in equation.layers if layer.rotations]
-    if _leaves_axes_while_pure(equation.model, rotations, equation.generator.in_rotating_frame):
+    is_rotating = equation.generator.in_rotating_frame
+    if _leaves_axes_while_pure(config, equation.model, rotations, is_rotating):
         bloch_length = np.linalg.norm(marginals @ povm.pauli_values[:, 1:], axis=1).max()
         rarest = min(rarest, (1 - bloch_length) / 4)
     warning = (
@@ -102,14 +117,17 @@ def warnings_on_stored_povm(config: Config, equation: Equation, network: Network
     return [warning] if rarest < RARE else []
 
 
-def _leaves_axes_while_pure(model: Model, layers: list[OperationLayer], is_rotating: bool) -> bool:
+def _leaves_axes_while_pure(
+    config: Config, model: Model, layers: list[OperationLayer], is_rotating: bool
+) -> bool:
     """Whether a spin can rotate away from the x, y and z axes before anything mixes it."""
     drives, size, peaks = model.drives, model.system.size, model.survey.peaks
     fields, others = rates_by_site(drives, size)
     leaves = (peaks @ fields > RULES.field_for_blurring * peaks @ others).any() and not is_rotating
     pairs = {tuple(dict(s)) for drive in drives for s in drive.hamiltonian if len(s) == 2}
-    if are_long_range(len(pairs), size):
-        # Many partners together act on a spin as a mean field, so only the jumps mix it.
+    if are_long_range(len(pairs), size) or config.task == "steady_state":
+        # Many partners together act on a spin as a mean field, so only the jumps mix it. So do a
+        # few partners, once they have had the time to order.
         jumps = peaks * [bool(drive.jumps) for drive in drives]
         leaves |= ((peaks - jumps) @ others > RULES.field_for_blurring * jumps @ others).any()
     return bool(leaves) or not all(layer.keeps_axes() for layer in layers)

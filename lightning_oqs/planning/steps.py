@@ -67,9 +67,8 @@ class StepLimits:
         wave_angle: The largest h times the frequency of a pair of spin waves.
         warning_phase: A fixed `time.step` with a larger hΩ brings a warning.
         change: The largest `Report.change`.
-        truncation: The largest `Report.truncation`, beyond the misfit.
+        truncation: The largest `Report.truncation`, beyond twice the misfit.
         unstable_truncation: The least such error for which a step may be rejected as unstable.
-        unstable_over_misfit: That also needs `Report.truncation` above this many times the misfit.
         interpolation_error: The largest error of a straight line between two rows of sx, sy or sz.
         envelope: The phase that may be lost by taking an envelope as linear within a step.
         magnus_error: What the terms of second order that a rotating frame drops may add up to.
@@ -91,7 +90,6 @@ class StepLimits:
     envelope: float
     magnus_error: float
     error_lifetime: float
-    unstable_over_misfit: float = 0.0
 
 
 def choose_steps(

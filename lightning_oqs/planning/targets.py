@@ -7,6 +7,7 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.equation import Equation
 from lightning_oqs.networks.base import Architecture
 from lightning_oqs.planning import window
+from lightning_oqs.planning.budget import work_at
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class TargetRules:
         variants: The changed conditionals that are evaluated in full, for each token of a sample,
             at least. That covers the spins of the largest prior, whose remainders are too large to
             be sampled. A step takes more if its rates are noisy.
+        credited: w₀ of (D21) at `accuracy: 1`. It grows with `accuracy`, so its bias vanishes.
         symmetrising: The part of the network's asymmetry that a fit removes, per unit of hΩ.
             Without it the asymmetry would pile up. Too much of it damps the correlations that only
             some tokens can hold.
@@ -28,6 +30,7 @@ class TargetRules:
 
     most_passing: int = 32
     variants: float = 64.0
+    credited: float = 8.0
     symmetrising: float = 0.8
     finest_for_symmetrising: float = 4.0
 
@@ -45,6 +48,7 @@ class Targets:
         estimator: `local` gives only Lp/p; `token` gives the rate of each conditional for
             short-range couplings, and `pair` gives either for long-range ones.
         variants: As in `TargetRules`.
+        credited: The same, at this run's accuracy.
         symmetrising: The same, at this run's accuracy.
         may_damp: Whether the time rule may trade one order for the damping of fast oscillations.
     """
@@ -52,6 +56,7 @@ class Targets:
     are_conditional: bool
     estimator: Literal["local", "token", "pair"]
     variants: float
+    credited: float
     symmetrising: float
     may_damp: bool
 
@@ -66,14 +71,10 @@ def choose_targets(
         return None, "exp(hL) p on the table, which has no error from the length h of a step."
     estimator, obstacle = _estimator(config, equation, architecture)
     symmetrising = RULES.symmetrising * min(RULES.finest_for_symmetrising / config.accuracy, 1.0)
-    targets = Targets(
-        not obstacle, estimator, RULES.variants, symmetrising, config.task == "steady_state"
-    )
+    credited, may_damp = RULES.credited * work_at(config.accuracy), config.task == "steady_state"
+    targets = Targets(not obstacle, estimator, RULES.variants, credited, symmetrising, may_damp)
     if obstacle:
-        return (
-            targets,
-            f"The probability of each sample and of its images, since {obstacle}.",
-        )
+        return targets, f"The probability of each sample and of its images, since {obstacle}."
     reach = "long" if estimator == "pair" else "short"
     return targets, f"The conditional probabilities of each spin, from the {reach}-range estimator."
 

@@ -103,7 +103,7 @@ class State:
             )
         self.time: float = progress["time"]
         self._state = restore_distribution(saved).requires_grad_(False)
-        self._povm = Povm(saved["oqs"]["architecture"]["povm"])
+        self._povm = Povm(*(saved["oqs"]["architecture"][key] for key in ("povm", "stretch")))
         frame = saved["oqs"]["frame"]
         self._rotations = frame and frame["turns"].numpy()
         self._system = stored_system(saved)

@@ -61,10 +61,10 @@ class Relaxation(Evolution, SteadyStage):
         return left <= 0 or is_out_of_reach or self.has_converged(progress)
 
     def has_converged(self, progress: Progress) -> bool:
-        tolerance = self._search.tolerance * self._measurements.scales
-        slowest, asked = self._equation.slowest_time, len(self._measurements.names)
-        if self._steps_to_wait():
+        if self._steps_to_wait() or not self.history.times:
             return False
+        slowest, asked = self._equation.slowest_time, len(self._measurements.names)
+        tolerance = self._search.tolerance * self._measurements.scales_at(self.history.values[-1])
         return self.history.converged(1 / self._decay_rate, slowest, tolerance, asked)
 
     def obstacle(self, progress: Progress) -> str:

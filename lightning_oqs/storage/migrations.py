@@ -160,7 +160,7 @@ def _from_7_to_8(checkpoint: dict[str, Any]) -> None:
 def _from_8_to_9(checkpoint: dict[str, Any]) -> None:
     """A stored lattice transformer has the prior 1 in every slot, and no pooled input.
 
-    Step control gains its factors on the work, and velocities of its own.
+    The POVM has no stretch. Step control gains its factors on the work, and its own velocities.
     """
     saved = checkpoint["oqs"]
     companion = saved["companion"] or {}
@@ -176,6 +176,8 @@ def _from_8_to_9(checkpoint: dict[str, Any]) -> None:
             holder["progress"]["control_velocities"] = holder["progress"]["velocities"]
     for holder in (saved, companion.get("oqs", {})):
         holder.pop("initial_spin", None)
+        if "architecture" in holder:
+            holder["architecture"]["stretch"] = (1.0, 1.0, 1.0)
 
 
 def _split_progress(holder: dict[str, Any]) -> None:

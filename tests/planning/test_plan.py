@@ -94,7 +94,10 @@ def test_the_effort_grows_with_the_number_of_steps_whose_errors_last():
     assert effort(decay(1), 100) == effort(decay(1), 10)
     # Dephasing conserves Z, so there the errors of all steps add up.
     assert effort(DEPHASING, 16) == pytest.approx(2 * effort(DEPHASING, 4))
-    assert plan_of(ring(12, jumps=DEPHASING), **STEADY).effort.after(1e-6, 0.1, 1) == RULES.most
+    assert (
+        plan_of(ring(12, jumps=DEPHASING), **STEADY).effort.after(1e-6, 0.1, 1)
+        == RULES.most_if_steady
+    )
 
 
 @pytest.mark.parametrize("needed", [(0.7, 3), (2, 1.2)])

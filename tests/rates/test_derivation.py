@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -207,14 +207,19 @@ def test_on_an_open_chain_the_rates_are_exact_for_every_sample(window):
         assert_close(found[number, k], page.rate(k, a, flux))
 
 
-@pytest.mark.parametrize("unbiased", [True, False])
-def test_the_token_estimator_uses_the_control_variate_of_the_page(unbiased):
+@pytest.mark.parametrize(("unbiased", "w0"), [(True, np.inf), (True, 1.5), (False, np.inf)])
+def test_the_token_estimator_uses_the_control_variate_of_the_page(unbiased, w0):
     """(D16) to (D22)"""
     page = Page(coupled())
-    found = page.loaded(TokenEstimator).of_tokens(page.state, page.samples, unbiased)
+    estimator = page.loaded(partial(TokenEstimator, credited=w0))
+    found = estimator.of_tokens(page.state, page.samples, unbiased)
     page.regress(page.samples, is_long_range=False)
+
+    def credited(i, j, a, b):
+        return min(w0 / (j - i - 1), 1) * page.R(i, j, a, b)
+
     for (number, a), k in itertools.product(enumerate(page.first), range(N)):
-        crossing = page.crossing(k, a, page.g, page.R, page.R if unbiased else None)
+        crossing = page.crossing(k, a, page.g, page.R, credited if unbiased else None)
         flux = page.ended(k, a) + page.ending(k, a) + crossing
         assert_close(found[number, k], page.rate(k, a, flux))
 

@@ -24,6 +24,10 @@ RARE = 0.02  # A sampled step may lose an outcome that is less probable than thi
 # Sampling cannot find an outcome of probability zero, so the first step raises it to this.
 LEAST_PROBABILITY = 5e-4
 
+# Factors on the x, y and z components of a POVM's vectors. Their squares add up to 3.
+Stretch = tuple[float, float, float]
+REGULAR: Stretch = (1.0, 1.0, 1.0)
+
 
 class Povm:
     """The frame M_a and dual frame N^a of one spin: p(a) = Tr(ρ M_a), ρ = Σ p(a) N^a.
@@ -34,11 +38,17 @@ class Povm:
         pauli_values: `[outcome, letter]`, Tr(σ N^a) for σ = I, X, Y, Z.
     """
 
-    def __init__(self, name: str) -> None:
-        self.name = name
-        self.pauli_values = np.linalg.inv(_FRAMES[name]).T
-        self.frame = np.tensordot(_FRAMES[name], PAULI, 1)
+    def __init__(self, name: str, stretch: Stretch = REGULAR) -> None:
+        self.name, self.stretch = name, stretch
+        entries = _FRAMES[name] * [1, *stretch]
+        self.pauli_values = np.linalg.inv(entries).T
+        self.frame = np.tensordot(entries, PAULI, 1)
         self.dual_frame = np.tensordot(self.pauli_values, PAULI, 1) / 2
+
+    def __str__(self) -> str:
+        x, y, z = self.stretch
+        by = "" if self.stretch == REGULAR else f" with the stretch ({x:.2f}, {y:.2f}, {z:.2f})"
+        return f"`{self.name}`{by}"
 
     @property
     def least_probability(self) -> float:

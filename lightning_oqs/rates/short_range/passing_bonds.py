@@ -11,7 +11,8 @@ differentiated with the outcomes between i and j replaced by their means.
 
 The prediction's part of the flux is computed for all four outcomes of every token. Its residual R
 is known at token j, and is credited to the outcomes that were drawn on the way there. A poor
-prediction therefore adds noise, and no bias.
+prediction therefore adds noise, and no bias. Each token on the way gets the whole noise of R,
+though it causes only a small part of it. So a very long bond credits just a part of R.
 """
 
 from collections.abc import Sequence
@@ -81,7 +82,7 @@ class PassingBonds(nn.Module):
         conditionals: Tensor,
         q_j: Tensor,
         traced_blocks: Tensor,
-        unbiased: bool,
+        credited: float,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """What these bonds add to the flux at their two ends, and at the tokens between.
 
@@ -95,7 +96,7 @@ class PassingBonds(nn.Module):
             conditionals: `[k, x, batch]`, qₖ(x).
             q_j: `[bond, c, z, batch]`, qⱼ(z; i→c).
             traced_blocks: `[bond, 4, 16]`, Bᵢⱼ of (D5).
-            unbiased: Whether (D21) includes the residual.
+            credited: w₀ of (D21). With 0 that leaves the residual out, and with ∞ it has no bias.
 
         Returns:
             qᵢ(aᵢ) Wⱼ(i→c) qⱼ(z; i→c) for (D12), and the bracket of (D22), both as
@@ -103,9 +104,8 @@ class PassingBonds(nn.Module):
         """
         outcomes = samples.T.long()
         outcome_i, q_i = outcomes[self.ends[:, 0]], conditionals[self.ends[:, 0]]
-        swap = shifts_of(outcome_i)[:, :, None].expand_as(
-            q_j
-        )  # From by outcome to by shift, or back.
+        # This index converts an axis by outcome into one by shift, and back.
+        swap = shifts_of(outcome_i)[:, :, None].expand_as(q_j)
         rows = (traced_blocks.mT @ (one_hot(outcome_i) / q_i)).unflatten(1, (4, 4)).gather(1, swap)
         q_i, q_j = by_outcome(q_i, outcome_i), q_j.gather(1, swap)
 
@@ -129,8 +129,9 @@ class PassingBonds(nn.Module):
         predictions += _contract(first, 2, rows)[:, None] - _contract(traced, 3, drawn)
         traced += predictions[:, :, :, None]
         flux = _contract(traced.mul_(changed), 2, prefix_ratios[:, :-1, :, None])  # (D21)
-        if unbiased:
-            flux.addcmul_(drawn[:, :, 0], (rows * residuals).sum((1, 2))[:, None, None])
+        if weight := min(credited / self._length, 1.0):
+            credit = (rows * residuals).sum((1, 2))[:, None, None]
+            flux.addcmul_(drawn[:, :, 0], credit, value=weight)
         flux = self._sum_by_token(flux.flatten(0, 1).flatten(1)).view_as(conditionals)
         at_i = q_i[:, :, None] * first + residuals
         return (ratio_j * q_j).gather(1, swap), at_i.gather(1, swap), flux

@@ -43,6 +43,8 @@ _REGRESSION_SAMPLES = 384
 class TokenEstimator(SharedLocalEstimator):
     """Computes rₖ(x) for every token and outcome: 3n independent numbers from each sample.
 
+    A bond that passes more than `credited` tokens trades noise for a bias; see (D21).
+
     Attributes:
         passing: The bonds that pass at least one token, in groups of equal length.
         bonds: `[bond, 2]`, the spins i and j of each bond.
@@ -61,8 +63,11 @@ class TokenEstimator(SharedLocalEstimator):
     site_blocks: Tensor
     bond_blocks: Tensor
 
-    def __init__(self, generator: Generator, variants: float = math.inf) -> None:
+    def __init__(
+        self, generator: Generator, variants: float = math.inf, credited: float = math.inf
+    ) -> None:
         super().__init__(generator, variants)
+        self._credited = credited
         size, last_spins = generator.size, np.array(self.connections.last_spins, dtype=int)
         self._bonds = bonds = [support for support in generator.supports if len(support) == 2]
         kept = sorted({(k, i) for i, j in bonds for k in range(i + 1, j + 1)})
@@ -170,10 +175,11 @@ class TokenEstimator(SharedLocalEstimator):
         traced_blocks = self.bond_blocks.unflatten(1, (4, 4)).sum(2)  # (D5)
         joint_for_j = q_i[:, :, None] * q_j
         joint_for_i, passing = joint_for_j.clone(), torch.zeros_like(conditionals)
+        credited = self._credited if unbiased else 0.0
         for group in self.passing:
             which = group.numbers
             joint_for_j[which], joint_for_i[which], flux = group(
-                network, samples, kept, conditionals, q_j[which], traced_blocks[which], unbiased
+                network, samples, kept, conditionals, q_j[which], traced_blocks[which], credited
             )
             passing += flux  # (D14)
         ending = (self.bond_blocks @ joint_for_j.flatten(1, 2)).unflatten(1, (4, 4))

@@ -93,9 +93,10 @@ def targets_for(problem: Problem) -> JointTargets:
     generator, variants = problem.generator, planned.variants
     if planned.estimator == "local":
         estimator = local_estimator_for(generator, state, variants)
+    elif planned.estimator == "token":
+        estimator = TokenEstimator(generator, variants, planned.credited)
     else:
-        kinds = {"token": TokenEstimator, "pair": PairEstimator}
-        estimator = kinds[planned.estimator](generator, variants)
+        estimator = PairEstimator(generator, variants)
     if planned.are_conditional:
         return ConditionalTargets(estimator, alpha=1.0)
     return JointTargets(estimator, alpha=state.size**-0.5)

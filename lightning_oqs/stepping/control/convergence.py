@@ -108,14 +108,14 @@ class History:
         noise = np.maximum(noise, np.maximum(correlated, shared * noise).clip(max=tolerance))
         noise += CRITERIA.noise_floor * tolerance
         noise[asked:] += CRITERIA.unasked_drift * tolerance[asked:]
-        ratio = np.minimum(last / (before + 1e-30), CRITERIA.slowest_ratio)
-        # d r/(1 - r) is still to come, or d/(1 - r) if the decay is slower than any known mode.
-        ahead = np.where(ratio <= math.exp(-span / slowest_time), ratio, 1.0) / (1 - ratio)
-        decayed = (last * ahead <= tolerance) & (before <= CRITERIA.earlier_drift * tolerance)
+        known_ratio = math.exp(-span / slowest_time)
+        decayed = _drift_to_come(before, last, known_ratio) <= tolerance
+        decayed &= before <= CRITERIA.earlier_drift * tolerance
         quiet = (last <= noise) & (before <= noise + tolerance)
         still = values[intervals[2]].std(0) <= CRITERIA.oscillation_sigmas * scatter + tolerance
-        levelled = self._has_levelled(span, np.maximum(tolerance, noise))[:asked]
-        return bool(((decayed | quiet) & still).all() and levelled.all())
+        is_certain = _drift_to_come(before - noise, last + noise, known_ratio) <= tolerance
+        levelled = is_certain | self._has_levelled(span, np.maximum(tolerance, noise))
+        return bool(((decayed | quiet) & still).all() and levelled[:asked].all())
 
     def average(self, jump_time: float) -> Estimates:
         """The means over the last interval, with errors that count fluctuation and drift."""
@@ -159,3 +159,9 @@ class History:
         """The noise of one row. Third differences see it, and hardly see a smooth curve."""
         jitter = np.median(np.abs(np.diff(np.array(self.values)[rows], 3, axis=0)), 0) / 3
         return np.maximum(jitter, np.array(self.errors)[rows].mean(0))
+
+
+def _drift_to_come(before: np.ndarray, last: np.ndarray, known_ratio: float) -> np.ndarray:
+    """d r/(1 - r) for r = d/d′, or d/(1 - r) if the decay is slower than any known mode."""
+    ratio = np.minimum(last / before.clip(min=1e-30), CRITERIA.slowest_ratio)
+    return last * np.where(ratio <= known_ratio, ratio, 1.0) / (1 - ratio)

@@ -225,7 +225,6 @@ class StepSizeController:
         least = max(self._limits.unstable_truncation, STABILITY.largest_ratio * report.change)
         return (
             _truncation(report) > least
-            and report.truncation > self._limits.unstable_over_misfit * report.misfit
             and bool(step.previous)
             and self._phase(step) > STABILITY.least_phase
         )
@@ -287,5 +286,5 @@ class StepSizeController:
 
 
 def _truncation(report: Report) -> float:
-    """The misfit also separates the predictor from the corrector, so it is taken off."""
-    return max(report.truncation - report.misfit, 0.0)
+    """The misfits of this step and the last also separate the predictor from the corrector."""
+    return max(report.truncation - 2 * report.misfit, 0.0)
