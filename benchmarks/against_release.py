@@ -1,14 +1,15 @@
 """This checkout beside an earlier one: `python benchmarks/against_release.py COMMIT [CASE ...]`.
 
 The runs go two at a time, on one thread each. Our first seed starts beside the earlier release, so
-that both meet the same load on the machine, and gives the time. Ours have no companion.
-`CASE:ACCURACY` sets our `accuracy`; the earlier release keeps its default.
+that both meet the same load on the machine, and gives the time. Both have their default
+companion. `CASE:ACCURACY` sets our `accuracy`; the earlier release keeps its default.
 """
 
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
+from calibration import compare, judge
 from common import (
     REFERENCES,
     ROOT,
@@ -50,11 +51,20 @@ def checkout(commit):
     return folder
 
 
+def environment_of(source):
+    """PYTHONSAFEPATH keeps the current folder, and so this checkout, off the import path."""
+    return {"PYTHONPATH": str(source), "PYTHONSAFEPATH": "1", "OMP_NUM_THREADS": "1"}
+
+
+def covered(case, result):
+    """The part of all values that lie within twice their error of the reference."""
+    reference = reference_of(case)
+    return judge(compare(result, reference), reference["uncertainty"], bool(result.warnings))[2]
+
+
 def fit_release(case, commit, source):
     name = f"{case}-{commit}"
-    # PYTHONSAFEPATH keeps the current folder, and so this checkout, off the import path.
-    variables = {"PYTHONPATH": str(source), "PYTHONSAFEPATH": "1", "OMP_NUM_THREADS": "1"}
-    cost = fit(name, case_file(case), *CUT_OFF.get(case, ()), **variables)
+    cost = fit(name, case_file(case), *CUT_OFF.get(case, ()), **environment_of(source))
     return {**cost, "error": error_of(case, Result.load(STORE / name))}
 
 
@@ -68,13 +78,14 @@ if __name__ == "__main__":
             if case not in old:
                 old[case] = pool.submit(fit_release, case, commit, source)
             seeds = range(3 if entry in THREE_SEEDS else 1)
-            runs = [pool.submit(fit_case, case, seed, float(accuracy), False) for seed in seeds]
+            runs = [pool.submit(fit_case, case, seed, float(accuracy)) for seed in seeds]
             rows.append((case, accuracy, runs))
     titles = (
         "Case",
         "`accuracy`",
         "Error",
         "Reference ±",
+        "Covered",
         f"Error of {commit}",
         "Time over its time",
     )
@@ -86,6 +97,7 @@ if __name__ == "__main__":
             accuracy,
             ", ".join(f"{run.result()['error']:.4f}" for run in runs),
             reference_of(case)["uncertainty"],
+            covered(case, runs[0].result()["result"]),
             f"{theirs['error']:.4f}",
             f"{runs[0].result()['seconds'] / theirs['seconds']:.2f}",
         )

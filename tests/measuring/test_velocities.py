@@ -45,9 +45,9 @@ def rho_of(problem):
 )
 def test_sampled_velocities_are_the_derivatives_under_qutips_liouvillian(system, strings):
     settings = {"observables": SMOOTH + OTHERS, "network": {"strings": strings, "width": 16}}
-    solver = {"path": "sampled", "measurement_samples": 100_000}
+    solver = {"path": "sampled", "measurement_samples": 100_000, "povm": "cube"}
     problem = problem_of(system, scramble=0.1, solver=solver, **settings)
-    exact = Measurements(problem_of(system, solver={"povm": problem.povm.name}, **settings))
+    exact = Measurements(problem_of(system, solver={"povm": "cube"}, **settings))
     rho = rho_of(problem)
     move = 1e-4 * liouvillian_of(system)(rho)
     later, earlier = (

@@ -85,7 +85,7 @@ def test_the_effort_grows_as_the_root_of_the_misfit_between_two_bounds():
 
 def test_the_effort_grows_with_the_number_of_steps_whose_errors_last():
     def effort(jumps, duration):
-        return plan_of(ring(12, jumps=jumps)).effort.after(0.001, 0.1, duration)
+        return plan_of(ring(12, jumps=jumps)).effort.after(0.0005, 0.1, duration)
 
     def decay(rate):
         return [{"op": "-", "rate": rate}]
