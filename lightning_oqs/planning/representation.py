@@ -125,9 +125,11 @@ def _leaves_axes_while_pure(
     fields, others = rates_by_site(drives, size)
     leaves = (peaks @ fields > RULES.field_for_blurring * peaks @ others).any() and not is_rotating
     pairs = {tuple(dict(s)) for drive in drives for s in drive.hamiltonian if len(s) == 2}
-    if are_long_range(len(pairs), size) or config.task == "steady_state":
-        # Many partners together act on a spin as a mean field, so only the jumps mix it. So do a
-        # few partners, once they have had the time to order.
-        jumps = peaks * [bool(drive.jumps) for drive in drives]
-        leaves |= ((peaks - jumps) @ others > RULES.field_for_blurring * jumps @ others).any()
+    is_shared = any(drive.shared for drive in drives)
+    if is_shared or are_long_range(len(pairs), size) or config.task == "steady_state":
+        # Many partners together act on a spin as a mean field, so only its own jumps mix it. So do
+        # a few partners, once they have had the time to order.
+        own = [drive._replace(hamiltonian={}, shared=None) for drive in drives]
+        jumps = peaks @ rates_by_site(own, size)[1]
+        leaves |= (peaks @ others - jumps > RULES.field_for_blurring * jumps).any()
     return bool(leaves) or not all(layer.keeps_axes() for layer in layers)

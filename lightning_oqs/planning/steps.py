@@ -67,7 +67,7 @@ class StepLimits:
         wave_angle: The largest h times the frequency of a pair of spin waves.
         warning_phase: A fixed `time.step` with a larger hΩ brings a warning.
         change: The largest `Report.change`.
-        truncation: The largest `Report.truncation`, beyond twice the misfit.
+        truncation: The largest `Report.truncation`, beyond the noise of the fits.
         unstable_truncation: The least such error for which a step may be rejected as unstable.
         interpolation_error: The largest error of a straight line between two rows of sx, sy or sz.
         envelope: The phase that may be lost by taking an envelope as linear within a step.

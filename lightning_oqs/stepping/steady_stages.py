@@ -51,6 +51,7 @@ class Relaxation(Evolution, SteadyStage):
 
     def accept(self, accepted: AcceptedStep) -> None:
         self.history.append(accepted.step.end, *accepted.reading.watched)
+        self.history.note_misfit(accepted.report.misfit)
         super().accept(accepted)
 
     def is_over(self, progress: Progress) -> bool:
@@ -64,8 +65,11 @@ class Relaxation(Evolution, SteadyStage):
         if self._steps_to_wait() or not self.history.times:
             return False
         slowest, asked = self._equation.slowest_time, len(self._measurements.names)
-        tolerance = self._search.tolerance * self._measurements.scales_at(self.history.values[-1])
-        return self.history.converged(1 / self._decay_rate, slowest, tolerance, asked)
+        delta, scales = (
+            self._search.tolerance,
+            self._measurements.scales_at(self.history.values[-1]),
+        )
+        return self.history.converged(1 / self._decay_rate, slowest, delta, scales, asked)
 
     def obstacle(self, progress: Progress) -> str:
         if not (steps := self._steps_to_wait()):

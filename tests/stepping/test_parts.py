@@ -78,6 +78,8 @@ def test_easy_steps_double_up_to_the_solvers_limit(solver, accuracy, first, long
     [
         (Report(0, 0, change=0.5), 0, 0.5),
         (Report(0, 0.01, truncation=0.1), 0, 0.5),
+        (Report(0, 0.02, truncation=0.04), 0, 1),
+        (Report(0, 0.02, truncation=0.02 + 0.01 / 1.1**3), 0, 1.1),
         (EASY, 0.016, 0.5),
         (Report(0, 0, change=100), 0, 0.4),
     ],

@@ -26,6 +26,9 @@ class Criteria:
         unasked_drift: The drift that is allowed in a quantity that the user did not ask for. The
             network's bias moves a nearly conserved Pauli string for as long as it runs, and waiting
             for that would only make the state worse.
+        most_creep: The network's errors also move a quantity that is at rest. So a drift below the
+            misfit counts as noise, up to this many times the tolerance.
+        smoothing: The weight of the latest step in the mean of the misfit.
         least_move: The shape of a curve that moves less says nothing about its end.
         slowest_ratio: The largest ratio of successive drifts that is extrapolated.
     """
@@ -40,6 +43,8 @@ class Criteria:
     noise_floor: float = 1e-3
     earlier_drift: float = 10.0
     unasked_drift: float = 5.0
+    most_creep: float = 2.0
+    smoothing: float = 0.1
     least_move: float = 5.0
     slowest_ratio: float = 0.995
 
@@ -50,11 +55,15 @@ _MOST_ROWS = 512
 
 @dataclass
 class History:
-    """The measurements of a steady-state search: `[rows][quantities]` at `times`."""
+    """The measurements of a steady-state search: `[rows][quantities]` at `times`.
+
+    `misfit` is a running mean over its latest time steps.
+    """
 
     times: list[float] = field(default_factory=list)
     values: list[list[float]] = field(default_factory=list)
     errors: list[list[float]] = field(default_factory=list)
+    misfit: float = 0.0
 
     @property
     def duration(self) -> float:
@@ -75,6 +84,9 @@ class History:
             for column in (self.times, self.values, self.errors):
                 del column[crowded]
 
+    def note_misfit(self, misfit: float) -> None:
+        self.misfit += CRITERIA.smoothing * (misfit - self.misfit)
+
     def interpolate(self, time: float) -> Estimates:
         """By the polynomial through all rows."""
         weights = [
@@ -85,16 +97,16 @@ class History:
         return Estimates(weights @ np.array(self.values), np.sqrt(variances))
 
     def converged(
-        self, jump_time: float, slowest_time: float, tolerance: np.ndarray, asked: int
+        self, jump_time: float, slowest_time: float, delta: float, scales: np.ndarray, asked: int
     ) -> bool:
         """Whether the means over the last three intervals of time have settled.
 
         A slow mode moves little from interval to interval, but by the same amount each time. So the
         drift is extrapolated geometrically, unless it is lost in the noise. Only the first
         `asked` quantities must do so. The others are watched for motion that these would not show.
-        `jump_time` is 1/γ, and `slowest_time` is τ.
+        `jump_time` is 1/γ, `slowest_time` is τ, and a quantity's tolerance is `delta` · its scale.
         """
-        span = self._span(jump_time)
+        span, tolerance = self._span(jump_time), delta * scales
         intervals = [self._interval(span, k) for k in (2, 1, 0)]
         if self.duration < 3 * span or min(map(len, intervals)) < CRITERIA.least_rows:
             return False
@@ -106,15 +118,16 @@ class History:
         # All quantities follow one network, so they share how long its fluctuations last.
         shared = np.median(correlated[:asked] / (noise[:asked] + 1e-300))
         noise = np.maximum(noise, np.maximum(correlated, shared * noise).clip(max=tolerance))
-        noise += CRITERIA.noise_floor * tolerance
+        creep = min(self.misfit, CRITERIA.most_creep * delta) * scales
+        noise = np.maximum(noise, creep) + CRITERIA.noise_floor * tolerance
         noise[asked:] += CRITERIA.unasked_drift * tolerance[asked:]
-        known_ratio = math.exp(-span / slowest_time)
-        decayed = _drift_to_come(before, last, known_ratio) <= tolerance
-        decayed &= before <= CRITERIA.earlier_drift * tolerance
+        ratio = np.minimum(last / (before + 1e-30), CRITERIA.slowest_ratio)
+        # d r/(1 - r) is still to come, or d/(1 - r) if the decay is slower than any known mode.
+        ahead = np.where(ratio <= math.exp(-span / slowest_time), ratio, 1.0) / (1 - ratio)
+        decayed = (last * ahead <= tolerance) & (before <= CRITERIA.earlier_drift * tolerance)
         quiet = (last <= noise) & (before <= noise + tolerance)
         still = values[intervals[2]].std(0) <= CRITERIA.oscillation_sigmas * scatter + tolerance
-        is_certain = _drift_to_come(before - noise, last + noise, known_ratio) <= tolerance
-        levelled = is_certain | self._has_levelled(span, np.maximum(tolerance, noise))
+        levelled = self._has_levelled(span, np.maximum(tolerance, noise))
         return bool(((decayed | quiet) & still).all() and levelled[:asked].all())
 
     def average(self, jump_time: float) -> Estimates:
@@ -129,15 +142,20 @@ class History:
         return Estimates(mean, np.sqrt(sampling / len(interval) + fluctuation + np.square(drift)))
 
     def _has_levelled(self, span: float, slack: np.ndarray) -> np.ndarray:
-        """Whether an exponential with the curve's height and area is within `slack` of its end.
+        """Whether an exponential with the tail's height and area is within `slack` of its end.
 
-        Noise can cancel a slow drift for an interval or two, but it cannot change that shape.
+        Noise can cancel a slow drift for an interval or two, but it cannot change that shape. The
+        tail begins where a curve has made half of its move, so a late start does not count as slow.
         """
         times, values = np.array(self.times), np.array(self.values)
         gaps = np.abs(values - values[self._interval(span, 0)].mean(0)) / slack
-        move = gaps.max(0).clip(min=CRITERIA.least_move)
-        mean_gap = np.diff(times) @ (gaps[1:] + gaps[:-1]) / (2 * self.duration - span)
-        return (move == CRITERIA.least_move) | (mean_gap <= move / np.log1p(move) - 1)
+        move, is_past_peak = gaps.max(0), np.arange(len(times))[:, None] >= gaps.argmax(0)
+        first = (is_past_peak & (gaps <= move / 2)).argmax(0)
+        in_tail = np.arange(len(times) - 1)[:, None] >= first
+        area = np.diff(times) @ ((gaps[1:] + gaps[:-1]) / 2 * in_tail)
+        height = gaps[first, np.arange(len(first))].clip(min=1e-9)
+        allowed = (times[-1] - span / 2 - times[first]) * (height / np.log1p(height) - 1)
+        return (move <= CRITERIA.least_move) | (area <= allowed)
 
     def _span(self, jump_time: float) -> float:
         part_of_run = self.duration / CRITERIA.intervals_in_run
@@ -159,9 +177,3 @@ class History:
         """The noise of one row. Third differences see it, and hardly see a smooth curve."""
         jitter = np.median(np.abs(np.diff(np.array(self.values)[rows], 3, axis=0)), 0) / 3
         return np.maximum(jitter, np.array(self.errors)[rows].mean(0))
-
-
-def _drift_to_come(before: np.ndarray, last: np.ndarray, known_ratio: float) -> np.ndarray:
-    """d r/(1 - r) for r = d/d′, or d/(1 - r) if the decay is slower than any known mode."""
-    ratio = np.minimum(last / before.clip(min=1e-30), CRITERIA.slowest_ratio)
-    return last * np.where(ratio <= known_ratio, ratio, 1.0) / (1 - ratio)

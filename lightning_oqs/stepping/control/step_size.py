@@ -161,10 +161,12 @@ class StepSizeController:
         if state.stable_phase:
             recovered = STABILITY.recovery * state.stable_phase
             state.stable_phase = recovered if recovered < limits.phase else None
+        # One to two misfits of the truncation error are noise. If that decides, h stays as it is.
+        bounds = [(limits.truncation / (_truncation(report, k) + 1e-12)) ** (1 / 3) for k in (1, 2)]
         factor = min(
             limits.change / (report.change + 1e-12),
             (limits.interpolation_error / (interpolation_error + 1e-12)) ** 0.5,
-            (limits.truncation / (_truncation(report) + 1e-12)) ** (1 / 3),
+            min(max(bounds[0], 1.0), bounds[1]),
         )
         to_least_phase = ADAPTATION.least_phase / (self._phase(step) + 1e-300)
         least = min(max(ADAPTATION.most_shrinking, to_least_phase), ADAPTATION.most_growth)
@@ -224,7 +226,7 @@ class StepSizeController:
         """Whether the truncation error is large, and comes from an oscillation that would grow."""
         least = max(self._limits.unstable_truncation, STABILITY.largest_ratio * report.change)
         return (
-            _truncation(report) > least
+            _truncation(report, 2) > least
             and bool(step.previous)
             and self._phase(step) > STABILITY.least_phase
         )
@@ -285,6 +287,6 @@ class StepSizeController:
         return np.abs(generator.weights.of(values)).max(0), lost <= self._limits.envelope
 
 
-def _truncation(report: Report) -> float:
+def _truncation(report: Report, misfits: int) -> float:
     """The misfits of this step and the last also separate the predictor from the corrector."""
-    return max(report.truncation - 2 * report.misfit, 0.0)
+    return max(report.truncation - misfits * report.misfit, 0.0)
