@@ -226,7 +226,8 @@ class StepSizeController:
         """Whether the truncation error is large, and comes from an oscillation that would grow."""
         least = max(self._limits.unstable_truncation, STABILITY.largest_ratio * report.change)
         return (
-            _truncation(report, 2) > least
+            _truncation(report, 1) > least
+            and _truncation(report, 2) > 0
             and bool(step.previous)
             and self._phase(step) > STABILITY.least_phase
         )
