@@ -63,7 +63,7 @@ def test_noise_that_cancels_a_slow_drift_for_a_while_does_not_end_the_search():
 
 
 @pytest.mark.parametrize(
-    ("misfit", "slope", "ends"), [(0.008, 1e-3, True), (1e-4, 1e-3, False), (1, 3e-3, False)]
+    ("misfit", "slope", "ends"), [(0.008, 1e-3, True), (1e-4, 1e-3, False), (1, 1e-2, False)]
 )
 def test_only_a_creep_below_the_misfit_and_near_the_tolerance_ends_the_search(misfit, slope, ends):
     history, verdicts = History(), []
@@ -82,3 +82,11 @@ def test_a_delayed_decay_without_noise_ends_soon_after_it_is_within_the_toleranc
         history.append(time, np.array([0.06 * min(1, np.exp(3 - time))]), np.array([1e-5]))
     assert history.average(0.5).values[0] < 0.002
     assert time < 1.6 * (3 + np.log(0.06 / 0.002))
+
+
+def test_a_curve_that_jumps_through_its_limit_between_two_rows_ends_soon():
+    history = History()
+    for step in range(100):
+        value = 0.5 * np.exp(-step / 10) * np.cos(np.pi * step / 2)
+        history.append(step / 5, np.array([value]), np.array([1e-5]))
+    assert history.converged(1.0, 2.0, 0.002, np.ones(1), 1)

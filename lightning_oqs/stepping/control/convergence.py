@@ -43,7 +43,7 @@ class Criteria:
     noise_floor: float = 1e-3
     earlier_drift: float = 10.0
     unasked_drift: float = 5.0
-    most_creep: float = 2.0
+    most_creep: float = 8.0
     smoothing: float = 0.1
     least_move: float = 5.0
     slowest_ratio: float = 0.995
@@ -126,7 +126,8 @@ class History:
         ahead = np.where(ratio <= math.exp(-span / slowest_time), ratio, 1.0) / (1 - ratio)
         decayed = (last * ahead <= tolerance) & (before <= CRITERIA.earlier_drift * tolerance)
         quiet = (last <= noise) & (before <= noise + tolerance)
-        still = values[intervals[2]].std(0) <= CRITERIA.oscillation_sigmas * scatter + tolerance
+        swing = values[intervals[2]].std(0) - CRITERIA.oscillation_sigmas * scatter
+        still = swing <= np.maximum(tolerance, creep)
         levelled = self._has_levelled(span, np.maximum(tolerance, noise))
         return bool(((decayed | quiet) & still).all() and levelled[:asked].all())
 
@@ -153,7 +154,7 @@ class History:
         first = (is_past_peak & (gaps <= move / 2)).argmax(0)
         in_tail = np.arange(len(times) - 1)[:, None] >= first
         area = np.diff(times) @ ((gaps[1:] + gaps[:-1]) / 2 * in_tail)
-        height = gaps[first, np.arange(len(first))].clip(min=1e-9)
+        height = move.clip(min=CRITERIA.least_move) / 2
         allowed = (times[-1] - span / 2 - times[first]) * (height / np.log1p(height) - 1)
         return (move <= CRITERIA.least_move) | (area <= allowed)
 
