@@ -132,11 +132,11 @@ def choose_budget(config: Config) -> tuple[Budget, str]:
     operation_updates = max(_LEAST_UPDATES, round(OTHER.operation_updates * accuracy**0.5))
     l1_samples = OTHER.l1_samples_on_table if config.on_table else OTHER.l1_samples
     l1_samples = OTHER.paper_samples if keys.method == "paper" else l1_samples
+    shrinking = (SAMPLED.spins_for_batch / size) ** 0.5
     budget = Budget(
         *(accuracy, keys.samples, keys.iterations, keys.learning_rate),
         work=work_at(accuracy),
-        batch=SAMPLED.batch
-        * min(max((SAMPLED.spins_for_batch / size) ** 0.5, SAMPLED.least_batch), 1),
+        batch=SAMPLED.batch * min(max(shrinking, SAMPLED.least_batch), 1),
         validation=_in_lanes(SAMPLED.validation_tokens / size),
         table_updates=OTHER.table_updates_per_spin * min(max(size, 5), 10),
         least_table_updates=OTHER.least_table_updates if is_dynamics else 0,

@@ -85,6 +85,7 @@ class Effort:
         damping: Γ, the least rate at which a spin's own jumps damp it. Errors last for about 1/Γ.
         least_pool: The lower bound of the factor on the samples.
         is_steady: Whether the run seeks a steady state, which stands for an infinite time.
+        most: The upper bound of the effort of a time step after the first.
         first: The effort of the first time step.
         after_operations: That of the first step after a layer of operations.
         initial_fit: That of the fit to an entangled initial state.
@@ -93,6 +94,7 @@ class Effort:
     damping: float
     least_pool: float
     is_steady: bool
+    most: float
     first: float
     after_operations: float = RULES.first_step
     initial_fit: float = RULES.entangled_start
@@ -107,8 +109,7 @@ class Effort:
         lasting = max(1 / (self.damping * length + 1e-300), RULES.least_lasting)
         so_far = math.inf if self.is_steady else max(duration / length, RULES.least_steps)
         steps = min(lasting, so_far)
-        most = RULES.most_if_steady if self.is_steady else RULES.most
-        return min(max(math.sqrt(misfit * steps / RULES.usual_sum), RULES.least), most)
+        return min(max(math.sqrt(misfit * steps / RULES.usual_sum), RULES.least), self.most)
 
     def factors_after(
         self, factors: Factors, effort: float, misfit: float, found: Diagnosis
@@ -129,7 +130,7 @@ def choose_effort(equation: Equation, is_steady: bool, has_grown: bool) -> tuple
     lasts = f"a time of {1 / damping:.2g}" if damping else "the whole run"
     least_pool = min(max(RULES.spins_for_usual_pool / equation.generator.size, RULES.pool[0]), 1)
     most = RULES.most_if_steady if is_steady else RULES.most
-    return Effort(damping, least_pool, is_steady, first), (
+    return Effort(damping, least_pool, is_steady, most, first), (
         f"From {RULES.least:g} to {most:g}, by the misfit of the last step, for errors that "
         f"last {lasts}."
     )

@@ -74,13 +74,14 @@ def choose_povm(
     """`cube`, or `blurred` if an outcome could become so rare that sampling loses it.
 
     The time step cannot restore an outcome that is never drawn. `preferred` is the solver's POVM.
+    On the sampled path the POVM is also stretched, if its axes stay those of the couplings.
     """
     if asked := config.solver.povm or preferred:
         key = "povm" if config.solver.povm else "method"
         return Povm(asked), f"`{asked}`, as `solver.{key}` asks."
     layers, stretch = model.system.instants(), REGULAR
-    keeps_axes = not is_rotating and not any(layer.rotations for layer in layers)
-    if keeps_axes and config.solver.method == "regression" and not config.on_table:
+    is_at_rest = not is_rotating and not any(layer.rotations for layer in layers)
+    if is_at_rest and config.solver.method == "regression" and not config.on_table:
         generator = Generator(model.system, Povm("cube"), drives=model.drives)
         stretch = balanced_stretch(
             generator, model.survey.peaks, RULES.readout, RULES.least_stretch

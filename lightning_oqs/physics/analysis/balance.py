@@ -1,11 +1,12 @@
 """Finds the POVM in which the Lindblad equation amplifies the noise of a fit least.
 
-If the POVM's vectors have the components ±vₓ, ±v_y and ±v_z, a Pauli string P enters p with the
+If the POVM's vectors have the components ±v_x, ±v_y and ±v_z, a Pauli string P enters p with the
 factor v_P, the product of these over its letters. A fit leaves about the same noise in each v_P⟨P⟩,
 and L carries it from Q to P with the element v_P L_PQ / v_Q. The sum of the squares of these
 elements is least where L is closest to a normal matrix, which amplifies nothing.
 """
 
+from collections import Counter
 from functools import reduce
 
 import numpy as np
@@ -45,7 +46,9 @@ def _squared_elements(generator: Generator, weights: np.ndarray) -> dict[int, np
     """For each number of spins, L_PQ² summed over such blocks and divided by their size."""
     squares: dict[int, np.ndarray] = {}
     for weight, part in zip(weights, generator.parts, strict=True):
+        counts = Counter(map(id, part.values()))  # Equal terms share one array.
         for support, block in part.items():
-            own = np.square(weight * in_pauli_basis(block, generator.povm)) / len(block)
-            squares[len(support)] = squares.get(len(support), 0) + own
+            if count := counts.pop(id(block), 0):
+                own = np.square(weight * in_pauli_basis(block, generator.povm)) * count / len(block)
+                squares[len(support)] = squares.get(len(support), 0) + own
     return squares
