@@ -29,6 +29,8 @@ class WindowRules:
 
     Attributes:
         most_seen: With short-range couplings, a token sees at most this many spins one by one.
+        seen_by_companion: The same for the companion of a run that pools the others, so that its
+            gap to the run shows the error of pooling.
         nearest: The prior of the spin of rank r is min(1, this / r)². In a square lattice the
             first 12 hold all neighbours of a neighbour, whose products a token often needs.
         tail_if_irregular: Where each site has its own terms, a token needs its whole width for
@@ -38,6 +40,7 @@ class WindowRules:
     """
 
     most_seen: int = 48
+    seen_by_companion: int = 28
     nearest: float = 12.0
     tail_if_irregular: float = 1.5
     relay: float = 0.25
@@ -100,7 +103,8 @@ def choose_window(
         # Of equally distant spins the latest come first, so that translations keep the window.
         of_earlier = np.where(is_earlier, distances.round(6).clip(max=1e30), np.inf)
         order = of_earlier[:, ::-1].argsort(1, kind="stable")
-        sees = is_earlier & (order.argsort(1)[:, ::-1] < RULES.most_seen)
+        most_seen = RULES.seen_by_companion if run and run.pooled_prior else RULES.most_seen
+        sees = is_earlier & (order.argsort(1)[:, ::-1] < most_seen)
     is_pooled = not asked and bool((is_earlier > sees).any())
     if stored and stored.sees is not None:
         is_changed = asked not in (None, stored.architecture.window) and not run

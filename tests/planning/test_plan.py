@@ -76,6 +76,14 @@ def test_the_companion_has_less_of_everything_and_shares_the_generator():
     assert companion.generator.parts is problem.generator.parts
 
 
+@pytest.mark.parametrize(("size", "seen"), [(40, 39), (60, 28)])
+def test_the_companion_pools_more_spins_only_if_the_run_pools_any(size, seen):
+    problem = problem_of(ring(size), network={"width": 16})
+    window = problem.cheaper(SampledSolver, 1, None, has_own_start=True).plan.window
+    assert window.sees.sum(1).max() == seen
+    assert not window.unseen.any()
+
+
 def test_the_effort_grows_as_the_root_of_the_misfit_between_two_bounds():
     after = partial(plan_of(ring(12)).effort.after, length=0.1, duration=1)
     assert after(0.004) == pytest.approx(2 * after(0.001))
