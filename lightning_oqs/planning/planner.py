@@ -116,7 +116,7 @@ def _complete(
     depth = f" with {architecture.blocks} blocks" if architecture.kind == "lattice" else ""
     reasons["Network"] = f"`{architecture.kind}` of width {architecture.width}{depth}, since {why}."
     other = run.window if run else None
-    window, reasons["Attention"] = choose_window(config, equation, stored, irregular, other)
+    window, reasons["Attention"] = choose_window(config, equation, stored, other)
     may_exchange, has_grown = stored is None, False
     if stored and stored.growing:
         is_wider = bool((window.sees > stored.sees).any())

@@ -33,8 +33,6 @@ class WindowRules:
             gap to the run shows the error of pooling.
         nearest: The prior of the spin of rank r is min(1, this / r)². In a square lattice the
             first 12 hold all neighbours of a neighbour, whose products a token often needs.
-        tail_if_irregular: Where each site has its own terms, a token needs its whole width for
-            those nearest spins. The prior of any other spin is then only this over r.
         relay: An influence that passes through a third spin is weaker by this factor.
         pooled: The prior of each spin in the pooled input is this over n.
     """
@@ -42,7 +40,6 @@ class WindowRules:
     most_seen: int = 48
     seen_by_companion: int = 28
     nearest: float = 12.0
-    tail_if_irregular: float = 1.5
     relay: float = 0.25
     pooled: float = 2.0
 
@@ -82,7 +79,6 @@ def choose_window(
     config: Config,
     equation: Equation,
     stored: StoredState | None,
-    is_irregular: bool,
     run: Window | None = None,
 ) -> tuple[Window, str]:
     """The attention of a run, or that of the companion of a run with the attention `run`."""
@@ -123,7 +119,7 @@ def choose_window(
     if not generator.is_long_range:  # Otherwise its pairs would put all spins one coupling apart.
         groups = [*generator.supports, *start_links]
     links = np.array(_pairs_in(groups), dtype=np.int64).reshape(-1, 2)
-    priors = sees * _priors(distances, is_irregular)
+    priors = sees * _priors(distances)
     window = Window(is_pooled * RULES.pooled / size, priors, unseen | unseen.T, links, start_links)
     most = sees.sum(1).max()
     if unseen.any():
@@ -150,14 +146,12 @@ def _distances(strengths: np.ndarray, groups: list[Support]) -> np.ndarray:
         return csgraph.shortest_path(-np.log(RULES.relay * relative), directed=False)
 
 
-def _priors(distances: np.ndarray, is_irregular: bool) -> np.ndarray:
+def _priors(distances: np.ndarray) -> np.ndarray:
     """The rank of a distance is the most other spins that any one spin has within it."""
     radii = np.sort(distances, 1).min(0)[1:]
     ranks = np.searchsorted(radii, distances + _TIE, side="right").clip(min=1)
     first = np.searchsorted(radii, radii[:1] + _TIE, side="right").sum()
-    nearest = max(RULES.nearest, first)
-    further = RULES.tail_if_irregular / ranks if is_irregular else (nearest / ranks) ** 2
-    return np.where(ranks <= nearest, 1.0, further)
+    return np.minimum(max(RULES.nearest, first) / ranks, 1.0) ** 2
 
 
 def _pairs_in(groups: list[Support]) -> list[tuple[int, int]]:
