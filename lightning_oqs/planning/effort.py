@@ -31,8 +31,7 @@ class EffortRules:
         usual_overfitting: The overfitting that a step aims at, times its effort.
         pool: The bounds of the factor on the samples. For n spins the factor is also at least
             min(1, `spins_for_usual_pool` / n).
-        usual_noise: The noise of the rates that a step aims at, as a part of its misfit. Few
-            changes are a small part of the cost, so for a factor f < 1 the aim is f² times this.
+        usual_noise: The noise of the rates that a step aims at, as a part of its misfit.
         variants: The bounds of the factor on the changes that are evaluated in full.
         smoothing: The weight of the latest step in both factors. One step's measurement is noisy.
         largest_ratio: A measurement counts as at most this many times its aim.
@@ -51,7 +50,7 @@ class EffortRules:
     pool: tuple[float, float] = (0.3, 2.5)
     spins_for_usual_pool: int = 32
     usual_noise: float = 0.6
-    variants: tuple[float, float] = (0.4, 4.0)
+    variants: tuple[float, float] = (1.0, 4.0)
     smoothing: float = 0.25
     largest_ratio: float = 4.0
 
@@ -120,7 +119,7 @@ class Effort:
         if found.overfitting is not None:
             ratio = found.overfitting * effort / RULES.usual_overfitting
             pool = _towards(pool, ratio, (self.least_pool, RULES.pool[1]))
-        ratio = found.noise / (RULES.usual_noise * min(variants, 1) ** 2 * misfit + 1e-30)
+        ratio = found.noise / (RULES.usual_noise * misfit + 1e-30)
         return Factors(pool, _towards(variants, ratio, RULES.variants))
 
 

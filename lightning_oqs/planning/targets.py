@@ -18,8 +18,8 @@ class TargetRules:
         most_passing: Each bond that passes a token adds work and noise to its target, and beyond
             this mean number they outweigh the gain. A periodic L × L lattice has about 2L.
         variants: The changed conditionals that are evaluated in full, for each token of a sample,
-            in the first step. That covers the spins of the largest prior. Later steps take more or
-            fewer, by the noise of their rates.
+            at least. That covers the spins of the largest prior, whose remainders are too large to
+            be sampled. A step takes more if its rates are noisy.
         credited: w₀ of (D21) at `accuracy: 1`. It grows with `accuracy`, so its bias vanishes.
         symmetrising: The part of the network's asymmetry that a fit removes, per unit of hΩ.
             Without it the asymmetry would pile up. Too much of it damps the correlations that only
