@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from lightning_oqs.networks.layout import Layout
-from lightning_oqs.physics.sites.povm import REGULAR, Stretch
 
 # Keys and values of the tokens so far, for each self-attention layer: [batch, heads, tokens, ·].
 Cache = dict[int, tuple[Tensor, Tensor]]
@@ -30,7 +29,7 @@ class Architecture:
     blocks: int
     damping: float
     window: int | str | None = None
-    stretch: Stretch = REGULAR
+    stretch: tuple[float, float, float] = (1.0, 1.0, 1.0)
 
 
 class FastNeighbours(Protocol):
