@@ -94,7 +94,7 @@ def test_all_of_a_search_in_format_1_survives_its_migration():
     before, progress = old["oqs"]["progress"], module.progress
     assert (progress.stage, progress.rows_in_stage, progress.updates) == (2, 3, 20 + 3 * 6)
     error_bars, control = module.simulation.error_bars, module.integrator.controller.state
-    assert vars(module.integrator.stage.history) == before["series"]
+    assert vars(module.integrator.stage.history) == before["series"] | {"misfit": 0.0}
     del before["trust"]["residual"]  # Only the fitted estimate used it, whose result is kept.
     before["trust"]["unmeasured"] = before["trust"].pop("floor")
     assert error_bars.audit.indicators == ErrorIndicators(**before["trust"])
