@@ -26,6 +26,8 @@ class EffortRules:
             These learn more slowly than random ones, in the run and its companion alike.
         entangled_start: For the fit of an entangled initial state.
         usual_sum: The sum of the misfits of all steps whose errors last, at an effort of 1.
+        usual_part_of_change: A search for a steady state aims at no smaller misfit than this part
+            of the change. Its errors decay just as its distance from that state does.
         least_steps: A run is taken to have at least this many steps.
         least_lasting: However fast errors decay, those of this many steps are taken to add up.
         usual_overfitting: The overfitting that a step aims at, times its effort.
@@ -44,6 +46,7 @@ class EffortRules:
     for_new_connections: float = 4.0
     entangled_start: float = 15.0
     usual_sum: float = 0.02
+    usual_part_of_change: float = 0.2
     least_steps: int = 20
     least_lasting: int = 4
     usual_overfitting: float = 0.24
@@ -99,8 +102,8 @@ class Effort:
     after_operations: float = RULES.first_step
     initial_fit: float = RULES.entangled_start
 
-    def after(self, misfit: float, length: float, duration: float) -> float:
-        """√(m K / `usual_sum`), where the errors of K steps of this length add up.
+    def after(self, misfit: float, length: float, duration: float, change: float = 0.0) -> float:
+        """√(m / aim), where aim = `usual_sum` / K, and the errors of K steps of this length add up.
 
         K = min(max(1/(Γh), `least_lasting`), max(t/h, `least_steps`)), for the `duration` t of the
         run so far. The planned end does not enter, so a run that is extended equals one that was
@@ -108,8 +111,10 @@ class Effort:
         """
         lasting = max(1 / (self.damping * length + 1e-300), RULES.least_lasting)
         so_far = math.inf if self.is_steady else max(duration / length, RULES.least_steps)
-        steps = min(lasting, so_far)
-        return min(max(math.sqrt(misfit * steps / RULES.usual_sum), RULES.least), self.most)
+        aim = RULES.usual_sum / min(lasting, so_far)
+        if self.is_steady and self.damping:
+            aim = max(aim, RULES.usual_part_of_change * change)
+        return min(max(math.sqrt(misfit / aim), RULES.least), self.most)
 
     def factors_after(
         self, factors: Factors, effort: float, misfit: float, found: Diagnosis

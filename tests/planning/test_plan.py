@@ -108,6 +108,16 @@ def test_the_effort_grows_with_the_number_of_steps_whose_errors_last():
     )
 
 
+def test_far_from_its_steady_state_a_search_spends_less_if_its_errors_decay():
+    def efforts(jumps, **settings):
+        effort = plan_of(ring(12, jumps=jumps), **settings).effort
+        return [effort.after(0.004, 0.1, 5, change) for change in (0.004, 0.02, 0.08)]
+
+    decay = [{"op": "-", "rate": 1}]
+    assert efforts(decay, **STEADY) == pytest.approx([RULES.most_if_steady, 1, 0.5])
+    assert len(set(efforts(DEPHASING, **STEADY))) == len(set(efforts(decay))) == 1
+
+
 @pytest.mark.parametrize("needed", [(0.7, 3), (2, 1.2)])
 def test_the_factors_settle_where_the_overfitting_and_the_noise_meet_their_aims(needed):
     effort, factors = plan_of(ring(64), network={"width": 8}).effort, Factors()

@@ -120,6 +120,21 @@ def test_a_step_whose_truncation_rivals_its_change_limits_the_next_ones_for_a_wh
     assert lengths[-1] == pytest.approx(usual.length)
 
 
+def test_a_small_oscillation_that_grows_shortens_the_next_steps_without_a_rejection():
+    def lengths_after(report):
+        controller, lengths = controller_of(wish=1, previous=0.15), []
+        for _ in range(3):
+            lengths.append((step := controller.propose(1)).length)
+            assert not controller.rejects(step, report, has_diverged=False)
+            controller.accept(step, report if len(lengths) < 3 else EASY, interpolation_error=0)
+        return np.array(lengths) / lengths[0]
+
+    # The first shortened step still holds the oscillation, and that does not count again.
+    assert lengths_after(Report(0, 0.0002, 0.003, 0.003)) == pytest.approx([1, 0.6, 0.63], rel=0.01)
+    resolved, misfitted = Report(0, 0.0002, 0.003, 0.001), Report(0, 0.002, 0.003, 0.003)
+    assert [*lengths_after(resolved), *lengths_after(misfitted)] == pytest.approx([1] * 6, rel=0.01)
+
+
 def test_a_rare_outcome_shortens_the_first_step():
     """With the Bloch vector b, the rarest outcome of `cube` has the probability (1 - |b|) / 4."""
 

@@ -35,7 +35,7 @@ class FitRules:
         shares: The parts of a step's updates that go to the predictor and the corrector.
         shares_of_first_step: The same for the three fits of (D37).
         extrapolation: A fit starts from weights that are extrapolated linearly in time, by this
-            part of the way. That adds to the growth of fast oscillations, so a step that damps
+            part of the way. That adds to the growth of fast oscillations, so a step that may damp
             them does without.
         shift: δ of (D36), where the plan allows a step to damp oscillations.
         most_decay_for_shift: If the jumps' part of hΩ is larger, they damp enough themselves.
@@ -120,12 +120,12 @@ class SampledSolver(RegressionSolver):
         return math.ldexp(super().learning_rate(step, update), -step.retries)
 
     def batches(self) -> Iterator[Batch]:
-        step, updates, damps = self.step, self.fits(self.step), self._damps()
+        step, updates = self.step, self.fits(self.step)
         self._counts = counts = self.plan.budget.sampled_step(step.effort, step.factors.pool)
         if isinstance(self.estimator, SharedLocalEstimator):
             self.estimator.variants = self._planned.variants * step.factors.variants
-        rule = TimeRule(step.previous / step.length, RULES.shift if damps else 0.0)
-        sigma, extrapolation = rule.middle, 0.0 if damps else RULES.extrapolation
+        rule = TimeRule(step.previous / step.length, RULES.shift if self._damps() else 0.0)
+        sigma, extrapolation = rule.middle, 0.0 if self._planned.may_damp else RULES.extrapolation
         middle = step.start + sigma * step.length
         phase = step.length * self.generator.fastest_frequency(middle, self.pace)
         self._eta = min(self._planned.symmetrising * phase, 1.0)

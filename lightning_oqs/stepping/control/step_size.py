@@ -59,12 +59,16 @@ class Stability:
     oscillation grows.
 
     Attributes:
+        largest_ratio: A step with a large truncation error is rejected beyond this ratio.
+        growing_ratio: Beyond this one the next steps are shortened, however small the error still
+            is. A network that has learned a fast oscillation soon learns faster ones too.
         least_phase: No step is rejected below this, where the ratio is that of the fit's noise.
         shrinking: Later steps are held to this part of the rejected phase. That limit grows by the
             factor `recovery` in each of them.
     """
 
     largest_ratio: float = 0.3
+    growing_ratio: float = 0.75
     least_phase: float = 0.3
     shrinking: float = 0.6
     recovery: float = 1.05
@@ -158,7 +162,9 @@ class StepSizeController:
         The change grows as h, the error of linear interpolation as h², and the truncation as h³.
         """
         state, limits = self.state, self._limits
-        if state.stable_phase:
+        if self._is_growing(step, report) and not self._fixed:
+            state.stable_phase = STABILITY.shrinking * self._phase(step)
+        elif state.stable_phase:
             recovered = STABILITY.recovery * state.stable_phase
             state.stable_phase = recovered if recovered < limits.phase else None
         # One to two misfits of the truncation error are noise. If that decides, h stays as it is.
@@ -178,7 +184,7 @@ class StepSizeController:
         if state.goal is not None:
             state.wish = max(state.wish, goal - step.start)
         duration = step.end - self._plan.time.start
-        state.effort = self._plan.effort.after(report.misfit, step.length, duration)
+        state.effort = self._plan.effort.after(report.misfit, step.length, duration, report.change)
 
     def adapt_work(self, step: Step, report: Report, found: Diagnosis) -> None:
         pool, variants = self._plan.effort.factors_after(
@@ -225,12 +231,20 @@ class StepSizeController:
     def _is_unstable(self, step: Step, report: Report) -> bool:
         """Whether the truncation error is large, and comes from an oscillation that would grow."""
         least = max(self._limits.unstable_truncation, STABILITY.largest_ratio * report.change)
-        return (
-            _truncation(report, 1) > least
-            and _truncation(report, 2) > 0
-            and bool(step.previous)
-            and self._phase(step) > STABILITY.least_phase
-        )
+        is_large = _truncation(report, 1) > least and _truncation(report, 2) > 0
+        return is_large and self._shows_oscillations(step)
+
+    def _is_growing(self, step: Step, report: Report) -> bool:
+        """Whether most of the change comes from such an oscillation, at any amplitude.
+
+        The first shortened step still holds the oscillation, so it is not judged.
+        """
+        is_most = _truncation(report, 2) > STABILITY.growing_ratio * report.change
+        is_shortened = (1 + STRETCH) * step.length < step.previous
+        return is_most and not is_shortened and self._shows_oscillations(step)
+
+    def _shows_oscillations(self, step: Step) -> bool:
+        return bool(step.previous) and self._phase(step) > STABILITY.least_phase
 
     def _goal(self, start: float) -> float:
         """The end of the user's step that is under way."""
