@@ -12,8 +12,10 @@ from lightning_oqs.networks.base import Network
 from lightning_oqs.physics.analysis.balance import balanced_stretch
 from lightning_oqs.physics.generator.blocks import Generator, are_long_range
 from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS
-from lightning_oqs.physics.model.drives import Weights, rates_by_site
+from lightning_oqs.physics.model.drives import Drive, Weights, rates_by_site
 from lightning_oqs.physics.model.operations import OperationLayer
+from lightning_oqs.physics.observables.product_state import ProductState
+from lightning_oqs.physics.sites.pauli import PauliSum
 from lightning_oqs.physics.sites.povm import RARE, REGULAR, Povm
 
 
@@ -124,7 +126,8 @@ def _leaves_axes_while_pure(
     """Whether a spin can rotate away from the x, y and z axes before anything mixes it."""
     drives, size, peaks = model.drives, model.system.size, model.survey.peaks
     fields, others = rates_by_site(drives, size)
-    leaves = (peaks @ fields > RULES.field_for_blurring * peaks @ others).any() and not is_rotating
+    mixing = peaks @ rates_by_site(_acting_on_start(model), size)[1]
+    leaves = (peaks @ fields > RULES.field_for_blurring * mixing).any() and not is_rotating
     pairs = {tuple(dict(s)) for drive in drives for s in drive.hamiltonian if len(s) == 2}
     is_shared = any(drive.shared for drive in drives)
     if is_shared or are_long_range(len(pairs), size) or config.task == "steady_state":
@@ -134,3 +137,18 @@ def _leaves_axes_while_pure(
         jumps = peaks @ rates_by_site(own, size)[1]
         leaves |= (peaks @ others - jumps > RULES.field_for_blurring * jumps).any()
     return bool(leaves) or not all(layer.keeps_axes() for layer in layers)
+
+
+def _acting_on_start(model: Model) -> list[Drive]:
+    """The drives, with each Pauli string of H times its standard deviation in the initial state.
+
+    A coupling does not mix the spins of its own eigenstate until a field has rotated them.
+    """
+    if not model.factors:
+        return model.drives
+    start = ProductState(model.factors)
+
+    def weighted(terms: PauliSum) -> PauliSum:
+        return {s: c * math.sqrt(max(1 - start.mean(s) ** 2, 0)) for s, c in terms.items()}
+
+    return [drive._replace(hamiltonian=weighted(drive.hamiltonian)) for drive in model.drives]

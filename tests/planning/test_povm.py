@@ -72,6 +72,12 @@ def test_a_steady_state_with_strong_couplings_is_blurred():
     assert problem_of(system, task="steady_state").povm.name == "blurred"
 
 
+@pytest.mark.parametrize(("initial", "name"), [("-z", "blurred"), ("+y", "cube")])
+def test_a_field_rotates_a_pure_spin_if_the_couplings_do_not_act_on_the_start(initial, name):
+    system = coupled(ZZ=1, X=1) | {"jumps": WEAK_DECAY, "initial": initial}
+    assert problem_of(system).povm.name == name
+
+
 def test_a_stretched_state_follows_the_closed_form_also_when_it_is_opened_and_continued():
     """On an Ising ring that starts along x, ⟨X⟩ = cos²(2t)."""
     settings = {"solver": {"path": "sampled"}, "accuracy": 0.3, "companion": False}

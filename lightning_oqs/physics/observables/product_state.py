@@ -33,12 +33,12 @@ class ProductState:
             (v, w), (i, j) = quantity.pairs.letters, quantity.pairs.sites.T
             return float(np.mean(self._two[v, i, w, j] - self._one[v, i] * self._one[w, j]))
         return sum(
-            (1.0 if drive is None else weights[drive]) * coefficient.real * self._mean(string)
+            (1.0 if drive is None else weights[drive]) * coefficient.real * self.mean(string)
             for drive, part in quantity.parts.items()
             for string, coefficient in part.items()
         )
 
-    def _mean(self, string: PauliString) -> float:
+    def mean(self, string: PauliString) -> float:
         letters = dict(string)
         factors = dict.fromkeys(self._factor_of[site] for site in letters)
         return math.prod(
