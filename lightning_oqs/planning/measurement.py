@@ -21,8 +21,8 @@ class MeasurementPlan:
         between_outputs: For any other row, which only has to resolve site averages.
         for_derived: For the structure factors, moments and reduced states at an output time.
         all_rows_are_outputs: Whether every row gets the samples of an output time.
-        has_checks: Whether to measure what only the error bars need: the state of each bond, and
-            the time derivatives of the user's observables.
+        has_checks: Whether to measure what a companion does not need: the state of each bond, the
+            time derivatives of the user's observables, and the `Diagnosis` of each step.
     """
 
     at_outputs: int

@@ -44,6 +44,7 @@ class RepresentationRules:
 
 
 RULES = RepresentationRules()
+_TIE = 1e-9
 
 
 def explain_path(config: Config) -> str:
@@ -127,7 +128,7 @@ def _leaves_axes_while_pure(
     drives, size, peaks = model.drives, model.system.size, model.survey.peaks
     fields, others = rates_by_site(drives, size)
     mixing = peaks @ rates_by_site(_acting_on_start(model), size)[1]
-    leaves = (peaks @ fields > RULES.field_for_blurring * mixing).any() and not is_rotating
+    leaves = _outruns(peaks @ fields, mixing) and not is_rotating
     pairs = {tuple(dict(s)) for drive in drives for s in drive.hamiltonian if len(s) == 2}
     is_shared = any(drive.shared for drive in drives)
     if is_shared or are_long_range(len(pairs), size) or config.task == "steady_state":
@@ -135,8 +136,13 @@ def _leaves_axes_while_pure(
         # a few partners, once they have had the time to order.
         own = [drive._replace(hamiltonian={}, shared=None) for drive in drives]
         jumps = peaks @ rates_by_site(own, size)[1]
-        leaves |= (peaks @ others - jumps > RULES.field_for_blurring * jumps).any()
-    return bool(leaves) or not all(layer.keeps_axes() for layer in layers)
+        leaves |= _outruns(peaks @ others - jumps, jumps)
+    return leaves or not all(layer.keeps_axes() for layer in layers)
+
+
+def _outruns(rotation: np.ndarray, mixing: np.ndarray) -> bool:
+    """Round parameters often meet the threshold exactly, and the unit of time must not decide."""
+    return bool((rotation > (RULES.field_for_blurring + _TIE) * mixing).any())
 
 
 def _acting_on_start(model: Model) -> list[Drive]:

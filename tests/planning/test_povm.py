@@ -78,6 +78,12 @@ def test_a_field_rotates_a_pure_spin_if_the_couplings_do_not_act_on_the_start(in
     assert problem_of(system).povm.name == name
 
 
+@pytest.mark.parametrize("unit", [1, 0.3, 0.7, 3, 1e-3])
+def test_at_the_threshold_the_unit_of_time_does_not_decide_on_blurring(unit):
+    system = coupled(unit, ZZ=0.3, X=1) | {"jumps": [{"op": "-", "rate": unit}], "initial": "-z"}
+    assert problem_of(system, time={"end": 1 / unit}).povm.name == "cube"
+
+
 def test_a_stretched_state_follows_the_closed_form_also_when_it_is_opened_and_continued():
     """On an Ising ring that starts along x, ⟨X⟩ = cos²(2t)."""
     settings = {"solver": {"path": "sampled"}, "accuracy": 0.3, "companion": False}

@@ -172,7 +172,8 @@ class SampledSolver(RegressionSolver):
         logs = self._logs(self.state, samples)
         p = total(logs - reference).exp()
         rates = self.estimator(self.state, samples)
-        self.diagnosis = self._diagnose(samples, rates)
+        if self.plan.measurement.has_checks:
+            self.diagnosis = self._diagnose(samples, rates)
         loss = trapezoid_cost(p, p * rates, torch.ones_like(p), total(slope) / self._alpha).mean()
         gaps = torch.stack([total(y - target) for y in (self._y(logs, reference), 1, predicted)])
         # One rare outcome is no sign that the step has diverged, so each sample is clipped.
