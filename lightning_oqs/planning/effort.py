@@ -107,7 +107,8 @@ class Effort:
 
         K = min(max(1/(Γh), `least_lasting`), max(t/h, `least_steps`)), for the `duration` t of the
         run so far. The planned end does not enter, so a run that is extended equals one that was
-        long from the start.
+        long from the start. If errors decay on the way to a steady state, the aim is at least
+        `usual_part_of_change` · `change`.
         """
         lasting = max(1 / (self.damping * length + 1e-300), RULES.least_lasting)
         so_far = math.inf if self.is_steady else max(duration / length, RULES.least_steps)

@@ -28,8 +28,8 @@ class RepresentationRules:
             and jump rates at any spin.
         angle_for_frame: It also needs a precession by this many radians during the run. With
             less, a run can afford rows so close that straight lines between them follow the spins.
-        field_for_blurring: A field of this many times the couplings and jump rates at a spin
-            rotates it by about π/2 before it is mixed.
+        field_for_blurring: A field of this many times the couplings and jump rates that mix a spin
+            rotates it by about π/2 before they have done so.
         samples_for_marginals: These estimate the one-spin probabilities of a stored state.
         readout: The exponent in `balanced_stretch`, tuned on `configs/cases`.
         least_stretch: With less, a pure spin between two axes would have a rare outcome.

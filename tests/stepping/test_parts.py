@@ -126,10 +126,11 @@ def test_a_small_oscillation_that_grows_shortens_the_next_steps_without_a_reject
         for _ in range(3):
             lengths.append((step := controller.propose(1)).length)
             assert not controller.rejects(step, report, has_diverged=False)
-            controller.accept(step, report, interpolation_error=0)
+            controller.accept(step, report if len(lengths) < 3 else EASY, interpolation_error=0)
         return np.array(lengths) / lengths[0]
 
-    assert lengths_after(Report(0, 0.0002, 0.003, 0.003)) == pytest.approx([1, 0.6, 0.6], rel=0.01)
+    # The first shortened step still holds the oscillation, and that does not count again.
+    assert lengths_after(Report(0, 0.0002, 0.003, 0.003)) == pytest.approx([1, 0.6, 0.63], rel=0.01)
     resolved, misfitted = Report(0, 0.0002, 0.003, 0.001), Report(0, 0.002, 0.003, 0.003)
     assert [*lengths_after(resolved), *lengths_after(misfitted)] == pytest.approx([1] * 6, rel=0.01)
 

@@ -163,8 +163,7 @@ class StepSizeController:
         """
         state, limits = self.state, self._limits
         if self._is_growing(step, report) and not self._fixed:
-            # The oscillation takes some steps to fade, so a limit that is in force only stays.
-            state.stable_phase = state.stable_phase or STABILITY.shrinking * self._phase(step)
+            state.stable_phase = STABILITY.shrinking * self._phase(step)
         elif state.stable_phase:
             recovered = STABILITY.recovery * state.stable_phase
             state.stable_phase = recovered if recovered < limits.phase else None
@@ -236,9 +235,13 @@ class StepSizeController:
         return is_large and self._shows_oscillations(step)
 
     def _is_growing(self, step: Step, report: Report) -> bool:
-        """Whether most of the change comes from such an oscillation, at any amplitude."""
+        """Whether most of the change comes from such an oscillation, at any amplitude.
+
+        The first shortened step still holds the oscillation, so it is not judged.
+        """
         is_most = _truncation(report, 2) > STABILITY.growing_ratio * report.change
-        return is_most and self._shows_oscillations(step)
+        is_shortened = (1 + STRETCH) * step.length < step.previous
+        return is_most and not is_shortened and self._shows_oscillations(step)
 
     def _shows_oscillations(self, step: Step) -> bool:
         return bool(step.previous) and self._phase(step) > STABILITY.least_phase
