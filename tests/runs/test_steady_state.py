@@ -84,5 +84,5 @@ def test_a_pure_steady_state_comes_out_right(povm):
 def test_of_many_steady_states_it_finds_the_one_that_the_start_leads_to():
     hopping = [{"op": "XX", "strength": 0.5}, {"op": "YY", "strength": 0.5}]
     system = ring(hamiltonian=hopping, jumps=[{"op": "Z", "rate": 0.5}], initial=["+z", "+z", "-z"])
-    result = steady(system, accuracy=0.1, observables=[{"name": "z", "op": "Z", "each": True}])
+    result = steady(system, accuracy=0.3, observables=[{"name": "z", "op": "Z", "each": True}])
     below(max(abs(result.final[f"z_{k}"].value - 1 / 3) for k in range(3)), 0.005)
