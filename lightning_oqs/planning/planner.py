@@ -90,7 +90,7 @@ def cheaper_plan(
     plan = _complete(config, method, equation, stored, {"POVM": reason}, run)
     # Any of its rows may be the nearest to an output of the run, and the run decides when to stop.
     measurement = replace(plan.measurement, all_rows_are_outputs=True, has_checks=False)
-    budget = replace(plan.budget, validation=0)  # It takes the run's factors on the work.
+    budget = replace(plan.budget, validation=0)  # The run measures the overfitting for both.
     return replace(plan, measurement=measurement, budget=budget, search=None), equation
 
 

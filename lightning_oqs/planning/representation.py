@@ -44,7 +44,7 @@ class RepresentationRules:
 
 
 RULES = RepresentationRules()
-_TIE = 1e-9
+_TIE = 1e-9  # Round parameters often meet a threshold exactly, and round-off must not decide.
 
 
 def explain_path(config: Config) -> str:
@@ -127,8 +127,8 @@ def _leaves_axes_while_pure(
     """Whether a spin can rotate away from the x, y and z axes before anything mixes it."""
     drives, size, peaks = model.drives, model.system.size, model.survey.peaks
     fields, others = rates_by_site(drives, size)
-    mixing = peaks @ rates_by_site(_acting_on_start(model), size)[1]
-    leaves = _outruns(peaks @ fields, mixing) and not is_rotating
+    mixing = peaks @ rates_by_site(_weighted_by_initial_deviation(model), size)[1]
+    leaves = _rotates_before_mixing(peaks @ fields, mixing) and not is_rotating
     pairs = {tuple(dict(s)) for drive in drives for s in drive.hamiltonian if len(s) == 2}
     is_shared = any(drive.shared for drive in drives)
     if is_shared or are_long_range(len(pairs), size) or config.task == "steady_state":
@@ -136,16 +136,16 @@ def _leaves_axes_while_pure(
         # a few partners, once they have had the time to order.
         own = [drive._replace(hamiltonian={}, shared=None) for drive in drives]
         jumps = peaks @ rates_by_site(own, size)[1]
-        leaves |= _outruns(peaks @ others - jumps, jumps)
+        leaves |= _rotates_before_mixing(peaks @ others - jumps, jumps)
     return leaves or not all(layer.keeps_axes() for layer in layers)
 
 
-def _outruns(rotation: np.ndarray, mixing: np.ndarray) -> bool:
-    """Round parameters often meet the threshold exactly, and the unit of time must not decide."""
+def _rotates_before_mixing(rotation: np.ndarray, mixing: np.ndarray) -> bool:
+    """Whether rotation > `field_for_blurring` · mixing at any spin, for these two rates."""
     return bool((rotation > (RULES.field_for_blurring + _TIE) * mixing).any())
 
 
-def _acting_on_start(model: Model) -> list[Drive]:
+def _weighted_by_initial_deviation(model: Model) -> list[Drive]:
     """The drives, with each Pauli string of H times its standard deviation in the initial state.
 
     A coupling does not mix the spins of its own eigenstate until a field has rotated them.

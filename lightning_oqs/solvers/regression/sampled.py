@@ -35,8 +35,8 @@ class FitRules:
         shares: The parts of a step's updates that go to the predictor and the corrector.
         shares_of_first_step: The same for the three fits of (D37).
         extrapolation: A fit starts from weights that are extrapolated linearly in time, by this
-            part of the way. That adds to the growth of fast oscillations, so a step that may damp
-            them does without.
+            part of the way. That adds to the growth of fast oscillations, so a search for a
+            steady state does without.
         shift: δ of (D36), where the plan allows a step to damp oscillations.
         most_decay_for_shift: If the jumps' part of hΩ is larger, they damp enough themselves.
         outlier: The factor in the bound (D41) on a residual, and `least_bound` its least value.

@@ -63,7 +63,7 @@ class Stability:
         growing_ratio: Beyond this one the next steps are shortened, however small the error still
             is. A network that has learned a fast oscillation soon learns faster ones too.
         least_phase: No step is rejected below this, where the ratio is that of the fit's noise.
-        shrinking: Later steps are held to this part of the rejected phase. That limit grows by the
+        shrinking: Later steps are held to this part of the unstable phase. That limit grows by the
             factor `recovery` in each of them.
     """
 
@@ -232,18 +232,18 @@ class StepSizeController:
         """Whether the truncation error is large, and comes from an oscillation that would grow."""
         least = max(self._limits.unstable_truncation, STABILITY.largest_ratio * report.change)
         is_large = _truncation(report, 1) > least and _truncation(report, 2) > 0
-        return is_large and self._shows_oscillations(step)
+        return is_large and self._can_test_stability(step)
 
     def _is_growing(self, step: Step, report: Report) -> bool:
-        """Whether most of the change comes from such an oscillation, at any amplitude.
+        """Whether truncation - 2 misfit > `growing_ratio` · change, however small these are.
 
-        The first shortened step still holds the oscillation, so it is not judged.
+        The oscillation is still present in the first shortened step, so that step is exempt.
         """
         is_most = _truncation(report, 2) > STABILITY.growing_ratio * report.change
         is_shortened = (1 + STRETCH) * step.length < step.previous
-        return is_most and not is_shortened and self._shows_oscillations(step)
+        return is_most and not is_shortened and self._can_test_stability(step)
 
-    def _shows_oscillations(self, step: Step) -> bool:
+    def _can_test_stability(self, step: Step) -> bool:
         return bool(step.previous) and self._phase(step) > STABILITY.least_phase
 
     def _goal(self, start: float) -> float:
