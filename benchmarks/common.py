@@ -30,7 +30,8 @@ OFFLINE = {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}
 
 
 def case_file(case):
-    return ROOT / ("configs" if case == "showcase" else "configs/cases") / f"{case}.yaml"
+    folders = ("configs/cases", "configs/families", "configs")
+    return next(path for name in folders if (path := ROOT / name / f"{case}.yaml").exists())
 
 
 def system_of(case):

@@ -78,6 +78,33 @@ def ising(system, times):
     return [np.array(part) for part in zip(*found, strict=True)]
 
 
+def random_bonds(lattice, ends, rate, times):
+    """`ising` from +x with decay at `rate`, averaged over ZZ couplings uniform between two `ends`.
+
+    The factors of different spins have different bonds, so each is averaged on its own, by Gauss's
+    quadrature.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+    couplings, weights = np.mean(ends) + np.ptp(ends) / 2 * nodes, weights / 2
+    bonded, found = (lattice.hops() == 1).astype(int), []
+    shared, apart = bonded @ bonded, bonded.sum(1) + bonded.sum(1)[:, None] - 2 * bonded
+    for time in times:
+
+        def factor(total, time=time):
+            matrices = [[[0, 2j * x], [2j * x - rate, -rate]] for x in total.ravel()]
+            return expm(time * np.array(matrices))[:, 0, 0].reshape(total.shape)
+
+        alone, free = weights @ factor(couplings), np.exp(-rate * time / 2) / 2
+        both = [weights @ factor(couplings[:, None] + s * couplings) @ weights for s in (1, -1)]
+        same = free**2 * both[0] ** shared * alone ** (apart - 2 * shared)
+        own = (bonded.sum(1) - bonded - shared).T
+        opposite = free**2 * both[1] ** shared * alone**own * alone.conj() ** own.T
+        plus, z = 2 * free * alone ** bonded.sum(1), np.full(lattice.size, np.expm1(-rate * time))
+        two = [2 * (opposite + same).real, 2 * (opposite - same).real, np.outer(z, z)]
+        found.append(([plus.real, plus.imag, z], two))
+    return [np.array(part) for part in zip(*found, strict=True)]
+
+
 def sweeps(system, times, step):
     """For each time, the two-site gates that lead to it: sweeps forwards and back, in turn."""
     drives, pairs = system.drives(), [tuple(sorted(pair)) for pair in system.lattice.pairs()]

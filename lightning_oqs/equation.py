@@ -13,6 +13,7 @@ from lightning_oqs.physics.analysis.relaxation import slowest_time
 from lightning_oqs.physics.generator.blocks import Generator, Support
 from lightning_oqs.physics.generator.symmetry import Symmetries, SymmetryTest
 from lightning_oqs.physics.model.drives import Drive, Weights
+from lightning_oqs.physics.model.family import Family
 from lightning_oqs.physics.model.initial import Factor
 from lightning_oqs.physics.model.operations import Operation
 from lightning_oqs.physics.model.survey import EnvelopeSurvey
@@ -30,6 +31,7 @@ class Model(NamedTuple):
         survey: The envelopes between the start and the end of the run.
         factors: The initial state as a product of density matrices. A stored state has none.
         observables: What to measure, by the name of its column.
+        family: The variables of its scanned and random parameters.
     """
 
     system: System
@@ -37,6 +39,7 @@ class Model(NamedTuple):
     survey: EnvelopeSurvey
     factors: list[Factor]
     observables: dict[str, Quantity]
+    family: Family
 
     @classmethod
     def of(cls, config: Config) -> Self:
@@ -44,7 +47,7 @@ class Model(NamedTuple):
         end = time.start if time.end is None else time.end
         survey = EnvelopeSurvey(Weights(drives), time.start, end, [*time.outputs, *time.keep])
         observables = named_quantities(system, config.observables)
-        return cls(system, drives, survey, system.factors(time.start), observables)
+        return cls(system, drives, survey, system.factors(time.start), observables, system.family())
 
 
 class Equation:
@@ -120,8 +123,10 @@ class Equation:
 
     @cached_property
     def slowest_time(self) -> float:
-        """An estimate of the longest relaxation time, for a system with constant terms."""
-        return slowest_time(self.generator, self.povm)
+        """An estimate of the longest relaxation time, for constant terms and over a family."""
+        if not (system := self.model.system).varies:
+            return slowest_time(self.generator, self.povm)
+        return max(slowest_time(Generator(one, self.povm), self.povm) for one in system.examples())
 
     def _on_outcomes(self, operation: Operation) -> dict[Support, np.ndarray]:
         maps, positions = operation.maps(self.model.system.lattice, ""), np.argsort(self.order)

@@ -7,8 +7,10 @@ import torch
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.equation import Equation
+from lightning_oqs.networks.conditioning import ParameterEmbedding
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.growth import grow
+from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.networks.registry import network_class
 from lightning_oqs.planning.plan import Plan
 from lightning_oqs.planning.planner import cheaper_plan, make_plan
@@ -21,7 +23,7 @@ class Problem:
 
     Attributes:
         config: The config, for user-defined solvers. The built-in ones read only the plan.
-        generator: L. It and `povm` are those of the equation.
+        generator: L. It, `povm` and `family` are those of the equation.
         state: The distribution in training.
     """
 
@@ -30,6 +32,7 @@ class Problem:
     ) -> None:
         self.config, self.plan, self.equation = config, plan, equation
         self.generator, self.povm = equation.generator, equation.povm
+        self.family = equation.model.family
         # Networks are built on the CPU. `torch.manual_seed` would also reseed the caller's GPUs.
         with torch.random.fork_rng(devices=[]), torch.no_grad():
             torch.default_generator.manual_seed(seed)
@@ -43,6 +46,10 @@ class Problem:
                     network.untie()
                 if stored.growing and plan.layout:
                     network = grow(stored.growing, plan.architecture, plan.layout)
+            if plan.inputs and isinstance(network, LatticeTransformer) and not network.embedding:
+                network.embedding = ParameterEmbedding(plan.inputs, network.width)
+                if stored:  # A stored single state is the start of every member.
+                    network.embedding.weight.zero_()
         self.state = Distribution(network, torch.tensor(equation.paths))
 
     @classmethod
@@ -69,5 +76,6 @@ class Problem:
             "architecture": asdict(self.plan.architecture),
             "symmetries": torch.tensor(self.equation.symmetries.found),
             "links": torch.from_numpy(window.links),
+            "variables": self.family.signature(),
         }
         return {"oqs": described, "state_dict": self.state.state_dict(prefix="state.")}

@@ -22,6 +22,7 @@ from lightning_oqs.errors import InputError
 LARGEST_NUMBER = 1e100
 # The round-off error of a diagonalisation or a sum of phases, relative to numbers of order one.
 ROUND_OFF = 1e-12
+_INNER_KEY = re.compile(r"\.|\[\d+\]\.")
 
 
 @dataclass(frozen=True)
@@ -236,9 +237,10 @@ def read_spec(kind: type[S], data: Any) -> S:
 
 
 def _faults(error: pydantic.ValidationError) -> Iterator[str]:
-    """One message for each fault. One that starts with ".key:" points inside its section."""
+    """One message for each fault. One that starts with ".key:" or "[0]" points into its section."""
     for fault in error.errors():
         key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in fault["loc"])[1:]
+        key = key.removesuffix(".[key]")
         if fault["type"] == "value_error":
             message = fault["msg"].removeprefix("Value error, ")
         elif fault["type"] == "missing":
@@ -246,4 +248,4 @@ def _faults(error: pydantic.ValidationError) -> Iterator[str]:
         else:
             expected = re.sub(r"valid dictionary or instance of \w+", "mapping", fault["msg"])
             message = f"got {brief(fault['input'])}, but {expected[0].lower()}{expected[1:]}"
-        yield (key + message if message[0] == "." else f"{key}: {message}").lstrip(".: ")
+        yield (key + message if _INNER_KEY.match(message) else f"{key}: {message}").lstrip(".: ")

@@ -1,6 +1,8 @@
 """Every key of a config outside `trainer`."""
 
 import contextlib
+import math
+from collections import Counter
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -8,6 +10,7 @@ from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS
 from lightning_oqs.physics.model.drives import Weights
+from lightning_oqs.physics.model.operations import keeps_trace
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.observables.observable import Observable, named_quantities
 from lightning_oqs.schema import (
@@ -33,6 +36,7 @@ Accuracy = Annotated[Real, Field(ge=0.01, le=1000)]
 _ENVELOPE_PROBES = 1001
 _MAX_ACCURACY = 16.0
 _ACCURACY_FACTOR = 4
+_MOST_SCAN_VALUES = 100_000
 
 
 def _read_class_name(value: Any) -> str:
@@ -218,7 +222,8 @@ class Config(Spec):
     @property
     def on_table(self) -> bool:
         """Whether the run takes the table path, on which sums run over all 4ⁿ outcomes."""
-        return self.solver.path != "sampled" and self.system.size <= MAX_TABLE_SPINS
+        is_small = self.system.size <= MAX_TABLE_SPINS and not self.system.varies
+        return self.solver.path != "sampled" and is_small
 
     @property
     def next_accuracy(self) -> float | None:
@@ -233,7 +238,9 @@ class Config(Spec):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        named_quantities(self.system, self.observables, ("time", *DIAGNOSTICS))
+        named = named_quantities(self.system, self.observables, ("time", *DIAGNOSTICS))
+        if self.system.varies:
+            self._check_family(list(named))
         if self.task == "dynamics":
             self._check_dynamics()
         else:
@@ -272,7 +279,8 @@ class Config(Spec):
                 raise ValueError(f".{key}: {time:g} is before time.start, {start:g}; remove it")
         if self.steady != SteadySettings():
             raise ValueError(".steady: these keys need `task: steady_state`; remove them")
-        Weights(self.system.drives()).envelopes(np.linspace(start, end, _ENVELOPE_PROBES))
+        for member in self.system.examples():
+            Weights(member.drives()).envelopes(np.linspace(start, end, _ENVELOPE_PROBES))
 
     def _check_steady(self) -> None:
         drives = self.system.drives()
@@ -281,6 +289,15 @@ class Config(Spec):
                 ".system.jumps: with no jump of positive rate nothing relaxes to a steady state; "
                 "add one, or use `task: dynamics`"
             )
+        family = self.system.family()
+        for draw, member in zip(family.examples()[1:], self.system.examples()[1:], strict=True):
+            if not any(drive.jumps for drive in member.drives()):
+                values = family.named(draw)
+                at = ", ".join(f"{name} = {values[name]:g}" for name in family.scanned)
+                raise ValueError(
+                    f".system.parameters: at {at} no jump has a positive rate, so nothing relaxes "
+                    "to a steady state; narrow the range"
+                )
         if self.system.operations:
             raise ValueError(
                 ".system.operations: a steady state has no times for them; use `task: dynamics`"
@@ -295,6 +312,40 @@ class Config(Spec):
                 raise ValueError(
                     f".time.{key}: {value} is for dynamics; remove it for a steady state"
                 )
+
+    def _check_family(self, columns: list[str]) -> None:
+        family = self.system.family()
+        for key, value, usual in (
+            ("solver.method", self.solver.method, "regression"),
+            ("solver.path", self.solver.path or "sampled", "sampled"),
+            ("steady.method", self.steady.method, "evolution"),
+            ("network.kind", self.network_kind, "lattice"),
+            ("network.strings", self.network.strings, min(self.network.strings, 1)),
+        ):
+            if value != usual:
+                raise ValueError(
+                    f".{key}: {value} solves one system at a time, and `{next(iter(family.varying))}` "
+                    "is scanned or random; remove the key, or use `sweep`"
+                )
+        for k, operation in enumerate(self.system.operations):
+            if not all(map(keeps_trace, operation.maps(self.system.lattice, "").values())):
+                raise ValueError(
+                    f".system.operations[{k}]: postselection would change how likely the members "
+                    "of a family are; give each parameter one value"
+                )
+        derivatives = [f"{column}_by_{name}" for column in columns for name in family.scanned]
+        for name, count in Counter(["time", *family.scanned, *columns, *derivatives]).items():
+            if count > 1 or (name in family.scanned and name.endswith("_err")):
+                raise ValueError(
+                    f".system.parameters: `{name}` would be ambiguous in scan.csv; rename the "
+                    "parameter or the observable"
+                )
+        points = math.prod(len(parameter.grid()) for parameter in family.scanned.values())
+        if points * (len(columns) + len(derivatives)) > _MOST_SCAN_VALUES:
+            raise ValueError(
+                f".system.parameters: {points} points of {len(columns)} columns and their "
+                f"derivatives exceed the limit of {_MOST_SCAN_VALUES} values; use fewer `points`"
+            )
 
     def _check_tolerance(self) -> None:
         if self.tolerance is None and self.max_accuracy != _MAX_ACCURACY:

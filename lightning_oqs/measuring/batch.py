@@ -50,24 +50,28 @@ class SampleBatch(NamedTuple):
         drawn: `[n, 4, batch]`, the drawn values d of I, X, Y and Z.
         conditional: `[n, 4, batch]`, their conditional means c.
         places: `[orders, n]`, the token at which each order reads each lattice site.
+        draws: In a family, `[batch, variables]`, the member of each sample. Every mean is then that
+            of the averaged state, since an innovation has the mean 0 for each member.
     """
 
     outcomes: Tensor
     drawn: Tensor
     conditional: Tensor
     places: Tensor
+    draws: Tensor | None = None
 
     @classmethod
     def of(
         cls, state: Distribution, pauli_values: Tensor, count: int, random: torch.Generator
     ) -> Self:
         """Draw `count` samples. `pauli_values` is s(a), as `[n, outcome, letter]`."""
+        state = state.drawn(count, random)
         uniforms = torch.rand((count, state.size), generator=random, device=state.device)
         outcomes, conditionals = draw(state.network, uniforms)
         onehot = outcomes.T[:, None] == torch.arange(4, device=state.device)[:, None]
         probabilities = torch.stack([onehot.float(), torch.stack([p.T for p in conditionals])])
         drawn, conditional = pauli_values.mT @ probabilities
-        return cls(outcomes.T, drawn, conditional, state.places)
+        return cls(outcomes.T, drawn, conditional, state.places, state.draws)
 
     @property
     def size(self) -> int:
@@ -87,7 +91,9 @@ class SampleBatch(NamedTuple):
     def split(self, count: int) -> list["SampleBatch"]:
         """That many smaller batches, whose sizes differ by at most one."""
         parts = (x.tensor_split(count, -1) for x in (self.outcomes, self.drawn, self.conditional))
-        return [SampleBatch(a, d, c, self.places) for a, d, c in zip(*parts, strict=True)]
+        draws = [None] * count if self.draws is None else self.draws.tensor_split(count)
+        joined = zip(*parts, draws, strict=True)
+        return [SampleBatch(a, d, c, self.places, z) for a, d, c, z in joined]
 
     def by_site(self, values: Tensor) -> Tensor:
         """Index `[·, n]` or `[·, n, ·, n]` by site in place of token, averaged over the orders."""

@@ -13,11 +13,11 @@ from lightning_oqs.measuring.reduced import reduced_means
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.physics.observables.derived import Derived, OfPairs, OfSites
 
-_BLOCKS = 32  # A standard error then has the relative uncertainty 1 / √(2 · 32) = 1/8.
+BLOCKS = 32  # A standard error then has the relative uncertainty 1 / √(2 · 32) = 1/8.
 _PILOT_SAMPLES = 256
 
 
-def sample_derived(
+def sample_blocks(
     functions: Sequence[Derived],
     state: Distribution,
     pauli_values: Tensor,
@@ -25,30 +25,29 @@ def sample_derived(
     random: torch.Generator,
     across_ranks: bool,
 ) -> dict[Derived, np.ndarray]:
-    """For each function, its values and their standard errors as `[2, columns]`.
+    """For each function, its means in each block of samples, as `[BLOCKS, means]`.
 
     The functions of pairs share `count` samples on this rank, and a pilot batch that supplies the
     `centres` of `SampleBatch.all_pairs`. The reduced states together cost as much again.
     """
     of_pairs = [function for function in functions if isinstance(function, OfPairs)]
     of_sites = [function for function in functions if isinstance(function, OfSites)]
-    blocks: dict[Derived, Any] = {function: [0.0] * _BLOCKS for function in of_pairs}
+    blocks: dict[Derived, Any] = {function: [0.0] * BLOCKS for function in of_pairs}
     if of_pairs:
         centres = SampleBatch.of(state, pauli_values, _PILOT_SAMPLES, random).means
-        pieces = -(-count // (_BLOCKS * state.chunk))
-        for k, batch in enumerate(_batches(state, pauli_values, count, _BLOCKS * pieces, random)):
+        pieces = -(-count // (BLOCKS * state.chunk))
+        for k, batch in enumerate(_batches(state, pauli_values, count, BLOCKS * pieces, random)):
             for one in of_pairs:
                 means = one.means(*batch.all_pairs(one.letters, centres))
-                blocks[one][k % _BLOCKS] += means / pieces
+                blocks[one][k % BLOCKS] += means / pieces
     groups = list(dict.fromkeys(function.sites for function in of_sites))
     for sites in groups:
-        strings = reduced_means(sites, state, pauli_values, _BLOCKS, count / len(groups), random)
+        strings = reduced_means(sites, state, pauli_values, BLOCKS, count / len(groups), random)
         blocks |= {function: strings for function in of_sites if function.sites == sites}
     found = {}
     for function in functions:
         own = torch.as_tensor(np.array(blocks[function]), device=state.device)
-        joint = ranks.mean(own) if across_ranks else own
-        found[function] = jackknife(function, joint.cpu().numpy())
+        found[function] = (ranks.mean(own) if across_ranks else own).cpu().numpy()
     return found
 
 
@@ -70,8 +69,21 @@ def jackknife(function: Derived, blocks: np.ndarray) -> np.ndarray:
     Near a kink that estimate is too noisy, so for a function that is not smooth it is added to the
     error in quadrature instead.
     """
-    count, total = len(blocks), blocks.sum(0)
-    whole = function.values(total / count)
-    without = np.array([function.values((total - block) / (count - 1)) for block in blocks])
+    count, (whole, without) = len(blocks), _leaving_one_out(function, blocks)
     bias, error = (count - 1) * (without.mean(0) - whole), (count - 1) ** 0.5 * without.std(0)
     return np.array([whole - bias, error] if function.is_smooth else [whole, np.hypot(error, bias)])
+
+
+def pseudo_values(function: Derived, blocks: np.ndarray) -> np.ndarray:
+    """`[blocks, columns]`: numbers whose mean and its standard error are those of `jackknife`."""
+    count, (_, without) = len(blocks), _leaving_one_out(function, blocks)
+    values, errors = jackknife(function, blocks)
+    deviations = without.mean(0) - without
+    return values + deviations * errors * (count - 1) ** 0.5 / (deviations.std(0) + 1e-300)
+
+
+def _leaving_one_out(function: Derived, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values from all blocks, and `[blocks, columns]` from all but each one."""
+    count, total = len(blocks), blocks.sum(0)
+    without = [function.values((total - block) / (count - 1)) for block in blocks]
+    return function.values(total / count), np.array(without)

@@ -2,23 +2,34 @@
 
 from collections.abc import Callable, Sequence
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torchmetrics import Metric
 
+from lightning_oqs import ranks
 from lightning_oqs.measuring.batch import SampleBatch, string_factors
-from lightning_oqs.measuring.derived import sample_derived
+from lightning_oqs.measuring.derived import BLOCKS, jackknife, pseudo_values, sample_blocks
 from lightning_oqs.networks.chunks import chunk_sizes
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.sparse import SparseSum, attach
 from lightning_oqs.physics.generator.frame import on_pauli_means
+from lightning_oqs.physics.model.formulas import VaryingWeights
 from lightning_oqs.physics.observables.derived import Derived
 from lightning_oqs.physics.observables.quantities import Quantity
+from lightning_oqs.physics.sites.pauli import PauliString
 from lightning_oqs.physics.sites.povm import Povm
 
 _LEAST_CHUNK = 256
+
+
+class Estimates(NamedTuple):
+    """Values, and their standard errors of sampling."""
+
+    values: np.ndarray
+    errors: np.ndarray
 
 
 class MeanAndError(Metric):
@@ -50,12 +61,21 @@ class Expectations(nn.Module):
     A quantity is a linear combination of Pauli strings, a connected correlation, or one column of
     a derived observable. The first two kinds are called plain here: they are means over one set of
     samples, so their standard errors follow from the variance.
+
+    In a family, a string of a drive that is `varying` has the weight of each sample's own member.
     """
 
     factors: Tensor
     pauli_values: Tensor
+    varied: Tensor
 
-    def __init__(self, quantities: Sequence[Quantity], povm: Povm, state: Distribution) -> None:
+    def __init__(
+        self,
+        quantities: Sequence[Quantity],
+        povm: Povm,
+        state: Distribution,
+        varying: VaryingWeights | None = None,
+    ) -> None:
         super().__init__()
         self._columns = {k: q.column for k, q in enumerate(quantities) if q.column}
         self._functions = list(dict.fromkeys(c.function for c in self._columns.values()))
@@ -63,10 +83,23 @@ class Expectations(nn.Module):
         quantities = [quantities[k] for k in self._plain]
         self._strings = sorted({s for q in quantities for part in q.parts.values() for s in part})
         numbers = {string: number for number, string in enumerate(self._strings)}
+        self._varying, varied = varying, dict[tuple[int, int], int]()
+
+        def row(string: PauliString, drive: int | None) -> int:
+            """The rows of the strings are followed by those of each string times a weight."""
+            if drive is None or varying is None or drive not in varying.drives:
+                return numbers[string]
+            return varied.setdefault((numbers[string], drive), len(numbers) + len(varied))
+
         terms = [
-            [(numbers[s], c.real, d) for d, part in q.parts.items() for s, c in part.items()]
+            [
+                (row(s, d), c.real, d if q.has_envelopes else None)
+                for d, part in q.parts.items()
+                for s, c in part.items()
+            ]
             for q in quantities
         ]
+        attach(self, varied=np.reshape(list(varied), (-1, 2)))
         self._linear = SparseSum([[number for number, _, _ in row] for row in terms])
         self._coefficients = np.array([c for row in terms for _, c, _ in row])
         self._drives = np.array([-1 if d is None else d for row in terms for _, _, d in row])
@@ -81,15 +114,18 @@ class Expectations(nn.Module):
         self.pauli_values = torch.as_tensor(values).to(self.pauli_values)
 
     @torch.no_grad()
-    def exact(self, table: Tensor, weights: np.ndarray) -> np.ndarray:
-        """The values, summed over a table of all outcomes. `weights` are those of the drives."""
+    def exact(self, table: Tensor, weights: np.ndarray, draw: Tensor | None = None) -> np.ndarray:
+        """The values, summed over a table of all outcomes. `weights` are those of the drives.
+
+        `draw` is `[1, variables]`, if the table is that of one member of a family.
+        """
         means = table.double() / table.sum(dtype=torch.float64)
         for values_of_spin in self.pauli_values.double():
             means = (means.view(4, -1).T @ values_of_spin).flatten()
         places = self._places[0]
         strides = 4 ** (len(places) - 1 - np.array(places))
         index = [sum(w * strides[site] for site, w in string) for string in self._strings]
-        values = self._combine(means[index, None], weights)[:, 0]
+        values = self._combine(means[index, None], weights, draw)[:, 0]
         for k, pairs in self._pairs.items():
             ends = torch.as_tensor(strides[pairs.sites] * pairs.letters)
             values[k] = (means[ends.sum(1)] - means[ends].prod(1)).mean()
@@ -116,9 +152,7 @@ class Expectations(nn.Module):
         samples that have been drawn already, and that count towards `count`.
         """
         metric = MeanAndError(len(self._plain), across_ranks).to(self.factors.device)
-        fitting = chunk_sizes(state.device).floats // self.factors.shape[1]
-        chunk = max(_LEAST_CHUNK, min(state.chunk, fitting))
-        rest = count - (first.size if first else 0)
+        chunk, rest = self._chunk(state), count - (first.size if first else 0)
         pieces = -(-rest // chunk)
         drawn = (
             SampleBatch.of(state, self.pauli_values, -(-rest // pieces), random)
@@ -127,15 +161,41 @@ class Expectations(nn.Module):
         for batch in chain(first.split(-(-first.size // chunk)) if first else (), drawn):
             if on_samples:
                 on_samples(batch)
-            found = self._combine(batch.strings(self.factors).double(), weights)
-            if self._pairs:
-                found[list(self._pairs)] = batch.correlations([*self._pairs.values()]).double()
-            metric.update(found)
-        derived = sample_derived(
+            metric.update(self._of_samples(batch, weights))
+        blocks = sample_blocks(
             self._functions, state, self.pauli_values, round(extra * count), random, across_ranks
         )
+        derived = {function: jackknife(function, own) for function, own in blocks.items()}
         values, errors = self._joined(torch.stack(metric.compute()).cpu().numpy(), derived)
         return values, errors
+
+    @torch.no_grad()
+    def in_blocks(
+        self, state: Distribution, count: int, random: torch.Generator, weights: np.ndarray
+    ) -> np.ndarray:
+        """`[BLOCKS, quantities]`: independent estimates over all ranks, from `count` samples on each.
+
+        The scatter of any linear combination of such results gives the standard error of that.
+        """
+        pieces = -(-count // self._chunk(state))
+        size, means = BLOCKS * -(-count // (pieces * BLOCKS)), []
+        for _ in range(pieces):
+            batch = SampleBatch.of(state, self.pauli_values, size, random)
+            means.append(self._of_samples(batch, weights).unflatten(1, (BLOCKS, -1)).mean(2))
+        blocks = sample_blocks(self._functions, state, self.pauli_values, count, random, True)
+        derived = {function: pseudo_values(function, own) for function, own in blocks.items()}
+        return self._joined(ranks.mean(torch.stack(means).mean(0)).T.cpu().numpy(), derived)
+
+    def _chunk(self, state: Distribution) -> int:
+        fitting = chunk_sizes(state.device).floats // (self.factors.shape[1] + len(self.varied))
+        return max(_LEAST_CHUNK, min(state.chunk, fitting))
+
+    def _of_samples(self, batch: SampleBatch, weights: np.ndarray) -> Tensor:
+        """`[plain quantities, batch]`."""
+        found = self._combine(batch.strings(self.factors).double(), weights, batch.draws)
+        if self._pairs:
+            found[list(self._pairs)] = batch.correlations([*self._pairs.values()]).double()
+        return found
 
     def _joined(self, plain: np.ndarray, derived: dict[Derived, np.ndarray]) -> np.ndarray:
         """Plain and derived results in the order of the quantities, along the last axis."""
@@ -145,7 +205,12 @@ class Expectations(nn.Module):
             joined[..., k] = derived[column.function][..., column.number]
         return joined
 
-    def _combine(self, strings: Tensor, weights: np.ndarray) -> Tensor:
+    def _combine(self, strings: Tensor, weights: np.ndarray, draws: Tensor | None) -> Tensor:
         """`[plain quantities, batch]`, from the values of the Pauli strings."""
+        if len(self.varied):
+            assert self._varying is not None
+            assert draws is not None
+            numbers, drives = self.varied.T
+            strings = torch.cat([strings, strings[numbers] * self._varying(draws)[drives]])
         coefficients = self._coefficients * np.append(weights, 1.0)[self._drives]
         return self._linear(strings, torch.as_tensor(coefficients).to(strings))

@@ -1,6 +1,7 @@
 """Everything that is measured on the state after a step."""
 
 import math
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import torch
 
 from lightning_oqs import ranks
 from lightning_oqs.measuring.batch import SampleBatch
-from lightning_oqs.measuring.expectations import Expectations
+from lightning_oqs.measuring.expectations import Estimates, Expectations
+from lightning_oqs.measuring.scan import ScanGrid
 from lightning_oqs.measuring.velocities import Velocities
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.physics.observables.equations_of_motion import EquationsOfMotion, velocity_sizes
@@ -19,13 +21,9 @@ from lightning_oqs.problem import Problem
 
 # A result warns if an error ε exceeds this, so that ±2ε is wider than ±0.05.
 WARNING_LEVEL = 0.025
-
-
-class Estimates(NamedTuple):
-    """Values, and their standard errors of sampling."""
-
-    values: np.ndarray
-    errors: np.ndarray
+_SAMPLES_AT_CORNER = 384
+# No derivative has to come to rest, so its tolerance is as good as infinite.
+_UNWATCHED = 1e30
 
 
 class ControlReading(NamedTuple):
@@ -39,7 +37,7 @@ class ControlReading(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """One measurement of the state.
+    """One measurement of the state. In a scan, all but the last two are for the middle of the ranges.
 
     Attributes:
         observables: In the order of `Measurements.names`, which starts with sx, sy and sz.
@@ -47,6 +45,9 @@ class Reading(NamedTuple):
         velocities: `[drives, 3]`, each drive's part of d(sx, sy, sz)/dt at weight 1.
         bonds: `[bonds, 16]`, the same strings on each bond.
         column_velocities: d/dt of each observable by its equation of motion, or 0 ± ∞ if unknown.
+        scan: `[(1 + axes) · points, observables]`, as `ScanGrid` gives them. Without a scan it has
+            no rows.
+        scan_velocities: `[points, 3]`, d(sx, sy, sz)/dt.
     """
 
     observables: Estimates
@@ -55,11 +56,18 @@ class Reading(NamedTuple):
     bonds: Estimates
     column_velocities: Estimates
     control: ControlReading
+    scan: Estimates
+    scan_velocities: Estimates
+
+    @property
+    def columns(self) -> Estimates:
+        """All that gets an error bar, in one vector: the observables, and then the scan."""
+        return Estimates(*map(np.append, self.observables, self.scan))
 
     @property
     def watched(self) -> Estimates:
-        """All that must come to rest in a steady state: the observables, then the bond averages."""
-        return Estimates(*map(np.concatenate, zip(self.observables, self.bond_words, strict=True)))
+        """All that must come to rest in a steady state: the `columns`, then the bond averages."""
+        return Estimates(*map(np.append, self.columns, self.bond_words))
 
 
 class Measurements:
@@ -70,9 +78,13 @@ class Measurements:
         quantities: What each of them is.
         families: For each of them, the observable in the config that it belongs to.
         units: For each of them, its `Quantity.unit`, or 0.
-        scales: For each watched quantity, the sum of its Pauli coefficients. Tolerances and errors
-            of a sum over the whole system, such as the energy, grow with it.
+        scales: For each observable and bond average, the sum of its Pauli coefficients. Tolerances
+            and errors of a sum over the whole system, such as the energy, grow with it.
         sensitivities: For each observable, its `Quantity.sensitivity`.
+        grid: The points of a scan, or None.
+        value_rows: `Reading.columns` has rows of all observables. So many of them hold values, and
+            the rest hold derivatives.
+        row_units: For each row 1, or for derivatives the inverse of half the range.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -90,8 +102,18 @@ class Measurements:
         mean_words = bond_words(bonds)
         each_bond = [w for b in bonds for w in bond_words([b])] if self._planned.has_checks else []
         parts = self.quantities, mean_words, of_spins, each_bond, self._velocities.strings
-        self._expectations = Expectations([*chain(*parts)], problem.povm, problem.state)
-        self._control = Expectations([*mean_words, *of_spins], problem.povm, problem.state)
+        varying = problem.generator.varying_weights
+        of = partial(Expectations, povm=problem.povm, state=problem.state, varying=varying)
+        self._expectations, self._control = of([*chain(*parts)]), of([*mean_words, *of_spins])
+        self.grid, self.value_rows, self.row_units = None, 1, np.ones(1)
+        if self._planned.nodes:
+            self.grid = ScanGrid(problem.family, self._planned.nodes)
+            is_checked = self._planned.has_checks and not problem.plan.is_rotating
+            spins = self.quantities[: len(SPINS) * is_checked]
+            self._of_scan = of([*self.quantities, *map(equations.velocity, spins)])
+            self.value_rows += len(self.grid.points)
+            units = np.r_[1, 1 / self.grid.half_ranges].repeat(len(self.grid.points))
+            self.row_units = np.r_[1, units]
         self._boundaries = np.cumsum([len(part) for part in parts[:-1]])
         self.scales = np.maximum([quantity.scale for quantity in chain(*parts[:2])], 1e-300)
 
@@ -106,20 +128,26 @@ class Measurements:
         return WARNING_LEVEL * np.maximum(np.where(self.units > 0, self.units, 1.0), np.abs(values))
 
     def scales_at(self, watched: list[float]) -> np.ndarray:
-        """`scales`, times |value| / unit for any derived observable that is above its unit.
+        """The scale of each watched quantity, times |value| / unit for a derived one above its unit.
 
         The scale of a structure factor suits a value near 1. In an ordered state it is of order n,
         and its fluctuations grow with it.
         """
-        scales = self.scales.copy()
+        count = len(self.names)
+        scales = np.tile(self.scales[:count], (len(self.row_units), 1))
+        values = np.reshape(watched[: scales.size], scales.shape)
         for k, quantity in enumerate(self.quantities):
             if quantity.column and quantity.unit:
-                scales[k] *= max(abs(watched[k]) / quantity.unit, 1.0)
-        return scales
+                scales[:, k] *= np.maximum(np.abs(values[:, k]) / quantity.unit, 1.0)
+        scales[self.value_rows :] = _UNWATCHED
+        return np.append(scales, self.scales[count:])
 
     def exact_start(self) -> np.ndarray:
         """The observables in the config's initial state."""
-        weights = self._problem.generator.weights(self._problem.plan.time.start)
+        generator, family = self._problem.generator, self._problem.family
+        draws = family.draw(4096, torch.Generator().manual_seed(0), family.at_point())
+        mean = generator.varying_weights(draws).mean(1).numpy()
+        weights = generator.weights(self._problem.plan.time.start) * mean
         return ProductState(self._problem.equation.model.factors).values(self.quantities, weights)
 
     def axes(self) -> dict[str, dict[str, Any]]:
@@ -137,8 +165,9 @@ class Measurements:
 
     def limits(self, time: float) -> np.ndarray:
         """`[2, observables]`: the least and the largest value that any state could have."""
-        weights = self._problem.generator.weights(time)
-        return np.array([quantity.limits(weights) for quantity in self.quantities]).T
+        generator = self._problem.generator
+        weights, varied = generator.weights(time), generator.varying_weights.drives
+        return np.array([quantity.limits(weights, varied) for quantity in self.quantities]).T
 
     @torch.no_grad()
     def read(
@@ -155,7 +184,8 @@ class Measurements:
         if frame := self._problem.generator.frame:
             expectations.orient(frame.at(time))
             control.orient(frame.at(time))
-        pairs = None
+        pairs, family = None, self._problem.family
+        state = state.over(partial(family.draw, fixed=family.at_point()))
         if self._problem.plan.on_table:
             values = expectations.exact(state.table() if table is None else table, weights)
             # Ranks on different processors may round differently, and must decide alike.
@@ -178,6 +208,11 @@ class Measurements:
         parts = np.split(np.stack([values, errors]), self._boundaries, 1)
         observables, words, of_spins, bonds, of_strings = parts
         for_words, for_velocities = np.split(for_control, [words.shape[1]])
+        scan, scan_velocities = np.zeros((2, 2, 0, len(self.names)))
+        if self.grid:
+            assert random is not None
+            scan, scan_velocities = self._read_scan(self.grid, time, state, random, is_output)
+            for_words = self._most_ordered(state, random, weights, for_words)
         return Reading(
             observables=Estimates(*observables),
             bond_words=Estimates(*words),
@@ -185,4 +220,37 @@ class Measurements:
             bonds=Estimates(*bonds.reshape(2, -1, words.shape[1])),
             column_velocities=Estimates(*self._velocities.joined(of_strings, pairs)),
             control=ControlReading(for_words, for_velocities.reshape(-1, len(SPINS))),
+            scan=Estimates(*scan),
+            scan_velocities=Estimates(*scan_velocities),
         )
+
+    def _read_scan(
+        self,
+        grid: ScanGrid,
+        time: float,
+        state: Distribution,
+        random: torch.Generator,
+        is_output: bool,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`Reading.scan` and `Reading.scan_velocities`, each as its values and their errors."""
+        generator, expectations = self._problem.generator, self._of_scan.to(state.device)
+        if generator.frame:
+            expectations.orient(generator.frame.at(time))
+        samples, count = self._planned.at_nodes[is_output], len(self.names)
+        found = np.array(
+            grid.measure(expectations, state, samples, random, generator.weights(time))
+        )
+        return found[..., :count].reshape(2, -1, count), found[:, 0, :, count:]
+
+    def _most_ordered(
+        self, state: Distribution, random: torch.Generator, weights: np.ndarray, middle: np.ndarray
+    ) -> np.ndarray:
+        """Of the bond averages in the `middle` and at the corners, those with the largest ⟨σᵢ·σⱼ⟩.
+
+        That member has the fastest spin waves, which the steps of all must resolve.
+        """
+        family, count, found = self._problem.family, ranks.share(_SAMPLES_AT_CORNER), [middle]
+        for corner in family.corners()[1:]:
+            member = state.over(partial(family.draw, fixed=family.at_point(corner)))
+            found.append(self._control.sampled(member, count, random, weights, True)[0][:16])
+        return max(found, key=lambda words: words.reshape(4, 4).trace())

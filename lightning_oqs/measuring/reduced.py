@@ -38,7 +38,8 @@ def reduced_means(
             shape = len(numbers), state.size
             uniforms = torch.rand(shape, generator=random, device=state.device)
             owners = numbers % blocks == torch.arange(blocks, device=state.device)[:, None]
-            sums += owners.double() @ _marginals(state.network, tokens.tolist(), uniforms).double()
+            network = state.drawn(len(numbers), random).network
+            sums += owners.double() @ _marginals(network, tokens.tolist(), uniforms).double()
         strings = (sums / sums.sum(1, keepdim=True)).view(blocks, *[4] * len(tokens))
         for token in tokens:
             strings = torch.tensordot(strings, pauli_values[token].double(), ([1], [0]))

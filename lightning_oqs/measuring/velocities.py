@@ -39,7 +39,8 @@ class Velocities:
         asked, plan = range(len(SPINS), len(columns)), problem.plan
         if plan.on_table or plan.is_rotating or not plan.measurement.has_checks:
             asked = range(0)
-        self._of_pairs = [k for k in asked if is_of_pairs(columns[k])]
+        is_single = not problem.family.variables  # `PairVelocities` takes one L for all samples.
+        self._of_pairs = [k for k in asked if is_single and is_of_pairs(columns[k])]
         costs = {k: equations.cost(columns[k]) for k in asked if equations.applies_to(columns[k])}
         of_spins = sum(map(equations.cost, columns[: len(SPINS)]))
         cheapest = sorted(costs, key=costs.__getitem__)

@@ -150,6 +150,10 @@ class Network(nn.Module):
         """A view with the same weights that `may_round`, or the network itself if it has none."""
         return self
 
+    def given(self, draws: Tensor) -> Self:
+        """A view for members of a family. Each row of `draws` serves equally many samples in a row."""
+        raise NotImplementedError
+
     def untie(self) -> None:
         """Stop sharing weights between sites, without changing the distribution."""
 

@@ -1,6 +1,9 @@
 """A distribution over outcomes: a network that reads the lattice in one order, or in several."""
 
+import copy
 import math
+from collections.abc import Callable, Iterator
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +12,8 @@ from lightning_oqs.networks.base import Network
 from lightning_oqs.networks.chunks import chunk_sizes
 
 _LEAST_CHUNK = 256
+# Draws so many members of a family, as `[count, variables]`.
+Prior = Callable[[int, torch.Generator], Tensor]
 
 
 class Distribution(nn.Module):
@@ -19,10 +24,14 @@ class Distribution(nn.Module):
     Attributes:
         order: `[n]`, the lattice site at each position.
         orders: `[orders, n]`, the positions as each order visits them.
+        draws: In a view of a family, the member of each sample that it is used with.
+        prior: In a view of a family, the distribution of the members that a measurement averages.
     """
 
     order: Tensor
     orders: Tensor
+    draws: Tensor | None = None
+    prior: Prior | None = None
 
     def __init__(self, network: Network, paths: Tensor) -> None:
         """Each row of `paths` lists the lattice sites in one reading order."""
@@ -54,6 +63,39 @@ class Distribution(nn.Module):
         """A view with the same weights, which is faster and off by about a part in a thousand."""
         return Distribution(self.network.rounded(), self.order[self.orders])
 
+    def given(self, draws: Tensor) -> "Distribution":
+        """The view p(a | draw), with a row of `draws` for each sample. A single system has none.
+
+        It keeps what it has computed from the weights, so it must not outlast an update.
+        """
+        if not draws.shape[1]:
+            return self
+        view = Distribution(self.network.given(draws), self.order[self.orders])
+        view.draws = draws
+        return view
+
+    def over(self, prior: Prior) -> Self:
+        """The view whose `drawn` takes the members from `prior`."""
+        view = copy.copy(self)
+        view.prior = prior
+        return view
+
+    def drawn(self, count: int, random: torch.Generator) -> "Distribution":
+        """`given` so many members from its `prior`."""
+        return self.given(self.prior(count, random)) if self.prior else self
+
+    def rows(self, index: slice | Tensor) -> "Distribution":
+        """The view for these of its samples."""
+        return self if self.draws is None else self.given(self.draws[index])
+
+    def split(self, samples: Tensor, size: int) -> Iterator[tuple["Distribution", Tensor]]:
+        """Parts of up to `size` samples, each after its view."""
+        if len(samples) <= size:
+            yield self, samples
+            return
+        for start in range(0, len(samples), size):
+            yield self.rows(slice(start, start + size)), samples[start : start + size]
+
     def in_each_order(self, samples: Tensor) -> Tensor:
         """`[batch · orders, n]`: each sample as the network reads it in each order."""
         return samples[:, self.orders].flatten(0, 1) if self.is_mixture else samples
@@ -69,7 +111,7 @@ class Distribution(nn.Module):
         for start in range(0, count, self.chunk):
             shape = (min(self.chunk, count - start), self.size + 1)
             uniforms = torch.rand(shape, generator=random, device=self.device)
-            drawn = self.network.sample(uniforms[:, 1:])
+            drawn = self.rows(slice(start, start + self.chunk)).network.sample(uniforms[:, 1:])
             if self.is_mixture:
                 chosen = (uniforms[:, 0] * len(self.orders)).long()
                 drawn = torch.empty_like(drawn).scatter_(1, self.orders[chosen], drawn)

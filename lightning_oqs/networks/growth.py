@@ -20,6 +20,7 @@ from torch import Tensor
 
 from lightning_oqs.networks.attention import SelfAttention
 from lightning_oqs.networks.base import Architecture
+from lightning_oqs.networks.conditioning import ParameterEmbedding
 from lightning_oqs.networks.lattice import HEAD_WIDTH, LatticeTransformer
 from lightning_oqs.networks.layout import Layout, slot_matrix
 
@@ -66,7 +67,10 @@ def grow(old: LatticeTransformer, architecture: Architecture, layout: Layout) ->
     priors = slot_marks[:, 3].float() if len(tokens) else layout.priors
     wiring = Layout(layout.seen, slots, kinds, priors, pooled_prior)
     new = LatticeTransformer.build(old.size, architecture, wiring)
-    if not (matters.any() or old.attention):
+    if old.embedding is not None:
+        new.embedding = ParameterEmbedding(old.embedding.inputs, new.width)
+        _put(old.embedding.weight, new.embedding.weight.zero_())
+    elif not (matters.any() or old.attention):
         # A product state needs none of the old weights, and random ones learn correlations sooner.
         new.start_in(old(torch.zeros(1, old.size, dtype=torch.uint8))[0])
         return new

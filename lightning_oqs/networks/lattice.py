@@ -11,6 +11,7 @@ from torch.nn import functional
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.attention import SelfAttention
 from lightning_oqs.networks.base import Architecture, Cache, FastNeighbours, Network
+from lightning_oqs.networks.conditioning import ParameterEmbedding
 from lightning_oqs.networks.kernel import bridge
 from lightning_oqs.networks.kernel.bridge import SOFTNESS
 from lightning_oqs.networks.layout import Layout
@@ -32,6 +33,8 @@ class LatticeTransformer(Network):
 
     A block is quadratic in its input, so a few in a row would overflow on a rare outcome. Its
     result is therefore divided by 1 + `damping` times the mean square of its input.
+
+    In a family, the `embedding` of the parameters is added to the input of the first block.
     """
 
     seen: Tensor
@@ -39,6 +42,9 @@ class LatticeTransformer(Network):
     kind: Tensor
     priors: Tensor
     pooled_prior: Tensor
+    embedding: ParameterEmbedding | None
+    _draws: Tensor | None = None
+    _context: Tensor | None = None
 
     def __init__(
         self, layout: Layout, layers: int, width: int, blocks: int, damping: float
@@ -63,7 +69,7 @@ class LatticeTransformer(Network):
         self.readout = nn.Parameter(torch.zeros(4, 2 * width))
         self.bias = nn.Parameter(torch.ones(kinds, 4))
         further = [SelfAttention(width, self.heads, k) for k in range(layers - 1)]
-        self.attention = nn.ModuleList(further)
+        self.attention, self.embedding = nn.ModuleList(further), None
         with torch.no_grad():
             self.site[0].normal_(std=_EMBEDDING_SCALE)
             self.mixers[2::3] /= 2
@@ -88,6 +94,19 @@ class LatticeTransformer(Network):
         view = copy.copy(self)
         view.may_round = True
         return view
+
+    def given(self, draws: Tensor) -> Self:
+        view = copy.copy(self)
+        view._draws, view._context = draws, None
+        return view
+
+    @property
+    def context(self) -> Tensor | None:
+        """`[n, width, members]`: the embedding of the `given` draws, computed at its first use."""
+        if self._context is None and self.embedding is not None:
+            assert self._draws is not None, "the network of a family needs `given`"
+            self._context = self.embedding(self._draws).contiguous()
+        return self._context
 
     @property
     def compiled(self) -> bool:
@@ -130,7 +149,7 @@ class LatticeTransformer(Network):
         if self.compiled:
             return bridge.conditionals(self, samples, tokens).permute(2, 0, 1)
         sums = self._attend(self._keys(), samples, tokens)
-        return _probabilities(self._feed_forward(sums, self.kind[tokens], cache)).permute(2, 0, 1)
+        return _probabilities(self._feed_forward(sums, tokens, cache)).permute(2, 0, 1)
 
     def clipped_loss(self, samples: Tensor, targets: Tensor, limits: Tensor) -> Tensor:
         """½ Σ r², with the gradient Σ r ∇log P, for r = P - target clipped to ±limit."""
@@ -154,7 +173,7 @@ class LatticeTransformer(Network):
             rows, old = self._rows(table, tokens, spins), outcomes[spins]
             which = torch.arange(len(rows), device=rows.device)[:, None]
             sums += rows[which, old ^ shift[:, None]] - rows[which, old]
-        probabilities = _probabilities(self._feed_forward(sums, self.kind[tokens], None))
+        probabilities = _probabilities(self._feed_forward(sums, tokens, None))
         return probabilities.gather(1, shifts_of(outcomes[tokens]))
 
     @torch.no_grad()
@@ -189,9 +208,10 @@ class LatticeTransformer(Network):
         sums = self._attend(table, samples, tokens) + (inputs @ rows[:, 1:]).sum(1)
         shifted = functional.one_hot(shifts_of(outcomes[:, 0])[:, :shifts], 4).to(rows)
         sums = sums[:, None] + (shifted - shifted[:, :1]) @ rows[:, :1]
-        values, jacobians = self._linearised(sums.flatten(1, 2), tokens)
-        values, jacobians = (x.unflatten(2, (shifts, -1)) for x in (values, jacobians))
-        return values.transpose(1, 2), torch.einsum("tzsbr,tmxr->tmszxb", jacobians, rows[:, 1:])
+        values, jacobians = self._linearised(sums.transpose(1, 2).flatten(1, 2), tokens)
+        values, jacobians = (x.unflatten(2, (-1, shifts)) for x in (values, jacobians))
+        slopes = torch.einsum("tzbsr,tmxr->tmszxb", jacobians, rows[:, 1:])
+        return values.permute(0, 3, 1, 2), slopes
 
     @torch.no_grad()
     def displacements(self) -> Tensor:
@@ -206,7 +226,7 @@ class LatticeTransformer(Network):
     def _linearised(self, sums: Tensor, tokens: Tensor) -> tuple[Tensor, Tensor]:
         """The conditionals `[tokens, 4, batch]`, and their derivatives by the attention sums."""
         sums = sums.detach().requires_grad_()
-        values = _probabilities(self._feed_forward(sums, self.kind[tokens], None))
+        values = _probabilities(self._feed_forward(sums, tokens, None))
         slopes = [torch.autograd.grad(x, sums, retain_graph=True)[0] for x in values.sum((0, 2))]
         return values.detach(), torch.stack(slopes, 1)
 
@@ -234,12 +254,16 @@ class LatticeTransformer(Network):
             sums = sums + (each.cumsum(0) - each)[tokens] @ table[-4:]
         return sums
 
-    def _feed_forward(self, sums: Tensor, kinds: Tensor, cache: Cache | None) -> Tensor:
+    def _feed_forward(self, sums: Tensor, tokens: slice | Tensor, cache: Cache | None) -> Tensor:
         """`[tokens, 4, batch]`: the outputs, from the attention sums."""
+        kinds = self.kind[tokens]
         values = sums[..., : self.width].unflatten(-1, (self.heads, HEAD_WIDTH))
         totals = self.sink + sums[..., self.width : self.width + self.heads, None]
         site = self.site.index_select(1, kinds)[:, :, None]
         stream = (values / totals).flatten(2) + site[0]
+        if (context := self.context) is not None:
+            by_member = stream.unflatten(1, (context.shape[2], -1)) + context[tokens].mT[:, :, None]
+            stream = by_member.flatten(1, 2)
         for block in range(self.blocks):
             layer = block - self.blocks + len(self.attention)
             if layer >= 0:

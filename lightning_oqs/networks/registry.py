@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from lightning_oqs.networks.base import Architecture, Network
+from lightning_oqs.networks.conditioning import Inputs, ParameterEmbedding
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.networks.layout import Layout
@@ -32,6 +33,9 @@ def restore_distribution(checkpoint: dict[str, Any]) -> Distribution:
     layout = None if any(part is None for part in wiring) else Layout._make(wiring)
     with torch.random.fork_rng(devices=[]):
         network = kind.build(len(order), architecture, layout)
+        if isinstance(network, LatticeTransformer) and "network.embedding.weight" in weights:
+            inputs = Inputs._make(weights[f"network.embedding.{name}"] for name in Inputs._fields)
+            network.embedding = ParameterEmbedding(inputs, network.width)
     distribution = Distribution(network, order[weights["orders"]])
     distribution.load_state_dict(weights)
     return distribution

@@ -3,12 +3,16 @@
 Three numbers are measured on samples that a fit has not seen. The *misfit* m sets the *effort*, a
 factor on both the samples and the updates. The *overfitting*, by which the residuals of such
 samples exceed those of the fitted ones, sets a further factor on the samples alone. The *noise* of
-the rates sets a factor on the changes that are evaluated in full.
+the rates sets a factor on the changes that are evaluated in full. In a scan, each part of a
+range gets samples in proportion to its own misfit.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
 
 from lightning_oqs.equation import Equation
 from lightning_oqs.physics.analysis.uniqueness import least_damping_by
@@ -36,6 +40,7 @@ class EffortRules:
         usual_noise: The noise of the rates that a step aims at, as a part of its misfit.
         variants: The bounds of the factor on the changes that are evaluated in full.
         smoothing: The weight of the latest step in both factors. One step's measurement is noisy.
+        density: The bounds of the factor on the samples in one part of the range of a scan.
         largest_ratio: A measurement counts as at most this many times its aim.
     """
 
@@ -55,6 +60,7 @@ class EffortRules:
     usual_noise: float = 0.6
     variants: tuple[float, float] = (1.0, 4.0)
     smoothing: float = 0.25
+    density: tuple[float, float] = (0.5, 3.0)
     largest_ratio: float = 4.0
 
 
@@ -74,10 +80,12 @@ class Diagnosis(NamedTuple):
     Attributes:
         overfitting: (D50) of docs/derivation.md, or None if there were no validation samples.
         noise: That of the local rate, in the unit of the misfit.
+        difficulty: For each scanned parameter, the relative misfit in each part of its range.
     """
 
     overfitting: float | None
     noise: float
+    difficulty: Sequence[Sequence[float]] = ()
 
 
 @dataclass(frozen=True)
@@ -140,6 +148,17 @@ def choose_effort(equation: Equation, is_steady: bool, has_grown: bool) -> tuple
         f"From {RULES.least:g} to {most:g}, by the misfit of the last step, for errors that "
         f"last {lasts}."
     )
+
+
+def difficulty_after(before: list[list[float]], found: Diagnosis) -> list[list[float]]:
+    """The running mean of the relative misfits in a scan."""
+    usual = np.array(before) if before else 1.0
+    return (usual + RULES.smoothing * (np.array(found.difficulty) - usual)).tolist()
+
+
+def densities_for(difficulty: Sequence[Sequence[float]]) -> list[list[float]]:
+    """The factors on the samples in each part of each range."""
+    return np.clip(difficulty, *RULES.density).tolist()
 
 
 def _towards(factor: float, ratio: float, bounds: tuple[float, float]) -> float:

@@ -1,6 +1,7 @@
 """Chooses the samples behind each row of observables."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.equation import Model
@@ -10,6 +11,12 @@ from lightning_oqs.equation import Model
 _OUTCOMES_PER_ROW = 200_000
 _LEAST_SAMPLES = 2000
 _MOST_EXTRA = 4  # A column of single sites or of a few pairs gets up to this many times as many.
+# For a scan of one, two and three parameters, the least and the most nodes along each axis.
+_NODES = {1: (13, 41), 2: (9, 13), 3: (7, 7)}
+# All nodes together get this many times the samples of a single system: at an output time, and in
+# any other row. A steady state is a mean over many such rows.
+_FOR_NODES_AT_OUTPUTS, _FOR_NODES_BETWEEN = 6, 2
+_LEAST_AT_NODE = 384
 
 
 @dataclass(frozen=True)
@@ -20,6 +27,8 @@ class MeasurementPlan:
         at_outputs: For a row at an output time.
         between_outputs: For any other row, which only has to resolve site averages.
         for_derived: For the structure factors, moments and reduced states at an output time.
+        nodes: In a scan, at how many values of each parameter the state is measured.
+        at_nodes: The samples for each node: between the output times, and at them.
         all_rows_are_outputs: Whether every row gets the samples of an output time.
         has_checks: Whether to measure what a companion does not need: the state of each bond, the
             time derivatives of the user's observables, and the `Diagnosis` of each step.
@@ -28,6 +37,8 @@ class MeasurementPlan:
     at_outputs: int
     between_outputs: int
     for_derived: int
+    nodes: tuple[int, ...] = ()
+    at_nodes: tuple[int, int] = (0, 0)
     all_rows_are_outputs: bool = False
     has_checks: bool = True
 
@@ -46,4 +57,17 @@ def choose_measurement(config: Config, model: Model) -> tuple[MeasurementPlan, s
     extra = _MOST_EXTRA if config.task == "dynamics" and not asked else 1
     why = "`solver.measurement_samples` asks" if asked else "the noisiest observable needs"
     reason = "Exact sums over the table." if config.on_table else f"{at_outputs} samples, as {why}."
-    return MeasurementPlan(at_outputs, between, extra * between), reason
+    plan = MeasurementPlan(at_outputs, between, extra * between)
+    if not (scanned := model.family.scanned):
+        return plan, reason
+    nodes = tuple(_nodes(len(one.grid()), *_NODES[len(scanned)]) for one in scanned.values())
+    totals = [_FOR_NODES_BETWEEN * between, _FOR_NODES_AT_OUTPUTS * at_outputs]
+    few, many = (asked or max(total // math.prod(nodes), _LEAST_AT_NODE) for total in totals)
+    many = many if config.task == "dynamics" else few
+    reason += f" The scan is measured at {math.prod(nodes)} values, with {many} samples at each."
+    return replace(plan, nodes=nodes, at_nodes=(few, many)), reason
+
+
+def _nodes(points: int, least: int, most: int) -> int:
+    """The points and evenly spaced ones between them, unless these would be too many."""
+    return min(1 + (points - 1) * math.ceil((least - 1) / (points - 1)), most)

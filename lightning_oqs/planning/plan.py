@@ -5,6 +5,7 @@ from typing import Any
 
 from lightning_oqs.config.settings import SteadySettings, TimeSettings
 from lightning_oqs.networks.base import Architecture
+from lightning_oqs.networks.conditioning import Inputs
 from lightning_oqs.networks.layout import Layout
 from lightning_oqs.planning.budget import Budget
 from lightning_oqs.planning.effort import Effort
@@ -38,6 +39,7 @@ class Plan:
         warnings: The ways in which a stored network falls short of what this run would choose.
         layout: The window as the network's wiring, with the weights that tokens share. A stored
             network that stays as it is needs none.
+        inputs: The variables of a family that each token takes. A single system has none.
         memory: An estimate of what each rank holds, besides its samples.
     """
 
@@ -57,6 +59,7 @@ class Plan:
     reasons: tuple[tuple[str, str], ...]
     warnings: tuple[str, ...]
     layout: Layout | None = field(repr=False)
+    inputs: Inputs | None = field(default=None, repr=False)
     memory: tuple[Need, ...] = field(default=(), repr=False)
 
     @property

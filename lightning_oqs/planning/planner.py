@@ -13,6 +13,7 @@ from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.planning import representation
 from lightning_oqs.planning.budget import LEAST_SAMPLES, choose_budget, work_at
 from lightning_oqs.planning.effort import choose_effort
+from lightning_oqs.planning.inputs import choose_inputs
 from lightning_oqs.planning.measurement import choose_measurement
 from lightning_oqs.planning.memory import needs_of_system, refuse_if_too_large
 from lightning_oqs.planning.network import choose_architecture, choose_layout, is_irregular
@@ -124,6 +125,9 @@ def _complete(
         has_grown = is_wider and bool(np.any(stored.sees))
         # Only the stored network can show that the state, too, lets spins be exchanged.
         may_exchange = stored.growing.has_exchangeable_spins and not is_wider
+    inputs = None
+    if config.system.varies:
+        inputs, reasons["Family"] = choose_inputs(equation, is_companion=bool(run))
     keeps_layout = stored and not stored.growing
     targets, reasons["Targets"] = choose_targets(config, equation, architecture)
     budget, reasons["Budget"] = choose_budget(config)
@@ -149,6 +153,7 @@ def _complete(
         reasons=tuple(reasons.items()),
         warnings=tuple(warnings),
         layout=None if keeps_layout else choose_layout(equation, window, may_exchange),
+        inputs=inputs,
     )
 
 

@@ -9,6 +9,7 @@ import torch
 from lightning_oqs.config.settings import Config
 from lightning_oqs.equation import Equation, Model
 from lightning_oqs.networks.base import Network
+from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.physics.analysis.balance import balanced_stretch
 from lightning_oqs.physics.generator.blocks import Generator, are_long_range
 from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS
@@ -50,6 +51,8 @@ _TIE = 1e-9  # Round parameters often meet a threshold exactly, and round-off mu
 def explain_path(config: Config) -> str:
     if config.on_table:
         return f"The table of all {4**config.system.size} outcomes, which is small enough to list."
+    if config.system.varies:
+        return "Sampled, since each member of a family would need a table of its own."
     if config.solver.path:
         return "Sampled, as `solver.path` asks."
     return f"Sampled, since a table of all outcomes takes at most {MAX_TABLE_SPINS} spins."
@@ -60,6 +63,9 @@ def choose_frame(config: Config, model: Model) -> tuple[bool, str]:
     if config.solver.method != "regression" or config.steady.method != "evolution":
         return False, "The laboratory's, since only the default time steps have a rotating frame."
     fields, others = rates_by_site(model.drives, model.system.size)
+    # The frame cannot follow the part of a field that differs within a family.
+    is_varied = np.array([bool(drive.variation) for drive in model.drives], dtype=bool)[:, None]
+    fields, others = fields * ~is_varied, others + fields * is_varied
     fastest, rest = ((model.survey.peaks @ rates).max(initial=0) for rates in (fields, others))
     compared = f"the fields reach the frequency {fastest:.3g}, and the other terms {rest:.3g}"
     if fastest <= RULES.field_for_frame * rest:
@@ -105,6 +111,8 @@ def warnings_on_stored_povm(config: Config, equation: Equation, network: Network
         return []
     random = torch.Generator().manual_seed(0)
     uniforms = torch.rand(RULES.samples_for_marginals, network.size, generator=random)
+    if isinstance(network, LatticeTransformer) and network.embedding:
+        network = network.given(equation.model.family.draw(len(uniforms), random))
     marginals = network.conditionals(network.sample(uniforms)).mean(0).numpy()
     rarest = marginals.min()
     # Channels are left out, or most two-time correlations of nearly pure spins would warn.
@@ -125,6 +133,14 @@ def _leaves_axes_while_pure(
     config: Config, model: Model, layers: list[OperationLayer], is_rotating: bool
 ) -> bool:
     """Whether a spin can rotate away from the x, y and z axes before anything mixes it."""
+    if model.system.varies:
+        has_own_fields = any(
+            len(s) == 1 for d in model.drives if d.variation for s in d.hamiltonian
+        )
+        examples = (config.model_copy(update={"system": one}) for one in model.system.examples())
+        return (is_rotating and has_own_fields) or any(
+            _leaves_axes_while_pure(one, Model.of(one), layers, is_rotating) for one in examples
+        )
     drives, size, peaks = model.drives, model.system.size, model.survey.peaks
     fields, others = rates_by_site(drives, size)
     mixing = peaks @ rates_by_site(_weighted_by_initial_deviation(model), size)[1]

@@ -48,7 +48,24 @@ def check_stored_network(config: Config, saved: dict[str, Any], is_resumed: bool
             raise InputError(f"{key}: the checkpoint has {has}, not {value}; remove the key")
     if config.network.kind is not None:
         network_class(config.network.kind, may_import=True)
+    _check_family(config, saved)
     old = Lattice(**saved["config"]["system"]["lattice"])
     if not config.system.lattice.is_read_like(old):
         at = f", {brief(old.positions)}" if old.positions else ""
         raise InputError(f"system.lattice: the checkpoint has {old.describe()}{at}; use the same")
+
+
+def _check_family(config: Config, saved: dict[str, Any]) -> None:
+    """A single state can start a family. A stored family can only go on as the same family."""
+    if saved["variables"] and saved["variables"] != config.system.family().signature():
+        names = ", ".join(dict.fromkeys(name for name, *_ in saved["variables"]))
+        raise InputError(
+            f"system.parameters: the checkpoint holds a family in {names}; give these the same "
+            "ranges, distributions and sites, and let no other parameter vary"
+        )
+    stored = saved["architecture"]
+    if config.system.varies and (stored["kind"] != "lattice" or stored["strings"] > 1):
+        raise InputError(
+            "system.initial: the checkpoint's network cannot take parameters; compute that state "
+            "again with the default `network`"
+        )

@@ -84,9 +84,7 @@ def choose_window(
     """The attention of a run, or that of the companion of a run with the attention `run`."""
     generator, asked, size = equation.generator, config.network.window, equation.generator.size
     start_links = run.start_links if run else _start_links(equation, stored)
-    groups = [*(support for support in generator.supports if len(support) > 2), *start_links]
-    strengths = equation.strengths if generator.is_long_range else np.sign(equation.strengths)
-    distances = _distances(strengths, groups)
+    distances = influence_distances(equation, start_links)
     is_earlier = np.tri(size, k=-1, dtype=bool)
     if isinstance(asked, int):
         hops = graph_distances(size, [*generator.supports, *start_links])
@@ -116,9 +114,9 @@ def choose_window(
     network = stored.architecture if stored else config.network
     is_limited = has_window(network.kind or config.network_kind, network.layers) and not is_pooled
     unseen = (is_earlier > sees) & is_limited
-    if not generator.is_long_range:  # Otherwise its pairs would put all spins one coupling apart.
-        groups = [*generator.supports, *start_links]
-    links = np.array(_pairs_in(groups), dtype=np.int64).reshape(-1, 2)
+    # The pairs of long-range couplings would put all spins one coupling apart.
+    groups = [s for s in generator.supports if len(s) > 2 or not generator.is_long_range]
+    links = np.array(_pairs_in([*groups, *start_links]), dtype=np.int64).reshape(-1, 2)
     priors = sees * _priors(distances)
     window = Window(is_pooled * RULES.pooled / size, priors, unseen | unseen.T, links, start_links)
     most = sees.sum(1).max()
@@ -134,11 +132,14 @@ def has_window(kind: str, layers: int) -> bool:
     return issubclass(network_class(kind, may_import=False), LatticeTransformer) and layers == 1
 
 
-def _distances(strengths: np.ndarray, groups: list[Support]) -> np.ndarray:
+def influence_distances(equation: Equation, start_links: list[Support]) -> np.ndarray:
     """-ln of the influence, which is the largest Π relay · J / max J along a path of couplings J.
 
-    Spins in one of the `groups` count as coupled most strongly.
+    Spins in one of the `start_links`, or in a term on three or more, count as coupled most strongly.
     """
+    generator = equation.generator
+    groups = [*(support for support in generator.supports if len(support) > 2), *start_links]
+    strengths = equation.strengths if generator.is_long_range else np.sign(equation.strengths)
     relative = strengths / (strengths.max() or 1)
     for i, j in _pairs_in(groups):
         relative[i, j] = relative[j, i] = 1

@@ -4,6 +4,7 @@ These are the coefficients in Eq. (D3) of docs/derivation.md.
 """
 
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -27,7 +28,8 @@ class Connections(nn.Module):
 
     An *entry* is the number L_S[a_S, b_S] for one support S and one move. Blocks that overlap can
     make the same move, and L[a, b] is then the sum of their entries. A move of several spins is
-    left out if its entries vanish in every term, unless a frame can rotate the blocks.
+    left out if its entries vanish in every term, unless a frame can rotate the blocks. Each summand
+    of L has entries of its own.
 
     Args:
         generator: L.
@@ -41,32 +43,44 @@ class Connections(nn.Module):
         values: All loaded blocks, arranged by `by_shift`, in one vector.
         support_of: For each entry, the number of its support.
         offsets: For each entry, where its values begin in `values`. They are indexed by a_S.
+        drives: For each entry after those of the first summand, the drive whose weight it has.
         digits: The powers of 4 that turn the outcomes a_S into that index.
     """
 
     masks: Tensor
     support_of: Tensor
     offsets: Tensor
+    drives: Tensor
     digits: Tensor
     values: Tensor
 
     def __init__(self, generator: Generator, supports: list[Support] | None) -> None:
         super().__init__()
-        self._supports = supports = generator.supports if supports is None else supports
+        supports = generator.supports if supports is None else supports
+        self._terms = [(0, number, support) for number, support in enumerate(supports)]
+        for summand, own in enumerate(generator.varied, 1):
+            self._terms += [(summand, k, s) for k, s in enumerate(supports) if s in own]
+        pairs = zip(generator.drives, generator.parts, strict=True)
+        fixed = [part for drive, part in pairs if not drive.variation]
         self.entries_of: dict[Move, list[int]] = {(): []}
         support_of: list[int] = []
         offsets: list[int] = []
+        drives: list[int] = []
         start = 0
-        for number, support in enumerate(supports):
-            blocks = [part[support] for part in generator.parts if support in part]
-            sizes = [np.abs(by_shift(block)).max(1) for block in blocks]
-            used = np.any([size > 1e-12 * size.max() for size in sizes], 0)
+        for summand, number, support in self._terms:
+            varied = [generator.varied[summand - 1][support]] if summand else []
+            used = np.zeros(4 ** len(support), dtype=bool)
+            for part in [generator.parts[drive] for drive in varied] or fixed:
+                if support in part:
+                    sizes = np.abs(by_shift(part[support])).max(1)
+                    used |= sizes > 1e-12 * sizes.max()
             for code, shifts in enumerate(itertools.product(range(4), repeat=len(support))):
                 move = tuple((k, shift) for k, shift in zip(support, shifts, strict=True) if shift)
                 if used[code] or len(move) <= 1 or generator.frame:
                     self.entries_of.setdefault(move, []).append(len(offsets))
                     support_of.append(number)
                     offsets.append(start + code * len(used))
+                    drives += varied
             start += len(used) ** 2
         self.moves = [move for move in self.entries_of if move]
         self.last_spins = [supports[number][-1] for number in support_of]
@@ -76,17 +90,24 @@ class Connections(nn.Module):
         for mask, move in zip(masks, self.entries_of, strict=True):
             mask[[k for k, _ in move]] = [shift for _, shift in move]
         digits = [4.0**k for support in supports for k in reversed(range(len(support)))]
-        attach(self, support_of=support_of, offsets=offsets)
+        attach(self, support_of=support_of, offsets=offsets, drives=drives)
         attach(self, torch.uint8, masks=masks)
         attach(self, torch.float32, digits=digits, values=[])
 
-    def load(self, blocks: Blocks) -> None:
+    def load(self, summands: Sequence[Blocks]) -> None:
         """Use these blocks of L in the calls that follow."""
-        flat = np.concatenate([np.zeros(0), *(by_shift(blocks[s]).ravel() for s in self._supports)])
+        blocks = (by_shift(summands[summand][s]).ravel() for summand, _, s in self._terms)
+        flat = np.concatenate([np.zeros(0), *blocks])
         self.values = torch.as_tensor(flat, dtype=torch.float32, device=self.masks.device)
 
-    def forward(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        """L[a, b] as `[1 + moves, batch]`, with L[a, a] first. Then the `[entries, batch]`."""
+    def forward(self, samples: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """L[a, b] as `[1 + moves, batch]`, with L[a, a] first. Then the `[entries, batch]`.
+
+        In a family, `weights[drives, batch]` are those of the samples' members.
+        """
         codes = self._codes(samples.T.float().contiguous(), self.digits).long()
         entries = self.values[codes.index_select(0, self.support_of) + self.offsets[:, None]]
+        if len(self.drives):
+            assert weights is not None
+            entries[-len(self.drives) :] *= weights[self.drives]
         return self._sum_entries(entries), entries

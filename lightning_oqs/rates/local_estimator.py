@@ -40,11 +40,16 @@ class LocalEstimator(nn.Module):
 
     def load(self, time: float, duration: float) -> None:
         """Use duration · L(time) in the calls that follow."""
-        self.use(self.generator.blocks_at(time, duration))
+        summands = range(1 + len(self.generator.varied))
+        self.use(*(self.generator.blocks_at(time, duration, summand) for summand in summands))
 
-    def use(self, blocks: Blocks) -> None:
+    def use(self, *summands: Blocks) -> None:
         """Use these blocks in place of L, such as the mean (D38) in a rotating frame."""
-        self.connections.load(blocks)
+        self.connections.load(summands)
+
+    def weights(self, state: Distribution) -> Tensor | None:
+        """`[drives, batch]`: those of the members that the state is `given`, if there are any."""
+        return None if state.draws is None else self.generator.varying_weights(state.draws)
 
     def chunk(self, state: Distribution) -> int:
         """How many samples `ratio` can take at once."""
@@ -53,16 +58,18 @@ class LocalEstimator(nn.Module):
 
     def ratio(self, state: Distribution, samples: Tensor, log_reference: Tensor) -> Tensor:
         """`[batch]`: (Lp)(a) / exp(`log_reference`), which is ℓ(a) if the reference is p."""
-        coefficients, _ = self.connections(samples)
+        coefficients, _ = self.connections(samples, self.weights(state))
         neighbours = (samples ^ self.connections.masks[:, None]).flatten(0, 1)
-        logs = torch.cat([state.log_prob(part) for part in neighbours.split(state.chunk)])
+        if state.draws is not None:
+            state = state.given(state.draws.repeat(len(coefficients), 1))
+        logs = torch.cat([own.log_prob(part) for own, part in state.split(neighbours, state.chunk)])
         return (coefficients * (logs.view_as(coefficients) - log_reference).exp()).sum(0)
 
     @torch.no_grad()
     def forward(self, state: Distribution, samples: Tensor, is_precise: bool = False) -> Tensor:
         """`[batch]`: the local rate ℓ(a)."""
-        parts = samples.split(self.chunk(state))
-        return torch.cat([self.ratio(state, part, state.log_prob(part)) for part in parts])
+        parts = state.split(samples, self.chunk(state))
+        return torch.cat([self.ratio(own, part, own.log_prob(part)) for own, part in parts])
 
 
 class SharedLocalEstimator(LocalEstimator):
@@ -97,22 +104,24 @@ class SharedLocalEstimator(LocalEstimator):
         attach(self, move_of=[move_of[entry] for entry in range(len(move_of))])
         attach(self, torch.float32, strengths=[])
 
-    def use(self, blocks: Blocks) -> None:
-        super().use(blocks)
+    def use(self, *summands: Blocks) -> None:
+        super().use(*summands)
         squares = np.zeros(self.generator.size)
-        for support, block in blocks.items():
-            squares[list(support)] += np.square(block).sum() / len(block)
+        for blocks in summands:
+            for support, block in blocks.items():
+                squares[list(support)] += np.square(block).sum() / len(block)
         self.strengths = torch.as_tensor(squares**0.5).to(self.strengths)
 
     def chunks(
         self, state: Distribution, samples: Tensor, is_precise: bool = False
-    ) -> Iterator[tuple[Tensor, Choice]]:
-        """Parts of the samples, each with its choice of the changes to evaluate."""
+    ) -> Iterator[tuple[Distribution, Tensor, Choice]]:
+        """Parts of the samples, each with its view and its choice of the changes to evaluate."""
         variants = self._variants_for(is_precise)
         choices = self.sweep.choices(
             fast_neighbours_of(state), self.strengths, variants, random_from(samples)
         )
-        return zip(samples.split(self._chunk(state, len(samples))), choices, strict=False)
+        parts = state.split(samples, self._chunk(state, len(samples)))
+        return ((*part, choice) for part, choice in zip(parts, choices, strict=False))
 
     def _variants_for(self, is_precise: bool) -> float:
         return self.variants * (_PRECISE if is_precise else 1)
@@ -126,14 +135,15 @@ class SharedLocalEstimator(LocalEstimator):
     @torch.no_grad()
     def forward(self, state: Distribution, samples: Tensor, is_precise: bool = False) -> Tensor:
         """`[batch]`: the local rate ℓ(a)."""
-        network, rates = fast_neighbours_of(state), []
-        for part, choice in self.chunks(state, samples, is_precise):
-            ordered = state.in_each_order(part)
+        rates = []
+        for own, part, choice in self.chunks(state, samples, is_precise):
+            network, ordered = fast_neighbours_of(own), state.in_each_order(part)
             conditionals = conditionals_by_shift(network, ordered)
             ratios = conditionals.new_empty(len(self.sweep.numbers), len(ordered))
             for _ in self.sweep(network, ordered, conditionals, choice, ratios):  # (D4)
                 pass
-            rate = (self.connections(ordered)[1] * ratios[self.move_of]).sum(0)  # (D3)
+            entries = self.connections(ordered, self.weights(own))[1]
+            rate = (entries * ratios[self.move_of]).sum(0)  # (D3)
             if state.is_mixture:
                 # Symmetries of L map the orders onto each other, so each evolves on its own.
                 logs = state.network.log_conditionals(ordered).sum(1)

@@ -3,16 +3,26 @@
 from collections import defaultdict
 from collections.abc import Iterator
 
+import numpy as np
+
 from lightning_oqs.config.settings import Config
 from lightning_oqs.results.remedies import listed, remedy
 from lightning_oqs.stepping.errors.warning_log import Cause
 from lightning_oqs.stepping.simulation import Simulation
 
+_NARROWER_SCAN = " The range may also be too wide for one network; then scan that part on its own."
+
 
 def warnings_for(
-    simulation: Simulation, errors: dict[str, float], above_level: dict[str, float]
+    simulation: Simulation,
+    errors: dict[str, float],
+    above_level: dict[str, float],
+    points: dict[str, list[int]],
 ) -> list[str]:
-    """From the largest error of each observable, and from those above their warning levels."""
+    """From the largest error of each observable, and from those above their warning levels.
+
+    In a scan, `points` has those at which each observable is above its level.
+    """
     config, log = simulation.problem.config, simulation.error_bars.log
     progress, steady = simulation.integrator.progress, simulation.integrator.steady_stage
     causes = _causes(simulation, above_level)
@@ -29,9 +39,11 @@ def warnings_for(
             where = "In the steady state" if steady else f"From time {time:.3g}"
             worst, *others = names
             rest = f", and {listed(others)} by up to as much" if others else ""
+            part = _part_of_scan(simulation, [k for name in names for k in points.get(name, ())])
+            is_too_wide = part and causes[worst] in ("accuracy", "misfit")
             warnings.append(
-                f"{where}, {worst} may be off by about {above_level[worst]:.2g}{rest}. "
-                f"{remedy_for(worst)}."
+                f"{where}, {part}{worst} may be off by about {above_level[worst]:.2g}{rest}. "
+                f"{remedy_for(worst)}.{_NARROWER_SCAN if is_too_wide else ''}"
             )
     if config.tolerance is not None and max(errors.values()) > config.tolerance:
         missed = [name for name in _worst_first(errors) if errors[name] > config.tolerance]
@@ -55,6 +67,17 @@ def warnings_for(
             "key to let it adapt."
         )
     return [*warnings, *_on_the_problem(simulation)]
+
+
+def _part_of_scan(simulation: Simulation, points: list[int]) -> str:
+    """Such as "for g from 1.25 to 2, ": the least box that holds these points. Empty without any."""
+    if not (points and (grid := simulation.measurements.grid)):
+        return ""
+    spans = [
+        f"{name} from {own.min():g} to {own.max():g}" if np.ptp(own) else f"{name} = {own[0]:g}"
+        for name, own in zip(simulation.problem.family.scanned, grid.points[points].T, strict=True)
+    ]
+    return f"for {listed(spans)}, "
 
 
 def _causes(simulation: Simulation, above_level: dict[str, float]) -> dict[str, Cause]:

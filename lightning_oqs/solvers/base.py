@@ -1,7 +1,7 @@
 """The interface of a step solver."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -47,6 +47,7 @@ class Step:
         retries: The attempts at this step that have failed.
         instant: The operations, in a step of no length that only applies them.
         factors: Further factors on the work of the default solver's sampled step.
+        difficulty: In a scan, the relative misfit in each part of the range of each parameter.
 
     Example:
         >>> from lightning_oqs.extend import Step
@@ -62,6 +63,7 @@ class Step:
     retries: int = 0
     instant: OperationLayer | None = field(default=None, compare=False)
     factors: Factors = field(default_factory=Factors)
+    difficulty: Sequence[Sequence[float]] = ()
 
     @property
     def length(self) -> float:

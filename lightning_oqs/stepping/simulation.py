@@ -3,6 +3,8 @@
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from lightning_oqs.problem import Problem
 from lightning_oqs.schema import plain
 from lightning_oqs.solvers.base import Step, StepSolver
@@ -18,6 +20,7 @@ class Simulation:
     Attributes:
         last_row: The last line of observables.csv.
         last_errors: The line of errors.csv of the step that has just ended.
+        last_scan: The values and the errors of the last `Reading.scan`.
     """
 
     def __init__(
@@ -28,6 +31,9 @@ class Simulation:
         self.measurements = self.integrator.measurements
         self.error_bars = ErrorBars(self.integrator, seed)
         self.last_row: Row = {}
+        self.last_scan = np.zeros(
+            (2, len(self.measurements.row_units) - 1, len(self.measurements.names))
+        )
 
     def begin_step(self, step: Step) -> None:
         self.integrator.begin_step(step)
@@ -52,6 +58,7 @@ class Simulation:
             **plain(asdict(self.provenance)),
             "plan": self.plan.to_dict(),
             "last_row": plain(self.last_row),
+            "last_scan": self.last_scan.ravel().tolist(),
             "finished": self.integrator.finished,
         }
 
@@ -59,11 +66,15 @@ class Simulation:
         self.integrator.load_state_dict(saved)
         self.error_bars.load_state_dict(saved)
         self.last_row = dict(saved["last_row"])
+        self.last_scan = np.reshape(saved["last_scan"], self.last_scan.shape)
 
     def _record(self, accepted: AcceptedStep) -> None:
         names, (values, errors) = self.measurements.names, accepted.reading.observables
         time, audit = accepted.step.end, self.error_bars.audit
-        self.last_errors: Row = {"time": time, **self.error_bars.update(accepted, self.last_row)}
+        before = np.append([self.last_row.get(name, 0.0) for name in names], self.last_scan[0])
+        total = self.error_bars.update(accepted, before)
+        self.last_errors: Row = {"time": time, **dict(zip(names, total[0].tolist(), strict=True))}
+        self.last_scan = np.array(accepted.reading.scan)
         self.last_row = {
             "time": time,
             **dict(zip(names, values.tolist(), strict=True)),

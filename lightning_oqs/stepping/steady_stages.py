@@ -5,7 +5,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from lightning_oqs.measuring.measurements import Estimates
+from lightning_oqs.measuring.expectations import Estimates
 from lightning_oqs.solvers.base import Step
 from lightning_oqs.solvers.paper import steady
 from lightning_oqs.stepping.control.convergence import CRITERIA, History
@@ -64,7 +64,8 @@ class Relaxation(Evolution, SteadyStage):
     def has_converged(self, progress: Progress) -> bool:
         if self._steps_to_wait() or not self.history.times:
             return False
-        slowest, asked = self._equation.slowest_time, len(self._measurements.names)
+        slowest = self._equation.slowest_time
+        asked = len(self._measurements.names) * self._measurements.value_rows
         delta, scales = (
             self._search.tolerance,
             self._measurements.scales_at(self.history.values[-1]),

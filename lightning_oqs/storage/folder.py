@@ -34,6 +34,7 @@ class RunFolder:
         self.path = Path(path)
         self.observables = self.path / "observables.csv"
         self.errors = self.path / "errors.csv"
+        self.scan = self.path / "scan.csv"
         self.result = self.path / "result.json"
         self.plot = self.path / "observables.png"
         self.config = self.path / "config.yaml"
@@ -68,7 +69,7 @@ class RunFolder:
     def shelve(self, accuracy: float) -> None:
         """Make room for a run of higher accuracy. It is done once the checkpoints have moved."""
         shelf = self.path / "attempts" / f"accuracy={accuracy!r}"
-        for path in (self.observables, self.errors):
+        for path in filter(Path.exists, (self.observables, self.errors, self.scan)):
             write_atomically(shelf / path.name, path.read_bytes())
         self.checkpoints.rename(RunFolder(shelf).checkpoints)
 

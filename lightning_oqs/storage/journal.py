@@ -1,10 +1,10 @@
-"""observables.csv and errors.csv, which only ever grow by one row."""
+"""observables.csv, errors.csv and scan.csv, which only ever grow by the rows of one step."""
 
 import csv
 import os
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +26,10 @@ class Journal:
     checksum: int = 0
     tail: str = ""
 
-    def extended(self, row: dict[str, Any]) -> "Journal":
-        text = _text(row, with_header=not self.length)
+    def extended(self, *rows: dict[str, Any]) -> "Journal":
+        text = _text(rows, with_header=not self.length)
         return Journal(
-            self.length + len(text),
+            self.length + len(text.encode()),
             zlib.crc32(text.encode(), self.checksum),
             (self.tail + text)[-_TAIL_BYTES:],
         )
@@ -45,10 +45,10 @@ class Journal:
         raise InputError(f"the earlier rows of {path} are missing or changed; put the file back")
 
 
-def append_row(path: Path, row: dict[str, Any]) -> None:
+def append_rows(path: Path, *rows: dict[str, Any]) -> None:
     try:
         with path.open("ab") as file:
-            file.write(_text(row, with_header=not file.tell()).encode())
+            file.write(_text(rows, with_header=not file.tell()).encode())
             file.flush()
             os.fsync(file.fileno())
     except OSError as error:
@@ -57,16 +57,15 @@ def append_row(path: Path, row: dict[str, Any]) -> None:
 
 def write_rows(path: Path, rows: list[dict[str, Any]]) -> Journal:
     """Replace the file by these rows."""
-    text = "".join(_text(row, with_header=not k) for k, row in enumerate(rows))
-    write_atomically(path, text.encode())
-    return reduce(Journal.extended, rows, Journal())
+    write_atomically(path, _text(rows, with_header=True).encode())
+    return Journal().extended(*rows)
 
 
 def read_rows(path: Path) -> list[dict[str, float]]:
-    with path.open(newline="") as file:
+    with path.open(newline="", encoding="utf-8") as file:
         return [{key: float(text) for key, text in row.items()} for row in csv.DictReader(file)]
 
 
-def _text(row: dict[str, Any], with_header: bool) -> str:
-    lines = [list(row), list(row.values())] if with_header else [list(row.values())]
+def _text(rows: Sequence[dict[str, Any]], with_header: bool) -> str:
+    lines = [*rows[:with_header], *(row.values() for row in rows)]
     return "".join(",".join(map(str, line)) + "\n" for line in lines)

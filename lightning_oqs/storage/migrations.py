@@ -10,7 +10,7 @@ import torch
 from lightning_oqs.schema import ROUND_OFF
 from lightning_oqs.storage.fingerprints import block_sums
 
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 _WARNING_LEVEL_OF_5 = 0.025
 
 
@@ -180,6 +180,13 @@ def _from_8_to_9(checkpoint: dict[str, Any]) -> None:
             holder["architecture"]["stretch"] = (1.0, 1.0, 1.0)
 
 
+def _from_9_to_10(checkpoint: dict[str, Any]) -> None:
+    saved = checkpoint["oqs"]
+    saved["config"]["system"]["parameters"] = {}
+    saved["error_bars"]["scan_drifts"] = {}
+    saved |= {"variables": [], "last_scan": [], "scan_journal": {}}
+
+
 def _split_progress(holder: dict[str, Any]) -> None:
     old = holder["progress"]
     kept = "time rows updates stage rows_in_stage retries step_under_way velocities"
@@ -221,4 +228,5 @@ _TO_THE_NEXT: dict[int, Callable[[dict[str, Any]], None]] = {
     6: _from_6_to_7,
     7: _from_7_to_8,
     8: _from_8_to_9,
+    9: _from_9_to_10,
 }

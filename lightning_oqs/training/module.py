@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.planning import memory
+from lightning_oqs.results.summary import scan_rows
 from lightning_oqs.solvers.base import Batch
 from lightning_oqs.stepping.progress import Progress, Row
 from lightning_oqs.stepping.simulation import Simulation
@@ -29,6 +30,8 @@ class SteppingModule(LightningModule):
         row: The results of the step that has just ended; None while one is under way.
         journal: The length, the checksum and the last rows of observables.csv.
         error_journal: The same for errors.csv.
+        scan_rows: What that step adds to scan.csv. A steady state writes the file at its end.
+        scan_journal: The journal of these rows.
         run_id: Names the run in W&B. It belongs to the run's folder.
         loaded_from: The file that `load_from_checkpoint` read.
         opened: The checkpoint that the module was built from, until it trains. Lightning is handed
@@ -39,7 +42,8 @@ class SteppingModule(LightningModule):
         super().__init__()
         self.config, self.seed, self.run_id = config, seed, ""
         self.row: Row | None = None
-        self.journal = self.error_journal = Journal()
+        self.journal = self.error_journal = self.scan_journal = Journal()
+        self.scan_rows: list[Row] = []
         self.loaded_from: Path | None = None
         self.opened: Checkpoint | None = None
 
@@ -114,6 +118,10 @@ class SteppingModule(LightningModule):
             self.row = self.simulation.last_row
             self.journal = self.journal.extended(self.row)
             self.error_journal = self.error_journal.extended(self.simulation.last_errors)
+            grid, times = self.simulation.measurements.grid, self.integrator.controller.times
+            is_due = not self.problem.plan.search and times.is_output(self.progress.time)
+            self.scan_rows = scan_rows(self.simulation, grid) if grid and is_due else []
+            self.scan_journal = self.scan_journal.extended(*self.scan_rows)
             self.trainer.should_stop |= self.finished
 
 

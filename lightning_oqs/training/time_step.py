@@ -132,6 +132,7 @@ class TimeStep(SteppingModule):
             "fingerprints": fingerprints(self.config.system, survey, time),
             "journal": asdict(self.journal),
             "error_journal": asdict(self.error_journal),
+            "scan_journal": asdict(self.scan_journal),
             "warnings": summarise(self.simulation)["warnings"] if is_final else [],
             "resumable": True,
             "seed": self.seed,
@@ -168,6 +169,7 @@ class TimeStep(SteppingModule):
         vars(self).pop("_plain_config", None)
         self.journal = Journal(**saved["journal"])
         self.error_journal = Journal(**saved["error_journal"])
+        self.scan_journal = Journal(**saved["scan_journal"])
         problem, method = _problem_of(config, self.seed, checkpoint, is_resumed=True)
         provenance = Provenance.of_resumed_run(config, saved)
         self._adopt(Simulation(problem, method, self.seed, provenance))

@@ -6,7 +6,8 @@ from support.dense import problem_of
 from support.margins import SEED
 from support.systems import ring
 
-from lightning_oqs.measuring.measurements import Estimates, Measurements
+from lightning_oqs.measuring.expectations import Estimates
+from lightning_oqs.measuring.measurements import Measurements
 from lightning_oqs.stepping.errors.beyond_window import beyond_window
 from lightning_oqs.stepping.errors.drifts import Drifts
 from lightning_oqs.stepping.errors.gaps import Gaps

@@ -8,7 +8,8 @@ from support.dense import problem_of
 from support.systems import ring
 
 from lightning_oqs import RunError, TimeSettings
-from lightning_oqs.measuring.measurements import Estimates, Measurements
+from lightning_oqs.measuring.expectations import Estimates
+from lightning_oqs.measuring.measurements import Measurements
 from lightning_oqs.solvers.base import Report, Step
 from lightning_oqs.solvers.regression.sampled import SampledSolver
 from lightning_oqs.solvers.regression.table import TableSolver

@@ -23,18 +23,23 @@ typedef struct {
     float *scores, *values, *site, *mixers, *readout, *bias;
 } Weights;
 
-/* If `pooled`, the last four keys are those of the pooled input. */
+/* If `pooled`, the last four keys are those of the pooled input. `context` is NULL, or holds what the
+ * members of a family add to the embedding, as [token][channel][member]. Each member then serves
+ * `repeats` samples in a row. `dcontext` takes its gradient, and needs `repeats` to be 1. */
 typedef struct {
-    int size, width, heads, blocks, kinds, window, keys, pooled, may_round;
+    int size, width, heads, blocks, kinds, window, keys, pooled, may_round, members, repeats;
     float sink, gain, softness, damping;
+    const float *context;
+    float *dcontext;
     const int64_t *seen, *slots, *kind;
     Weights w;
 } Net;
 
-/* Up to LANES samples. The outcome of a spin in lane l is outcomes[spin * batch + l]. */
+/* Up to LANES samples. The outcome of a spin in lane l is outcomes[spin * batch + l]. The first of
+ * them is sample number `at` of the batch. */
 typedef struct {
     const uint8_t *outcomes;
-    int64_t batch;
+    int64_t batch, at;
     int count;
 } Tile;
 
@@ -49,7 +54,7 @@ typedef struct {
     const uint8_t *counted_tile;
     const float *input; /* The attention sums of the last `feed_forward`. */
     float *table, *dtable, *rows, *onehot, *sums, *moved, *stream, *gates, *dstream, *dgates;
-    float *biases, *scratch, *pairs, *jacobian;
+    float *biases, *scratch, *pairs, *jacobian, *context;
     Rounded *rounded;
     float p[4][LANES], root[4][LANES], counts[4 * LANES];
     void *memory;
@@ -97,15 +102,16 @@ static void prepare(const Net *net, Work *work, int backwards) {
     size_t matrices = net->may_round && CAN_ROUND ? MIXERS * net->blocks : 0;
     size_t sizes[] = {table, backwards * table, seen * row, seen * LANES, row * LANES, row * LANES,
                       2 * span * net->blocks, 2 * span * net->blocks, 2 * span, 2 * span,
-                      2 * d, span, matrices * d * d, 3 * row * LANES};
+                      2 * d, span, matrices * d * d, 3 * row * LANES, span};
     float **fields[] = {&work->table, &work->dtable, &work->rows, &work->onehot, &work->sums,
                         &work->moved, &work->stream, &work->gates, &work->dstream, &work->dgates,
-                        &work->biases, &work->scratch, &work->pairs, &work->jacobian};
+                        &work->biases, &work->scratch, &work->pairs, &work->jacobian,
+                        &work->context};
     size_t total = 16 + matrices * sizeof(Rounded) / sizeof(float);
-    EACH(i, 14) total += sizes[i];
+    EACH(i, 15) total += sizes[i];
     if (!(work->memory = calloc(total, sizeof(float)))) abort();
     float *next = (float *)(((uintptr_t)work->memory + 63) & ~(uintptr_t)63);
-    EACH(i, 14) *fields[i] = next, next += sizes[i];
+    EACH(i, 15) *fields[i] = next, next += sizes[i];
     work->counted_tile = NULL;
     work->rounded = matrices ? (Rounded *)next : NULL;
     if (matrices) EACH(b, net->blocks) {
@@ -183,9 +189,23 @@ INLINE size_t first_key(const Net *net, int token, int w) {
     return w < net->window && net->seen[at] < net->size ? 4 * net->slots[at] : net->keys - 4;
 }
 
+/* Copies a token's part of net->context to work->context. */
+static void load_context(const Net *net, Work *work, Tile tile, int token) {
+    int64_t member[LANES];
+    EACH(l, LANES) member[l] = (tile.at + (l < tile.count ? l : 0)) / net->repeats;
+    int is_in_order = net->repeats == 1 && tile.count == LANES, is_one = net->members == 1;
+    EACH(c, net->width) {
+        const float *restrict from = net->context + ((int64_t)token * net->width + c) * net->members;
+        if (is_in_order) EACH(v, 3) AT(work->context, c)[v] = AT(from + tile.at, 0)[v];
+        else if (is_one) EACH(v, 3) AT(work->context, c)[v] = from[0] - (vec){0};
+        else EACH(l, LANES) work->context[c * LANES + l] = from[member[l]];
+    }
+}
+
 /* Adds up the table's rows over a token's inputs, into work->sums. Returns the number of rows that
- * it reads, which is four for each input. */
+ * it reads, which is four for each input. It also loads the token's context. */
 static int attend(const Net *net, Work *work, Tile tile, int token) {
+    if (net->context) load_context(net, work, tile, token);
     int inputs = 0, row = work->row;
     const int64_t *seen = net->seen + (int64_t)token * net->window;
     for (; inputs < net->window && seen[inputs] < net->size; inputs++)
@@ -247,6 +267,7 @@ static void feed_forward(const Net *net, Work *work, const float *sums, int toke
         for (int c = h * per_head; c < (h + 1) * per_head; c++)
             AT(x, c)[v] = AT(sums, c)[v] * scale + embedding[c];
     }
+    if (net->context) EACH(i, span) x[i] += work->context[i];
     EACH(b, net->blocks) {
         EACH(part, 2) memcpy(work->biases + part * d,
                              net->w.site + site_offset(net, 1 + 2 * b + part, token), d * sizeof(float));
@@ -352,6 +373,10 @@ static void backward_tile(const Net *net, Work *work, Tile tile, int token, cons
     if (loss->targets) clipped_loss(net, work, loss, at, tile.count, du);
     else EACH(i, 4) memcpy(du + i * LANES, loss->dp + at + i * tile.batch, tile.count * sizeof(float));
     backpropagate(net, work, token, du, dsums, grad);
+    if (net->dcontext) EACH(c, net->width) {
+        float *to = net->dcontext + ((int64_t)token * net->width + c) * tile.batch + tile.at;
+        memcpy(to, work->dstream + c * LANES, tile.count * sizeof(float));
+    }
     memset(work->rows, 0, keys * row * sizeof(float));
     correlate(keys, row, work->onehot, dsums, work->rows);
     EACH(w, keys / 4) {
@@ -484,7 +509,7 @@ static void forecast_tile(const Net *net, Work *work, Tile tile, int token, int 
 #define TILES(batch) (((batch) + LANES - 1) / LANES)
 
 INLINE Tile tile_at(const uint8_t *outcomes, int64_t batch, int64_t at) {
-    return (Tile){outcomes + at, batch, batch - at < LANES ? (int)(batch - at) : LANES};
+    return (Tile){outcomes + at, batch, at, batch - at < LANES ? (int)(batch - at) : LANES};
 }
 
 /* Each of the following reads outcomes[spin][sample], and treats `tokens` tokens from `first` on.

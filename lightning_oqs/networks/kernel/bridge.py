@@ -16,6 +16,7 @@ LANES = 48
 _WEIGHTS = ("scores", "values", "site", "mixers", "readout", "bias")
 _WIRING = ("seen", "slots", "kind")
 _SIZES = ("size", "width", "heads", "blocks", "kinds", "window", "keys", "pooled", "may_round")
+_OF_CONTEXT = ("members", "repeats")
 
 
 class KernelNetwork(Protocol):
@@ -37,6 +38,9 @@ class KernelNetwork(Protocol):
 
     @property
     def bias(self) -> Tensor: ...
+
+    @property
+    def context(self) -> Tensor | None: ...
 
 
 def builds() -> dict[str, Any]:
@@ -62,9 +66,9 @@ if hasattr(library, "kmp_set_blocktime"):
 
 class _Net(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_int) for name in _SIZES),
+        *((name, ctypes.c_int) for name in (*_SIZES, *_OF_CONTEXT)),
         *((name, ctypes.c_float) for name in ("sink", "gain", "softness", "damping")),
-        *((name, ctypes.c_void_p) for name in (*_WIRING, *_WEIGHTS)),
+        *((name, ctypes.c_void_p) for name in ("context", "dcontext", *_WIRING, *_WEIGHTS)),
     )
 
 
@@ -72,15 +76,22 @@ def serves(parameter: Tensor) -> bool:
     return library is not None and parameter.is_cpu and parameter.dtype == torch.float32
 
 
-def _call(name: str, network: KernelNetwork, samples: Tensor, *rest: Any) -> None:
+def _call(
+    name: str, network: KernelNetwork, samples: Tensor, *rest: Any, dcontext: Tensor | None = None
+) -> None:
     if samples.dtype != torch.uint8 or samples.shape[1:] != (network.size,):
         raise TypeError(f"samples must be uint8 [batch, {network.size}], not {samples.shape}")
     arrays = [getattr(network, key).contiguous() for key in (*_WIRING, *_WEIGHTS)]
-    outcomes = samples.T.contiguous()
+    outcomes, context = samples.T.contiguous(), network.context
+    members = 1 if context is None else context.shape[2]
+    if len(samples) % members or (dcontext is not None and members != len(samples)):
+        raise TypeError(f"{len(samples)} samples do not fit {members} members of a family")
     net = _Net(
         *(network.size, network.width, network.heads, network.blocks, network.bias.shape[0]),
         *(network.window, network.scores.shape[0], network.is_pooled, network.may_round),
+        *(members, len(samples) // members),
         *(network.sink, network.gain, SOFTNESS, network.damping),
+        *(None if array is None else array.data_ptr() for array in (context, dcontext)),
         *[array.data_ptr() for array in arrays],
     )
     arguments = (outcomes, ctypes.c_int64(samples.shape[0]), torch.get_num_threads(), *rest)
@@ -99,14 +110,23 @@ def _forward(network: KernelNetwork, samples: Tensor, span: tuple[int, int]) -> 
 def _gradient(
     network: KernelNetwork, samples: Tensor, span: tuple[int, int], loss: list[Tensor | None]
 ) -> Tensor:
-    """The gradient of all weights, as one vector. `loss` has the fields of the kernel's `Loss`."""
+    """The gradient of all `_inputs`, as one vector. `loss` has the fields of the kernel's `Loss`."""
     threads, sizes = torch.get_num_threads(), [getattr(network, w).numel() for w in _WEIGHTS]
     per_thread = network.bias.new_zeros(threads, sum(sizes))
     lengths = [4 * n for n in sizes] * threads
     addresses = itertools.accumulate(lengths, initial=per_thread.data_ptr())
     fields = [None if field is None else field.data_ptr() for field in loss]
-    _call("oqs_backward", network, samples, *span, _pointers(fields), _pointers([*addresses]))
-    return per_thread.sum(0)
+    dcontext = None if network.context is None else torch.zeros_like(network.context)
+    pointers = _pointers(fields), _pointers([*addresses])
+    _call("oqs_backward", network, samples, *span, *pointers, dcontext=dcontext)
+    total = per_thread.sum(0)
+    return total if dcontext is None else torch.cat([total, dcontext.flatten()])
+
+
+def _inputs(network: KernelNetwork) -> list[Tensor]:
+    """All that the kernel differentiates by: the weights, and any context."""
+    weights = [getattr(network, name) for name in _WEIGHTS]
+    return weights if network.context is None else [*weights, network.context]
 
 
 def _pointers(addresses: Sequence[int | None]) -> Any:
@@ -167,8 +187,7 @@ def clipped_loss(
     """See `LatticeTransformer.clipped_loss`."""
     if any(x.shape != (*samples.shape, 4) or not serves(x) for x in (targets, limits)):
         raise TypeError(f"targets and limits must be float32 [batch, {network.size}, 4]")
-    weights = [getattr(network, name) for name in _WEIGHTS]
-    return _ClippedLoss.apply(network, samples, targets, limits, *weights)
+    return _ClippedLoss.apply(network, samples, targets, limits, *_inputs(network))
 
 
 def conditionals(network: KernelNetwork, samples: Tensor, tokens: slice) -> Tensor:
@@ -176,7 +195,7 @@ def conditionals(network: KernelNetwork, samples: Tensor, tokens: slice) -> Tens
     span = tokens.start, tokens.stop - tokens.start
     if not torch.is_grad_enabled():
         return _forward(network, samples, span)
-    return _Conditionals.apply(network, samples, span, *[getattr(network, w) for w in _WEIGHTS])
+    return _Conditionals.apply(network, samples, span, *_inputs(network))
 
 
 def variants(network: KernelNetwork, samples: Tensor, tokens: Tensor, changes: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ def least_damping_by(drives: Sequence[Drive], weights: np.ndarray, size: int) ->
     """
     damping = np.zeros((size, 3, 3))
     for drive, weight in zip(drives, weights, strict=True):
-        jumps, share = drive.jumps, abs(weight)
+        jumps, share = drive.jumps, abs(weight) * drive.least_weight
         if drive.shared:
             sites = np.flatnonzero(drive.shared.rates.diagonal().real > 0).tolist()
             rates = np.linalg.eigvalsh(drive.shared.rates[np.ix_(sites, sites)])

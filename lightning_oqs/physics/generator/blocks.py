@@ -10,6 +10,7 @@ import numpy as np
 from lightning_oqs.physics.generator.frame import Frame
 from lightning_oqs.physics.generator.interaction_picture import Blocks, InteractionPicture, Support
 from lightning_oqs.physics.model.drives import Drive, Weights, rates_by_site
+from lightning_oqs.physics.model.formulas import VaryingWeights
 from lightning_oqs.physics.model.shared_jumps import SharedJump, dissipator
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.sites import pauli
@@ -35,11 +36,16 @@ class Generator:
 
     Spins are numbered by their position in `order`, the sequence in which the network reads them.
 
+    In a family, L is a sum of *summands*. The first holds the fixed drives. Each of the others holds
+    at most one varying drive on each support, whose block has the further weight x of the member.
+
     Attributes:
         weights: Gives the weight of each drive at a time.
         parts: For each drive, its blocks by support. A block on k spins is `[4^k, 4^k]`.
         supports: Every support that has a block, each sorted.
         frame: The frame in which the network holds the state, or None for the laboratory's.
+        varying_weights: Gives the weight x of each drive, for members of the `family`.
+        varied: For each summand after the first, the number of its drive on each of its supports.
     """
 
     def __init__(
@@ -55,22 +61,31 @@ class Generator:
         self.driven = bool(self.weights.varying)
         self._fields = rates_by_site(self.drives, self.size)[0]
         self.povm = povm
-        self._order = list(range(self.size) if order is None else order)
+        self.order = list(range(self.size) if order is None else order)
         self._known: dict[tuple[bool, bytes], np.ndarray] = {}
         self._scales = np.zeros((len(self.drives), self.size, len(EQUAL_FACTORS)))
         self.parts = [self._blocks(d, s) for d, s in zip(self.drives, self._scales, strict=True)]
         self.supports = sorted({support for part in self.parts for support in part})
         self.frame: Frame | None = None
+        self.family = system.family()
+        self.varying_weights = VaryingWeights(self.family, self.drives)
+        self.varied = _without_overlaps(self.drives, self.parts)
+        self._least_weights = np.array([drive.least_weight for drive in self.drives])
+        self._is_varied = np.array([bool(drive.variation) for drive in self.drives], dtype=bool)
+        self._summands = self._by_summand(self.parts)
 
     def set_frame(self, rotations: np.ndarray | None, is_rotating: bool) -> None:
         """Use a frame that starts from `rotations`, or from the laboratory's."""
         rotations = np.tile(np.eye(3), (self.size, 1, 1)) if rotations is None else rotations
-        self.frame = Frame(self.drives, self._order, rotations, is_rotating)
+        self.frame = Frame(self.drives, self.order, rotations, is_rotating)
+        follows = [is_rotating and not (drive.jumps or drive.variation) for drive in self.drives]
         parts = [
-            {s: b for s, b in part.items() if len(s) > 1 or drive.jumps or not is_rotating}
-            for drive, part in zip(self.drives, self.parts, strict=True)
+            {s: b for s, b in part.items() if len(s) > 1 or not is_followed}
+            for is_followed, part in zip(follows, self.parts, strict=True)
         ]
-        self._picture = InteractionPicture(self.frame, self.povm, parts)
+        self._pictures = [
+            InteractionPicture(self.frame, self.povm, own) for own in self._by_summand(parts)
+        ]
 
     def rotate(self, rotations: dict[int, np.ndarray]) -> None:
         """Rotate these spins now, by rotating the frame in which their state is held."""
@@ -85,30 +100,57 @@ class Generator:
     def in_rotating_frame(self) -> bool:
         return self.frame is not None and self.frame.is_rotating
 
-    def blocks_at(self, time: float, duration: float) -> Blocks:
+    def blocks_at(self, time: float, duration: float, summand: int = 0) -> Blocks:
         """duration · L(time), in the network's frame."""
         weights = duration * self.weights(time)
         if self.frame is None:
-            return self.blocks(weights)
-        blocks = self._zeros()
-        self._picture.add(blocks, self.frame.of_classes(time)[None], weights[None])
+            return self.blocks(weights, summand)
+        blocks = self._zeros(summand)
+        self._pictures[summand].add(blocks, self.frame.of_classes(time)[None], weights[None])
         return blocks
 
-    def integral(self, spans: Sequence[tuple[float, float, float]]) -> Blocks:
+    def integral(self, spans: Sequence[tuple[float, float, float]], summand: int = 0) -> Blocks:
         """Σ factor · ∫ L dt in the rotating frame, for each (start, end, factor)."""
-        blocks = self._zeros()
+        blocks = self._zeros(summand)
         for start, end, factor in spans:
             times, rotations, weights = self._along(start, end)
             simpson = np.r_[1, np.resize([4, 2], len(times) - 2), 1] * (times[1] - start) / 3
-            self._picture.add(blocks, rotations, factor * simpson[:, None] * weights)
+            self._pictures[summand].add(blocks, rotations, factor * simpson[:, None] * weights)
         return blocks
 
     def second_order(self, start: float, end: float) -> float:
-        """See `InteractionPicture.second_order`."""
-        return self._picture.second_order(*self._along(start, end))
+        """‖L‖ ‖A‖ of `InteractionPicture.norms`, at the worst spin."""
+        along = self._along(start, end)
+        return float(np.sum([one.norms(*along) for one in self._pictures], 0).prod(0).max())
 
-    def _zeros(self) -> Blocks:
-        return {support: np.zeros((4 ** len(support),) * 2) for support in self.supports}
+    def parts_by_term(self) -> list[Blocks]:
+        """`parts`, joined where drives differ only in the sites whose draws they take.
+
+        Those draws are equally distributed, so a symmetry of these blocks holds on average.
+        """
+        joined: dict[object, Blocks] = defaultdict(dict)
+        for number, (drive, part) in enumerate(zip(self.drives, self.parts, strict=True)):
+            own = drive.variation and (
+                drive.key,
+                drive.imaginary,
+                drive.variation._replace(sites=()),
+            )
+            blocks = joined[own or number]
+            blocks |= {s: blocks[s] + block if s in blocks else block for s, block in part.items()}
+        return list(joined.values())
+
+    def _by_summand(self, parts: list[Blocks]) -> list[list[Blocks]]:
+        """For each summand, what it has of the `parts` of each drive."""
+        summands = [[{} if d.variation else p for d, p in zip(self.drives, parts, strict=True)]]
+        for drives in self.varied:
+            summands.append([{} for _ in parts])
+            for support, drive in drives.items():
+                summands[-1][drive][support] = parts[drive][support]
+        return summands
+
+    def _zeros(self, summand: int) -> Blocks:
+        supports = self.varied[summand - 1] if summand else self.supports
+        return {support: np.zeros((4 ** len(support),) * 2) for support in supports}
 
     def _along(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         assert self.frame is not None
@@ -118,10 +160,10 @@ class Generator:
         inside = times.clip(start + margin, end - margin)
         return times, rotations, self.weights.of(self.weights.envelopes(inside))
 
-    def blocks(self, weights: np.ndarray) -> Blocks:
+    def blocks(self, weights: np.ndarray, summand: int = 0) -> Blocks:
         """The blocks of L in the laboratory, for these weights of the drives."""
-        blocks = self._zeros()
-        for weight, part in zip(weights, self.parts, strict=True):
+        blocks = self._zeros(summand)
+        for weight, part in zip(weights, self._summands[summand], strict=True):
             for support, block in part.items():
                 blocks[support] += weight * block
         return blocks
@@ -151,16 +193,19 @@ class Generator:
         return self.fastest_for(self.weights(time), factors)
 
     def fastest_for(self, weights: np.ndarray, factors: TermFactors) -> float:
-        """Ω, the largest of the `frequencies`. A rotating frame leaves the fields out of it."""
-        factors = factors._replace(fields=0) if self.in_rotating_frame else factors
-        return float(self.frequencies(weights, factors).max())
+        """Ω, the largest of the `frequencies`. A rotating frame leaves the fixed fields out of it."""
+        if not self.in_rotating_frame:
+            return float(self.frequencies(weights, factors).max())
+        varied = self.frequencies(weights * self._is_varied, TermFactors(factors.fields, 0, 0))
+        return float((self.frequencies(weights, factors._replace(fields=0)) + varied).max())
 
     def decay_rate(self, time: float) -> float:
-        """γ, the sum of the jump rates at a spin, averaged over the spins."""
-        return float(self.frequencies(self.weights(time), TermFactors(0, 0, 1)).mean())
+        """γ, the sum of the jump rates at a spin, averaged over the spins. In a scan, its least."""
+        weights = np.abs(self.weights(time)) * self._least_weights
+        return max(float((weights @ self._scales[..., 2]).mean()), 0.0)
 
     def _blocks(self, drive: Drive, scales: np.ndarray) -> Blocks:
-        position = {site: k for k, site in enumerate(self._order)}
+        position = {site: k for k, site in enumerate(self.order)}
         by_sites: dict[Support, PauliSum] = defaultdict(dict)
         for string, coefficient in drive.hamiltonian.items():
             if string:
@@ -168,7 +213,7 @@ class Generator:
         blocks: Blocks = {}
         for operator in [*by_sites.values(), *drive.jumps]:
             support = tuple(sorted(position[site] for site in pauli.support_of(operator)))
-            matrix = pauli.matrix_of(operator, [self._order[k] for k in support])
+            matrix = pauli.matrix_of(operator, [self.order[k] for k in support])
             if drive.jumps:
                 scales[list(support), 2] += 2 * sum(abs(c) ** 2 for c in operator.values())
             else:
@@ -180,12 +225,12 @@ class Generator:
             blocks[support] = blocks[support] + block if support in blocks else block
         if drive.shared:
             blocks |= self._shared_blocks(drive.shared)
-            scales[:, 1] += drive.shared.couplings().sum(1)[self._order]
+            scales[:, 1] += drive.shared.couplings().sum(1)[self.order]
         return blocks
 
     def _shared_blocks(self, shared: SharedJump) -> Blocks:
         real, imaginary = map(self._in_povm, shared.pair_superoperators())
-        rates = np.triu(shared.rates[np.ix_(self._order, self._order)], 1)
+        rates = np.triu(shared.rates[np.ix_(self.order, self.order)], 1)
         known = {rate: rate.real * real + rate.imag * imaginary for rate in np.unique(rates)}
         return {(i, j): known[rates[i, j]] for i, j in np.argwhere(rates).tolist()}
 
@@ -197,6 +242,16 @@ class Generator:
         for left in range(spins, 0, -1):
             tensor = np.tensordot(tensor, self.povm.dual_frame, ([0, left], [1, 2]))
         return np.ascontiguousarray(tensor.real).reshape(superoperator.shape)
+
+
+def _without_overlaps(drives: list[Drive], parts: list[Blocks]) -> list[dict[Support, int]]:
+    """The first varying drive on each support, then the second on each that has two, and so on."""
+    on_support: dict[Support, list[int]] = defaultdict(list)
+    for number, (drive, part) in enumerate(zip(drives, parts, strict=True)):
+        for support in part if drive.variation else ():
+            on_support[support].append(number)
+    most = max(map(len, on_support.values()), default=0)
+    return [{s: own[k] for s, own in on_support.items() if k < len(own)} for k in range(most)]
 
 
 def are_long_range(pairs: int, size: int) -> bool:

@@ -16,6 +16,8 @@ _ANGLE_OF_PIECE, _LEAST_PIECES = 0.5, 16
 class Frame:
     """A rotation R_k(t) of each spin k. The network holds the state with these rotations undone.
 
+    All members of a family share the frame, so it follows only the fixed part of their fields.
+
     Attributes:
         is_rotating: Whether it rotates with the fields. If not, only operations rotate it.
         rotations: `[n, 3, 3]`, at `time`: R_k, which takes a Bloch vector to the laboratory.
@@ -34,7 +36,7 @@ class Frame:
         fields = np.zeros((size, len(drives), 3))
         for k, drive in enumerate(drives if is_rotating else ()):
             for string, coefficient in drive.hamiltonian.items():
-                if len(string) == 1:
+                if len(string) == 1 and not drive.variation:
                     fields[order.index(string[0][0]), k, string[0][1] - 1] = 2 * coefficient.real
         scaled = fields.reshape(size, -1) / (np.abs(fields).max(initial=0) or 1.0)
         marks = np.c_[scaled.round(13), rotations.reshape(size, -1).round(9)] + 0.0

@@ -66,8 +66,8 @@ class InteractionPicture:
             for support, norm in members:
                 blocks[support] += norm * total
 
-    def second_order(self, times: np.ndarray, rotations: np.ndarray, weights: np.ndarray) -> float:
-        """An estimate of the second-order Magnus term per unit time, at the worst spin.
+    def norms(self, times: np.ndarray, rotations: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """`[2, n]`: ‖L‖ and ‖A‖ at each spin, whose product estimates the second Magnus term.
 
         Replacing L(t) by its mean L̄ over these times leaves out ½ ∬_(s<t) [L(t), L(s)] ds dt. Per
         unit time that is of the order of ‖L‖ ‖A‖, where A(t) = ∫ᵗ (L(s) - L̄) ds, less its own mean.
@@ -84,7 +84,7 @@ class InteractionPicture:
             sizes = np.sqrt([np.square(images).mean(0).sum(), integrals.var(0).sum()])
             for support, norm in members:
                 totals[:, list(support)] += norm * sizes[:, None]
-        return float(totals.prod(0).max())
+        return totals
 
     def _to_pauli(self, spins: int) -> np.ndarray:
         """The matrix from the probabilities of that many spins to the means of their strings."""

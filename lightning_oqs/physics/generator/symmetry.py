@@ -21,10 +21,11 @@ class SymmetryTest:
     """
 
     def __init__(self, generator: Generator, *others: dict[Support, np.ndarray]) -> None:
+        self._family, self._order = generator.family, np.array(generator.order)
         self._tensors: list[np.ndarray] = []
         numbers: dict[bytes, int] = {}
         self._parts: list[dict[Support, int]] = []
-        for part in [*generator.parts, *others]:
+        for part in [*generator.parts_by_term(), *others]:
             self._parts.append({})
             for support, block in part.items():
                 number = numbers.setdefault(block.tobytes(), len(numbers))
@@ -53,7 +54,11 @@ class SymmetryTest:
                     self._known[key] = self._same(*key)
                 if not self._known[key]:
                     return False
-        return True
+        return self.of_variables(permutation) is not None
+
+    def of_variables(self, permutation: np.ndarray) -> list[int] | None:
+        """The same permutation on the variables of a family. None if one of them has no image."""
+        return self._family.permuted(self._order[permutation][np.argsort(self._order)])
 
     def _same(self, source: int, target: int, axes: Support, flip: int) -> bool:
         tensor = self._tensors[source]

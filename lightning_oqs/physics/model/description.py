@@ -4,6 +4,7 @@ import numpy as np
 
 from lightning_oqs.physics.geometry.lattice import Lattice
 from lightning_oqs.physics.model.operations import Operation
+from lightning_oqs.physics.model.parameters import Parameter
 from lightning_oqs.physics.model.terms import Jump, Term
 from lightning_oqs.physics.sites.pauli import word_length
 from lightning_oqs.schema import brief, plain
@@ -32,23 +33,43 @@ def describe_positions(lattice: Lattice) -> list[tuple[str, str]]:
     return lines
 
 
+def describe_parameter(name: str, value: float | Parameter) -> str:
+    if not isinstance(value, Parameter):
+        return f"{name} = {value:g}"
+    if value.range:
+        return f"{name} is scanned from {_span(value.grid())}, at {len(value.grid())} points"
+    if value.normal:
+        kind = f"normal, with mean {value.normal[0]:g} and standard deviation {value.normal[1]:g}"
+    elif value.uniform:
+        kind = f"uniform from {_span(np.array(value.uniform))}"
+    else:
+        kind = f"1 with the probability {value.bernoulli:g}, and otherwise 0"
+    drawn = {
+        False: "once for the whole system",
+        True: "for each placement",
+        "site": "for each site",
+    }
+    return f"{name} is {kind}, drawn {drawn[value.each]}"
+
+
 def describe_term(term: Term | Jump, lattice: Lattice) -> str:
-    parts, placed = [op_name(term)], term.placed(lattice, "")
-    number = "rate" if isinstance(term, Jump) else "strength"
+    numbers = term.with_numbers(dict.fromkeys(term.formulas, 1.0)) if term.formulas else term
+    parts, placed = [op_name(term)], numbers.placed(lattice, "")
     if isinstance(term, Jump) and term.is_shared:
         sites = len(term.sites or placed.sites)
         if term.rate_matrix is None:
-            parts.append(f"rate {term.rate:g}, collective over {sites} sites")
+            rate = term.rate if term.formulas else f"{term.rate:g}"
+            parts.append(f"rate {rate}, collective over {sites} sites")
         else:
             rates = _span(np.linalg.eigvalsh(term.rate_matrix).clip(min=0))
             parts.append(f"a rate matrix over {sites} sites, whose modes have rates {rates}")
     else:
-        parts.append(f"{number} {brief(plain(getattr(term, number)))}")
+        parts.append(f"{term.amount_key} {brief(plain(term.amount))}")
         parts += [f"over distance^{term.power:g}"] if term.power else []
         if isinstance(term, Term) and term.axis:
             parts.append(f"times 1 - 3 cos^2 of the angle to {term.axis}")
         parts.append(f"on {_count_sites(len(placed.sites), word_length(term.op))}")
-        if placed.sites and (term.power or isinstance(getattr(term, number), list)):
+        if placed.sites and not term.formulas and (term.power or isinstance(term.amount, list)):
             sizes = "rates" if isinstance(term, Jump) else "absolute strengths"
             parts.append(f"at {sizes} {_span(np.abs(placed.numbers))}")
     parts += [f"times {term.model_dump()['envelope']}"] if term.envelope is not None else []

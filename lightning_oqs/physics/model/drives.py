@@ -14,6 +14,23 @@ from lightning_oqs.schema import ROUND_OFF
 _HERMITIAN_WITHIN = 1e-9
 
 
+class Variation(NamedTuple):
+    """A weight x = (c - `centre`) / `spread` that differs between the members of a family.
+
+    Attributes:
+        formula: Its real part is c, or its imaginary part if `is_imaginary`.
+        sites: Those whose own draws the formula takes, or none if all its parameters are shared.
+        is_scanned: Whether the formula has a scanned parameter.
+    """
+
+    formula: str
+    sites: tuple[int, ...]
+    is_imaginary: bool
+    centre: float
+    spread: float
+    is_scanned: bool
+
+
 class Drive(NamedTuple):
     """The terms that share an envelope f. Each jump operator includes the root of its rate.
 
@@ -24,6 +41,8 @@ class Drive(NamedTuple):
         skew: B, in the first of those two drives.
         imaginary: Whether this is the second of them, whose weight is Im f.
         shared: The rate matrix, if there is one. `jumps` then holds only its diagonal.
+        variation: A further weight x on these terms, which then add to the fixed drive of the same
+            `key`. With x = 1 the sum is at its largest, so that is what `Weights` stands for.
     """
 
     key: str
@@ -33,6 +52,12 @@ class Drive(NamedTuple):
     skew: PauliSum = {}
     imaginary: bool = False
     shared: SharedJump | None = None
+    variation: Variation | None = None
+
+    @property
+    def least_weight(self) -> float:
+        """The x at which a rate is least in a scan, or typical of a random family."""
+        return -float(self.variation.is_scanned) if self.variation else 1.0
 
     def independent_jumps(self) -> list[PauliSum]:
         """Jump operators that make the whole dissipator. They may act on any number of spins."""
@@ -54,7 +79,9 @@ class Weights:
 
     def __init__(self, drives: Sequence[Drive]) -> None:
         self._drives = drives
-        self.varying = [d for d in drives if d.envelope is not None and not d.imaginary]
+        self.varying = [
+            d for d in drives if d.envelope is not None and not (d.imaginary or d.variation)
+        ]
         self._samplers = [sampler(d.envelope, f"system.{d.key}.envelope") for d in self.varying]
         numbers = {drive.key: k for k, drive in enumerate(self.varying)}
         self._columns = [numbers.get(drive.key, -1) for drive in drives]

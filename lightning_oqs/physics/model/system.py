@@ -1,22 +1,28 @@
 """An open spin system, as a user writes it down."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
-from pydantic import model_validator
+import numpy as np
+from pydantic import ValidationInfo, field_validator, model_validator
 
+from lightning_oqs import arithmetic
+from lightning_oqs.errors import InputError
 from lightning_oqs.notebook import html_image, html_table, new_figure
 from lightning_oqs.physics.geometry.lattice import Lattice
 from lightning_oqs.physics.geometry.site_map import SiteMap
-from lightning_oqs.physics.model import description
-from lightning_oqs.physics.model.drives import Drive, Weights
+from lightning_oqs.physics.model import description, formulas
+from lightning_oqs.physics.model.drives import Drive, Variation, Weights
 from lightning_oqs.physics.model.envelopes import Pulse, same_envelope, with_args
+from lightning_oqs.physics.model.family import Family
 from lightning_oqs.physics.model.initial import Factor, Initial, product_factors, thermal_factors
 from lightning_oqs.physics.model.operations import Operation, OperationLayer, layers_of
+from lightning_oqs.physics.model.parameters import MOST_SCANNED, Parameters
 from lightning_oqs.physics.model.terms import Jump, Term
 from lightning_oqs.physics.sites import pauli
 from lightning_oqs.physics.sites.pauli import PauliSum
-from lightning_oqs.schema import Many, Spec, brief, plain
+from lightning_oqs.schema import Many, Spec, brief, plain, suggest
 
 _MOST_ROWS = 20
 
@@ -37,6 +43,10 @@ class System(Spec):
             `rho`. The whole may also be `{"temperature": T}` or `{"checkpoint": path}`.
         operations: Rotations and channels that act at chosen times. Those at one time act in
             the order of the list.
+        parameters: Named numbers, in which any strength or rate may be a formula. In place of a
+            number, `{"range": [low, high], "points": 11}` scans one. `{"normal": [mean, sigma]}`,
+            `{"uniform": [low, high]}` and `{"bernoulli": p}` average over it, and with
+            `"each": True` every site or bond has a draw of its own.
 
     Example:
         >>> import lightning_oqs as oqs
@@ -51,15 +61,28 @@ class System(Spec):
     """
 
     lattice: Lattice
+    parameters: Parameters = {}
     hamiltonian: Many[Term] = []
     jumps: Many[Jump] = []
     initial: Initial
     operations: Many[Operation] = []
 
+    @field_validator("hamiltonian", "jumps")
+    @classmethod
+    def _read_formulas(cls, entries: list[Any], info: ValidationInfo) -> list[Any]:
+        if (parameters := info.data.get("parameters")) is None:  # They have their own error.
+            return entries
+        for k, entry in enumerate(entries):
+            formulas.check_names(entry, parameters, f"[{k}]")
+        return [formulas.without_constants(e, parameters, f"[{k}]") for k, e in enumerate(entries)]
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         """A thermal state under a drive depends on the start time, so `Config` checks that one."""
+        self._check_parameters()
         driven = any(drive.envelope is not None for drive in self.drives())
+        for example in self.examples() if self.varies else ():
+            example.drives()
         if not (driven and self._is_thermal):
             self.factors()
         self.instants()
@@ -75,13 +98,55 @@ class System(Spec):
         """The file of the kept state that this system starts from, if it does."""
         return self.initial.get("checkpoint") if isinstance(self.initial, dict) else None
 
+    @property
+    def varies(self) -> bool:
+        """Whether a parameter is scanned or random, so that this is a family of systems."""
+        return not all(isinstance(value, float) for value in self.parameters.values())
+
+    def at(self, /, **values: Any) -> Self:
+        """The single system in which the scanned and the random parameters have these values.
+
+        A parameter with `each` takes a list, in the order of the placements that use it.
+
+        Example:
+            >>> import lightning_oqs as oqs
+            >>> atoms = oqs.System(
+            ...     lattice={"shape": [1]},
+            ...     parameters={"g": {"range": [0, 4]}},
+            ...     hamiltonian={"op": "X", "strength": "g/2"},
+            ...     initial="up",
+            ... )
+            >>> atoms.at(g=3).hamiltonian[0].strength.real
+            1.5
+        """
+        family = self.family()
+        draw = family.read(values)
+        if missing := [name for name in family.varying if name not in values]:
+            raise InputError(f"{missing[0]}: a single system needs its value too; add it")
+        return self._member(family, draw)
+
+    def family(self) -> Family:
+        """The variables that tell its members apart. A single system has none."""
+        uses = (formulas.uses_in(entry, self.lattice, key) for key, entry in self._entries())
+        return Family(self.parameters, [use for own in uses for use in own] if self.varies else [])
+
+    def examples(self) -> list[Self]:
+        """The members at `Family.examples`, with numbers for formulas; for one system just that."""
+        family = self.family()
+        return [self._member(family, draw) for draw in family.examples()]
+
     def drives(self) -> list[Drive]:
-        """All terms, grouped by their dependence on time."""
-        drives = self._hamiltonian_drives()
+        """All terms, grouped by their dependence on time and on the member of a family."""
+        family = self.family()
+        drives = self._hamiltonian_drives(family)
         for k, jump in enumerate(self.jumps):
-            operators = jump.operators(self.lattice, f".jumps[{k}]")
-            shared = jump.shared(self.lattice, f".jumps[{k}]") if operators else None
-            drives.append(Drive(f"jumps[{k}]", jump.envelope, {}, operators, shared=shared))
+            key = f"jumps[{k}]"
+            fixed, varied = formulas.split(jump, self.lattice, family, f".{key}")
+            for variation, part in ((None, fixed), *varied):
+                operators = part.operators(self.lattice, f".{key}")
+                shared = part.shared(self.lattice, f".{key}") if operators else None
+                drive = Drive(key, jump.envelope, {}, operators, shared=shared, variation=variation)
+                drives.append(drive)
         return drives
 
     def instants(self, order: Sequence[int] | None = None) -> list[OperationLayer]:
@@ -93,7 +158,7 @@ class System(Spec):
         if self.checkpoint is not None:
             return []
         if self._is_thermal:
-            drives = self._hamiltonian_drives()
+            drives = self._hamiltonian_drives(self.family())
             terms = (drive.hamiltonian for drive in drives)
             hamiltonian = pauli.add(map(pauli.scaled, terms, Weights(drives)(time)))
             return thermal_factors(hamiltonian, self.initial["temperature"], self.size)
@@ -103,6 +168,7 @@ class System(Spec):
         """A heading and a line for each term, jump and operation, and for the start."""
         return [
             *description.describe_positions(self.lattice),
+            *(("Parameter", description.describe_parameter(*p)) for p in self.parameters.items()),
             *(("H", description.describe_term(one, self.lattice)) for one in self.hamiltonian),
             *(("Jump", description.describe_term(one, self.lattice)) for one in self.jumps),
             *(("Operation", description.describe_operation(one)) for one in self.operations),
@@ -121,20 +187,60 @@ class System(Spec):
     def _is_thermal(self) -> bool:
         return isinstance(self.initial, dict) and "temperature" in self.initial
 
-    def _hamiltonian_drives(self) -> list[Drive]:
-        groups: dict[int, dict[int, PauliSum]] = {}
+    def _entries(self) -> Iterator[tuple[str, Any]]:
+        for name in ("hamiltonian", "jumps"):
+            yield from ((f".{name}[{k}]", entry) for k, entry in enumerate(getattr(self, name)))
+
+    def _member(self, family: Family, draw: np.ndarray) -> Self:
+        entries = {
+            name: [
+                formulas.of_member(one, self.lattice, family, draw) for one in getattr(self, name)
+            ]
+            for name in ("hamiltonian", "jumps")
+        }
+        return self.model_copy(update={"parameters": {}, **entries})
+
+    def _check_parameters(self) -> None:
+        texts = {formula for _, entry in self._entries() for formula in entry.formulas}
+        used = {name for formula in texts for name in arithmetic.names_in(formula)}
+        for name in self.parameters:
+            if name not in used:
+                fix = suggest(name, sorted(used & self.parameters.keys())) if used else "use it"
+                raise ValueError(f".parameters.{name}: no strength or rate has it; {fix}")
+        family = Family(self.parameters)
+        if len(family.scanned) > MOST_SCANNED:
+            raise ValueError(
+                f".parameters: {', '.join(family.scanned)} all have a `range`; scan up to "
+                f"{MOST_SCANNED}, and fix the others"
+            )
+        in_hamiltonian = (formula for term in self.hamiltonian for formula in term.formulas)
+        if self._is_thermal and any(map(family.names_in, in_hamiltonian)):
+            raise ValueError(
+                ".initial: the members of a family start in one state, but their thermal states "
+                "differ; give a `rho`, or use `sweep`"
+            )
+
+    def _hamiltonian_drives(self, family: Family) -> list[Drive]:
+        groups: dict[tuple[int, Variation | None], dict[int, PauliSum]] = defaultdict(dict)
+        firsts: list[int] = []
         for k, term in enumerate(self.hamiltonian):
-            same = (j for j in groups if same_envelope(self.hamiltonian[j].envelope, term.envelope))
-            operator = pauli.add(term.operators(self.lattice, f".hamiltonian[{k}]"))
-            groups.setdefault(next(same, k), {})[k] = operator
+            same = (j for j in firsts if same_envelope(self.hamiltonian[j].envelope, term.envelope))
+            first, key = next(same, k), f".hamiltonian[{k}]"
+            firsts += [k] * (first == k)
+            fixed, varied = formulas.split(term, self.lattice, family, key)
+            for variation, part in ((None, fixed), *varied):
+                groups[first, variation][k] = pauli.add(part.operators(self.lattice, key))
         drives = []
-        for first, terms in groups.items():
+        for (first, variation), terms in groups.items():
             key, envelope = f"hamiltonian[{first}]", self.hamiltonian[first].envelope
             total = pauli.add(terms.values())
             real: PauliSum = {string: c.real for string, c in total.items() if c.real}
-            if pauli.is_hermitian(total):
-                drives.append(Drive(key, envelope, real, []))
-            elif envelope is None or isinstance(envelope, Pulse):
+            drive = Drive(key, envelope, real, [], variation=variation)
+            is_real = envelope is None or isinstance(envelope, Pulse)
+            # The varying parts are Hermitian only together, which `_check` tests on examples.
+            if pauli.is_hermitian(total) or (variation and is_real):
+                drives.append(drive)
+            elif is_real:
                 k = next((k for k, term in terms.items() if not pauli.is_hermitian(term)), first)
                 raise ValueError(
                     f".hamiltonian[{k}]: {' + '.join(self.hamiltonian[k].op)} leaves H not "
@@ -143,8 +249,8 @@ class System(Spec):
                 )
             else:
                 skew: PauliSum = {string: c.imag for string, c in total.items() if c.imag}
-                drives.append(Drive(key, envelope, real, [], skew))
-                drives.append(Drive(key, envelope, {s: -c for s, c in skew.items()}, [], {}, True))
+                drives.append(drive._replace(skew=skew))
+                drives.append(drive._replace(hamiltonian=pauli.scaled(skew, -1), imaginary=True))
         return drives
 
 

@@ -5,13 +5,15 @@ example, "ZZ" has by default one placement for each bond.
 """
 
 import itertools
-from typing import Annotated, Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, PlainValidator, ValidationInfo, model_validator
 
 from lightning_oqs.physics.geometry.lattice import Lattice, read_placements
 from lightning_oqs.physics.model.envelopes import OptionalEnvelope
+from lightning_oqs.physics.model.parameters import or_formula
 from lightning_oqs.physics.model.shared_jumps import RateMatrix, SharedJump
 from lightning_oqs.physics.sites import pauli
 from lightning_oqs.physics.sites.pauli import MAX_TERM_SITES, Operator, PauliSum, place, scaled
@@ -23,6 +25,7 @@ from lightning_oqs.schema import (
     Integer,
     Real,
     Spec,
+    as_many,
     brief,
     one_or_many,
     to_complex,
@@ -38,17 +41,18 @@ def _read_sites(value: Any, info: ValidationInfo) -> Any:
     return read_placements(value, pauli.word_length(info.data.get("op") or ["I"]))
 
 
-def _read_rates(value: Any) -> float | list[float]:
+def _read_rates(value: Any) -> Any:
     """A negative or imaginary part that is only round-off counts as 0."""
     value = to_list(value)
-    rates = [to_complex(rate) for rate in (value if isinstance(value, list) else [value])]
+    listed = list(map(or_formula(to_complex), value if isinstance(value, list) else [value]))
+    rates = [rate for rate in listed if not isinstance(rate, str)]
     slack = ROUND_OFF * max([1, *map(abs, rates)])
     for rate in rates:
         if abs(rate.imag) > slack:
             raise ValueError(f"{rate:g} is complex; give a real number")
         if rate.real < -slack:
             raise ValueError(f"{rate.real:g} is negative; a rate is 0 or more")
-    reals = [max(rate.real, 0.0) for rate in rates]
+    reals = [rate if isinstance(rate, str) else max(rate.real, 0.0) for rate in listed]
     return reals if isinstance(value, list) else reals[0]
 
 
@@ -94,9 +98,28 @@ class _Entry(Spec):
     power: Real | None = None
     envelope: OptionalEnvelope = None
 
-    def _numbers(self, lattice: Lattice, key: str, name: str) -> Placed:
-        """The key `name`, a strength or a rate, for each placement, divided by distance^power."""
-        length = pauli.word_length(self.op)
+    amount_key: ClassVar[str]
+
+    @property
+    def amount(self) -> Any:
+        """The strength or the rate: a number, a formula, or a list of these."""
+        return getattr(self, self.amount_key)
+
+    @property
+    def formulas(self) -> list[str]:
+        return list(dict.fromkeys(one for one in as_many(self.amount) if isinstance(one, str)))
+
+    def with_amount(self, amount: Any) -> Self:
+        return self.model_copy(update={self.amount_key: amount})
+
+    def with_numbers(self, numbers: Mapping[str, complex]) -> Self:
+        """A copy with these numbers in place of their formulas."""
+        listed = [numbers.get(one, one) for one in as_many(self.amount)]
+        return self.with_amount(listed if isinstance(self.amount, list) else listed[0])
+
+    def _numbers(self, lattice: Lattice, key: str) -> Placed:
+        """The strength or the rate of each placement, divided by distance^power."""
+        length, name = pauli.word_length(self.op), self.amount_key
         if length > MAX_TERM_SITES:
             raise ValueError(f"{key}.op: it acts on {length} sites; the limit is {MAX_TERM_SITES}")
         if self.power is not None and (length != 2 or not 0 <= self.power <= 50):
@@ -107,7 +130,7 @@ class _Entry(Spec):
             where = placements(lattice, length, self.sites, key)
         if len(where) > MAX_PLACEMENTS:
             raise ValueError(f"{key}: {len(where)} placements exceed the limit, {MAX_PLACEMENTS}")
-        numbers = getattr(self, name)
+        numbers = self.amount
         if isinstance(numbers, list) and len(numbers) != len(where):
             raise ValueError(
                 f"{key}.{name}: {len(numbers)} values for {len(where)} placements; "
@@ -135,7 +158,8 @@ class Term(_Entry):
         op: A word of the letters I X Y Z + - N such as `"XX"`, a mapping of words to
             coefficients, a matrix or a `Qobj`. X, Y and Z are Pauli matrices, ± is (X ± iY)/2,
             and N is (I + Z)/2.
-        strength: One number, or one for each placement. It may be complex if H is Hermitian.
+        strength: One number, or one for each placement. It may be complex if H is Hermitian, and
+            it may be a formula in the system's `parameters`, such as `"g/2"`.
         sites: The placements, each a list of sites. By default every site for one letter, and
             every bond for two.
         power: Act on every pair of sites, divided by their distance to this power.
@@ -151,8 +175,10 @@ class Term(_Entry):
         0.25
     """
 
-    strength: Annotated[Any, one_or_many(to_complex), AsPlain]
+    strength: Annotated[Any, one_or_many(or_formula(to_complex)), AsPlain]
     axis: Axis | None = None
+
+    amount_key = "strength"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -161,7 +187,7 @@ class Term(_Entry):
         return self
 
     def placed(self, lattice: Lattice, key: str) -> Placed:
-        sites, strengths = self._numbers(lattice, key, "strength")
+        sites, strengths = self._numbers(lattice, key)
         if self.axis is not None and lattice.is_graph:
             raise ValueError(
                 f"{key}.axis: {self.axis} needs angles, and a `shape` with `bonds` is a graph that "
@@ -188,7 +214,7 @@ class Jump(_Entry):
         op: A word of the letters I X Y Z + - N such as `"XX"`, a mapping of words to
             coefficients, a matrix or a `Qobj`. X, Y and Z are Pauli matrices, ± is (X ± iY)/2,
             and N is (I + Z)/2.
-        rate: One number, or one for each placement.
+        rate: One number, or one for each placement. It may be a formula, as in a `Term`.
         sites: The placements, each a list of sites. By default every site for one letter, and
             every bond for two.
         power: Act on every pair of sites, divided by their distance to this power.
@@ -208,6 +234,8 @@ class Jump(_Entry):
     rate: Annotated[Any, PlainValidator(_read_rates), AsPlain] | None = None
     collective: Flag = False
     rate_matrix: RateMatrix | None = None
+
+    amount_key = "rate"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -232,6 +260,11 @@ class Jump(_Entry):
     def is_shared(self) -> bool:
         return self.collective or self.rate_matrix is not None
 
+    def with_amount(self, amount: Any) -> Self:
+        """The formula of a rate has been checked, so an imaginary or negative part is round-off."""
+        listed = [one if isinstance(one, str) else max(one.real, 0.0) for one in as_many(amount)]
+        return super().with_amount(listed if isinstance(amount, list) else listed[0])
+
     def shared(self, lattice: Lattice, key: str) -> SharedJump | None:
         """For a collective jump or a rate matrix, the rates between all sites."""
         if not self.is_shared:
@@ -251,7 +284,7 @@ class Jump(_Entry):
         if shared := self.shared(lattice, key):
             rates = shared.rates.diagonal().real.clip(min=0)
             return Placed([(site,) for site in range(lattice.size)], rates)
-        return self._numbers(lattice, key, "rate")
+        return self._numbers(lattice, key)
 
     def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
         """√rate · Γ for each placement where that is not zero."""

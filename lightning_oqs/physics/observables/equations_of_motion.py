@@ -34,10 +34,11 @@ class EquationsOfMotion:
         return sum(len(self._blocks_at[site]) for string in strings for site, _ in string)
 
     def applies_to(self, quantity: Quantity) -> bool:
-        """Whether it is linear in the state, with coefficients that do not depend on time."""
+        """Whether it is linear in the state, with coefficients that are constant and fixed."""
         drives = self._generator.drives
         parts = [drive for drive, part in quantity.parts.items() if part]
-        return bool(parts) and all(d is None or drives[d].envelope is None for d in parts)
+        own = [drives[number] for number in parts if number is not None]
+        return bool(parts) and not any(d.envelope is not None or d.variation for d in own)
 
     def velocity(self, quantity: Quantity) -> Quantity:
         """L†A, with one part for each drive."""
@@ -56,10 +57,13 @@ class EquationsOfMotion:
         return Quantity({drive: dict(part) for drive, part in sums.items()})
 
     def by_drive(self, quantities: Sequence[Quantity]) -> list[Quantity]:
-        """For each drive at weight 1, its part of the velocity of each of the quantities."""
+        """For each drive at weight 1, its part of the velocity of each of the quantities.
+
+        In a family that includes the weight x of each member.
+        """
         velocities = [self.velocity(quantity) for quantity in quantities]
         return [
-            Quantity({None: velocity.parts.get(drive, {})})
+            Quantity({drive: velocity.parts.get(drive, {})}, has_envelopes=False)
             for drive in range(len(self._generator.drives))
             for velocity in velocities
         ]
@@ -88,7 +92,7 @@ def velocity_sizes(velocities: Sequence[Quantity], size: int) -> np.ndarray:
     """
     sizes = np.zeros((2, len(velocities)))
     for k, velocity in enumerate(velocities):
-        for string, coefficient in velocity.parts[None].items():
+        for string, coefficient in velocity.parts[k // 3].items():
             if [w for _, w in string] == [1 + k % 3]:
                 sizes[0, k] -= coefficient.real
             elif string:

@@ -1,5 +1,6 @@
 """One column of the results, in the form in which it is measured."""
 
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +51,7 @@ class Quantity(NamedTuple):
         spectrum: Its least and largest value, where these are known.
         ceilings: If no part can be negative, the largest value that each can have.
         unit: If given, an error is judged relative to max(unit, |value|).
+        has_envelopes: If false, each part has only the weight x that it has in a family.
     """
 
     parts: dict[int | None, PauliSum]
@@ -60,6 +62,7 @@ class Quantity(NamedTuple):
     column: Column | None = None
     unit: float | None = None
     place: Place | None = None
+    has_envelopes: bool = True
 
     @property
     def scale(self) -> float:
@@ -88,8 +91,11 @@ class Quantity(NamedTuple):
         """How many Pauli strings or pairs of spins it averages over."""
         return len(self.pairs.sites) if self.pairs else sum(map(len, self.parts.values()))
 
-    def limits(self, weights: np.ndarray) -> tuple[float, float]:
-        """A lower and an upper bound on its value in any state, for these weights of the drives."""
+    def limits(self, weights: np.ndarray, varied: Container[int] = ()) -> tuple[float, float]:
+        """A lower and an upper bound on its value in any state, for these weights of the drives.
+
+        Those that are `varied` have a further weight from -1 to 1.
+        """
         if self.spectrum:
             return self.spectrum
         if self.ceilings is not None:
@@ -97,7 +103,10 @@ class Quantity(NamedTuple):
         centre = radius = 0.0
         for drive, part in self.parts.items():
             weight = 1.0 if drive is None else weights[drive]
-            centre += weight * part.get((), 0).real
+            constant = weight * part.get((), 0).real
+            centre, radius = (
+                (centre, radius + abs(constant)) if drive in varied else (centre + constant, radius)
+            )
             radius += abs(weight) * sum(abs(c) for string, c in part.items() if string)
         return centre - radius, centre + radius
 

@@ -14,14 +14,14 @@ pass a token.
 import math
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_oqs.networks.distribution import Distribution
-from lightning_oqs.networks.outcomes import by_outcome
+from lightning_oqs.networks.outcomes import by_outcome, one_hot
 from lightning_oqs.networks.sparse import attach
 from lightning_oqs.physics.generator.blocks import Blocks, Generator
+from lightning_oqs.rates.blocks import SampleBlocks
 from lightning_oqs.rates.changes import random_from, remainder_sampler, response_sampler
 from lightning_oqs.rates.local_estimator import (
     SharedLocalEstimator,
@@ -42,11 +42,10 @@ class PairEstimator(SharedLocalEstimator):
     Attributes:
         rest: The supports of three or more spins, which are left to the base class. Their terms
             enter the local rate ℓ(a), but not `of_tokens`.
-        site_blocks: `[n, 4, 4]`, the loaded Lₖ.
-        pair_blocks: `[i, j, 16, z, c]`, the loaded Lᵢⱼ[·, (c, z)], or zero unless i < j.
+        site_blocks: The loaded Lₖ.
+        pair_blocks: `[summands, i, j, 16, z, c]`, the loaded Lᵢⱼ[·, (c, z)], or zero unless i < j.
     """
 
-    site_blocks: Tensor
     pair_blocks: Tensor
 
     def __init__(self, generator: Generator, variants: float = math.inf) -> None:
@@ -54,25 +53,26 @@ class PairEstimator(SharedLocalEstimator):
         super().__init__(generator, variants, self.rest)
         self._floor = max(generator.povm.least_probability / 2, 1e-5)
         self.passing = PassingPairs()
-        attach(self, torch.float32, site_blocks=[], pair_blocks=[])
+        spins = range(generator.size)
+        self.site_blocks = SampleBlocks(generator, [(k,) for k in spins], spins=1)
+        self._pairs = SampleBlocks(generator, [(i, j) for i in spins for j in spins], spins=2)
+        attach(self, torch.float32, pair_blocks=[])
 
-    def use(self, blocks: Blocks) -> None:
-        super().use(blocks)
-        size = self.generator.size
-        sites, pairs = np.zeros((size, 4, 4)), np.zeros((size, size, 16, 16), dtype=np.float32)
-        for support, block in blocks.items():
-            if len(support) <= 2:
-                (sites, pairs)[len(support) - 1][support] = block
-        self.site_blocks = torch.as_tensor(sites).to(self.site_blocks)
-        tensor = torch.as_tensor(pairs).to(self.pair_blocks).unflatten(3, (4, 4))
-        self.pair_blocks = tensor.mT.contiguous()
+    def use(self, *summands: Blocks) -> None:
+        super().use(*summands)
+        self.site_blocks.load(summands)
+        self._pairs.load(summands)
+        shape = -1, self.generator.size, self.generator.size, 16, 4, 4
+        self.pair_blocks = self._pairs.blocks.view(shape).mT.contiguous()
 
     @torch.no_grad()
     def forward(self, state: Distribution, samples: Tensor, is_precise: bool = False) -> Tensor:
         """`[batch]`: the local rate ℓ(a), from (D26) and (D30)."""
         rates = [
-            self._local_rate(singles, matrix) + cross_rate
-            for singles, matrix, _, cross_rate in self._evaluated(state, samples, is_precise)
+            self._local_rate(singles, weights, matrix) + cross_rate
+            for singles, weights, matrix, _, cross_rate in self._evaluated(
+                state, samples, is_precise
+            )
         ]
         return torch.cat(rates) + (super().forward(state, samples, is_precise) if self.rest else 0)
 
@@ -85,11 +85,11 @@ class PairEstimator(SharedLocalEstimator):
 
     def _evaluated(
         self, state: Distribution, samples: Tensor, is_precise: bool
-    ) -> Iterator[tuple[SingleChanges, Tensor, Tensor, Tensor]]:
-        """For each chunk of samples: its single changes, K, and the results of `cross_terms`."""
+    ) -> Iterator[tuple[SingleChanges, Tensor | None, Tensor, Tensor, Tensor]]:
+        """For each chunk of samples: its single changes, its weights, K, and its `cross_terms`."""
         network, size, random = fast_neighbours_of(state), state.size, random_from(samples)
         variants, xi = self._variants_for(is_precise), network.displacements()
-        norms = self.pair_blocks.flatten(2).norm(dim=2) / 4
+        norms = self.pair_blocks.flatten(3).norm(dim=3).sum(0) / 4
         first, second = norms.nonzero().T
         of_pairs = xi[:, first] * xi[:, second] * norms[first, second]
         sizes = torch.cat([xi.square() * self.strengths, of_pairs], 1)  # (D48)
@@ -97,15 +97,22 @@ class PairEstimator(SharedLocalEstimator):
         # The product (D23) of two estimates is unbiased only if they are chosen independently.
         remainders = remainder_sampler(sizes, costs, variants, random, is_nested=False)
         responses = response_sampler(network, xi, variants, random)
-        for part in samples.split(self._pair_chunk(state, variants)):
-            of_singles, weights = remainders.draw().split([size, len(first)], 1)
-            k, pair = (weights > 0).nonzero().T
+        for own, part in state.split(samples, self._pair_chunk(state, variants)):
+            network, weights = fast_neighbours_of(own), self.weights(own)
+            of_singles, of_pairs = remainders.draw().split([size, len(first)], 1)
+            k, pair = (of_pairs > 0).nonzero().T
             chosen, is_full = torch.stack([k, first[pair], second[pair]]), of_singles > 0
             is_full[k, chosen[1:]] = True
             both = torch.stack([responses.draw(), of_singles])
             singles = evaluate_singles(network, part, both, is_full, self._floor)
-            matrix = self._matrix(singles)
-            yield singles, matrix, *cross_terms(network, singles, matrix, chosen, weights[k, pair])
+            matrix = self._matrix(singles, weights)
+            cross = cross_terms(network, singles, matrix, chosen, of_pairs[k, pair])
+            yield singles, weights, matrix, *cross
+
+    def _of_pairs(self, weights: Tensor | None) -> list[Tensor]:
+        """For each summand after the first, the weights `[i, j, batch]` of its blocks."""
+        size = self.generator.size
+        return [] if weights is None else [weights[d.view(size, size)] for d in self._pairs.drives]
 
     def _pair_chunk(self, state: Distribution, variants: float) -> int:
         """How many samples to take at once, with room for four of each of the largest arrays."""
@@ -115,6 +122,7 @@ class PairEstimator(SharedLocalEstimator):
     def _rates(
         self,
         singles: SingleChanges,
+        weights: Tensor | None,
         matrix: Tensor,
         cross_flux: Tensor,
         cross_rate: Tensor,
@@ -126,9 +134,11 @@ class PairEstimator(SharedLocalEstimator):
         """
         conditionals, outcomes = singles.conditionals, singles.outcomes
         weighted = singles.changed * singles.prefix_ratios[:, :, None]  # Wₖ(i→c) qₖ(x; i→c)
-        flux = self.passing(singles, weighted, self.site_blocks, unbiased)  # (D21), (D22)
-        flux += self.site_blocks @ conditionals  # (D11)
-        flux += self._ending_flux(outcomes, weighted) + by_outcome(cross_flux, outcomes)
+        of_pairs = self._of_pairs(weights)
+        site_rows = self.site_blocks.times(one_hot(outcomes), weights, lambda blocks: blocks.mT)
+        flux = self.passing(singles, weighted, site_rows, of_pairs, unbiased)  # (D21), (D22)
+        flux += self.site_blocks.times(conditionals, weights)  # (D11)
+        flux += self._ending_flux(outcomes, weighted, of_pairs) + by_outcome(cross_flux, outcomes)
         # V of (D24) as [batch, (k, x), (i, c)], and with it the double sum of (D25).
         weighted /= conditionals[:, :, None]
         marginal_ratios = _batch_first(weighted.flatten(1, 2).transpose(0, 1))
@@ -137,32 +147,43 @@ class PairEstimator(SharedLocalEstimator):
         rates = flux / conditionals - flux.sum(1, keepdim=True)  # (D8)
         if not unbiased:  # Add the same number to all rates of a sample, so that (D15) holds.
             of_drawn = rates.gather(1, outcomes[:, None]).sum((0, 1))
-            rates += (self._local_rate(singles, matrix) + cross_rate - of_drawn) / len(rates)
+            rates += (self._local_rate(singles, weights, matrix) + cross_rate - of_drawn) / len(
+                rates
+            )
         return rates.permute(2, 0, 1)
 
-    def _matrix(self, singles: SingleChanges) -> Tensor:
+    def _matrix(self, singles: SingleChanges, weights: Tensor | None) -> Tensor:
         """`[batch, (i, c), (j, z)]`: K of (D24)."""
         outcomes, size = singles.outcomes.T, len(singles.outcomes)
         pairs = torch.arange(size * size, device=outcomes.device).view(size, size)
         rows = 16 * pairs + 4 * outcomes[:, :, None] + outcomes[:, None]
-        entries = self.pair_blocks.view(-1, 16).index_select(0, rows.flatten())
+        entries, *varied = (
+            b.view(-1, 16).index_select(0, rows.flatten()) for b in self.pair_blocks
+        )
+        for own, x in zip(varied, self._of_pairs(weights), strict=True):
+            entries.addcmul_(own, x.permute(2, 0, 1).reshape(-1, 1))
         fraction = singles.changed / singles.conditionals[:, :, None]
         fraction /= singles.factors[:, :, None]
         matrix = _batch_first(fraction.flatten(1, 2).transpose(1, 2)).view(-1, size, 4, size, 4)
         matrix *= entries.view(-1, size, size, 4, 4).permute(0, 1, 4, 2, 3)
         return matrix.view(-1, 4 * size, 4 * size)
 
-    def _local_rate(self, singles: SingleChanges, matrix: Tensor) -> Tensor:
+    def _local_rate(self, singles: SingleChanges, weights: Tensor | None, matrix: Tensor) -> Tensor:
         """`[batch]`: (D26), which is ℓ(a) without the cross terms."""
-        sites = (self.site_blocks @ singles.full_ratios).gather(1, singles.outcomes[:, None])
+        sites = self.site_blocks.times(singles.full_ratios, weights).gather(
+            1, singles.outcomes[:, None]
+        )
         ratios = singles.full_ratios.flatten(0, 1).T[:, None].contiguous()
         return sites.sum((0, 1)) + (ratios @ matrix * ratios).sum((1, 2))
 
-    def _ending_flux(self, outcomes: Tensor, weighted: Tensor) -> Tensor:
+    def _ending_flux(self, outcomes: Tensor, weighted: Tensor, of_pairs: list[Tensor]) -> Tensor:
         """`[k, x, batch]`: (D12), the flux from the pairs that end at each token."""
         size, batch = outcomes.shape
-        rows = (self.pair_blocks.flatten(3) @ weighted.flatten(2, 3)).view(size, size, 4, 4, batch)
-        return rows.gather(2, outcomes[:, None, None, None].expand(-1, size, 1, 4, -1)).sum((0, 2))
+        rows, *varied = (blocks.flatten(3) @ weighted.flatten(2, 3) for blocks in self.pair_blocks)
+        for own, x in zip(varied, of_pairs, strict=True):
+            rows.addcmul_(own, x[:, :, None])
+        index = outcomes[:, None, None, None].expand(-1, size, 1, 4, -1)
+        return rows.view(size, size, 4, 4, batch).gather(2, index).sum((0, 2))
 
 
 def _batch_first(values: Tensor) -> Tensor:

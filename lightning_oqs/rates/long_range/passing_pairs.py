@@ -32,6 +32,8 @@ class PassingPairs(nn.Module):
         size = state.size
         shape = ((48 if unbiased else 4) * size, size)
         uniforms = torch.rand(shape, generator=random, device=state.device)
+        if state.draws is not None:
+            state = state.rows(torch.arange(len(uniforms), device=state.device) % len(state.draws))
         samples, each = draw(state.network, uniforms)
         conditionals = torch.stack([conditional.T for conditional in each])
         self._means = means = conditionals.mean(2, keepdim=True)
@@ -42,15 +44,20 @@ class PassingPairs(nn.Module):
             token[:, None] > token
         )
         # B of (D5) as [i, (j, z, c), a].
-        traced_blocks = pair_blocks.unflatten(2, (4, 4)).sum(3).permute(0, 1, 3, 4, 2)
-        self._traced_blocks = traced_blocks.reshape(size, -1, 4)
+        traced_blocks = pair_blocks.unflatten(3, (4, 4)).sum(4).permute(0, 1, 2, 4, 5, 3)
+        self._traced_blocks, *self._varied = traced_blocks.reshape(len(pair_blocks), size, -1, 4)
         # C of (D27) as [i, (k, x, c), a], for k > i.
         traced_slopes = self._slopes.T @ self._traced_blocks.view(size, 4 * size, 16)
-        is_later = token > torch.arange(size, device=state.device)[:, None]
-        self._traced_slopes = (traced_slopes * is_later[:, :, None]).view(size, -1, 4)
+        self._is_later = (token > torch.arange(size, device=state.device)[:, None])[:, :, None]
+        self._traced_slopes = (traced_slopes * self._is_later).view(size, -1, 4)
 
     def forward(
-        self, singles: SingleChanges, weighted: Tensor, site_blocks: Tensor, unbiased: bool
+        self,
+        singles: SingleChanges,
+        weighted: Tensor,
+        site_rows: Tensor,
+        of_pairs: list[Tensor],
+        unbiased: bool,
     ) -> Tensor:
         """`[k, x, batch]`: the sum of (D21), (D22) and the first sum of (D25).
 
@@ -59,7 +66,9 @@ class PassingPairs(nn.Module):
         Args:
             singles: The probabilities of the samples under each change i→c.
             weighted: `[i, k, x, c, batch]`, Wₖ(i→c) qₖ(x; i→c).
-            site_blocks: `[i, 4, 4]`, the blocks Lᵢ.
+            site_rows: `[i, c, batch]`, Lᵢ[aᵢ, c].
+            of_pairs: In a family, the weights `[i, j, batch]` of each varying summand. Its B then
+                differs between the samples, so its C is never formed.
             unbiased: Whether (D21) and (D22) include the residuals.
         """
         q, drawn, size = singles.conditionals, one_hot(singles.outcomes), len(singles.outcomes)
@@ -73,8 +82,15 @@ class PassingPairs(nn.Module):
         # (D27), and from it (D21) without the residual. B and C are taken at the drawn aᵢ.
         rows = (self._traced_blocks @ drawn).view(shape)
         traced_slopes = (self._traced_slopes @ drawn).view(shape)
+        varied = [(b, x[:, :, None, None]) for b, x in zip(self._varied, of_pairs, strict=True)]
+        for blocks, weights in varied:
+            own = (blocks @ drawn).view(shape).mul_(weights)
+            rows += own
+            traced_slopes += (
+                (self._slopes.T @ own.view(size, 4 * size, -1)).mul_(self._is_later).view(shape)
+            )
         traced = _sum_of_later((rows * predictions).sum(2) - (traced_slopes * innovations).sum(2))
-        traced += (site_blocks.mT @ drawn)[:, None]
+        traced += site_rows[:, None]
         outcome_k = singles.outcomes[:, None, None].expand(size, -1, 1, 4, -1)
         traced = traced[:, :, None] - traced_slopes.gather(2, outcome_k)
         flux = traced_slopes.add_(traced).mul_(weighted).sum(0).sum(2)
@@ -88,6 +104,9 @@ class PassingPairs(nn.Module):
             joint.addcmul_(residuals, (q * drawn).sum(1)[:, None, None, None])
             passing = _sum_of_later(residuals.mul_(rows).sum((2, 3)))
             flux += drawn * (passing * (spins[:, None] < spins)[:, :, None]).sum(0)[:, None]
+        for blocks, weights in varied:
+            later = self._slopes @ (innovations.view(size, 4 * size, -1) * self._is_later)
+            flux += blocks.mT @ ((joint - later.view(shape)) * weights).view(size, 16 * size, -1)
         return flux + self._traced_blocks.mT @ joint.view(size, 16 * size, -1)
 
 

@@ -81,13 +81,13 @@ class PassingBonds(nn.Module):
         kept: Tensor,
         conditionals: Tensor,
         q_j: Tensor,
-        traced_blocks: Tensor,
+        rows: Tensor,
         credited: float,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """What these bonds add to the flux at their two ends, and at the tokens between.
 
         Within this method c is by shift. `prefix_ratios` and `residuals` hold W and R times
-        qᵢ(aᵢ), and `rows` holds Bᵢⱼ[aᵢ; c, z] divided by it.
+        qᵢ(aᵢ).
 
         Args:
             network: The network.
@@ -95,7 +95,7 @@ class PassingBonds(nn.Module):
             kept: `[kept, shift, shift, batch]`, qₖ(x; i→c).
             conditionals: `[k, x, batch]`, qₖ(x).
             q_j: `[bond, c, z, batch]`, qⱼ(z; i→c).
-            traced_blocks: `[bond, 4, 16]`, Bᵢⱼ of (D5).
+            rows: `[bond, (c, z), batch]`, Bᵢⱼ[aᵢ; c, z] / qᵢ(aᵢ), with B of (D5).
             credited: w₀ of (D21). With 0 that leaves the residual out, and with ∞ it has no bias.
 
         Returns:
@@ -106,7 +106,7 @@ class PassingBonds(nn.Module):
         outcome_i, q_i = outcomes[self.ends[:, 0]], conditionals[self.ends[:, 0]]
         # This index converts an axis by outcome into one by shift, and back.
         swap = shifts_of(outcome_i)[:, :, None].expand_as(q_j)
-        rows = (traced_blocks.mT @ (one_hot(outcome_i) / q_i)).unflatten(1, (4, 4)).gather(1, swap)
+        rows = rows.unflatten(1, (4, 4)).gather(1, swap)
         q_i, q_j = by_outcome(q_i, outcome_i), q_j.gather(1, swap)
 
         # From here on the axes are [bond, k, c, x or z, batch], for the tokens k between i and j.

@@ -25,9 +25,10 @@ from torch import Tensor, nn
 
 from lightning_oqs.networks.base import FastNeighbours
 from lightning_oqs.networks.distribution import Distribution
-from lightning_oqs.networks.outcomes import by_outcome, by_outcomes
+from lightning_oqs.networks.outcomes import by_outcome, by_outcomes, one_hot
 from lightning_oqs.networks.sparse import SparseSum, attach, members_of
 from lightning_oqs.physics.generator.blocks import Blocks, Generator
+from lightning_oqs.rates.blocks import SampleBlocks
 from lightning_oqs.rates.changes import conditionals_by_shift
 from lightning_oqs.rates.local_estimator import (
     SharedLocalEstimator,
@@ -52,16 +53,14 @@ class TokenEstimator(SharedLocalEstimator):
             the sweep. They are sorted by k, and this has the moves that shift their spin i.
         kept_at_end: `[bond]`, the number of qⱼ(z; i→c) among them.
         ending_entries: The entries of L, sorted by the last spin of their terms.
-        site_blocks: `[n, 4, 4]`, the loaded Lₖ.
-        bond_blocks: `[bond, 16, 16]`, the loaded Lᵢⱼ.
+        site_blocks: The loaded Lₖ.
+        bond_blocks: The loaded Lᵢⱼ.
     """
 
     bonds: Tensor
     kept_moves: Tensor
     kept_at_end: Tensor
     ending_entries: Tensor
-    site_blocks: Tensor
-    bond_blocks: Tensor
 
     def __init__(
         self, generator: Generator, variants: float = math.inf, credited: float = math.inf
@@ -86,14 +85,13 @@ class TokenEstimator(SharedLocalEstimator):
             kept_at_end=[numbers[j, i] for i, j in bonds],
             ending_entries=last_spins.argsort(kind="stable"),
         )
-        attach(self, torch.float32, site_blocks=[], bond_blocks=[])
+        self.site_blocks = SampleBlocks(generator, [(k,) for k in range(size)], spins=1)
+        self.bond_blocks = SampleBlocks(generator, bonds, spins=2)
 
-    def use(self, blocks: Blocks) -> None:
-        super().use(blocks)
-        sites = [blocks.get((k,), np.zeros((4, 4))) for k in range(self.generator.size)]
-        bonds = np.reshape([blocks[bond] for bond in self._bonds], (-1, 16, 16))
-        self.site_blocks = torch.as_tensor(np.array(sites)).to(self.site_blocks)
-        self.bond_blocks = torch.as_tensor(bonds).to(self.bond_blocks)
+    def use(self, *summands: Blocks) -> None:
+        super().use(*summands)
+        self.site_blocks.load(summands)
+        self.bond_blocks.load(summands)
 
     @torch.no_grad()
     def of_tokens(self, state: Distribution, samples: Tensor, unbiased: bool = True) -> Tensor:
@@ -107,36 +105,46 @@ class TokenEstimator(SharedLocalEstimator):
                 Both hold at once if no bond passes a token, as on an open chain.
         """
         if self.passing:
-            first = samples[:_REGRESSION_SAMPLES]
-            conditionals = state.network.conditionals(first).permute(1, 2, 0)
+            own, first = next(state.split(samples, _REGRESSION_SAMPLES))
+            conditionals = own.network.conditionals(first).permute(1, 2, 0)
             for group in self.passing:
-                group.regress(fast_neighbours_of(state), first, conditionals)
+                group.regress(fast_neighbours_of(own), first, conditionals)
         chunks = self.chunks(state, samples, is_precise=not unbiased)
-        return torch.cat([self._rates(state, *chunk, unbiased) for chunk in chunks])
+        return torch.cat([self._rates(*chunk, unbiased) for chunk in chunks])
 
     def _rates(
         self, state: Distribution, samples: Tensor, choice: Choice, unbiased: bool
     ) -> Tensor:
         """`of_tokens` for one chunk of samples. `conditionals` and `flux` are `[k, x, batch]`."""
         network, outcomes = fast_neighbours_of(state), samples.T.long()
-        by_shift = conditionals_by_shift(network, samples)
-        earlier_flux, kept = self._earlier_flux(network, samples, by_shift, choice)
+        by_shift, weights = conditionals_by_shift(network, samples), self.weights(state)
+        entries = self.connections(samples, weights)[1]
+        earlier_flux, kept = self._earlier_flux(network, samples, entries, by_shift, choice)
         conditionals = by_outcome(by_shift, outcomes)
         flux = by_outcome(earlier_flux, outcomes)  # (D10)
-        flux += self.site_blocks @ conditionals  # (D11)
+        flux += self.site_blocks.times(conditionals, weights)  # (D11)
         # The slopes of the forecasts are the largest array: 64 numbers for each that is kept.
         count = samples_per_chunk(state, 64 * len(kept) + 1)
         for start in range(0, len(samples) if self._bonds else 0, count):  # (D12) to (D14)
             part = slice(start, start + count)
             arrays = samples[part], kept[..., part], conditionals[..., part]
-            flux[..., part] += self._bond_flux(network, *arrays, unbiased)
+            own = (
+                fast_neighbours_of(state.rows(part)),
+                None if weights is None else weights[:, part],
+            )
+            flux[..., part] += self._bond_flux(*own, *arrays, unbiased)
         return (flux / conditionals - flux.sum(1, keepdim=True)).permute(2, 0, 1)  # (D8)
 
     def _earlier_flux(
-        self, network: FastNeighbours, samples: Tensor, conditionals: Tensor, choice: Choice
+        self,
+        network: FastNeighbours,
+        samples: Tensor,
+        entries: Tensor,
+        conditionals: Tensor,
+        choice: Choice,
     ) -> tuple[Tensor, Tensor]:
         """(D10) as `[k, shift, batch]`, and qₖ(x; i→c) as `[kept, shift, shift, batch]`."""
-        entries, flux = self.connections(samples)[1], torch.zeros_like(conditionals)
+        flux = torch.zeros_like(conditionals)
         # Of the entries of each move, `coefficients` adds up those whose terms have ended.
         ratios, coefficients = flux.new_zeros(2, len(self.sweep.numbers), len(samples))
         kept = []
@@ -158,6 +166,7 @@ class TokenEstimator(SharedLocalEstimator):
     def _bond_flux(
         self,
         network: FastNeighbours,
+        weights: Tensor | None,
         samples: Tensor,
         kept: Tensor,
         conditionals: Tensor,
@@ -172,19 +181,27 @@ class TokenEstimator(SharedLocalEstimator):
         outcome_i, outcome_j = samples.T.long()[self.bonds.T]
         q_i = conditionals[self.bonds[:, 0]]
         q_j = by_outcomes(kept[self.kept_at_end], outcome_i, outcome_j)
-        traced_blocks = self.bond_blocks.unflatten(1, (4, 4)).sum(2)  # (D5)
         joint_for_j = q_i[:, :, None] * q_j
         joint_for_i, passing = joint_for_j.clone(), torch.zeros_like(conditionals)
         credited = self._credited if unbiased else 0.0
+        if self.passing:
+            rows = self.bond_blocks.times(
+                one_hot(outcome_i) / q_i, weights, lambda b: _traced(b).mT
+            )
         for group in self.passing:
             which = group.numbers
             joint_for_j[which], joint_for_i[which], flux = group(
-                network, samples, kept, conditionals, q_j[which], traced_blocks[which], credited
+                network, samples, kept, conditionals, q_j[which], rows[which], credited
             )
             passing += flux  # (D14)
-        ending = (self.bond_blocks @ joint_for_j.flatten(1, 2)).unflatten(1, (4, 4))
+        ending = self.bond_blocks.times(joint_for_j.flatten(1, 2), weights).unflatten(1, (4, 4))
         ending = ending.gather(1, outcome_i[:, None, None].expand(-1, 1, 4, -1))[:, 0]
         ending = ending / q_i.gather(1, outcome_i[:, None])  # (D12)
-        beginning = traced_blocks @ joint_for_i.flatten(1, 2)  # (D13)
+        beginning = self.bond_blocks.times(joint_for_i.flatten(1, 2), weights, _traced)  # (D13)
         ends = torch.stack([beginning, ending], 1).flatten(0, 1).flatten(1)
         return passing + self._sum_at_ends(ends).view_as(conditionals)
+
+
+def _traced(bond_blocks: Tensor) -> Tensor:
+    """`[bond, 4, 16]`: Bᵢⱼ of (D5)."""
+    return bond_blocks.unflatten(1, (4, 4)).sum(2)

@@ -3,26 +3,32 @@
 import torch
 from torch import Tensor, nn
 
+from lightning_oqs.equation import Equation
 from lightning_oqs.networks.sparse import attach
-from lightning_oqs.physics.generator.symmetry import Symmetries
 
 
 class SymmetryAugmentation(nn.Module):
-    """Permutes the spins of a sample and XORs its outcomes. `len` counts the symmetries."""
+    """Permutes the spins of a sample and XORs its outcomes. `len` counts the symmetries.
+
+    In a family, the draws of the sites and bonds move with the spins.
+    """
 
     permutations: Tensor
+    of_variables: Tensor
     flips: Tensor
 
-    def __init__(self, symmetries: Symmetries, move_sites: bool) -> None:
+    def __init__(self, equation: Equation, move_sites: bool) -> None:
         super().__init__()
-        permutations, flips = symmetries.elements(move_sites)
-        attach(self, permutations=permutations)
+        permutations, flips = equation.symmetries.elements(move_sites)
+        of_variables = list(map(equation.is_symmetry.of_variables, permutations))
+        attach(self, permutations=permutations, of_variables=of_variables)
         attach(self, torch.uint8, flips=flips)
 
     def __len__(self) -> int:
         return len(self.flips)
 
-    def forward(self, samples: Tensor, which: Tensor) -> tuple[Tensor, Tensor]:
-        """Each sample under the symmetry of its number in `which`, and the XOR of that symmetry."""
+    def forward(self, samples: Tensor, draws: Tensor, which: Tensor) -> tuple[Tensor, ...]:
+        """The samples and their draws under the symmetries `which`, and the XOR of each of these."""
         flips = self.flips[which]
-        return samples.gather(1, self.permutations[which]) ^ flips[:, None], flips
+        images = samples.gather(1, self.permutations[which]) ^ flips[:, None]
+        return images, draws.gather(1, self.of_variables[which]), flips

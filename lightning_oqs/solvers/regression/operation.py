@@ -53,7 +53,7 @@ class OperationFit(RegressionSolver):
     def summed_loss(self, batch: Batch) -> Loss:
         """The cross-entropy of each known conditional, and the joint residual of those before."""
         samples, target, first = batch["samples"], batch["target"], self._first_known
-        conditionals = self.state.network.conditionals(samples)
+        conditionals = self.state.given(batch["draws"]).network.conditionals(samples)
         ratio = target / conditionals.detach()
         drawn = of_outcomes(conditionals.detach(), samples)[:, :first]
         residual = (drawn.log().sum(1) - batch["prefix"]).expm1().clamp(max=LARGEST_RESIDUAL)
@@ -96,14 +96,15 @@ class OperationFit(RegressionSolver):
     def _examples(self, total: int) -> Batch:
         self.samples_drawn += total
         count, povm = ranks.share(total), self.generator.povm
+        draws = self.problem.family.draw(count, self.random)
         if self.plan.on_table:
             maps = [self._maps.get(k, np.eye(4)) for k in range(self.state.size)]
             table = mapped(self._before.table(), np.array(maps), povm)
             self._check_chance(float(ranks.mean(table.sum())))
             target = TableProduct({tuple(range(self.state.size)): table})
             samples, none = target.sample(count, self.random), table.new_zeros(count)
-            conditionals = target.conditionals(samples)
-            return {"samples": samples, "target": conditionals, "prefix": none, "weight": 1 + none}
+            pool = {"samples": samples, "draws": draws, "target": target.conditionals(samples)}
+            return pool | {"prefix": none, "weight": 1 + none}
         device = self.state.device
         on_outcomes = {
             token: torch.as_tensor(povm.on_outcomes(matrix), dtype=torch.float32, device=device)
@@ -111,8 +112,8 @@ class OperationFit(RegressionSolver):
         }
         together = max(1, self.state.chunk // 4 ** len(on_outcomes))
         parts = [
-            operated(self._before, on_outcomes, min(together, count - first), self.random)
-            for first in range(0, count, together)
+            operated(self._before, on_outcomes, len(own), self.random, own) | {"draws": own}
+            for own in draws.split(together)
         ]
         pool = {key: torch.cat([part[key] for part in parts]) for key in parts[0]}
         self._check_chance(float(chance := ranks.mean(pool["weight"].mean())))
@@ -131,15 +132,24 @@ class OperationFit(RegressionSolver):
         pool, first = self._examples(REPORT_SAMPLES), self._first_known
         known = of_outcomes(pool["target"], pool["samples"])[:, first:]
         target = known.log().sum(1) + pool["prefix"]
-        gaps = self.state.network.log_conditionals(pool["samples"]).sum(1) - target
+        gaps = (
+            self.state.given(pool["draws"]).network.log_conditionals(pool["samples"]).sum(1)
+            - target
+        )
         distances = gaps.expm1().abs().clamp(max=LARGEST_RESIDUAL) * pool["weight"]
         return float(ranks.mean(distances.mean()))
 
 
 def operated(
-    network: Network, maps: dict[int, Tensor], count: int, random: torch.Generator
+    network: Network,
+    maps: dict[int, Tensor],
+    count: int,
+    random: torch.Generator,
+    draws: Tensor | None = None,
 ) -> Batch:
     """Samples of p' = M p, with the matrix `maps[k]` on the outcome of each token k.
+
+    In a family, `draws` has the member of each of the `count` samples.
 
     Returns:
         `samples`, which are exact under their `weight`. Its mean is the trace of p'.
@@ -148,11 +158,14 @@ def operated(
     """
     tokens, device = list(maps), network.device
     uniforms = torch.rand((count, network.size + 1), generator=random, device=device)
+    for_variants = network
+    if draws is not None and draws.shape[1]:
+        network, for_variants = map(network.given, (draws, draws.repeat(4 ** len(tokens), 1)))
     samples = network.sample(uniforms[:, 1:])
     choices = torch.tensor(list(itertools.product(range(4), repeat=len(tokens)))).to(samples)
     variants = samples.repeat(len(choices), 1, 1)
     variants[:, :, tokens] = choices[:, None]
-    conditionals = network.conditionals(variants.flatten(0, 1)).unflatten(0, (-1, count))
+    conditionals = for_variants.conditionals(variants.flatten(0, 1)).unflatten(0, (-1, count))
     factors = of_outcomes(conditionals, variants)
     images = reduce(torch.kron, maps.values()) @ factors.log().sum(2).softmax(0)
     edges = images.clamp(min=_TINY).cumsum(0)

@@ -15,14 +15,14 @@ from torch import Tensor
 from lightning_oqs import ranks
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.physics.generator.blocks import TermFactors
-from lightning_oqs.planning.effort import Diagnosis
+from lightning_oqs.planning.effort import Diagnosis, densities_for
 from lightning_oqs.problem import Problem
 from lightning_oqs.rates.local_estimator import SharedLocalEstimator
 from lightning_oqs.solvers.base import Batch, Networks, Report, Step
 from lightning_oqs.solvers.l1_cost import trapezoid_cost
 from lightning_oqs.solvers.regression.augmentation import SymmetryAugmentation
 from lightning_oqs.solvers.regression.base import LARGEST_RESIDUAL, Loss, RegressionSolver, rows_of
-from lightning_oqs.solvers.regression.overfitting import overfitting
+from lightning_oqs.solvers.regression.diagnosis import overfitting, relative_misfits
 from lightning_oqs.solvers.regression.targets import targets_for
 from lightning_oqs.solvers.regression.time_rule import TimeRule
 
@@ -56,9 +56,13 @@ _FITTED_PER_VALIDATION = 3  # So many fitted samples are compared with each vali
 
 
 class Pool(NamedTuple):
-    """Samples, with ln P₀ of the frozen network and the value y(-κ) of the step before."""
+    """Samples, with ln P₀ of the frozen network and the value y(-κ) of the step before.
+
+    In a family, each sample belongs to a member of its own, which its row of `draws` gives.
+    """
 
     samples: Tensor
+    draws: Tensor
     reference: Tensor
     earlier: Tensor
 
@@ -102,8 +106,8 @@ class SampledSolver(RegressionSolver):
         self._planned, device = self.plan.targets, self.state.device
         self.targets = targets_for(problem).to(device)
         self.estimator, self._alpha = self.targets.estimator, self.targets.alpha
-        symmetries, move_sites = problem.equation.symmetries, not self._planned.are_conditional
-        self._augment = SymmetryAugmentation(symmetries, move_sites).to(device)
+        move_sites = not self._planned.are_conditional
+        self._augment = SymmetryAugmentation(problem.equation, move_sites).to(device)
 
     def fits(self, step: Step) -> list[int]:
         shares = RULES.shares if step.previous else RULES.shares_of_first_step
@@ -133,10 +137,10 @@ class SampledSolver(RegressionSolver):
         # The predictor (D34).
         self._load(step.inside[0], rule.spans(1.0, 0.0))
         held_out = self._pool(self.frozen, counts.held_out)
-        first_slope = self._alpha * self.targets.rates(self.frozen, held_out.samples, to_add=True)
+        first_slope = self._alpha * self._rates(self.frozen, held_out, to_add=True)
         self._load(step.inside[0], rule.spans(sigma, 0.0))
         pool = self._pool(self.frozen, counts.predictor)
-        slope = self._alpha * self.targets.rates(self.frozen, pool.samples)
+        slope = self._alpha * self._rates(self.frozen, pool)
         if rule.ratio:
             self._extrapolate_weights(self.earlier, extrapolation * (sigma / rule.ratio))
         yield from self._fit(pool, rule.predict(sigma, slope, pool.earlier), updates[0])
@@ -161,38 +165,43 @@ class SampledSolver(RegressionSolver):
         yield from batches
 
     def summed_loss(self, batch: Batch) -> Loss:
-        return self.targets.loss(self.state, batch, self._bound)
+        return self.targets.loss(self.state.given(batch["draws"]), batch, self._bound)
 
     @torch.no_grad()
     def report(self) -> Report:
         """The distances (D44) and the loss (D45), on the held-out samples."""
-        (samples, reference, _), slope, predicted, target = self._held_out
+        (samples, draws, reference, _), slope, predicted, target = self._held_out
         total = partial(self.targets.total, samples=samples)
         self._load(self.step.inside[1], [(0.0, 1.0, 1.0)])
-        logs = self._logs(self.state, samples)
+        logs = self._logs(self.state, samples, draws)
         p = total(logs - reference).exp()
-        rates = self.estimator(self.state, samples)
-        if self.plan.measurement.has_checks:
-            self.diagnosis = self._diagnose(samples, rates)
+        rates = self.estimator(self.state.given(draws), samples)
         loss = trapezoid_cost(p, p * rates, torch.ones_like(p), total(slope) / self._alpha).mean()
         gaps = torch.stack([total(y - target) for y in (self._y(logs, reference), 1, predicted)])
         # One rare outcome is no sign that the step has diverged, so each sample is clipped.
         distances = (gaps.abs() / self._alpha / self.state.size**0.5).clamp(max=LARGEST_RESIDUAL)
+        if self.plan.measurement.has_checks:
+            self.diagnosis = self._diagnose(samples, draws, rates, distances[0])
         return Report(*ranks.mean(torch.stack([loss, *distances.mean(1)])).tolist())
 
-    def _diagnose(self, samples: Tensor, rates: Tensor) -> Diagnosis:
+    def _diagnose(
+        self, samples: Tensor, draws: Tensor, rates: Tensor, misfits: Tensor
+    ) -> Diagnosis:
         """In another order the samples get other random choices, and so show their noise."""
-        again = self.estimator(self.state, samples.flip(0)).flip(0)
+        again = self.estimator(self.state.given(draws.flip(0)), samples.flip(0)).flip(0)
         gaps = ((rates - again).abs() / (2 * self.state.size) ** 0.5).clamp(max=LARGEST_RESIDUAL)
         noise, before = float(ranks.mean(gaps.mean())), self._residuals_before
+        difficulty = relative_misfits(self.problem.family, draws, misfits)
         if before is None:
-            return Diagnosis(None, noise)
-        return Diagnosis(overfitting(before, self._residuals(), self._validation.size), noise)
+            return Diagnosis(None, noise, difficulty)
+        gap = overfitting(before, self._residuals(), self._validation.size)
+        return Diagnosis(gap, noise, difficulty)
 
     def _residuals(self) -> Tensor:
         """`[samples]`: the sum of the clipped |residuals| (D39), for the samples of (D50)."""
-        (samples, reference, _), target, _ = self._validation
-        gaps = (self._y(self._logs(self.state, samples), reference) - target).abs() / self._alpha
+        (samples, draws, reference, _), target, _ = self._validation
+        logs = self._logs(self.state, samples, draws)
+        gaps = (self._y(logs, reference) - target).abs() / self._alpha
         gaps = gaps.clamp(max=LARGEST_RESIDUAL) * self.targets.weights(reference)
         return gaps.minimum(self._bound).sum((1, 2))
 
@@ -206,20 +215,26 @@ class SampledSolver(RegressionSolver):
         start, length = self.step.start, self.step.length
         if self.generator.in_rotating_frame:
             timed = [(start + a * length, start + b * length, factor) for a, b, factor in spans]
-            self.estimator.use(self.generator.integral(timed))
+            summands = range(1 + len(self.generator.varied))
+            self.estimator.use(*(self.generator.integral(timed, summand) for summand in summands))
         else:
             self.estimator.load(time, length)
 
     def _pool(self, source: Distribution, count: int) -> Pool:
-        samples = self.sample(source, count)
-        reference = self._logs(self.frozen, samples)
-        earlier = self._logs(self.earlier, samples) if self.step.previous else reference
-        return Pool(samples, reference, self._y(earlier, reference))
+        densities = densities_for(self.step.difficulty)
+        draws = self.problem.family.draw(ranks.share(count), self.random, densities=densities)
+        samples = self.sample(source.given(draws), count)
+        reference = self._logs(self.frozen, samples, draws)
+        earlier = self._logs(self.earlier, samples, draws) if self.step.previous else reference
+        return Pool(samples, draws, reference, self._y(earlier, reference))
+
+    def _rates(self, state: Distribution, pool: Pool, to_add: bool = False) -> Tensor:
+        return self.targets.rates(state.given(pool.draws), pool.samples, to_add)
 
     def _slope(self, pool: Pool, to_add: bool = False) -> Tensor:
         """y′ of (D32), for the network in training."""
-        y = self._y(self._logs(self.state, pool.samples), pool.reference)
-        return self._alpha * y * self.targets.rates(self.state, pool.samples, to_add)
+        y = self._y(self._logs(self.state, pool.samples, pool.draws), pool.reference)
+        return self._alpha * y * self._rates(self.state, pool, to_add)
 
     @torch.no_grad()
     def _extrapolate_weights(self, before: Distribution, part: float) -> None:
@@ -255,18 +270,19 @@ class SampledSolver(RegressionSolver):
 
     def _images(self, pool: Pool, targets: Tensor, index: Tensor, which: Tensor) -> Batch:
         """The samples at `index` under the symmetries `which`, with the targets (D42)."""
-        samples, reference, target = pool.samples[index], pool.reference[index], targets[index]
+        samples, draws, reference, target = (values[index] for values in (*pool[:3], targets))
         if len(self._augment) > 1:
-            samples, flips = self._augment(samples, which)
+            samples, draws, flips = self._augment(samples, draws, which)
             original, target = (self.targets.relabelled(x, flips) for x in (reference, target))
-            reference = self._logs(self.frozen, samples)
+            reference = self._logs(self.frozen, samples, draws)
             delta = reference - original
             target = target - self._eta * self._alpha * (delta.expm1() * (-delta.abs()).exp())
-        return {"samples": samples, "reference": reference, "target": target}
+        return {"samples": samples, "draws": draws, "reference": reference, "target": target}
 
     def _y(self, logs: Tensor, reference: Tensor) -> Tensor:
         return (self._alpha * (logs - reference)).exp()
 
     @torch.no_grad()
-    def _logs(self, state: Distribution, samples: Tensor) -> Tensor:
-        return torch.cat([self.targets.logs(state, part) for part in samples.split(state.chunk)])
+    def _logs(self, state: Distribution, samples: Tensor, draws: Tensor) -> Tensor:
+        parts = state.given(draws).split(samples, state.chunk)
+        return torch.cat([self.targets.logs(*part) for part in parts])

@@ -59,11 +59,12 @@ class TableFit(RegressionSolver):
         total = self.samples_drawn = self.plan.budget.samples or usual * self.updates
         samples = self.target.sample(ranks.share(total), self.random)
         targets = self.target.conditionals(samples)
+        draws = self.problem.family.draw(len(samples), self.random)
         yield from self.minibatches(
             len(samples),
             ranks.share(max(min(usual, total), total // self.updates)),
             self.updates,
-            partial(rows_of, {"samples": samples, "target": targets}),
+            partial(rows_of, {"samples": samples, "draws": draws, "target": targets}),
         )
 
     def summed_loss(self, batch: Batch) -> Loss:
@@ -73,7 +74,7 @@ class TableFit(RegressionSolver):
             log_p = self._rounded.log_prob(samples)
             residual = (log_p.detach() - _log_prob(target, samples)).expm1()
             return Loss.of_residual(log_p, residual.clamp(max=LARGEST_RESIDUAL))
-        conditionals = self._rounded.network.conditionals(samples)
+        conditionals = self._rounded.given(batch["draws"]).network.conditionals(samples)
         ratio = target / conditionals.detach()
         return Loss(torch.xlogy(target, ratio).sum(), conditionals, -ratio)
 
@@ -104,7 +105,8 @@ class InitialFit(TableFit):
         if not self.updates:
             return Report(loss=0.0, misfit=0.0)
         samples = self.target.sample(ranks.share(REPORT_SAMPLES), self.random)
-        logs = self.state.log_prob(samples) - _log_prob(self.target.conditionals(samples), samples)
+        state = self.state.given(self.problem.family.draw(len(samples), self.random))
+        logs = state.log_prob(samples) - _log_prob(self.target.conditionals(samples), samples)
         distance = ranks.mean(logs.expm1().abs().mean()).item()
         return Report(loss=0.0, misfit=distance / self.state.size**0.5)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lightning_oqs.measuring.measurements import Estimates
+from lightning_oqs.measuring.expectations import Estimates
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,8 @@ class Criteria:
 
 
 CRITERIA = Criteria()
-_MOST_ROWS = 512
+# Every checkpoint holds the history, so one with many columns keeps fewer rows.
+_MOST_ROWS, _LEAST_ROWS, _MOST_VALUES = 512, 96, 500_000
 
 
 @dataclass
@@ -78,7 +79,7 @@ class History:
         self.errors.append(errors.tolist())
         if last is not None:
             del self.times[:-last], self.values[:-last], self.errors[:-last]
-        if len(self.times) > _MOST_ROWS:
+        if len(self.times) > min(_MOST_ROWS, max(_LEAST_ROWS, _MOST_VALUES / len(values))):
             # Dropping the row closest to its predecessor thins the history evenly.
             crowded = 1 + int(np.argmin(np.diff(self.times)[:-1]))
             for column in (self.times, self.values, self.errors):

@@ -4,7 +4,7 @@ The phase of a step is hΩ, for the fastest frequency Ω at any spin; see `plann
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from lightning_oqs.equation import Equation
 from lightning_oqs.physics.analysis.spin_waves import SpinWaves
 from lightning_oqs.physics.generator.blocks import TermFactors
-from lightning_oqs.planning.effort import Diagnosis, Factors
+from lightning_oqs.planning.effort import Diagnosis, Factors, difficulty_after
 from lightning_oqs.planning.plan import Plan
 from lightning_oqs.solvers.base import Report, Step
 from lightning_oqs.stepping.control.magnus_error import MagnusError
@@ -90,6 +90,7 @@ class StepControlState:
         stable_phase: The limit on the phase that an unstable step has left, if any.
         overstepped_at: The first time at which the user's `time.step` was too long.
         factors: The next step's `Factors`.
+        difficulty: Its `Step.difficulty`.
     """
 
     effort: float
@@ -100,6 +101,7 @@ class StepControlState:
     stable_phase: float | None = None
     overstepped_at: float | None = None
     factors: tuple[float, float] = (1.0, 1.0)
+    difficulty: list[list[float]] = field(default_factory=list)
 
 
 class StepSizeController:
@@ -191,10 +193,12 @@ class StepSizeController:
             step.factors, step.effort, report.misfit, found
         )
         self.state.factors = pool, variants
+        self.state.difficulty = difficulty_after(self.state.difficulty, found)
 
     def with_work(self, step: Step) -> Step:
         """`step` with the effort and the factors that the earlier steps suggest."""
-        return replace(step, effort=self.state.effort, factors=Factors(*self.state.factors))
+        effort, factors = self.state.effort, Factors(*self.state.factors)
+        return replace(step, effort=effort, factors=factors, difficulty=self.state.difficulty)
 
     def accept_operations(self) -> None:
         self.state.effort = self._plan.effort.after_operations
@@ -280,8 +284,8 @@ class StepSizeController:
         """The length at which hΩ reaches `phase`, or a spin precesses by `angle`."""
         angle = ADAPTATION.angle_in_frame if self._plan.is_rotating else angle
         fastest = self._generator.fastest_for(weights, self._limits.term_factors)
-        field = self._generator.fastest_field(weights)
-        return min(phase / (fastest + 1e-300), angle / (field + 1e-300))
+        precession = self._generator.fastest_field(weights)
+        return min(phase / (fastest + 1e-300), angle / (precession + 1e-300))
 
     def _envelopes_in(self, step: Step, span: float) -> tuple[np.ndarray, bool]:
         """Each drive's largest weight in a step, and whether straight lines would do for all."""

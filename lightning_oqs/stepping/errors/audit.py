@@ -3,12 +3,13 @@
 import numpy as np
 
 from lightning_oqs.equation import Equation
-from lightning_oqs.measuring.measurements import Estimates, Measurements
+from lightning_oqs.measuring.expectations import Estimates
+from lightning_oqs.measuring.measurements import Measurements
 from lightning_oqs.physics.observables.observable import SPINS
 from lightning_oqs.solvers.base import Step
 from lightning_oqs.stepping.errors.drifts import Drifts
 from lightning_oqs.stepping.errors.indicators import ErrorIndicators, beyond_noise, negativity
-from lightning_oqs.stepping.progress import AcceptedStep, Row
+from lightning_oqs.stepping.progress import AcceptedStep
 
 # Beyond this error of linear interpolation, or this hΩ, the trapezoid rule's own error would be
 # mistaken for the network's drift. The first is 1.5 times what step control allows.
@@ -17,18 +18,24 @@ _SLOW_CHANGE = 0.1  # A component that can change by less in a step is checked i
 
 
 class Audit:
-    """Owns the `indicators` of error, and the `drifts` of the user's observables."""
+    """Owns the `indicators` of error, and the `drifts` of the user's observables.
+
+    In a scan these hold for the middle of the ranges, and `scan_drifts` has those of sx, sy and sz
+    at each point.
+    """
 
     def __init__(self, equation: Equation, measurements: Measurements) -> None:
         self._equation, self._generator = equation, equation.generator
         self._measurements = measurements
         self.indicators, self.drifts = ErrorIndicators(), Drifts()
+        self.scan_drifts = Drifts()
 
-    def check(self, accepted: AcceptedStep, last_row: Row, decay: float) -> None:
-        """`last_row` is that of the step before, and `decay` is γh for the mean jump rate γ."""
+    def check(self, accepted: AcceptedStep, before: np.ndarray, decay: float) -> None:
+        """`before` is the last step's `Reading.columns`, and `decay` is γh for the mean jump rate γ."""
         step, reading, is_smooth = accepted.step, accepted.reading, False
         values, errors = reading.observables
-        moved = values - [last_row.get(name, 0.0) for name in self._measurements.names]
+        changes = (reading.columns.values - before).reshape(-1, len(values))
+        moved = changes[0]
         if not accepted.before.rows:
             self._check_start(accepted)
         elif not accepted.follows_time:
@@ -41,6 +48,20 @@ class Audit:
         self.indicators.negativity = max(negativity(mean_state), negativity(reading.bonds))
         change = Estimates(moved, np.sqrt(2) * errors)
         self.drifts.add_step(change, reading.column_velocities, step.length, decay, is_smooth)
+        velocities = Estimates(*map(np.ravel, reading.scan_velocities))
+        spins = tuple(map(slice, reading.scan_velocities.values.shape))
+        change = Estimates(changes[1:][spins].ravel(), 2**0.5 * reading.scan.errors[spins].ravel())
+        self.scan_drifts.add_step(change, velocities, step.length, decay, is_smooth)
+
+    def least_errors(self, errors: np.ndarray) -> np.ndarray:
+        """`[rows, observables]`, as the sampling `errors` of `Reading.columns` are."""
+        scales, least = self._measurements.scales[: errors.shape[1]], np.zeros_like(errors)
+        least[0] = np.maximum(
+            self.indicators.least_errors(scales), self.drifts.least_errors(errors[0])
+        )
+        spins = np.s_[1 : self._measurements.value_rows, : len(SPINS)]
+        least[spins] = self.scan_drifts.least_errors(errors[spins].ravel()).reshape(-1, len(SPINS))
+        return least
 
     def _check_start(self, accepted: AcceptedStep) -> None:
         """Compare the fit of an entangled initial state with the exact state."""

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from lightning_oqs.measuring.measurements import Estimates
+from lightning_oqs.measuring.expectations import Estimates
 from lightning_oqs.physics.generator.table import mapped, product_table, propagate, table_in_frame
 from lightning_oqs.solvers.base import Step
 from lightning_oqs.stepping.integrator import Integrator
@@ -50,7 +50,7 @@ class Companion(ABC):
 
     @abstractmethod
     def follow(self, step: Step) -> Estimates | None:
-        """Its observables at the end of a step of the run. None if it has broken down."""
+        """Its `Reading.columns` at the end of a step of the run. None if it has broken down."""
 
 
 class TableCompanion(Companion):
@@ -80,4 +80,4 @@ class TableCompanion(Companion):
         self._table = table
         self.saved = {"kind": type(self).__name__, "time": step.end, "table": table}
         table = table_in_frame(generator, table, step.end, to_laboratory=False)
-        return self._run.measurements.read(step.end, state, None, table).observables
+        return self._run.measurements.read(step.end, state, None, table).columns

@@ -6,8 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
-from lightning_oqs.measuring.measurements import Estimates
+from lightning_oqs.measuring.expectations import Estimates
 from lightning_oqs.physics.observables.observable import SPINS
 from lightning_oqs.schema import plain
 from lightning_oqs.solvers.base import Step
@@ -20,20 +21,25 @@ from lightning_oqs.stepping.errors.indicators import ErrorIndicators
 from lightning_oqs.stepping.errors.network_companion import NetworkCompanion
 from lightning_oqs.stepping.errors.warning_log import Cause, WarningLog
 from lightning_oqs.stepping.integrator import Integrator
-from lightning_oqs.stepping.progress import AcceptedStep, Row
+from lightning_oqs.stepping.progress import AcceptedStep
 
 # A state at the very edge of the range scatters across it. This much of the half-width is no sign.
 _BEYOND_RANGE = 0.01
 # The misfit is named as the cause only if its error exceeds this multiple of the warning level.
 # Below that, a higher `accuracy` may suffice.
 _CURABLE_MISFIT = 4
+# A gap to the companion passes through zero at some points of a scan. So the gaps are pooled within
+# each of this many equal parts of a range.
+_POOLED_PARTS = 4
 
 
 class ErrorBars:
     """Watches the steps of the integrator `run`, and never acts on it. docs/trust.md has the rules.
 
+    Its arrays are `Reading.columns` as `[rows, observables]`. A single system has one row.
+
     Attributes:
-        network_errors: For each observable, the network's part of its error in the last row.
+        network_errors: For each of those columns, the network's part of its error in the last step.
     """
 
     def __init__(self, run: Integrator, seed: int) -> None:
@@ -56,34 +62,48 @@ class ErrorBars:
         if is_copy and self.network_errors:
             self.audit.indicators.unmeasured = self.error_of_spins
 
-    def update(self, accepted: AcceptedStep, last_row: Row) -> dict[str, float]:
-        """The total error of each observable, of sampling and of the network."""
-        step, own, names = accepted.step, accepted.reading.observables, self._measurements.names
+    def update(self, accepted: AcceptedStep, before: np.ndarray) -> np.ndarray:
+        """The total errors, of sampling and of the network. `before` is as in `Audit.check`."""
+        step, names = accepted.step, self._measurements.names
+        own = Estimates(*(part.reshape(-1, len(names)) for part in accepted.reading.columns))
         decay = self._problem.generator.decay_rate(step.inside[1]) * step.length
-        self.audit.check(accepted, last_row, decay)
+        self.audit.check(accepted, before, decay)
         if self.companion and not accepted.follows_time:
             self.companion.restore(None)
         sources = self._sources(step, own, self.companion if accepted.follows_time else None, decay)
         low, high = self._measurements.limits(step.end)
-        units, beyond = self._measurements.units, np.maximum(own.values - high, low - own.values)
-        radii = np.where(units > 0, np.maximum(units, np.abs(own.values)), (high - low) / 2)
-        network = np.maximum(np.minimum(np.max([*sources.values()], axis=0), high - low), beyond)
-        self.network_errors, total = network.tolist(), np.hypot(network, own.errors)
-        errors = dict(zip(names, total.tolist(), strict=True))
-        levels = self._measurements.warning_levels(own.values)
-        above = np.flatnonzero(total > levels).tolist()
-        causes = {names[k]: self._cause(k, sources, levels[k], own) for k in above}
+        network, rows = np.max([*sources.values()], axis=0), slice(self._measurements.value_rows)
+        units, values = self._measurements.units, own.values[rows]
+        beyond = np.maximum(values - high, low - values)
+        radii = np.where(units > 0, np.maximum(units, np.abs(values)), (high - low) / 2)
+        network[rows] = np.maximum(np.minimum(network[rows], high - low), beyond)
+        self.network_errors, total = network.ravel().tolist(), np.hypot(network, own.errors)
         if self._problem.plan.search:
             self.log.forget_errors()
-        self.log.note_errors(errors, causes, step.start)
-        for k in np.flatnonzero(beyond > _BEYOND_RANGE * radii + 1e-6 * self._scales):
-            self.log.unphysical.setdefault(names[k], [step.end, float(own.values[k])])
-        return errors
+        if not self._measurements.grid or self._run.controller.times.is_output(step.end):
+            self._note(total[rows], sources, own, step.start)
+        for row, k in np.argwhere(beyond > _BEYOND_RANGE * radii + 1e-6 * self._scales):
+            self.log.unphysical.setdefault(names[k], [step.end, float(values[row, k])])
+        return total
+
+    def _note(
+        self, errors: np.ndarray, sources: dict[Cause, np.ndarray], own: Estimates, time: float
+    ) -> None:
+        """Log the largest error of each observable. A scan is reported only at the output times."""
+        names, causes = self._measurements.names, {}
+        levels = self._measurements.warning_levels(own.values[: len(errors)])
+        is_above = errors > levels
+        for k in np.flatnonzero(is_above.any(0)).tolist():
+            at = int((errors * is_above)[:, k].argmax()), k
+            causes[names[k]] = self._cause(at, sources, levels[at], own)
+            self.log.note_points(names[k], np.flatnonzero(is_above[1:, k]).tolist())
+        self.log.note_errors(dict(zip(names, errors.max(0).tolist(), strict=True)), causes, time)
 
     def state_dict(self) -> dict[str, Any]:
         own = {
             "indicators": asdict(self.audit.indicators),
             "drifts": asdict(self.audit.drifts),
+            "scan_drifts": asdict(self.audit.scan_drifts),
             "gaps": asdict(self._gaps),
             "log": asdict(self.log),
             "network_errors": self.network_errors,
@@ -94,6 +114,7 @@ class ErrorBars:
         own = plain(saved["error_bars"])  # This is a copy, which the run may change.
         self.audit.indicators = ErrorIndicators(**own["indicators"])
         self.audit.drifts = Drifts(**own["drifts"])
+        self.audit.scan_drifts = Drifts(**own["scan_drifts"])
         self._gaps, self.log = Gaps(**own["gaps"]), WarningLog(**own["log"])
         self.network_errors = own["network_errors"]
         if saved["last_row"] and not self.network_errors:  # Formats 1 and 2 had one for all.
@@ -121,40 +142,59 @@ class ErrorBars:
 
         `_cause` tests them in this order, since more effort cannot remove the earlier ones.
         """
-        indicators, sensitivities = self.audit.indicators, self._measurements.sensitivities
+        indicators, units = self.audit.indicators, self._measurements.row_units[:, None]
+        scales, sensitivities = units * self._scales, self._measurements.sensitivities
         sources: dict[Cause, np.ndarray] = {}
-        gaps, unmeasured = np.zeros_like(self._scales), indicators.unmeasured * self._scales
+        gaps, unmeasured = np.zeros_like(scales), indicators.unmeasured * scales
         if companion is not None:
             if (other := companion.follow(step)) is None:
-                sources["companion"] = 2 * companion.share * self._scales
+                sources["companion"] = 2 * companion.share * scales
             else:
-                families, kept = self._measurements.families, math.exp(-decay)
-                pooled = self._gaps.add(own, other, companion.is_exact, families, kept)
-                gaps = companion.share * pooled
-        sources["start"] = indicators.errors_of_start(sensitivities)
-        sources["misfit"] = indicators.errors_of_misfit(sensitivities)
+                flat, kept = Estimates(*map(np.ravel, own)), math.exp(-decay)
+                pooled = self._gaps.add(flat, other, companion.is_exact, self._families, kept)
+                gaps = companion.share * pooled.reshape(scales.shape)
+        sources["start"] = units * indicators.errors_of_start(sensitivities)
+        sources["misfit"] = units * indicators.errors_of_misfit(sensitivities, self._difficulty())
         if self._problem.equation.model.system.checkpoint is not None:
             sources["stored"] = unmeasured
         sources["accuracy"] = np.hypot(gaps, unmeasured)
         if companion is not None and companion.is_exact:
             # The gap is then the error, and the other estimates only tell its cause.
             return {cause: np.minimum(one, sources["accuracy"]) for cause, one in sources.items()}
-        checks = indicators.least_errors(self._scales), self.audit.drifts.least_errors(own.errors)
-        sources["accuracy"] = np.max([sources["accuracy"], *checks], axis=0)
+        sources["accuracy"] = np.maximum(sources["accuracy"], self.audit.least_errors(own.errors))
         return sources
 
+    def _difficulty(self) -> float | np.ndarray:
+        """`[rows, 1]`: the relative misfit at each point, by the parameter along which it is worst."""
+        grid, difficulty = self._measurements.grid, self._run.controller.state.difficulty
+        if not (grid and difficulty):
+            return 1.0
+        draws = np.r_[0 * grid.draws[:1], np.tile(grid.draws, (1 + len(difficulty), 1))]
+        parts = self._problem.family.parts_of(torch.tensor(draws)).numpy()
+        return np.take_along_axis(np.transpose(difficulty), parts, 0).max(1, keepdims=True)
+
+    @cached_property
+    def _families(self) -> list[str]:
+        """Columns whose errors have a similar size: one observable's, at nearby points of a scan."""
+        places = [""]
+        if grid := self._measurements.grid:
+            parts = ((grid.draws + 1) * _POOLED_PARTS / 2).astype(int).clip(max=_POOLED_PARTS - 1)
+            places += [f"{kind} {part}" for kind in range(1 + parts.shape[1]) for part in parts]
+        return [f"{name} {place}" for place in places for name in self._measurements.families]
+
     def _cause(
-        self, column: int, sources: dict[Cause, np.ndarray], level: float, own: Estimates
+        self, at: tuple[int, int], sources: dict[Cause, np.ndarray], level: float, own: Estimates
     ) -> Cause:
         """The first source that would bring a warning by itself, if there is one."""
         least = dict.fromkeys(sources, level) | {"misfit": _CURABLE_MISFIT * level}
-        cause = next((c for c, errors in sources.items() if errors[column] > least[c]), None)
+        cause = next((c for c, errors in sources.items() if errors[at] > least[c]), None)
         if cause is None:
-            return "sampling" if own.errors[column] > self.network_errors[column] else "accuracy"
+            network = np.reshape(self.network_errors, own.errors.shape)
+            return "sampling" if own.errors[at] > network[at] else "accuracy"
         if cause != "accuracy":
             return cause
-        in_part, wholly = self._beyond_window[:, column]
-        if wholly and abs(own.values[column]) > level:
+        in_part, wholly = self._beyond_window[:, at[1]]
+        if wholly and abs(own.values[at]) > level:
             return "window"
         return "partly_window" if in_part else "accuracy"
 

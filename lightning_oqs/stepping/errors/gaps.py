@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lightning_oqs.measuring.measurements import Estimates
+from lightning_oqs.measuring.expectations import Estimates
 
 
 @dataclass

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lightning_oqs.measuring.measurements import Estimates
+from lightning_oqs.measuring.expectations import Estimates
 from lightning_oqs.physics.sites.pauli import PAULI
 
 # Noise of size σ_w in the Pauli means moves an eigenvalue of a two-spin ρ by at most the Frobenius
@@ -98,9 +98,12 @@ class ErrorIndicators:
         drift = np.pad(np.abs(self.drift), (0, len(scales) - len(self.drift)))
         return np.maximum(drift, self.negativity * np.minimum(scales, 1))
 
-    def errors_of_misfit(self, sensitivities: np.ndarray) -> np.ndarray:
-        error = MISFIT.slope * (self.misfit_sum - MISFIT.harmless)
-        return min(max(error, 0.0), MISFIT.largest) * sensitivities
+    def errors_of_misfit(
+        self, sensitivities: np.ndarray, difficulty: float | np.ndarray = 1.0
+    ) -> np.ndarray:
+        """`difficulty` is the misfit at a point of a scan over that of the whole."""
+        error = MISFIT.slope * (self.misfit_sum * difficulty - MISFIT.harmless)
+        return np.clip(error, 0.0, MISFIT.largest) * sensitivities
 
     def errors_of_start(self, sensitivities: np.ndarray) -> np.ndarray:
         return np.maximum(self.start_misfit * sensitivities, self.start_misses or 0.0)

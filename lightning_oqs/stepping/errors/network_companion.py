@@ -4,7 +4,7 @@ import copy
 import logging
 
 from lightning_oqs.errors import RunError
-from lightning_oqs.measuring.measurements import Estimates
+from lightning_oqs.measuring.expectations import Estimates
 from lightning_oqs.planning.stored import StoredState
 from lightning_oqs.solvers.base import Step
 from lightning_oqs.solvers.regression.sampled import SampledSolver
@@ -78,7 +78,7 @@ class NetworkCompanion(Companion):
         step, times = accepted.step, self._own.controller.times
         if times.is_edge(step.end) or times.is_edge(step.start):
             self._rows = History()
-        self._rows.append(step.end, *accepted.reading.observables, _ROWS_TO_INTERPOLATE)
+        self._rows.append(step.end, *accepted.reading.columns, _ROWS_TO_INTERPOLATE)
 
     def _save(self) -> None:
         """A copy, so that a checkpoint from any later moment holds a whole step."""

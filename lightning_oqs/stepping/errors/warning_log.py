@@ -20,6 +20,7 @@ class WarningLog:
         causes: For each of those, the cause of that error.
         since: For each of those, the start of the first step in which it passed that level.
         unphysical: For each observable that has left its range, the first such time and value.
+        points: In a scan, for each observable the points at which it has passed the warning level.
     """
 
     worst_errors: dict[str, float] = field(default_factory=dict)
@@ -27,6 +28,7 @@ class WarningLog:
     causes: dict[str, Cause] = field(default_factory=dict)
     since: dict[str, float] = field(default_factory=dict)
     unphysical: dict[str, list[float]] = field(default_factory=dict)
+    points: dict[str, list[int]] = field(default_factory=dict)
 
     def note_errors(
         self, errors: Mapping[str, float], causes: Mapping[str, Cause], time: float
@@ -39,6 +41,9 @@ class WarningLog:
             if errors[name] >= self.above_level.get(name, 0.0):
                 self.above_level[name], self.causes[name] = errors[name], cause
 
+    def note_points(self, name: str, points: list[int]) -> None:
+        self.points[name] = sorted({*self.points.get(name, ()), *points})
+
     def forget_errors(self) -> None:
         """Those on the way to a steady state do not matter."""
-        self.above_level, self.causes, self.since = {}, {}, {}
+        self.above_level, self.causes, self.since, self.points = {}, {}, {}, {}

@@ -8,17 +8,17 @@ from pytorch_lightning.callbacks import Checkpoint as CheckpointCallback
 from pytorch_lightning.plugins.io import CheckpointIO
 
 from lightning_oqs.config import reader
-from lightning_oqs.results.summary import summarise
+from lightning_oqs.results.summary import scan_rows, summarise
 from lightning_oqs.storage.checkpoints import Checkpoint, read_checkpoint, write_checkpoint
 from lightning_oqs.storage.files import write_atomically, write_json
 from lightning_oqs.storage.folder import RunFolder
-from lightning_oqs.storage.journal import append_row, read_rows, write_rows
+from lightning_oqs.storage.journal import append_rows, read_rows, write_rows
 from lightning_oqs.storage.migrations import FORMAT_VERSION, errors_of_old_rows
 from lightning_oqs.training.module import SteppingModule, stepping
 
 
 class RecordRun(Callback):
-    """Holds the run's folder, and writes its config, its two tables and result.json."""
+    """Holds the run's folder, and writes its config, its tables and result.json."""
 
     def __init__(self, folder: RunFolder | None = None, config_text: str | None = None) -> None:
         """`folder` is one that the caller has locked, and will release."""
@@ -49,6 +49,10 @@ class RecordRun(Callback):
             rows = errors_of_old_rows(read_rows(folder.observables), scales)
             module.error_journal = write_rows(folder.errors, rows)
         module.error_journal.restore(folder.errors, [source.errors for source in sources])
+        if module.scan_journal.length:
+            module.scan_journal.restore(folder.scan, [source.scan for source in sources])
+        elif module.simulation.measurements.grid:
+            folder.scan.unlink(missing_ok=True)
         if not module.finished:
             folder.result.unlink(missing_ok=True)
         folder.requeue_checkpoint.unlink(missing_ok=True)
@@ -58,13 +62,17 @@ class RecordRun(Callback):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = stepping(pl_module)
         if module.row is not None and self._folder is not None:
-            append_row(self._folder.errors, module.simulation.last_errors)
-            append_row(self._folder.observables, module.row)
+            append_rows(self._folder.errors, module.simulation.last_errors)
+            append_rows(self._folder.observables, module.row)
+            if module.scan_rows:
+                append_rows(self._folder.scan, *module.scan_rows)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = stepping(pl_module)
         if module.finished and self._folder is not None:
-            summary = summarise(module.simulation)
+            summary, grid = summarise(module.simulation), module.simulation.measurements.grid
+            if grid and module.problem.plan.search:
+                write_rows(self._folder.scan, scan_rows(module.simulation, grid))
             write_json(self._folder.result, {**summary, "format_version": FORMAT_VERSION})
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:

@@ -1,0 +1,100 @@
+"""The observables of a scan, and their derivatives, at each of its points.
+
+The state is measured on a grid of *nodes*, with the same random numbers at each. Most of the
+sampling noise therefore cancels between neighbouring nodes. A cubic spline through the nodes gives
+the values and the derivatives at the points. The nodes include the points unless those are many.
+"""
+
+import itertools
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.interpolate import make_interp_spline
+
+from lightning_oqs import ranks
+from lightning_oqs.measuring.expectations import Estimates, Expectations
+from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.physics.model.family import Family
+
+# The spline's own error is its distance from one of higher degree, beyond this many of the standard
+# errors of that distance.
+_DEGREE, _HIGHER_DEGREE, _NOISE_SIGMAS = 3, 5, 2.0
+
+
+class _Spline(NamedTuple):
+    """The matrices `[points, nodes]` that give the values and the derivatives along one axis."""
+
+    values: np.ndarray
+    derivatives: np.ndarray
+
+    @classmethod
+    def of(cls, points: np.ndarray, nodes: int, degree: int) -> "_Spline":
+        spline = make_interp_spline(np.linspace(points[0], points[-1], nodes), np.eye(nodes), degree)
+        return cls(spline(points), spline(points, nu=1))
+
+
+class ScanGrid:
+    """Measures a scan. Its estimates are `[1 + axes, points, quantities]`.
+
+    Along the first axis are the values, and then their derivatives by each scanned parameter. The
+    last parameter varies fastest from point to point.
+
+    Args:
+        family: Its scanned parameters are the axes.
+        nodes: Their number along each axis.
+
+    Attributes:
+        points: `[points, axes]`, the values of the parameters.
+        draws: The same as the z of `Family`.
+        half_ranges: Half the length of each axis.
+    """
+
+    def __init__(self, family: Family, nodes: Sequence[int]) -> None:
+        self._family, self._nodes = family, nodes
+        grids = [parameter.grid() for parameter in family.scanned.values()]
+        self.points = np.array(list(itertools.product(*grids)))
+        centres, self.half_ranges = np.transpose([p.scaling for p in family.scanned.values()])
+        self.draws = (self.points - centres) / self.half_ranges
+        self._splines = [
+            [_Spline.of(grid, count, degree) for grid, count in zip(grids, nodes, strict=True)]
+            for degree in (_DEGREE, _HIGHER_DEGREE)
+        ]
+
+    def measure(
+        self,
+        expectations: Expectations,
+        state: Distribution,
+        count: int,
+        random: torch.Generator,
+        weights: np.ndarray,
+    ) -> Estimates:
+        """From `count` samples at each node, over all ranks. An error includes that of the spline."""
+        seed, found = int(torch.randint(2**62, (), generator=random, device=random.device)), []
+        for node in itertools.product(*(np.linspace(-1, 1, count) for count in self._nodes)):
+            at_node = state.over(partial(self._family.draw, fixed=self._family.at_point(node)))
+            common = torch.Generator(random.device).manual_seed(seed)
+            found.append(expectations.in_blocks(at_node, ranks.share(count), common, weights))
+        blocks = np.reshape(found, (*self._nodes, *found[0].shape))
+        usual, higher = (_interpolated(blocks, splines) for splines in self._splines)
+        values, errors = _mean_and_error(usual)
+        gaps, noise = _mean_and_error(higher - usual)
+        return Estimates(values, np.hypot(errors, (np.abs(gaps) - _NOISE_SIGMAS * noise).clip(0)))
+
+
+def _interpolated(blocks: np.ndarray, splines: list[_Spline]) -> np.ndarray:
+    """`[1 + axes, points, blocks, quantities]`, from `[*nodes, blocks, quantities]`."""
+    results = []
+    for derived in (None, *range(len(splines))):
+        result = blocks
+        for axis, spline in enumerate(splines):
+            matrix = spline.derivatives if axis == derived else spline.values
+            result = np.moveaxis(np.tensordot(matrix, result, (1, axis)), 0, axis)
+        results.append(result.reshape(-1, *blocks.shape[-2:]))
+    return np.array(results)
+
+
+def _mean_and_error(blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return blocks.mean(2), blocks.std(2, ddof=1) / blocks.shape[2] ** 0.5
