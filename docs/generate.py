@@ -11,13 +11,14 @@ from lightning_oqs.cli.usage import COMMANDS
 from lightning_oqs.config import SCHEMA_FILE
 from lightning_oqs.physics.geometry.tiling import CELLS
 from lightning_oqs.physics.model.envelopes import Pulse
+from lightning_oqs.physics.model.parameters import Parameter
 
 PAGE = Path(__file__).with_name("config-reference.md")
-BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum"}
+BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
 # A number may be written as arithmetic, such as 2*pi.
 ARITHMETIC = {
     "type": "string",
-    "pattern": r"^([-−+*/^().\d\sEeIiJj_]|pi|sqrt|exp|log|sin|cos|tan)+$",
+    "pattern": r"^([-−+*/^().\d\sEeIiJj_]|pi|sqrt|exp|log|sin|cos|tan|abs)+$",
 }
 NULL = {"type": "null"}
 
@@ -31,13 +32,20 @@ def list_of(item):
 
 
 NUMBER, WHOLE, TEXT, FLAG = ({"type": t} for t in ("number", "integer", "string", "boolean"))
+FORMULA = {"type": "string", "title": "formula"}
 WORD = {"type": "string", "pattern": r"^[-−+IXYZNixyzn ]+$"}
 OPERATOR = any_of(WORD, {"type": "object", "propertyNames": WORD}, {"type": "array"})
 # The keys that have readers of their own, whose types pydantic cannot see.
 OWN_READERS = {
     **dict.fromkeys(("op", "rotate"), OPERATOR),
     "kraus": list_of(any_of(OPERATOR, NUMBER)),
-    **dict.fromkeys(("strength", "rate", "angle", "axis"), list_of(NUMBER)),
+    **dict.fromkeys(("strength", "rate"), list_of(any_of(NUMBER, FORMULA))),
+    **dict.fromkeys(("angle", "axis"), list_of(NUMBER)),
+    "parameters": {
+        "type": "object",
+        "additionalProperties": any_of(NUMBER, ARITHMETIC, {"$ref": "#/$defs/Parameter"}),
+    },
+    "Parameter.each": any_of(FLAG, {"enum": ["site"]}),
     **dict.fromkeys(("positions", "rate_matrix"), list_of(list_of(NUMBER))),
     **dict.fromkeys(("correlation", "structure_factor"), WORD),
     "k": any_of({"enum": ["zone"]}, list_of(list_of(NUMBER))),
@@ -64,6 +72,7 @@ SECTIONS = {
     "Config": "The top level",
     "System": "`system`",
     "Lattice": "`system.lattice`",
+    "Parameter": "A scanned or random entry of `system.parameters`",
     "Term": "Each of `system.hamiltonian`",
     "Jump": "Each of `system.jumps`",
     "Pulse": "An `envelope`",
@@ -74,7 +83,7 @@ SECTIONS = {
     "NetworkSettings": "`network`",
     "SolverSettings": "`solver`",
 }
-IN_LISTS = ("Term", "Jump", "Pulse", "Operation", "Observable")
+IN_LISTS = ("Parameter", "Term", "Jump", "Pulse", "Operation", "Observable")
 HEAD = """\
 <!-- Written by docs/generate.py from the docstrings. Change those, and run it. -->
 # Config reference
@@ -99,6 +108,7 @@ def typed_sections():
     """Pydantic's schema of each section, with a type for every key."""
     top = Config.model_json_schema()
     sections = {"Config": top, **top.pop("$defs"), "Pulse": Pulse.model_json_schema()}
+    sections["Parameter"] = Parameter.model_json_schema()
     for title, section in sections.items():
         section["description"] = section["description"].splitlines()[0]
         for name, key in section["properties"].items():
@@ -152,11 +162,13 @@ def in_words(key, many=False):
         title = SECTIONS[key["$ref"].rpartition("/")[2]]
         anchor = title.lower().replace("`", "").replace(".", "").replace(" ", "-")
         return f"[section{s}](#{anchor})"
+    if key == FORMULA:
+        return f"formula{s}"
     if "enum" in key:
         return ", ".join(f"`{choice}`" for choice in key["enum"])
     if "items" in key:
         return f"list{s} of {in_words(key['items'], many=True)}"
-    signs = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤"}
+    signs = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
     bounds = ", ".join(f"{sign} {key[name]:,}" for name, sign in signs.items() if name in key)
     words = {"integer": f"whole number{s}", "number": f"number{s}", "object": f"mapping{s}"}
     words |= {"boolean": "`true`/`false`", "string": f"word{s}"}
@@ -172,7 +184,9 @@ def reference_page():
         lines += [f"## {heading}\n", f"{section['description']}\n"]
         lines += ["| Key | Takes | Default | Meaning |", "| --- | --- | --- | --- |"]
         for name, key in section["properties"].items():
-            default = "" if key.get("default") in (None, []) else f"`{json.dumps(key['default'])}`"
+            default = (
+                "" if key.get("default") in (None, [], {}) else f"`{json.dumps(key['default'])}`"
+            )
             default = "required" if name in section.get("required", ()) else default
             cells = f"`{name}`", in_words(key), default.replace('"', ""), key["description"]
             lines.append("| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |")

@@ -122,6 +122,8 @@ def _compare(config: Config, seed: int, folder: Path) -> str:
         f"{', '.join([*names, 'sx', 'sy'])} and sz. "
         f"The largest difference is in its column {exact['largest_error_in']}."
     ]
+    if members := exact.get("members"):
+        lines.append(f"That is the worst of {len(members)} members of its family.")
     if absent := [one.name for one in config.observables if one.name not in names]:
         lines.append(f"Not compared, since the copy cannot measure them: {', '.join(absent)}.")
     if lost := len([*whole.hamiltonian, *whole.jumps]) - len([*part.hamiltonian, *part.jumps]):

@@ -13,6 +13,7 @@ from lightning_oqs.training.wandb_logger import PROJECT
 _VIEW = "lightningoqs"
 _PICTURES = {
     "curves": "Observables with their error bands",
+    "scan": "Curves and phase diagrams of a scan",
     "maps": "On the lattice and over the Brillouin zone",
     "system": "Sites and couplings",
 }

@@ -1,6 +1,7 @@
 """The command that averages runs over seeds."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,9 @@ def ensemble(args: list[str]) -> None:
         write_table(root / "ensemble.csv", columns)
         axes = results[0].summary.get("axes", {})
         save_png(plot_table(columns, ["time"], axes), root / "ensemble.png")
+    if results[0].scan:
+        write_table(root / "ensemble_scan.csv", _mean_scan(results))
+        print("These are for the middle of the ranges. ensemble_scan.csv has every point.")
     means = {name: Estimate(found["value"], found["error"]) for name, found in observables.items()}
     for row in overview(means, results[0].summary):
         if row.name in observables:
@@ -48,10 +52,21 @@ def _mean_value(results: list[Result], name: str) -> dict[str, Any]:
     return {"value": float(np.mean(values)), "error": error, "spread": spread, "runs": values}
 
 
+def _mean_scan(results: list[Result]) -> dict[str, np.ndarray]:
+    """The mean of the runs' scan.csv, with the spreads. Each error is the mean of the runs' own."""
+    columns = {}
+    for name in results[0].scan:
+        values = np.array([result.scan[name] for result in results])
+        columns[name] = values.mean(0) if np.ptp(values, axis=0).any() else values[0]
+        if f"{name}_err" in results[0].scan:
+            columns[f"{name}_spread"] = values.std(0, ddof=1)
+    return columns
+
+
 def _mean_curves(results: list[Result]) -> dict[str, np.ndarray]:
     """The means, their errors and the spreads, at the times at which every run has ended a step."""
     times = np.array(sorted(set.intersection(*(set(result.times) for result in results))))
-    aligned = [at_times(result, times) for result in results]
+    aligned = [at_times(replace(result, scan={}), times) for result in results]
     columns = {"time": times}
     for name in results[0].values:
         values = np.array([result.values[name] for result in aligned])

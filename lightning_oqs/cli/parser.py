@@ -39,13 +39,18 @@ def _leaves(kind: type[Spec], prefix: str = "") -> Iterator[tuple[str, dict[str,
 
 
 _KEYS = dict(_leaves(Config))
+_PARAMETERS = "system.parameters"
 _LIGHTNING_KEYS = ("trainer", "seed_everything", "ckpt_path")
 
 
 def _flatten(section: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for name, value in section.items():
         key = f"{prefix}{name}"
-        if key in _KEYS or key.split(".")[0] in _LIGHTNING_KEYS:
+        if (
+            key in _KEYS
+            or key.startswith(f"{_PARAMETERS}.")
+            or key.split(".")[0] in _LIGHTNING_KEYS
+        ):
             yield key, value
         elif not any(known.startswith(f"{key}.") for known in _KEYS):
             siblings = [k for k in (*_KEYS, *_LIGHTNING_KEYS) if k.startswith(prefix)]
@@ -79,6 +84,8 @@ class _ReadConfig(ActionConfigFile):
             if key in settings:
                 raise InputError(f"{key}: the key appears twice in {values}; keep one")
             settings[key] = value
+        for key in [key for key in settings if f"{key}.".startswith(f"{_PARAMETERS}.")]:
+            _set_parameters(namespace, key, settings.pop(key))
         for key in _KEYS.keys() & settings:
             namespace[key] = settings.pop(key)
         if settings.get("ckpt_path", "") is None:
@@ -90,6 +97,25 @@ class _ReadConfig(ActionConfigFile):
 class _ReadValue(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         namespace[self.dest] = reader.parse(values, f"--{self.dest}")
+
+
+class _ReadParameters(argparse.Action):
+    """Takes a mapping, or `.NAME=VALUE`, which `parse_arguments` makes of a flag for one of them."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        below, text = values.split("=", 1) if re.match(r"\.[\w.]+=", values) else ("", values)
+        key = _PARAMETERS + below
+        _set_parameters(namespace, key, reader.parse(text, f"--{key}"))
+
+
+def _set_parameters(namespace: Any, key: str, value: Any) -> None:
+    """Set `system.parameters` or a key below it. The parameters that it does not name stay."""
+    name, _, inner = key.removeprefix(_PARAMETERS).lstrip(".").partition(".")
+    known = namespace[_PARAMETERS] if isinstance(namespace[_PARAMETERS], dict) else {}
+    if inner:
+        value = (known[name] if isinstance(known.get(name), dict) else {}) | {inner: value}
+    value = {name: value} if name else value
+    namespace[_PARAMETERS] = known | value if isinstance(value, dict) else value
 
 
 class Parser(LightningArgumentParser):
@@ -136,7 +162,8 @@ class Cli(LightningCLI):
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         assert isinstance(parser, Parser)
         for name, key in _KEYS.items():
-            parser.add_argument(f"--{name}", action=_ReadValue, metavar="VALUE", **key)
+            action = _ReadParameters if name == _PARAMETERS else _ReadValue
+            parser.add_argument(f"--{name}", action=action, metavar="VALUE", **key)
         parser.add_lightning_class_args(Trainer, "trainer")
         parser.set_defaults({f"trainer.{k}": value for k, value in self.trainer_defaults.items()})
         for flag, option in self._command.options.items():
@@ -149,6 +176,7 @@ class Cli(LightningCLI):
             r"\1=",
             "\0".join(args),
         )
+        joined = re.sub(r"(?<![^\0])(--system\.parameters)(\.[\w.]+)[\0=]", r"\1=\2=", joined)
         words = _in_our_namespace(joined).split("\0") if args else []
         if any(word.startswith("--print_config") for word in words):
             _check_before_printing(parser, words)

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from lightning_oqs.physics.model.family import Sites
+from lightning_oqs.physics.model.formulas import amounts_of, used_parameters
 from lightning_oqs.physics.model.initial import Factor
 from lightning_oqs.physics.model.system import System
-from lightning_oqs.physics.model.terms import Jump, Placed, Term
+from lightning_oqs.physics.model.terms import Jump, Term
 
 
 def compact_patch(system: System, count: int) -> tuple[dict[str, Any], list[int]]:
@@ -18,7 +20,7 @@ def compact_patch(system: System, count: int) -> tuple[dict[str, Any], list[int]
     """
     lattice = system.lattice
     entries: list[Term | Jump] = [*system.hamiltonian, *system.jumps]
-    placed = [entry.placed(lattice, "") for entry in entries]
+    placed = [amounts_of(entry, lattice) for entry in entries]
     sites = _choose_sites(system, placed, count)
     number = {site: k for k, site in enumerate(sites)}
     bonds = [[number[i], number[j]] for i, j in lattice.pairs() if i in number and j in number]
@@ -35,23 +37,33 @@ def compact_patch(system: System, count: int) -> tuple[dict[str, Any], list[int]
             continue
         kept = {"op": entry.op, "envelope": entry.envelope}
         places = [[number[site] for site in where[k]] for k in inside]
+        own = [values[k] for k in inside]
         if isinstance(entry, Term):
-            patch["hamiltonian"].append(kept | {"sites": places, "strength": values[inside]})
+            patch["hamiltonian"].append(kept | {"sites": places, "strength": own})
+        elif entry.collective and entry.formulas:
+            jump = {"sites": places, "rate": entry.rate, "collective": True}
+            patch["jumps"].append(kept | jump)
         elif shared := entry.shared(lattice, ""):
             patch["jumps"].append(kept | {"rate_matrix": _positive(shared.rates, sites)})
         else:
-            patch["jumps"].append(kept | {"sites": places, "rate": values[inside]})
+            patch["jumps"].append(kept | {"sites": places, "rate": own})
+    amounts = [
+        one.get("strength", one.get("rate")) for one in patch["hamiltonian"] + patch["jumps"]
+    ]
+    patch["parameters"] = used_parameters(system.parameters, amounts)
     return patch, sites
 
 
-def _choose_sites(system: System, placed: list[Placed], count: int) -> list[int]:
+def _choose_sites(
+    system: System, placed: list[tuple[list[Sites], list[Any]]], count: int
+) -> list[int]:
     """One site and those nearest to it: the patch that has the most terms, and is most compact."""
     lattice = system.lattice
     distances = cdist(*[lattice.coordinates()] * 2)
     if lattice.is_graph:
         distances = np.minimum(lattice.hops(), lattice.size) + distances / (1 + distances.max())
     patches = distances.round(9 - int(np.log10(distances.max()))).argsort(kind="stable")[:, :count]
-    acting = [np.array(sites)[numbers != 0] for sites, numbers in placed]
+    acting = [np.array(sites)[[x != 0 for x in own]] for sites, own in placed]
 
     def cost(patch: np.ndarray) -> tuple[int, float]:
         is_inside = np.isin(np.arange(lattice.size), patch)

@@ -32,7 +32,9 @@ class _Spline(NamedTuple):
 
     @classmethod
     def of(cls, points: np.ndarray, nodes: int, degree: int) -> "_Spline":
-        spline = make_interp_spline(np.linspace(points[0], points[-1], nodes), np.eye(nodes), degree)
+        spline = make_interp_spline(
+            np.linspace(points[0], points[-1], nodes), np.eye(nodes), degree
+        )
         return cls(spline(points), spline(points, nu=1))
 
 

@@ -20,16 +20,16 @@ class InputRules:
     """Tuned on `configs/families`.
 
     Attributes:
-        scanned_degree: The highest polynomial of a scanned parameter. That of degree d has the
-            prior 1/d, so that the network prefers smooth curves.
-        shared_degree: The same for a random parameter that all sites share.
+        degree: The highest polynomial of a shared parameter. That of degree d has the prior 1/d,
+            so that the network prefers smooth curves.
+        degree_if_normal: The same for a normal one, in whose tails a polynomial grows.
         most_seen: A token takes at most this many draws of single sites or bonds. The companion of
             a run that leaves any out takes half as many, so that its gap shows their effect.
         nearest: The prior of the draw of rank r is min(1, this / r).
     """
 
-    scanned_degree: int = 4
-    shared_degree: int = 2
+    degree: int = 4
+    degree_if_normal: int = 2
     most_seen: int = 64
     nearest: float = 4.0
 
@@ -44,7 +44,7 @@ def choose_inputs(equation: Equation, is_companion: bool) -> tuple[Inputs, str]:
         for number, (name, sites) in enumerate(family.variables)
         if not sites
         for degree in range(
-            1, 1 + (RULES.scanned_degree if name in family.scanned else RULES.shared_degree)
+            1, 1 + (RULES.degree_if_normal if family.varying[name].normal else RULES.degree)
         )
     ]
     own = [

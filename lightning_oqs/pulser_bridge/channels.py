@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from lightning_oqs.pulser_bridge.shot_noise import ShotNoise
 from lightning_oqs.pulser_bridge.tables import WAVEFORM_ROUND_OFF, table_of
 
 if TYPE_CHECKING:
@@ -23,15 +24,30 @@ class Mask(NamedTuple):
     end: int = 0
 
 
+class _Field(NamedTuple):
+    """Σ_i op_i · waveform(t) · weights[i], times a formula in random parameters unless that is ""."""
+
+    op: str
+    formula: str
+    waveform: np.ndarray
+    weights: np.ndarray
+
+
 class _Shape(NamedTuple):
-    """A waveform whose peak is 1, and for each op that it drives the strength on each atom."""
+    """A waveform whose peak is 1, and for each op and formula the strength on each atom."""
 
     samples: np.ndarray
-    strengths: dict[str, np.ndarray]
+    strengths: dict[tuple[str, str], np.ndarray]
+
+
+def positions_of(sequence: "Sequence") -> np.ndarray:
+    """`[atoms, 2 or 3]`, in µm."""
+    points = sequence.register.qubits.values()
+    return np.array([point.as_array(detach=True) for point in points], dtype=float)
 
 
 def drive_terms(
-    sequence: "Sequence", samples: "SequenceSamples", mask: Mask, modulated: bool
+    sequence: "Sequence", samples: "SequenceSamples", mask: Mask, noise: ShotNoise, modulated: bool
 ) -> list[dict[str, Any]]:
     """One term for each op and shape in time, whichever channels and atoms it comes from."""
     boundaries = {samples.max_duration - 1}
@@ -39,20 +55,23 @@ def drive_terms(
         slots = [slot for channel in samples.samples_list for slot in channel.slots]
         boundaries |= {tick for slot in slots for tick in (slot.ti, slot.tf)}
     terms, atoms = [], np.arange(len(sequence.register.qubits))[:, None]
-    for shape in _shapes(_fields(sequence, samples, mask)):
-        strengths = {op: strength for op, strength in shape.strengths.items() if strength.any()}
+    fields = [*_fields(sequence, samples, mask, noise), *_noisy_detunings(sequence, samples, noise)]
+    for shape in _shapes(fields):
+        strengths = {key: strength for key, strength in shape.strengths.items() if strength.any()}
         if strengths:
             envelope = table_of(shape.samples, np.abs([*strengths.values()]).max(), boundaries)
-            for op, own in strengths.items():
-                terms.append({"op": op, **placed(own, atoms, own != 0), "envelope": envelope})
+            for (op, formula), own in strengths.items():
+                factors = "*".join(filter(None, [formula, noise.presence()]))
+                keys = placed(own, atoms, own != 0, factors)
+                terms.append({"op": op, **keys, "envelope": envelope})
     return terms
 
 
 def _fields(
-    sequence: "Sequence", samples: "SequenceSamples", mask: Mask
-) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """The op, the waveform and the weights of each field, Σ_i op_i · waveform(t) · weights[i]."""
-    for name, channel in samples.channel_samples.items():
+    sequence: "Sequence", samples: "SequenceSamples", mask: Mask, noise: ShotNoise
+) -> Iterator[_Field]:
+    """The fields of the programmed pulses."""
+    for number, (name, channel) in enumerate(samples.channel_samples.items()):
         amplitude, detuning, phase = (
             values.as_array(detach=True) for values in (channel.amp, channel.det, channel.phase)
         )
@@ -63,11 +82,34 @@ def _fields(
             waveforms |= {"Y": -waveforms["Y"], "N": detuning}
         else:
             waveforms["N"] = -detuning
-        noise = WAVEFORM_ROUND_OFF * np.abs(amplitude).max()  # such as the sine of π
-        for gate, weights in _targets(sequence, channel, declared.addressing == "Global", mask):
+        round_off = WAVEFORM_ROUND_OFF * np.abs(amplitude).max()  # such as the sine of π
+        is_global = declared.addressing == "Global"
+        beam = noise.beam(positions_of(sequence), declared.propagation_dir) if is_global else 1
+        for gate, weights in _targets(sequence, channel, is_global, mask):
             for op, waveform in waveforms.items():
-                if np.abs(gated := gate * waveform).max() > noise:
-                    yield op, gated, weights
+                if np.abs(gated := gate * waveform).max() <= round_off:
+                    continue
+                if op != "N":
+                    yield _Field(op, noise.amplitude(number), gated, beam * weights)
+                else:
+                    formula = noise.detuning_map(number) if _is_map(channel) else ""
+                    yield _Field(op, formula, gated, weights)
+
+
+def _noisy_detunings(
+    sequence: "Sequence", samples: "SequenceSamples", noise: ShotNoise
+) -> Iterator[_Field]:
+    """As in Pulser's emulator, these act on an atom only during a pulse that addresses it."""
+    for number, (name, channel) in enumerate(samples.channel_samples.items()):
+        sign = 1 if sequence.declared_channels[name].basis == "XY" else -1
+        for gate, weights in () if _is_map(channel) else _targets(sequence, channel, False, Mask()):
+            for waveform, formula in noise.detunings(number, channel.duration):
+                if (gated := sign * gate * waveform).any():
+                    yield _Field("N", formula, gated, weights)
+
+
+def _is_map(channel: "ChannelSamples") -> bool:
+    return getattr(channel, "detuning_map", None) is not None
 
 
 def _targets(
@@ -91,10 +133,10 @@ def _targets(
         yield gate, weights * np.isin(np.arange(len(qubits)), atoms)
 
 
-def _shapes(fields: Iterator[tuple[str, np.ndarray, np.ndarray]]) -> list[_Shape]:
+def _shapes(fields: list[_Field]) -> list[_Shape]:
     """Fields whose waveforms are in proportion share a shape, so the solver sees one drive."""
     shapes: list[_Shape] = []
-    for op, waveform, weights in fields:
+    for op, formula, waveform, weights in fields:
         peak = waveform[np.abs(waveform).argmax()]
         for shape in shapes:
             scale = waveform[shape.samples.argmax()]
@@ -103,12 +145,14 @@ def _shapes(fields: Iterator[tuple[str, np.ndarray, np.ndarray]]) -> list[_Shape
         else:
             scale, shape = peak, _Shape(waveform / peak, {})
             shapes.append(shape)
-        shape.strengths[op] = shape.strengths.get(op, 0) + scale * weights
+        shape.strengths[op, formula] = shape.strengths.get((op, formula), 0) + scale * weights
     return shapes
 
 
-def placed(strengths: np.ndarray, sites: np.ndarray, chosen: np.ndarray) -> dict[str, Any]:
+def placed(
+    strengths: np.ndarray, sites: np.ndarray, chosen: np.ndarray, formula: str
+) -> dict[str, Any]:
     """The keys `strength` and `sites` of a term on the `chosen` of all its default placements."""
-    values = strengths[chosen].tolist()
+    values = [f"{x!r}*{formula}" if formula else x for x in strengths[chosen].tolist()]
     keys = {"strength": values[0] if len(set(values)) == 1 else values}
     return keys if chosen.all() else keys | {"sites": sites[chosen].tolist()}

@@ -6,7 +6,7 @@ import numpy as np
 
 from lightning_oqs.physics.geometry.base import least_of_cluster
 from lightning_oqs.physics.model.envelopes import Pulse
-from lightning_oqs.pulser_bridge.channels import Mask, placed
+from lightning_oqs.pulser_bridge.channels import Mask, placed, positions_of
 from lightning_oqs.pulser_bridge.tables import SAMPLES_PER_MICROSECOND
 
 if TYPE_CHECKING:
@@ -16,17 +16,13 @@ if TYPE_CHECKING:
 _SAME_DISTANCE = 4e-6
 
 
-def positions_of(sequence: "Sequence") -> np.ndarray:
-    """`[atoms, 2 or 3]`, in µm."""
-    points = sequence.register.qubits.values()
-    return np.array([point.as_array(detach=True) for point in points], dtype=float)
-
-
-def interaction_terms(sequence: "Sequence", basis: str, mask: Mask) -> list[dict[str, Any]]:
+def interaction_terms(
+    sequence: "Sequence", basis: str, mask: Mask, formula: str
+) -> list[dict[str, Any]]:
     """C₆/r⁶ between two atoms that are up, and in XY mode the exchange C₃(1 - 3cos²θ)/r³.
 
     The strengths compensate for the rounding of the positions, which would otherwise break the
-    threefold symmetry of a triangular layout.
+    threefold symmetry of a triangular layout. They are multiplied by the `formula`, if there is one.
     """
     positions = positions_of(sequence)
     if basis == "digital" or len(positions) == 1:
@@ -45,7 +41,12 @@ def interaction_terms(sequence: "Sequence", basis: str, mask: Mask) -> list[dict
         couplings.append(({"XX": 0.5, "YY": 0.5}, 3, exchange))
     hidden: Any = np.isin(pairs, list(mask.atoms)).any(1)
     return [
-        {"op": op, "power": power, "envelope": envelope, **placed(strengths, pairs, chosen)}
+        {
+            "op": op,
+            "power": power,
+            "envelope": envelope,
+            **placed(strengths, pairs, chosen, formula),
+        }
         for op, power, strengths in couplings
         for chosen, envelope in ((~hidden, None), (hidden, _unmasked(mask)))
         if chosen.any()

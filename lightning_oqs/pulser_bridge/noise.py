@@ -1,4 +1,4 @@
-"""The jumps of a Pulser noise model, and the refusal of all noise that is not one."""
+"""The jumps of a Pulser noise model, and the refusal of all noise that a run cannot hold."""
 
 import dataclasses
 import warnings
@@ -13,33 +13,26 @@ if TYPE_CHECKING:
     from pulser import NoiseModel
 
 _TYPES = {"relaxation", "dephasing", "depolarizing", "eff_noise"}
+_TYPES |= {"doppler", "amplitude", "detuning", "dmm_sigma", "SPAM"}  # `ShotNoise` has these.
 _RATES = {"relaxation_rate", "dephasing_rate", "hyperfine_dephasing_rate", "depolarizing_rate"}
 _ACCEPTED = _RATES | {"eff_noise_rates", "eff_noise_opers"}
+_ACCEPTED |= {"temperature", "amp_sigma", "laser_waist", "dmm_sigma", "state_prep_error"}
+_ACCEPTED |= {"detuning_sigma", "detuning_hf_psd", "detuning_hf_omegas"}
 _ACCEPTED |= {"noise_types", "runs", "samples_per_run", "disable_doppler"}  # no noise in themselves
 
-_BY_SHOT = "changes from shot to shot, which no Lindblad equation describes; remove it, and "
-_AVERAGE = _BY_SHOT + "average over sequences with "
 _REFUSED = {
     ("with_leakage",): (
         "leakage needs a third level, and a spin has two; remove it, or let the lost atoms decay "
         "to the ground state by `relaxation_rate`"
     ),
-    ("temperature",): f"Doppler noise {_BY_SHOT}stand in for it by a `dephasing_rate`",
-    ("amp_sigma",): f"amplitude noise {_AVERAGE}amplitudes that you draw",
-    ("detuning_sigma", "detuning_hf_psd", "detuning_hf_omegas"): (
-        f"detuning noise {_AVERAGE}detunings that you draw"
+    ("trap_waist", "trap_depth"): (
+        "register noise moves the atoms, and all members of a family share one lattice; remove it, "
+        "and average over sequences with positions that you draw"
     ),
-    ("dmm_sigma",): f"the noise of a detuning map {_AVERAGE}detunings that you draw",
-    ("trap_waist", "trap_depth"): f"register noise {_AVERAGE}positions that you draw",
-    ("state_prep_error",): f"a state preparation error (SPAM) {_AVERAGE}atoms left out at random",
     ("p_false_pos", "p_false_neg"): (
         "measurement errors (SPAM) act on bitstrings of the whole array, and a run gives "
         "expectation values; remove it, and read each ⟨N⟩ as "
         "p_false_pos + (1 - p_false_pos - p_false_neg) ⟨N⟩"
-    ),
-    ("laser_waist",): (
-        "the amplitude profile of a beam is not modelled; remove it, and give the X and Y terms "
-        "of the system one strength for each atom"
     ),
     ("detuning_map_spot_waist",): (
         "the crosstalk of a detuning map (dmm_crosstalk) is not modelled; remove it, and put the "
@@ -82,13 +75,11 @@ def jumps_of(noise: "NoiseModel", basis: str) -> list[dict[str, Any]]:
 
 def _refusals(noise: "NoiseModel") -> list[str]:
     reasons = {name: reason for names, reason in _REFUSED.items() for name in names}
-    # Without Doppler noise, a temperature acts only through the traps, which are refused.
-    accepted = _ACCEPTED | ({"temperature"} if noise.disable_doppler else set())
     defaults: dict[str, Any] = {field.name: field.default for field in dataclasses.fields(noise)}
     faults = [
         f"noise_model.{name} is {brief(getattr(noise, name))}: {reasons.get(name, _UNKNOWN)}"
         for name, default in defaults.items()
-        if name not in accepted and not np.array_equal(getattr(noise, name), default)
+        if name not in _ACCEPTED and not np.array_equal(getattr(noise, name), default)
     ]
     unknown = sorted(set(noise.noise_types) - _TYPES)
     return faults or [f"noise_model.noise_types has {name!r}: {_UNKNOWN}" for name in unknown]

@@ -4,10 +4,12 @@ import warnings
 from typing import TYPE_CHECKING
 
 from lightning_oqs.errors import InputError
+from lightning_oqs.physics.model.formulas import used_parameters
 from lightning_oqs.physics.model.system import System
-from lightning_oqs.pulser_bridge.channels import Mask, drive_terms
-from lightning_oqs.pulser_bridge.interactions import interaction_terms, positions_of
+from lightning_oqs.pulser_bridge.channels import Mask, drive_terms, positions_of
+from lightning_oqs.pulser_bridge.interactions import interaction_terms
 from lightning_oqs.pulser_bridge.noise import jumps_of
+from lightning_oqs.pulser_bridge.shot_noise import ShotNoise
 from lightning_oqs.schema import brief, read_spec
 
 if TYPE_CHECKING:
@@ -31,8 +33,10 @@ def from_pulser(
 
     Args:
         sequence: A built `pulser.Sequence` that drives two levels of each atom.
-        noise_model: A `pulser.NoiseModel` of relaxation, dephasing, depolarising and effective
-            noise. By default there is none, even if the device has one.
+        noise_model: A `pulser.NoiseModel`. Relaxation, dephasing, depolarising and effective noise
+            become jumps. Doppler shifts, amplitude and detuning noise and missing atoms become
+            random parameters, so that one run gives the mean over all shots. By default there is
+            no noise, even if the device has some.
         with_modulation: Use the pulses as the channels' finite bandwidth shapes them. They last
             for `sequence.get_duration(include_fall_time=True)`.
 
@@ -40,7 +44,7 @@ def from_pulser(
         A `System` for `evolve`.
 
     Raises:
-        InputError: For a third level, noise that changes from shot to shot, measurement errors,
+        InputError: For a third level, noise of the positions, measurement errors,
             and all else that a Lindblad equation of spins cannot hold.
         ImportError: If Pulser is not installed.
 
@@ -85,10 +89,19 @@ def from_pulser(
     mask, slm = Mask(), samples._slm_mask  # Pulser has no public name for it.
     if basis == "XY":
         mask = Mask(frozenset(map(sequence.register.qubit_ids.index, slm.targets)), slm.end)
-    hamiltonian = interaction_terms(sequence, basis, mask)
-    hamiltonian += drive_terms(sequence, samples, mask, with_modulation)
+    noise = ShotNoise(noise_model or pulser.NoiseModel())
+    # A missing atom is not driven. If nothing else can excite it, it has no interactions anyway.
+    stays_down = _INITIAL[basis] == "down" and all(str(jump["op"]) in "-Z" for jump in jumps)
+    hamiltonian = interaction_terms(sequence, basis, mask, "" if stays_down else noise.presence())
+    hamiltonian += drive_terms(sequence, samples, mask, noise, with_modulation)
+    parameters = used_parameters(noise.parameters, (term["strength"] for term in hamiltonian))
     lattice = {"positions": positions_of(sequence).tolist()}
-    keys = {"lattice": lattice, "hamiltonian": hamiltonian, "jumps": jumps}
+    keys = {
+        "lattice": lattice,
+        "parameters": parameters,
+        "hamiltonian": hamiltonian,
+        "jumps": jumps,
+    }
     return read_spec(System, {**keys, "initial": _INITIAL[basis]})
 
 

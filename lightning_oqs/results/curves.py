@@ -20,6 +20,7 @@ class Curves:
     loss: np.ndarray
     summary: dict[str, Any]
     total_errors: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
+    scan: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
 
     @property
     def warnings(self) -> list[str]:

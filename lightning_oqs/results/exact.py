@@ -43,9 +43,11 @@ def exact_evolution(
     measure, unit = _Measure(system, quantities), times[-1] - times[0]
     interval = Step(times[0], times[0])
     # An adaptive solver steps past the requested time, where an envelope may jump or be undefined.
-    model = model_of(system, times[0], unit, lambda t: float(np.clip(t * unit, *interval.inside)))
+    model = model_of(
+        system, times[0], unit, lambda t: float(np.clip(t * unit, *interval.inside)), start
+    )
     solver = qutip.MESolver(model.H, model.c_ops, options=_OPTIONS)
-    rho, layers = model.rho0 if start is None else start, iter(system.instants())
+    rho, layers = model.rho0, iter(system.instants())
     solver.start(rho, times[0] / unit)
     rows, driven = [measure(rho, times[0])], bool(Weights(system.drives()).varying)
     for interval in itertools.starmap(Step, itertools.pairwise(times)):
@@ -70,17 +72,17 @@ def _after_operations(rho: np.ndarray, layer: OperationLayer) -> np.ndarray:
 
 
 def exact_steady_state(
-    system: System, quantities: dict[str, Quantity], slowest_time: float
+    system: System, quantities: dict[str, Quantity], slowest_time: float, rho: "Qobj | None" = None
 ) -> tuple[dict[str, float], "Qobj"]:
     """The steady state that ρ₀ leads to: its projection onto the null space of L.
 
     The null space may hold many steady states. A Krylov method for L δ = -L ρ₀ builds δ from the
     range of L, so ρ₀ + δ keeps every conserved quantity. With L in units of the slowest rate, the
-    residual is about the remaining distance from the steady state.
+    residual is about the remaining distance from the steady state. `rho` takes the place of ρ₀.
     """
     import qutip
 
-    model = model_of(system, 0.0, slowest_time)
+    model = model_of(system, 0.0, slowest_time, rho=rho)
     generator = qutip.liouvillian(model.H, model.c_ops).to("csr").data.as_scipy()
     start = model.rho0.full().ravel("F")
     vectors = min(_KRYLOV_VECTORS, _KRYLOV_NUMBERS // len(start))

@@ -69,6 +69,11 @@ def to_qutip(system: System, start: float = 0.0) -> QutipModel:
         >>> model.rho0.dims, len(model.c_ops)
         ([[2, 2, 2], [2, 2, 2]], 3)
     """
+    if system.varies:
+        raise InputError(
+            f"system.parameters: `{next(iter(system.family().varying))}` is scanned or random, and "
+            "QuTiP solves one system; choose its value with `system.at`"
+        )
     if system.operations:
         raise InputError(
             "system.operations: the arguments of `mesolve` cannot hold them; export a system "
@@ -78,9 +83,16 @@ def to_qutip(system: System, start: float = 0.0) -> QutipModel:
 
 
 def model_of(
-    system: System, start: float, unit: float, clock: Callable[[float], float] = float
+    system: System,
+    start: float,
+    unit: float,
+    clock: Callable[[float], float] = float,
+    rho: "Qobj | None" = None,
 ) -> QutipModel:
-    """The model with time measured in `unit`s. `clock` maps QuTiP's time to that of envelopes."""
+    """The model with time measured in `unit`s. `clock` maps QuTiP's time to that of envelopes.
+
+    `rho` takes the place of the initial state.
+    """
     import qutip
 
     size = system.size
@@ -106,6 +118,8 @@ def model_of(
         c_ops = [
             driven(j, k, 0.5) for k, drive in enumerate(drives) for j in drive.independent_jumps()
         ]
+    if rho is not None:
+        return QutipModel(hamiltonian, c_ops, rho)
     if system.checkpoint is not None:
         return QutipModel(hamiltonian, c_ops, State.load(system.checkpoint).to_qobj())
     factors = system.factors(start)

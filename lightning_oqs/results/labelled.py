@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lightning_oqs.results.curves import Curves
+from lightning_oqs.results.scans import by_time
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -24,6 +25,13 @@ def _claim(name: str, taken: set[str]) -> str:
 
 def _parts(result: Curves, column: str) -> dict[str, np.ndarray]:
     """A column, its errors, and any steady value with its error, by the suffix of their names."""
+    if result.scan:
+        kinds = ["", *(f"_by_{name}" for name in result.summary["scan"])]
+        return {
+            kind + suffix: result.scan[column + kind + stored]
+            for kind in kinds
+            for suffix, stored in (("", ""), ("_error", "_err"))
+        }
     parts = {
         "": result.values[column],
         "_error": result.total_errors[column],
@@ -33,6 +41,15 @@ def _parts(result: Curves, column: str) -> dict[str, np.ndarray]:
         final = result.summary["observables"][column]
         parts |= {"_steady": np.array(final["value"]), "_steady_error": np.array(final["error"])}
     return parts
+
+
+def _leading_axes(result: Curves) -> dict[str, np.ndarray]:
+    """The axes along which a column runs: the time, and any scanned parameters."""
+    if not result.scan:
+        return {"time": result.times}
+    axes = {name: np.array(points) for name, points in result.summary["scan"].items()}
+    times = by_time(result.scan, result.summary)["time"][:, 0]
+    return axes if result.summary["task"] == "steady_state" else {"time": times, **axes}
 
 
 def _attributes(result: Curves) -> dict[str, Any]:
@@ -50,8 +67,12 @@ def to_dataframe(result: Curves) -> "DataFrame":
     for column in result.values:
         for suffix, part in _parts(result, column).items():
             columns[_claim(column + suffix, taken) if suffix else column] = part
-    columns |= {_claim(name, taken): getattr(result, name) for name in _DIAGNOSTICS}
-    frame = pd.DataFrame(columns, index=pd.Index(result.times, name="time"))
+    if result.scan:
+        keys = pd.DataFrame({name: result.scan[name] for name in _leading_axes(result)})
+        frame = pd.DataFrame(columns, index=keys.set_index(list(keys)).index)
+    else:
+        columns |= {_claim(name, taken): getattr(result, name) for name in _DIAGNOSTICS}
+        frame = pd.DataFrame(columns, index=pd.Index(result.times, name="time"))
     frame.attrs = _attributes(result)
     return frame
 
@@ -66,11 +87,15 @@ def to_xarray(result: Curves) -> "Dataset":
     alone = [column for column in result.values if column not in on_an_axis]
     taken = set(alone)  # The user's columns keep their names.
     titles = {title: _claim(title, taken) for title in families}
-    time, variables, coordinates = _claim("time", taken), {}, {}
+    leading = {_claim(name, taken): own for name, own in _leading_axes(result).items()}
+    variables: dict[str, Any] = {}
+    coordinates: dict[str, Any] = {name: (name, own) for name, own in leading.items()}
 
     def add(name: str, suffix: str, values: np.ndarray, axes: list[str]) -> None:
-        dimensions = [time, *axes] if values.ndim > len(axes) else axes
-        variables[_claim(name + suffix, taken) if suffix else name] = dimensions, values
+        if values.ndim > len(axes):
+            values = values.reshape(*map(len, leading.values()), *values.shape[1:])
+            axes = [*leading, *axes]
+        variables[_claim(name + suffix, taken) if suffix else name] = axes, values
 
     for column in alone:
         for suffix, part in _parts(result, column).items():
@@ -88,12 +113,14 @@ def to_xarray(result: Curves) -> "Dataset":
             for suffix in parts[0]:
                 values = np.stack([part[suffix] for part in parts], -1)
                 add(title, suffix, axis.spread(family, values), dimensions)
-    variables |= {_claim(name, taken): ([time], getattr(result, name)) for name in _DIAGNOSTICS}
-    meaning = {"long_name": "delay"} if result.summary["task"] == "two_time" else {}
+    if not result.scan:
+        (time,) = leading
+        variables |= {_claim(name, taken): ([time], getattr(result, name)) for name in _DIAGNOSTICS}
+        meaning = {"long_name": "delay"} if result.summary["task"] == "two_time" else {}
+        coordinates[time] = time, result.times, meaning
     is_complex = any(map(np.iscomplexobj, result.values.values()))
-    return (ComplexDataset if is_complex else xr.Dataset)(
-        variables, {time: (time, result.times, meaning), **coordinates}, _attributes(result)
-    )
+    kind_of_dataset = ComplexDataset if is_complex else xr.Dataset
+    return kind_of_dataset(variables, coordinates, _attributes(result))
 
 
 def columns_of_pairs(pairs: np.ndarray) -> np.ndarray:

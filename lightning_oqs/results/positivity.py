@@ -4,7 +4,7 @@ The network holds a probability distribution, so its ρ is Hermitian with trace 
 positive. An eigenvalue -ε means that one outcome of some measurement has the probability -ε.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -83,11 +83,15 @@ def of_matrix(rho: np.ndarray, sites: Sites | None = None, error: float = 0.0) -
 
 
 def of_ranges(
-    named: Mapping[str, Quantity], values: np.ndarray, errors: np.ndarray, weights: np.ndarray
+    named: Mapping[str, Quantity],
+    values: np.ndarray,
+    errors: np.ndarray,
+    weights: np.ndarray,
+    varied: Container[int],
 ) -> Iterator[Finding]:
     """A mean that is δ outside a range of width w needs a probability of -δ / w or less."""
     for (name, quantity), value, error in zip(named.items(), values, errors, strict=True):
-        low, high = quantity.limits(weights)
+        low, high = quantity.limits(weights, varied)
         if (excess := max(low - value, value - high)) > 0 and high > low:
             text = f"{name} is {value:.4g}, outside its range of {low:.4g} to {high:.4g}"
             yield Finding(-excess / (high - low), error / (high - low), text)

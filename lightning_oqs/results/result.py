@@ -1,6 +1,7 @@
 """What a finished run found."""
 
 import json
+import re
 import sys
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,12 +11,14 @@ import numpy as np
 
 from lightning_oqs.errors import InputError, Unfinished
 from lightning_oqs.notebook import html_paragraph, html_table
-from lightning_oqs.results import labelled
+from lightning_oqs.results import labelled, scans
 from lightning_oqs.results.curves import Curves, values_and_errors
 from lightning_oqs.results.overview import overview
 from lightning_oqs.results.plotting.plots import plot_result, save_png
+from lightning_oqs.results.plotting.scans import plot_scan
+from lightning_oqs.results.remedies import listed
 from lightning_oqs.results.state import State
-from lightning_oqs.results.tables import write_table
+from lightning_oqs.results.tables import columns_of, format_table, write_table
 from lightning_oqs.schema import plain, suggest
 from lightning_oqs.storage.files import write_json
 from lightning_oqs.storage.folder import RunFolder
@@ -28,6 +31,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _FIRST_FORMAT_WITH_ERRORS = 3
+_MOST_POINTS = 25  # in the printed table of a scan
 
 
 class Array(NamedTuple):
@@ -56,6 +60,10 @@ class Result(Curves):
     `evolve` and `steady_state` give one, and `Result.load` opens that of any finished run. Expect
     nine values in ten within twice their `total_errors` of the truth.
 
+    With random parameters, all values are those of the averaged state. In a scan, `scan`,
+    `to_xarray`, `to_dataframe` and `plot` have every point, while `values`, `final` and `array` are
+    for the middle of the ranges.
+
     Attributes:
         times: The time of each row.
         values: For each column, such as `"sz"` or `"zz_1"`, its value in each row.
@@ -63,6 +71,9 @@ class Result(Curves):
         errors: Their standard errors from sampling alone.
         network_error: The estimate of the network's own error in sx, sy and sz, in each row.
         loss: The paper's L1 cost in each row: the residual of the trapezoid rule in that step.
+        scan: The columns of scan.csv: `time`, the scanned parameters, each observable `NAME`, its
+            derivatives such as `NAME_by_g`, and the total error of each as `..._err`. Without a
+            scan it is empty.
         summary: The contents of result.json.
         folder: The folder of the run, as an absolute path.
 
@@ -85,6 +96,8 @@ class Result(Curves):
         if not (files.result.is_file() and files.observables.is_file()):
             raise Unfinished(f"{folder} holds no finished run; continue it with `--ckpt_path last`")
         summary = json.loads(files.result.read_text())
+        if "scan" in summary and not files.scan.is_file():
+            raise InputError(f"{files.scan} is missing; `--ckpt_path last` writes it again")
         return cls(**vars(read_result(files, summary)))
 
     def array(self, name: str) -> Array:
@@ -119,8 +132,11 @@ class Result(Curves):
         return State.load(path)
 
     def plot(self) -> "Figure":
-        """A matplotlib figure: the requested observables, then sx, sy and sz, and the loss."""
-        return plot_result(self)
+        """A matplotlib figure: the requested observables, then sx, sy and sz, and the loss.
+
+        A scan is drawn as curves or phase diagrams, with their derivatives.
+        """
+        return plot_scan(self) if self.scan else plot_result(self)
 
     def to_xarray(self) -> "Dataset":
         """An xarray `Dataset`, in which each observable is one array with named axes.
@@ -133,6 +149,9 @@ class Result(Curves):
 
         Observables share their axes, with NaN where one was not measured. If an observable has
         taken the name of an axis or of an error, that name gets a trailing underscore.
+
+        In a scan each scanned parameter is an axis too, and `NAME_by_g` with `NAME_by_g_error` is
+        the derivative by g. A steady state then has no axis `time`, and NAME is the answer itself.
 
         A two-time correlation is complex. The dataset's `to_netcdf` writes it as `NAME_re` and
         `NAME_im`, since netCDF has no complex type.
@@ -151,12 +170,13 @@ class Result(Curves):
         """A pandas `DataFrame` with a row for each time, and a column for each in `values`.
 
         The errors and steady values are named as in `to_xarray`. For a row for each time and site,
-        take `to_xarray()[["z", "z_error"]].to_dataframe()`.
+        take `to_xarray()[["z", "z_error"]].to_dataframe()`. A scan has a row for each point too.
         """
         return labelled.to_dataframe(self)
 
     def __repr__(self) -> str:
-        table = "\n".join(f"  {row}" for row in overview(self.final, self.summary))
+        rows = self._scan_table() if self.scan else overview(self.final, self.summary)
+        table = "\n".join(f"  {row}" for row in rows)
         # Output that is redirected on Windows has an encoding without Greek letters.
         if not "π".encode(getattr(sys.stdout, "encoding", None) or "utf-8", "ignore"):
             table = table.replace("π", "pi")
@@ -165,12 +185,22 @@ class Result(Curves):
         return "\n".join([*lines, f"Results are in {self.folder}"])
 
     def _repr_html_(self) -> str:
-        table = html_table(self._heading(), overview(self.final, self.summary))
+        cells = [re.split(r"\s\s+", line.strip()) for line in self._scan_table()]
+        table = html_table(self._heading(), cells or overview(self.final, self.summary))
         parts = [table, *map(html_paragraph, self._remarks())]
         parts += [html_paragraph(f"Warning: {text}", is_warning=True) for text in self.warnings]
         is_below = self.folder.is_relative_to(Path.cwd())
         folder = self.folder.relative_to(Path.cwd()) if is_below else self.folder
         return "".join([*parts, html_paragraph(f"Results are in {folder}")])
+
+    def _scan_table(self) -> list[str]:
+        """The last values at evenly spaced points, without their derivatives."""
+        if not self.scan:
+            return []
+        keys, last = list(self.summary["scan"]), scans.at_rows(self.scan, self.summary, [-1])
+        rows = np.unique(np.linspace(0, len(last["time"]) - 1, _MOST_POINTS).round().astype(int))
+        names = [*keys, *self.values, *(f"{name}_err" for name in self.values)]
+        return format_table({n: last[n][rows] for n in names}, keys, self.summary.get("axes", {}))
 
     def _heading(self) -> str:
         summary = self.summary
@@ -182,11 +212,16 @@ class Result(Curves):
 
     def _remarks(self) -> list[str]:
         summary, lines = self.summary, []
+        if "scan" in summary:
+            lines.append("scan.csv has every point, with the derivatives.")
+        if averaged := summary.get("averaged"):
+            lines.append(f"The state is the mean over the draws of {listed(averaged)}.")
         if not summary.get("companion", True):
             lines.append("The companion was off, so these errors are only lower bounds.")
         if "exact" in summary:
             exact = summary["exact"]
             where = f" (in {exact['largest_error_in']})" if "largest_error_in" in exact else ""
+            where += ", among single draws at the end" if averaged else ""
             lines.append(f"Largest difference from QuTiP: {exact['largest_error']:.4f}{where}")
         return lines
 
@@ -217,6 +252,7 @@ def read_result(files: RunFolder, summary: dict[str, Any]) -> Result:
         summary,
         files.path.absolute(),
         total_errors={name: column(name, error_rows) for name in final},
+        scan=columns_of(read_rows(files.scan)) if "scan" in summary and files.scan.exists() else {},
     )
 
 
@@ -244,6 +280,14 @@ def at_times(result: Result, times: np.ndarray) -> Result:
     arrays = {name: getattr(result, name)[rows] for name in ("times", "network_error", "loss")}
     for name in ("values", "errors", "total_errors"):
         arrays[name] = {key: column[rows] for key, column in getattr(result, name).items()}
+    if result.scan:
+        listed_times = scans.by_time(result.scan, result.summary)["time"][:, 0]
+        if not np.isin(arrays["times"], listed_times).all():
+            raise InputError(
+                "times: the resumed scan was already past some; `Result.load` has its rows"
+            )
+        rows = np.searchsorted(listed_times, arrays["times"], "right") - 1
+        arrays["scan"] = scans.at_rows(result.scan, result.summary, rows)
     return replace(result, **arrays)
 
 

@@ -1,9 +1,10 @@
 """A stored state, to be measured after its run."""
 
+import copy
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,9 +12,11 @@ import torch
 from lightning_oqs import ranks
 from lightning_oqs.errors import InputError, reading, warn
 from lightning_oqs.measuring.expectations import Expectations
+from lightning_oqs.networks.distribution import Prior
 from lightning_oqs.networks.registry import restore_distribution
 from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS, rotated
-from lightning_oqs.physics.model.drives import Weights
+from lightning_oqs.physics.model.drives import Drive, Weights
+from lightning_oqs.physics.model.formulas import VaryingWeights
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.observables.derived_columns import check_reduced
 from lightning_oqs.physics.observables.entanglement import Reduced, nearest_state
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
 
 _LEAST_SAMPLES = 16
 _DEFAULT_SAMPLES = 50_000
+_DRAWS_FOR_MATRIX = 1000
 
 
 class Estimate(NamedTuple):
@@ -81,6 +85,8 @@ class State:
     total error, name the observable before the run. Every method warns if it finds the state
     clearly unphysical, with an eigenvalue below -0.05 that sampling cannot explain.
 
+    With random parameters it is the averaged state. That of a scan must be narrowed by `at`.
+
     Attributes:
         time: Its physical time.
 
@@ -107,11 +113,23 @@ class State:
         frame = saved["oqs"]["frame"]
         self._rotations = frame and frame["turns"].numpy()
         self._system = stored_system(saved)
+        self._family = self._system.family()
+        self._fixed = self._family.read({})
 
     @classmethod
     def load(cls, path: str | Path) -> "State":
         """Open a checkpoint, or the last one in a run's folder."""
         return cls(open_checkpoint(path).contents)
+
+    def at(self, /, **values: Any) -> Self:
+        """The state for these values of scanned or random parameters, as in `at(g=2.0)`.
+
+        Any value within a range will do. A parameter with `each` takes a list, as in `System.at`.
+        The state stays averaged over the random parameters that are left out.
+        """
+        state, fixed = copy.copy(self), self._family.read(values)
+        state._fixed = np.where(np.isnan(fixed), self._fixed, fixed)
+        return state
 
     def measure(
         self, observables: Sequence[Observable] = (), samples: int | None = None, seed: int = 0
@@ -121,7 +139,7 @@ class State:
         Args:
             observables: What to measure.
             samples: How many to draw, 50,000 by default. Without it, up to 10 spins are summed
-                over all outcomes, and the errors are zero.
+                over all outcomes, and the errors are zero, unless a parameter is random.
             seed: Fixes the random numbers.
         """
         try:
@@ -130,7 +148,7 @@ class State:
         except ValueError as error:
             raise InputError(str(error).lstrip(".")) from None
         values, errors, findings = self._estimate(list(named.values()), samples, seed)
-        findings += positivity.of_ranges(named, values, errors, self._weights)
+        findings += positivity.of_ranges(named, values, errors, self._weights, self._varying.drives)
         warn(positivity.on_unphysical_state(findings, self.time))
         return dict(zip(named, map(Estimate, values.tolist(), errors.tolist()), strict=True))
 
@@ -189,25 +207,52 @@ class State:
         if samples is not None and samples < _LEAST_SAMPLES:
             raise InputError(f"samples: {samples} gives no error bar; use {_LEAST_SAMPLES} or more")
         check, count = positivity.PositivityCheck(self._system.lattice, requested), len(requested)
-        expectations = Expectations([*requested, *check.quantities], self._povm, self._state)
+        quantities, state = [*requested, *check.quantities], self._state.over(self._prior)
+        expectations = Expectations(quantities, self._povm, state, self._varying)
+        random = ranks.random_stream(torch.device("cpu"), to_seed(seed, "seed"))
         if self._rotations is not None:
             expectations.orient(self._rotations)
-        if samples is None and self._state.size <= MAX_TABLE_SPINS:
-            values = expectations.exact(self._state.table(), self._weights)
+        if samples is None and state.size <= MAX_TABLE_SPINS and not self._is_averaged:
+            member = state.drawn(1, random)
+            values = expectations.exact(member.table(), self._weights, member.draws)
             errors = np.zeros_like(values)
         else:
-            random = ranks.random_stream(torch.device("cpu"), to_seed(seed, "seed"))
             values, errors = expectations.sampled(
-                self._state, samples or _DEFAULT_SAMPLES, random, self._weights
+                state, samples or _DEFAULT_SAMPLES, random, self._weights
             )
         return values[:count], errors[:count], [*check.findings(values[count:], errors[count:])]
 
+    @property
+    def _is_averaged(self) -> bool:
+        return bool(np.isnan(self._fixed).any())
+
+    @property
+    def _prior(self) -> Prior:
+        for name, z in zip(self._family.scanned, self._fixed, strict=False):
+            if np.isnan(z):
+                raise InputError(
+                    f"{name}: this state holds a whole scan; choose a value first, as in "
+                    f"`state.at({name}={self._family.scanned[name].scaling[0]:g})`"
+                )
+        return partial(self._family.draw, fixed=self._fixed)
+
+    @cached_property
+    def _drives(self) -> list[Drive]:
+        return self._system.drives()
+
     @cached_property
     def _weights(self) -> np.ndarray:
-        return Weights(self._system.drives())(self.time)
+        return Weights(self._drives)(self.time)
+
+    @cached_property
+    def _varying(self) -> VaryingWeights:
+        return VaryingWeights(self._family, self._drives)
 
     def to_qobj(self) -> "Qobj":
-        """ρ of a small system. Its trace is 1, but it can have eigenvalues just below 0."""
+        """ρ of a small system. Its trace is 1, but it can have eigenvalues just below 0.
+
+        An averaged state is the mean over 1,000 draws, so it is off by about 3% of their spread.
+        """
         import qutip
 
         rho = self._povm.density_matrix(self._probabilities())
@@ -242,7 +287,12 @@ class State:
             raise InputError(
                 f"ρ of {size} spins is too large (the limit is {MAX_TABLE_SPINS}); use `measure`"
             )
-        table = self._state.table().double()
+        draws = self._prior(
+            _DRAWS_FOR_MATRIX if self._is_averaged else 1, torch.Generator().manual_seed(0)
+        )
+        table = reduce(
+            torch.add, (self._state.given(row).table().double() for row in draws[:, None])
+        )
         if self._rotations is not None:
             table = rotated(table, self._rotations, self._povm)
         table = table.view([4] * size)

@@ -1,4 +1,4 @@
-"""A table with a row for each of several runs, as a file, as text and as a picture."""
+"""A table with a row for each of several runs or points, as a file, as text and as a picture."""
 
 import csv
 import io
@@ -14,6 +14,7 @@ from lightning_oqs.notebook import new_figure
 from lightning_oqs.results.labels import column_labels
 from lightning_oqs.results.plotting.maps import Colours, draw_cells
 from lightning_oqs.results.plotting.plots import draw_curve, keep_noise_small
+from lightning_oqs.results.scans import Columns
 from lightning_oqs.results.selection import Axes, requested_first, table_entries
 from lightning_oqs.storage.files import write_atomically
 
@@ -25,8 +26,6 @@ _PANELS_IN_ROW = 3
 _MOST_PROFILES = 8  # in one panel
 _MOST_PRINTED = 6
 _PROFILE_AXES = ("site", "placement", "distance")
-
-Columns = Mapping[str, np.ndarray]
 
 
 def columns_of(rows: Sequence[Mapping[str, Any]]) -> dict[str, np.ndarray]:
@@ -74,38 +73,62 @@ def _stacked(columns: Columns, names: list[str], suffix: str) -> np.ndarray:
 def plot_table(
     columns: Columns, keys: list[str], axes: Axes, names: Sequence[str] | None = None
 ) -> "Figure":
-    """A panel for each name: a curve for each size and leg, or with two keys a map for each.
-
-    A leg is the way forth or back in a hysteresis loop. Without `names` the requested observables
-    come first. With one key, an observable along the sites or the distances is then drawn as its
-    profiles, in a panel for each size and leg.
-    """
-    known, places = _measured(columns), column_labels({"axes": axes})
-    if not known or set(names or ()) - set(known):
-        raise InputError(f"names: {names} is not among the finished columns, {known[:20]}")
-    profiles = {t: a for t, a in axes.items() if a["axis"] in _PROFILE_AXES and len(keys) == 1}
-    groups = table_entries(known, {} if names else profiles)
+    """A `TablePicture` with a line for each size and leg, the way forth or back in a loop."""
     parts = [columns[key] for key in ("size", "leg") if key in columns and keys != ["spins"]]
-    labels = np.array([", ".join(part[k] for part in parts) for k in range(len(columns[keys[0]]))])
-    lines = {label: np.flatnonzero(labels == label) for label in dict.fromkeys(labels.tolist())}
-    layout = [
-        (name, label)
-        for name in names or requested_first(list(groups), _MOST_PANELS)
-        for label in (lines if len(keys) == 2 or len(groups[name]) > 1 else [""])
-    ]
-    width = len(lines) if len(keys) == 2 and len(lines) > 1 else min(len(layout), _PANELS_IN_ROW)
-    height = math.ceil(len(layout) / width)
-    figure = new_figure(4.2 * width, 3.2 * height)
-    for number, (name, label) in enumerate(layout, 1):
-        panel = figure.add_subplot(height, width, number)
-        panel.set_title(", ".join(filter(None, [places.get(name), label])), fontsize="medium")
-        if len(keys) == 2:
-            _draw_map(panel, columns, keys, name, lines[label])
-        elif len(groups[name]) > 1:
-            _draw_profiles(panel, columns, keys[0], name, axes[name], lines[label])
-        else:
-            _draw_lines(panel, columns, keys[0], name, lines)
-    return figure
+    labels = np.array([", ".join(own) for own in zip(*parts, strict=True)]) if parts else None
+    picture = TablePicture(columns, labels, keys, axes, names)
+    return picture.draw(new_figure(*picture.size))
+
+
+class TablePicture:
+    """A panel for each name: a curve for each label of the rows, or with two keys a map for each.
+
+    Without `names` the requested observables come first. With one key, an observable along the
+    sites or the distances is then drawn as its profiles, in a panel for each label.
+
+    Attributes:
+        size: The width and the height that it needs, in inches.
+    """
+
+    def __init__(
+        self,
+        columns: Columns,
+        labels: np.ndarray | None,
+        keys: list[str],
+        axes: Axes,
+        names: Sequence[str] | None = None,
+    ) -> None:
+        self._columns, self._keys, self._axes, known = columns, keys, axes, _measured(columns)
+        if not known or set(names or ()) - set(known):
+            raise InputError(f"names: {names} is not among the finished columns, {known[:20]}")
+        profiles = {t: a for t, a in axes.items() if a["axis"] in _PROFILE_AXES and len(keys) == 1}
+        self._groups = table_entries(known, {} if names else profiles)
+        labels = np.full(len(columns[keys[0]]), "") if labels is None else labels
+        self._lines = {own: np.flatnonzero(labels == own) for own in dict.fromkeys(labels.tolist())}
+        self._panels = [
+            (name, label)
+            for name in names or requested_first(list(self._groups), _MOST_PANELS)
+            for label in (self._lines if len(keys) == 2 or len(self._groups[name]) > 1 else [""])
+        ]
+        has_several_maps = len(keys) == 2 and len(self._lines) > 1
+        width = len(self._lines) if has_several_maps else min(len(self._panels), _PANELS_IN_ROW)
+        self._shape = math.ceil(len(self._panels) / width), width
+        self.size = 4.2 * width, 3.2 * self._shape[0]
+
+    def draw(self, figure: Any) -> Any:
+        """Draw into a figure or a subfigure, and return that."""
+        columns, keys, lines = self._columns, self._keys, self._lines
+        places = column_labels({"axes": self._axes})
+        for number, (name, label) in enumerate(self._panels, 1):
+            panel = figure.add_subplot(*self._shape, number)
+            panel.set_title(", ".join(filter(None, [places.get(name), label])), fontsize="medium")
+            if len(keys) == 2:
+                _draw_map(panel, columns, keys, name, lines[label])
+            elif len(self._groups[name]) > 1:
+                _draw_profiles(panel, columns, keys[0], name, self._axes[name], lines[label])
+            else:
+                _draw_lines(panel, columns, keys[0], name, lines)
+        return figure
 
 
 def _draw_map(panel: Any, columns: Columns, keys: list[str], name: str, rows: np.ndarray) -> None:

@@ -86,6 +86,11 @@ class Branches:
         self._runs = Runs.from_keywords(settings)
         self._keys = config_keys(settings, TwoTimeKeywords) | {"observables": ON_EACH_SITE}
         self._system = with_args(read_spec(System, system), settings.get("args"))
+        if varying := self._system.family().varying:
+            raise InputError(
+                f"system.parameters: `{next(iter(varying))}` is scanned or random, and a two-time "
+                "correlation takes one system; choose its value with `system.at`"
+            )
         self._time = time_keys(settings.get("time"), "`delays` or `after`")
         with reading("after"):
             self._after = None if after is None else to_real(after)

@@ -136,13 +136,21 @@ def read_field(field: object, config: Config) -> Term:
     is_term = isinstance(field, Term) or (isinstance(field, dict) and "op" in field)
     try:
         term = read_spec(Term, field if is_term else {"op": field, "strength": 1})
-        alone = read_spec(System, dict(config.system) | {"hamiltonian": [term], "jumps": []})
+        others = {"hamiltonian": [term], "jumps": [], "parameters": {}}
+        alone = read_spec(System, dict(config.system) | others)
     except InputError as error:
         raise InputError(f"field: {str(error).partition(': ')[2]}") from None
     if term.envelope is not None or not any(alone.drives()[0].hamiltonian):
         raise InputError(f'field: {brief(field)} must be constant and act on spins, as "X" does')
     if config.task != "steady_state":
         raise InputError(f"field: {brief(field)} needs `task: steady_state`; remove it")
+    if scanned := config.system.family().scanned:
+        raise InputError(
+            f"field: `{next(iter(scanned))}` is scanned; add the field as a term with a scanned "
+            "strength instead, and scan.csv has the derivatives by that"
+        )
+    if config.exact and config.system.varies:
+        raise InputError("exact: QuTiP cannot give the response of an averaged state; remove it")
     return term
 
 

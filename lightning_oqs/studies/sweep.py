@@ -1,4 +1,4 @@
-"""Scans of one or two keys and of the size, for a phase diagram."""
+"""A run for each value of one or two keys, and for each size."""
 
 import dataclasses
 import logging
@@ -15,6 +15,7 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError, Unfinished, warn
 from lightning_oqs.physics.model.terms import Term
 from lightning_oqs.physics.observables.observable import named_quantities
+from lightning_oqs.results import scans
 from lightning_oqs.results.plotting.plots import save_png
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.selection import Axes, common_axes
@@ -38,7 +39,7 @@ class Sweep:
     """The finished points of a sweep.
 
     Attributes:
-        keys: The keys of the config that were scanned.
+        keys: The keys of the config that were swept, after any parameters that each run scanned.
         columns: sweep.csv: the keys; `size`, `spins` and `leg` where they apply; each observable
             with its total error, `NAME_err`; and `warnings`. A number that a point lacks is NaN.
         missing: The folders of the points that are not finished.
@@ -103,7 +104,8 @@ def sweep(
         trainer: Arguments of Lightning's `Trainer`.
 
     Returns:
-        A `Sweep`, with a row for each finished point. For dynamics it holds the last values.
+        A `Sweep`, with a row for each finished point. For dynamics it holds the last values. If
+        the config scans a parameter, each run gives a row for each point of that scan.
 
     Example:
         >>> import lightning_oqs as oqs
@@ -148,6 +150,7 @@ def scan(points: list[Point], runs: Runs, field: object, job: Job, collect: bool
 def _check_column_names(point: Point, field: Term | None) -> None:
     config = point.config
     names = list(named_quantities(config.system, config.observables))
+    names += config.system.family().scanned
     names += [f"chi_{name}" for name in names if field]
     names += [f"{name}_exact" for name in names if config.exact]
     name, count = Counter([*names, *{*point.labels, "size", "leg", "warnings"}]).most_common(1)[0]
@@ -175,6 +178,7 @@ def _may_follow(before: Point, point: Point) -> bool:
         and new.model_dump(exclude={"system"}) == old.model_dump(exclude={"system"})
         and new.system.initial == old.system.initial
         and new.system.lattice.is_read_like(old.system.lattice)
+        and (point.is_in_loop or new.system.family().signature() == old.system.family().signature())
         and (point.is_in_loop or has_one_phase(new.system))
     )
 
@@ -184,7 +188,7 @@ class _Table:
 
     def __init__(self, points: list[Point], root: Path, field: Term | None) -> None:
         self._points, self._root, self._field = points, root, field
-        self._rows: dict[Path, dict[str, Any] | None] = {}
+        self._rows: dict[Path, list[dict[str, Any]] | None] = {}
         self._axes: dict[Path, Axes] = {}
 
     def write(self, changed: Point | None = None) -> Sweep:
@@ -192,10 +196,10 @@ class _Table:
         for point in self._points:
             if point is changed or not self._rows.get(point.folder):
                 try:
-                    self._rows[point.folder] = self._row(point)
+                    self._rows[point.folder] = self._rows_of(point)
                 except Unfinished:  # Another job may still be writing any of the point's runs.
                     self._rows[point.folder] = None
-        rows = [row for row in self._rows.values() if row]
+        rows = [row for own in self._rows.values() for row in own or ()]
         missing = [self._root / folder for folder, row in self._rows.items() if not row]
         axes = common_axes(self._axes.values())
         found = Sweep(self._points[0].keys, columns_of(rows), missing, self._root, axes)
@@ -208,7 +212,7 @@ class _Table:
             draft.replace(self._root / "sweep.png")
         return found
 
-    def _row(self, point: Point) -> dict[str, Any] | None:
+    def _rows_of(self, point: Point) -> list[dict[str, Any]] | None:
         """None, or `Unfinished`, if the point has not come as far as this sweep asks."""
         folder = self._root / point.folder
         if self._field and not has_response(folder, self._field):
@@ -232,7 +236,12 @@ class _Table:
         elif config.task == "steady_state":
             warnings = [*warnings, *warnings_on_start(point.config.system, folder)]
         row, self._axes[point.folder] = dict(point.labels), axes
+        if result.scan:
+            last = scans.at_rows(result.scan, result.summary, [-1])
+            names, text = [name for name in last if name != "time"], " ".join(warnings)
+            table = np.transpose([last[name] for name in names]).tolist()
+            return [row | dict(zip(names, own, strict=True)) | {"warnings": text} for own in table]
         for name, estimate in estimates.items():
             row |= {name: estimate.value, f"{name}_err": estimate.error}
         row |= {f"{name}_exact": value for name, value in exact.items()}
-        return row | {"warnings": " ".join(warnings)}
+        return [row | {"warnings": " ".join(warnings)}]

@@ -25,7 +25,7 @@ class Point(NamedTuple):
     """One run of a sweep.
 
     Attributes:
-        keys: The keys of the config that are scanned.
+        keys: The parameters that each run scans, and the keys of the config that are swept.
         labels: Its first columns in the table: those keys, and any `size`, `spins` and `leg`.
         folder: Its folder, relative to that of the sweep.
         line: The number of its line: the points that differ only in the first key. Within a line,
@@ -52,6 +52,11 @@ def plan(config: Config, values: Values, sizes: Sizes, back: bool) -> list[Point
         raise InputError("back: only a sweep of a key in a steady state has hysteresis; remove it")
     if len({tuple(_parts_of(key)) for key in values}) < len(values):
         raise InputError(f"key: {' and '.join(values)} name the same number; change one")
+    if len(keys := [*config.system.family().scanned, *values]) > 2:
+        raise InputError(
+            f"values: a sweep's table has up to two axes, and {', '.join(keys)} are scanned or "
+            "swept; fix one, or make a run for each of its values"
+        )
     axes = [[(key, value) for value in _numbers(key, given)] for key, given in values.items()]
     first, second, *_ = *axes, [None], [None]
     legs = [("value", "forth", one) for one in first]
@@ -69,7 +74,7 @@ def plan(config: Config, values: Values, sizes: Sizes, back: bool) -> list[Point
             labels = changes | ({"size": size, "spins": own.system.size} if shape else {})
             labels |= {"leg": leg} if back else {}
             name = f"{prefix}={inner[1]:.12g}" if inner else ""
-            points.append(Point(own, list(values), labels, folder / name, line, back))
+            points.append(Point(own, keys, labels, folder / name, line, back))
     return points
 
 

@@ -53,6 +53,8 @@ def has_one_phase(system: System) -> bool:
     """
     if not has_one_steady_state(system):
         return False
+    if system.parameters:
+        return all(map(has_one_phase, system.examples()))
     generator = Generator(system, Povm("cube"))
     if all(len(support) == 1 for support in generator.supports):
         return True

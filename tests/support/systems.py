@@ -46,3 +46,26 @@ def random_system(seed, size=3):
     return ring(
         size, hamiltonian=terms("IXYZ", "strength"), jumps=terms("XYZ+-", "rate"), initial=labels
     )
+
+
+def family_of(lattice, **changes):
+    """A scan with a shared random rate, a random field on each site and a coupling on each bond."""
+    return {
+        "lattice": lattice,
+        "parameters": {
+            "g": {"range": [0.5, 2], "points": 4},
+            "loss": {"uniform": [0.5, 1.5]},
+            "w": {"normal": [0.2, 0.4], "each": True},
+            "J": {"uniform": [-0.5, 1], "each": True},
+            "half": 0.5,
+        },
+        "hamiltonian": [
+            {"op": "X", "strength": "half*g"},
+            {"op": "Z", "strength": "w"},
+            {"op": "ZZ", "strength": "J"},
+            {"op": "XY", "strength": "J^2 - g/4"},
+        ],
+        "jumps": [{"op": "-", "rate": "loss*g"}],
+        "initial": "+z",
+        **changes,
+    }

@@ -6,8 +6,8 @@ on the member of the family. It lies between -1 and 1, but for the tails of norm
 
 import zlib
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -21,9 +21,10 @@ from lightning_oqs.physics.model.family import Family, Sites
 from lightning_oqs.physics.model.parameters import Parameter
 from lightning_oqs.physics.model.terms import Jump, Term
 from lightning_oqs.physics.sites.pauli import word_length
-from lightning_oqs.schema import LARGEST_NUMBER, ROUND_OFF, plain, suggest
+from lightning_oqs.schema import LARGEST_NUMBER, ROUND_OFF, as_many, plain, suggest
 
 Entry = TypeVar("Entry", Term, Jump)
+T = TypeVar("T")
 # A formula is evaluated for this many values of its parameters. They are drawn from a range that is
 # wider by `_OVERHANG`, and then clipped, so that many of them lie at its ends.
 _PROBES, _OVERHANG = 4096, 1.5
@@ -66,6 +67,26 @@ def uses_in(entry: Term | Jump, lattice: Lattice, key: str) -> Iterator[tuple[st
         yield from (
             (a, sites) for a, sites in zip(amounts, where, strict=True) if isinstance(a, str)
         )
+
+
+def amounts_of(entry: Term | Jump, lattice: Lattice) -> tuple[list[Sites], list[Any]]:
+    """The placements, and the number or the formula of each, with any factor for its distance."""
+    if not entry.formulas:
+        sites, numbers = entry.placed(lattice, "")
+        return sites, numbers.tolist()
+    sites, numbers = entry.with_numbers(dict.fromkeys(entry.formulas, 1.0)).placed(lattice, "")
+    given = entry.amount if isinstance(entry.amount, list) else [entry.amount] * len(sites)
+    return sites, [
+        f"({own})*{x.real!r}" if isinstance(own, str) and x else x
+        for own, x in zip(given, numbers.tolist(), strict=True)
+    ]
+
+
+def used_parameters(parameters: Mapping[str, T], amounts: Iterable[Any]) -> dict[str, T]:
+    """Those of the `parameters` that any of these strengths or rates has."""
+    texts = {one for amount in amounts for one in as_many(amount) if isinstance(one, str)}
+    names = {name for text in texts for name in arithmetic.names_in(text)}
+    return {name: value for name, value in parameters.items() if name in names}
 
 
 def of_member(entry: Entry, lattice: Lattice, family: Family, draw: np.ndarray) -> Entry:

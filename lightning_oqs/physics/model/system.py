@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 from pydantic import ValidationInfo, field_validator, model_validator
 
-from lightning_oqs import arithmetic
 from lightning_oqs.errors import InputError
 from lightning_oqs.notebook import html_image, html_table, new_figure
 from lightning_oqs.physics.geometry.lattice import Lattice
@@ -22,7 +21,7 @@ from lightning_oqs.physics.model.parameters import MOST_SCANNED, Parameters
 from lightning_oqs.physics.model.terms import Jump, Term
 from lightning_oqs.physics.sites import pauli
 from lightning_oqs.physics.sites.pauli import PauliSum
-from lightning_oqs.schema import Many, Spec, brief, plain, suggest
+from lightning_oqs.schema import Many, Spec, brief, plain
 
 _MOST_ROWS = 20
 
@@ -201,12 +200,13 @@ class System(Spec):
         return self.model_copy(update={"parameters": {}, **entries})
 
     def _check_parameters(self) -> None:
-        texts = {formula for _, entry in self._entries() for formula in entry.formulas}
-        used = {name for formula in texts for name in arithmetic.names_in(formula)}
+        used = formulas.used_parameters(self.parameters, (e.amount for _, e in self._entries()))
         for name in self.parameters:
             if name not in used:
-                fix = suggest(name, sorted(used & self.parameters.keys())) if used else "use it"
-                raise ValueError(f".parameters.{name}: no strength or rate has it; {fix}")
+                fix = f"they have {', '.join(used)}; " if used else ""
+                raise ValueError(
+                    f".parameters.{name}: no strength or rate has it; {fix}use it, or remove it"
+                )
         family = Family(self.parameters)
         if len(family.scanned) > MOST_SCANNED:
             raise ValueError(

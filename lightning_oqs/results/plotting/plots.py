@@ -87,6 +87,10 @@ def _draw_figure(result: Curves, layout: list[_Panel]) -> "Figure":
             draw_plane(part, result, block[0].family)
         else:
             _draw_panels(part, result, block)
+    return add_warnings(figure, result)
+
+
+def add_warnings(figure: "Figure", result: Curves) -> "Figure":
     if result.warnings:
         figure.suptitle("\n".join(result.warnings), color="firebrick", fontsize="small", wrap=True)
     return figure
@@ -147,7 +151,7 @@ def _draw_curves(panel: Any, x: np.ndarray, result: Curves, row: _Panel, by_step
         label = labels.get(name, name) + (f": {result.final[name]}" if steady else "")
         values = row.real(result.values[name])
         draw_curve(panel, x, values, result.total_errors[name], label, joined)
-    for name in names if exact else ():
+    for name in names if exact.get("values") else ():
         panel.plot(
             x[[0, -1]] if by_step else exact["times"],
             row.real([complex(value) for value in exact["values"][name]]),

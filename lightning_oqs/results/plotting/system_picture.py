@@ -33,11 +33,12 @@ class _Couplings(NamedTuple):
 
 def draw_system(system: System) -> "Figure":
     """The sites, bonds and sampling order; then a map and a graph of each term that varies."""
-    lattice, terms = system.lattice, list(_varying_terms(system))
+    lattice, terms = system.lattice, list(_varying_terms(system.examples()[0]))
     columns = 1 + min(len(terms), _MOST_TERMS)
     figure = new_figure(5 * columns, 8.5)
     more = f"; the first {_MOST_TERMS} of {len(terms)} terms" if terms[_MOST_TERMS:] else ""
-    figure.suptitle(lattice.describe() + more)
+    member = "; one member of the family" if system.varies and terms else ""
+    figure.suptitle(lattice.describe() + more + member)
     bonds = SiteMap(figure, (2, columns, 1), lattice, f"Sites, and bonds ({len(lattice.pairs())})")
     bonds.numbered_with_bonds()
     order = SiteMap(figure, (2, columns, columns + 1), lattice, "Sampling order, from the star")
