@@ -49,7 +49,7 @@ class Problem:
             if plan.inputs and isinstance(network, LatticeTransformer) and not network.embedding:
                 network.embedding = ParameterEmbedding(plan.inputs, network.width)
                 if stored:  # A stored single state is the start of every member.
-                    network.embedding.weight.zero_()
+                    network.embedding.start_from(None)
         self.state = Distribution(network, torch.tensor(equation.paths))
 
     @classmethod

@@ -103,6 +103,17 @@ def check_python(page):
     assert_moves_like(page.data.z.sel(site=1), [1, exact_z], LIMIT, "Z in the dataset")
 
 
+def check_families(page):
+    def exact(g):
+        hamiltonian, jumps, rho = oqs.to_qutip(page.system.at(g=g))
+        operator = embed("Y", [0], 3)
+        return qutip.mesolve(hamiltonian, rho, page.result.times, jumps, e_ops=[operator]).expect[0]
+
+    assert_moves_like(page.data.sy.sel(g=1), exact(1), LIMIT, "the curve")
+    below(np.abs(page.data.sy_by_g.sel(g=1) - (exact(1.01) - exact(1)) / 0.01).max().item(), 0.15)
+    below(abs(page.between["sy"].value - exact(1.3)[-1]), LIMIT, "between the points")
+
+
 def check_two_time(page):
     hamiltonian, jumps, _ = oqs.to_qutip(page.atom)
     operators = jumps, LETTERS["+"], LETTERS["-"]
@@ -116,6 +127,7 @@ CHECKS = {
     "architecture.md": check_architecture,
     "arrays.md": check_arrays,
     "coming-from-qutip.md": check_coming_from_qutip,
+    "families.md": check_families,
     "lightning.md": check_lightning,
     "measurements.md": check_measurements,
     "pulser.md": check_pulser,

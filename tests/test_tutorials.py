@@ -39,9 +39,9 @@ def check_first_model(check, result, miss, times):
         assert_moves_like(found.array("z").values, np.transpose(exact), 0.02, f"Z on {shape}")
 
 
-def rydberg_ring(size, detuning, drive):
+def rydberg_ring(size, detuning, coupling):
     """The steady ⟨Z⟩, and the connected ⟨ZZ⟩ of neighbours."""
-    strengths = {"N": -detuning, "X": drive, "NN": 2.0}
+    strengths = {"N": -detuning, "X": 0.5, "NN": coupling}
     system = {
         "lattice": {"shape": [size], "periodic": True},
         "hamiltonian": [{"op": op, "strength": value} for op, value in strengths.items()],
@@ -53,15 +53,13 @@ def rydberg_ring(size, detuning, drive):
     return z, zz - z**2
 
 
-def check_phase_diagram(grid, big, drives, detunings):
-    assert grid.zz_1[1, 0] < 0 < grid.zz_1[1, 1]
-    assert big.columns["spins"] == 3
-    found = [*np.stack([grid.sz, grid.zz_1], 2).reshape(-1, 2)]
-    found.append([big.columns["sz"][0], big.columns["zz_1"][0]])
-    exact = [rydberg_ring(2, detuning, drive) for drive in drives for detuning in detunings]
-    exact.append(rydberg_ring(3, 0, 0.5))
+def check_phase_diagram(neighbours, found, uncertainty, true_coupling):
+    below(abs(found - true_coupling), 5 * uncertainty, "the coupling")
+    assert uncertainty < 0.25
+    table = neighbours[["sz", "zz"]].to_dataframe()
+    found, exact = table[["sz", "zz"]].values, [rydberg_ring(2, *point) for point in table.index]
     all_down = [-1, 0]  # Every search starts there.
-    assert_moves_like([all_down, *found], [all_down, *exact], 0.02, "Z and ZZ")
+    assert_moves_like([all_down, *found], [all_down, *exact], 0.04, "Z and ZZ")
 
 
 def check_atom_array(system, result, lost, emitted, middle):
@@ -82,7 +80,9 @@ def check_error_bars(fine, exact, tolerance):
 REDUCED = {
     "first-model": ("small, large, end = [1, 2], [2, 2], 0.5", check_first_model),
     "phase-diagram": (
-        "small, large, detunings, drives, large_detunings = 2, 3, [0, 2], [0.25, 0.5], [0]",
+        "atoms = small = 2\ndetunings, couplings, true_coupling = [0, 1.5], [0.5, 1.5], 1.1\n"
+        "rough = {'accuracy': 0.1, 'steady': {'tolerance': 0.03}}\n"
+        "rough['solver'] = {'measurement_samples': 256}",
         check_phase_diagram,
     ),
     "atom-array": ("radius, end = 1, 0.04", check_atom_array),

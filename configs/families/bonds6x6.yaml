@@ -1,6 +1,6 @@
-# An Ising plane with a random coupling on each bond. The result is the mean over the couplings.
+# An open Ising plane with a random coupling on each bond. The result is the mean over the couplings.
 system:
-  lattice: {shape: [6, 6], periodic: true}
+  lattice: {shape: [6, 6]}
   parameters:
     J: {uniform: [0.2, 1.0], each: true}
   hamiltonian:

@@ -100,7 +100,7 @@ class _ReadValue(argparse.Action):
 
 
 class _ReadParameters(argparse.Action):
-    """Takes a mapping, or `.NAME=VALUE`, which `parse_arguments` makes of a flag for one of them."""
+    """Takes a mapping, or the `.NAME=VALUE` that `parse_arguments` makes of a flag for one name."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
         below, text = values.split("=", 1) if re.match(r"\.[\w.]+=", values) else ("", values)

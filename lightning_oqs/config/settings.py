@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
 from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS
-from lightning_oqs.physics.model.drives import Weights
+from lightning_oqs.physics.model.drives import Weights, rates_by_site
 from lightning_oqs.physics.model.operations import keeps_trace
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.observables.observable import Observable, named_quantities
@@ -289,15 +289,14 @@ class Config(Spec):
                 ".system.jumps: with no jump of positive rate nothing relaxes to a steady state; "
                 "add one, or use `task: dynamics`"
             )
-        family = self.system.family()
-        for draw, member in zip(family.examples()[1:], self.system.examples()[1:], strict=True):
-            if not any(drive.jumps for drive in member.drives()):
-                values = family.named(draw)
-                at = ", ".join(f"{name} = {values[name]:g}" for name in family.scanned)
-                raise ValueError(
-                    f".system.parameters: at {at} no jump has a positive rate, so nothing relaxes "
-                    "to a steady state; narrow the range"
-                )
+        rates = np.array(
+            [rates_by_site([d], self.system.size)[1].sum() * bool(d.jumps) for d in drives]
+        )
+        if rates @ [drive.least_weight for drive in drives] <= ROUND_OFF * rates.sum():
+            raise ValueError(
+                f".system.parameters: for some {' and '.join(self.system.family().varying)} no jump has "
+                "a positive rate, so nothing relaxes to a steady state; narrow the range"
+            )
         if self.system.operations:
             raise ValueError(
                 ".system.operations: a steady state has no times for them; use `task: dynamics`"
@@ -324,8 +323,8 @@ class Config(Spec):
         ):
             if value != usual:
                 raise ValueError(
-                    f".{key}: {value} solves one system at a time, and `{next(iter(family.varying))}` "
-                    "is scanned or random; remove the key, or use `sweep`"
+                    f".{key}: {value} solves one system at a time, and "
+                    f"`{next(iter(family.varying))}` is scanned or random; remove the key, or use `sweep`"
                 )
         for k, operation in enumerate(self.system.operations):
             if not all(map(keeps_trace, operation.maps(self.system.lattice, "").values())):

@@ -173,7 +173,7 @@ class Expectations(nn.Module):
     def in_blocks(
         self, state: Distribution, count: int, random: torch.Generator, weights: np.ndarray
     ) -> np.ndarray:
-        """`[BLOCKS, quantities]`: independent estimates over all ranks, from `count` samples on each.
+        """`[BLOCKS, quantities]`: independent estimates, from `count` samples on each rank.
 
         The scatter of any linear combination of such results gives the standard error of that.
         """

@@ -37,7 +37,7 @@ class ControlReading(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """One measurement of the state. In a scan, all but the last two are for the middle of the ranges.
+    """One measurement of the state. In a scan, all before `scan` is for the middle of the ranges.
 
     Attributes:
         observables: In the order of `Measurements.names`, which starts with sx, sy and sz.
@@ -47,6 +47,7 @@ class Reading(NamedTuple):
         column_velocities: d/dt of each observable by its equation of motion, or 0 ± ∞ if unknown.
         scan: `[(1 + axes) · points, observables]`, as `ScanGrid` gives them. Without a scan it has
             no rows.
+        spline_errors: In the same shape, the errors from interpolating between the nodes.
         scan_velocities: `[points, 3]`, d(sx, sy, sz)/dt.
     """
 
@@ -57,6 +58,7 @@ class Reading(NamedTuple):
     column_velocities: Estimates
     control: ControlReading
     scan: Estimates
+    spline_errors: np.ndarray
     scan_velocities: Estimates
 
     @property
@@ -128,7 +130,7 @@ class Measurements:
         return WARNING_LEVEL * np.maximum(np.where(self.units > 0, self.units, 1.0), np.abs(values))
 
     def scales_at(self, watched: list[float]) -> np.ndarray:
-        """The scale of each watched quantity, times |value| / unit for a derived one above its unit.
+        """Each watched quantity's scale, times |value| / unit for a derived one above its unit.
 
         The scale of a structure factor suits a value near 1. In an ordered state it is of order n,
         and its fluctuations grow with it.
@@ -208,7 +210,7 @@ class Measurements:
         parts = np.split(np.stack([values, errors]), self._boundaries, 1)
         observables, words, of_spins, bonds, of_strings = parts
         for_words, for_velocities = np.split(for_control, [words.shape[1]])
-        scan, scan_velocities = np.zeros((2, 2, 0, len(self.names)))
+        scan, scan_velocities = np.zeros((2, 3, 0, len(self.names)))
         if self.grid:
             assert random is not None
             scan, scan_velocities = self._read_scan(self.grid, time, state, random, is_output)
@@ -220,8 +222,9 @@ class Measurements:
             bonds=Estimates(*bonds.reshape(2, -1, words.shape[1])),
             column_velocities=Estimates(*self._velocities.joined(of_strings, pairs)),
             control=ControlReading(for_words, for_velocities.reshape(-1, len(SPINS))),
-            scan=Estimates(*scan),
-            scan_velocities=Estimates(*scan_velocities),
+            scan=Estimates(*scan[:2]),
+            spline_errors=scan[2],
+            scan_velocities=Estimates(*scan_velocities[:2]),
         )
 
     def _read_scan(
@@ -232,15 +235,13 @@ class Measurements:
         random: torch.Generator,
         is_output: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`Reading.scan` and `Reading.scan_velocities`, each as its values and their errors."""
+        """`Reading.scan` and `Reading.scan_velocities`, as `ScanGrid.measure` gives them."""
         generator, expectations = self._problem.generator, self._of_scan.to(state.device)
         if generator.frame:
             expectations.orient(generator.frame.at(time))
         samples, count = self._planned.at_nodes[is_output], len(self.names)
-        found = np.array(
-            grid.measure(expectations, state, samples, random, generator.weights(time))
-        )
-        return found[..., :count].reshape(2, -1, count), found[:, 0, :, count:]
+        found = grid.measure(expectations, state, samples, random, generator.weights(time))
+        return found[..., :count].reshape(3, -1, count), found[:, 0, :, count:]
 
     def _most_ordered(
         self, state: Distribution, random: torch.Generator, weights: np.ndarray, middle: np.ndarray

@@ -1,8 +1,8 @@
 """The observables of a scan, and their derivatives, at each of its points.
 
 The state is measured on a grid of *nodes*, with the same random numbers at each. Most of the
-sampling noise therefore cancels between neighbouring nodes. A cubic spline through the nodes gives
-the values and the derivatives at the points. The nodes include the points unless those are many.
+sampling noise therefore cancels between neighbouring nodes. A quintic spline through the nodes
+gives the values and the derivatives at the points. Unless those are many, they are among the nodes.
 """
 
 import itertools
@@ -15,13 +15,13 @@ import torch
 from scipy.interpolate import make_interp_spline
 
 from lightning_oqs import ranks
-from lightning_oqs.measuring.expectations import Estimates, Expectations
+from lightning_oqs.measuring.expectations import Expectations
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.physics.model.family import Family
 
-# The spline's own error is its distance from one of higher degree, beyond this many of the standard
-# errors of that distance.
-_DEGREE, _HIGHER_DEGREE, _NOISE_SIGMAS = 3, 5, 2.0
+# The spline is compared with two cubic ones: through all nodes, and through every other node. Its
+# own error is the larger of these gaps, each times its factor. One gap alone can vanish by chance.
+_COMPARED, _FACTORS = ({"degree": 3}, {"degree": 3, "stride": 2}), (0.5, 0.1)
 
 
 class _Spline(NamedTuple):
@@ -31,10 +31,10 @@ class _Spline(NamedTuple):
     derivatives: np.ndarray
 
     @classmethod
-    def of(cls, points: np.ndarray, nodes: int, degree: int) -> "_Spline":
-        spline = make_interp_spline(
-            np.linspace(points[0], points[-1], nodes), np.eye(nodes), degree
-        )
+    def of(cls, points: np.ndarray, nodes: int, degree: int = 5, stride: int = 1) -> "_Spline":
+        used = np.union1d(np.arange(0, nodes, stride), [nodes - 1])
+        places = np.linspace(points[0], points[-1], nodes)[used]
+        spline = make_interp_spline(places, np.eye(nodes)[used], degree)
         return cls(spline(points), spline(points, nu=1))
 
 
@@ -61,8 +61,8 @@ class ScanGrid:
         centres, self.half_ranges = np.transpose([p.scaling for p in family.scanned.values()])
         self.draws = (self.points - centres) / self.half_ranges
         self._splines = [
-            [_Spline.of(grid, count, degree) for grid, count in zip(grids, nodes, strict=True)]
-            for degree in (_DEGREE, _HIGHER_DEGREE)
+            [_Spline.of(grid, count, **kind) for grid, count in zip(grids, nodes, strict=True)]
+            for kind in ({}, *_COMPARED)
         ]
 
     def measure(
@@ -72,18 +72,24 @@ class ScanGrid:
         count: int,
         random: torch.Generator,
         weights: np.ndarray,
-    ) -> Estimates:
-        """From `count` samples at each node, over all ranks. An error includes that of the spline."""
+    ) -> np.ndarray:
+        """The estimates, their errors of sampling, and those of the spline, along a further axis.
+
+        There are `count` samples at each node, over all ranks.
+        """
         seed, found = int(torch.randint(2**62, (), generator=random, device=random.device)), []
         for node in itertools.product(*(np.linspace(-1, 1, count) for count in self._nodes)):
             at_node = state.over(partial(self._family.draw, fixed=self._family.at_point(node)))
             common = torch.Generator(random.device).manual_seed(seed)
             found.append(expectations.in_blocks(at_node, ranks.share(count), common, weights))
         blocks = np.reshape(found, (*self._nodes, *found[0].shape))
-        usual, higher = (_interpolated(blocks, splines) for splines in self._splines)
+        usual, *others = (_interpolated(blocks, splines) for splines in self._splines)
         values, errors = _mean_and_error(usual)
-        gaps, noise = _mean_and_error(higher - usual)
-        return Estimates(values, np.hypot(errors, (np.abs(gaps) - _NOISE_SIGMAS * noise).clip(0)))
+        of_spline = np.zeros_like(errors)
+        for other, factor in zip(others, _FACTORS, strict=True):
+            gaps, noise = _mean_and_error(other - usual)
+            of_spline = np.maximum(of_spline, factor * (gaps**2 - noise**2).clip(min=0) ** 0.5)
+        return np.array([values, errors, of_spline])
 
 
 def _interpolated(blocks: np.ndarray, splines: list[_Spline]) -> np.ndarray:

@@ -151,7 +151,7 @@ class Network(nn.Module):
         return self
 
     def given(self, draws: Tensor) -> Self:
-        """A view for members of a family. Each row of `draws` serves equally many samples in a row."""
+        """A view for members of a family. A batch is cut into equal parts, one for each draw."""
         raise NotImplementedError
 
     def untie(self) -> None:

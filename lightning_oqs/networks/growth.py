@@ -69,7 +69,7 @@ def grow(old: LatticeTransformer, architecture: Architecture, layout: Layout) ->
     new = LatticeTransformer.build(old.size, architecture, wiring)
     if old.embedding is not None:
         new.embedding = ParameterEmbedding(old.embedding.inputs, new.width)
-        _put(old.embedding.weight, new.embedding.weight.zero_())
+        new.embedding.start_from(old.embedding)
     elif not (matters.any() or old.attention):
         # A product state needs none of the old weights, and random ones learn correlations sooner.
         new.start_in(old(torch.zeros(1, old.size, dtype=torch.uint8))[0])

@@ -25,6 +25,7 @@ class EffortRules:
     Attributes:
         least: The lower bound of the effort, and `most` the upper.
         most_if_steady: The upper bound for a steady state, which averages the noise of many steps.
+        most_if_random: The upper bound for the dynamics of a family with random parameters.
         first_step: For the first step, and the first after operations, which have no misfit yet.
         for_new_connections: A factor on that, if a stored network has gained weights of zero.
             These learn more slowly than random ones, in the run and its companion alike.
@@ -47,6 +48,7 @@ class EffortRules:
     least: float = 0.4
     most: float = 2.2
     most_if_steady: float = 1.5
+    most_if_random: float = 4.0
     first_step: float = 2.0
     for_new_connections: float = 4.0
     entangled_start: float = 15.0
@@ -143,7 +145,8 @@ def choose_effort(equation: Equation, is_steady: bool, has_grown: bool) -> tuple
     first = RULES.first_step * (RULES.for_new_connections if has_grown else 1)
     lasts = f"a time of {1 / damping:.2g}" if damping else "the whole run"
     least_pool = min(max(RULES.spins_for_usual_pool / equation.generator.size, RULES.pool[0]), 1)
-    most = RULES.most_if_steady if is_steady else RULES.most
+    most = RULES.most_if_random if equation.model.family.is_random else RULES.most
+    most = RULES.most_if_steady if is_steady else most
     return Effort(damping, least_pool, is_steady, most, first), (
         f"From {RULES.least:g} to {most:g}, by the misfit of the last step, for errors that "
         f"last {lasts}."

@@ -5,6 +5,7 @@ nearest, whether their sites are read before it or after. They share weights by 
 the token, so that a lattice which is uniform on average is learned only once.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,12 +27,14 @@ class InputRules:
         most_seen: A token takes at most this many draws of single sites or bonds. The companion of
             a run that leaves any out takes half as many, so that its gap shows their effect.
         nearest: The prior of the draw of rank r is min(1, this / r).
+        sines: Their number in a family with random parameters. The polynomials of a scan need none.
     """
 
     degree: int = 4
     degree_if_normal: int = 2
     most_seen: int = 64
     nearest: float = 4.0
+    sines: int = 64
 
 
 RULES = InputRules()
@@ -71,7 +74,8 @@ def choose_inputs(equation: Equation, is_companion: bool) -> tuple[Inputs, str]:
     )
     slots = wires[..., 2].ravel()
     means = np.bincount(slots, [prior for row in rows for *_, prior in row]) / np.bincount(slots)
-    inputs = Inputs._make([*torch.tensor(wires).unbind(2), torch.tensor(means).float()])
+    phases = torch.arange(RULES.sines * family.is_random) * (2 * math.pi / RULES.sines)
+    inputs = Inputs._make([*torch.tensor(wires).unbind(2), torch.tensor(means).float(), phases])
     some = (
         f", of whose {len(own)} draws a token takes the nearest {most}" if len(own) > most else ""
     )

@@ -135,7 +135,7 @@ def has_window(kind: str, layers: int) -> bool:
 def influence_distances(equation: Equation, start_links: list[Support]) -> np.ndarray:
     """-ln of the influence, which is the largest Π relay · J / max J along a path of couplings J.
 
-    Spins in one of the `start_links`, or in a term on three or more, count as coupled most strongly.
+    Spins in one of the `start_links`, or in a term on three or more, count as fully coupled.
     """
     generator = equation.generator
     groups = [*(support for support in generator.supports if len(support) > 2), *start_links]

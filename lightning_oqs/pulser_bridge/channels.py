@@ -25,7 +25,7 @@ class Mask(NamedTuple):
 
 
 class _Field(NamedTuple):
-    """Σ_i op_i · waveform(t) · weights[i], times a formula in random parameters unless that is ""."""
+    """Σ_i op_i · waveform(t) · weights[i], times any formula in random parameters."""
 
     op: str
     formula: str

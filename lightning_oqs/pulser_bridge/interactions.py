@@ -22,7 +22,7 @@ def interaction_terms(
     """C₆/r⁶ between two atoms that are up, and in XY mode the exchange C₃(1 - 3cos²θ)/r³.
 
     The strengths compensate for the rounding of the positions, which would otherwise break the
-    threefold symmetry of a triangular layout. They are multiplied by the `formula`, if there is one.
+    threefold symmetry of a triangular layout. Any `formula` multiplies them.
     """
     positions = positions_of(sequence)
     if basis == "digital" or len(positions) == 1:

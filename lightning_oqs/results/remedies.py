@@ -38,6 +38,10 @@ def remedy(config: Config, cause: Cause, samples: int) -> str:
             f"{effort}. If correlations reach over more than a few bonds, set "
             "`network.window: all` first"
         ),
+        "spline": (
+            "The curve changes too fast between the values at which the scan is measured. Run "
+            "again with a narrower `range`, or with more `points`"
+        ),
         "sampling": (
             f"Most of that is sampling error, which `solver.measurement_samples: {4 * samples}` "
             "halves"

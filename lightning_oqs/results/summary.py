@@ -98,7 +98,7 @@ def _final(simulation: Simulation) -> dict[str, dict[str, float]]:
 
 
 def _last_columns(simulation: Simulation) -> np.ndarray:
-    """`[4, rows, observables]`: `Reading.columns`, and their total, statistical and network errors."""
+    """`[4, rows, observables]`: the columns, and their total, statistical and network errors."""
     row, steady, measurements = (
         simulation.last_row,
         simulation.integrator.steady_stage,

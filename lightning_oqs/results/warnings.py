@@ -70,7 +70,7 @@ def warnings_for(
 
 
 def _part_of_scan(simulation: Simulation, points: list[int]) -> str:
-    """Such as "for g from 1.25 to 2, ": the least box that holds these points. Empty without any."""
+    """Such as "for g from 1.25 to 2, ": the least box that holds these points, if any."""
     if not (points and (grid := simulation.measurements.grid)):
         return ""
     spans = [

@@ -26,6 +26,9 @@ def family(samples, **parameters):
     keys = {"observables": OBSERVABLES, "solver": {"measurement_samples": samples}}
     problem = problem_of(system, scramble=0.03, **keys)
     problem.state.requires_grad_(False)
+    problem.state.network.embedding.weight *= (
+        0.5  # This makes its curves as smooth as trained ones.
+    )
     return problem
 
 
@@ -56,14 +59,15 @@ def table_at(problem, **values):
 def test_values_and_derivatives_are_within_their_errors(a, b):
     problem = family(1500, a=a, b=b)
     measurements, names = Measurements(problem), list(problem.family.scanned)
-    scan = measurements.read(0.0, problem.state, torch.Generator().manual_seed(SEED), None).scan
+    reading = measurements.read(0.0, problem.state, torch.Generator().manual_seed(SEED), None)
 
     def exact(point):
         values = dict(zip(names, point, strict=True))
         return of_table(problem, table_at(problem, **values), **values)
 
     grid = measurements.grid
-    values, errors = (part.reshape(1 + len(names), len(grid.points), -1) for part in scan)
+    parts = reading.scan.values, np.hypot(reading.scan.errors, reading.spline_errors)
+    values, errors = (part.reshape(1 + len(names), len(grid.points), -1) for part in parts)
     for k in np.linspace(0, len(grid.points) - 1, 5).astype(int):
         steps = np.diag(np.where(grid.draws[k] > 0, -1e-3, 1e-3))  # They point into the ranges.
         here = exact(grid.points[k])

@@ -72,6 +72,7 @@ def test_j_and_e_stay_constants_unless_a_parameter_has_their_name():
         (field("1/g", g=SCAN), "strength: '1/g' is inf at g = 0; change"),
         (field("1/g", g=0), "strength: '1/g' is nan; change"),
         (field("sqrt(g)", g={"range": [-1, 1]}), "leaves H not Hermitian"),
+        (field("i*(g^3 - g)", g={"range": [-1, 1]}), "leaves H not Hermitian"),
         (field("g", g=SCAN) | {"initial": {"temperature": 1}}, "initial: .* thermal states differ"),
         (decay("w", w=NORMAL), r"jumps\[0\].rate: 'w' is -.* the normal `w` can be drawn"),
         (decay("1 + w", w={"uniform": [-2, 0]}), r"rate: '1 \+ w' is -.* at w = -"),
@@ -103,7 +104,8 @@ def test_a_normal_parameter_may_enter_a_rate_that_stays_positive(rate):
         ({"network": {"kind": "paper"}}, "network.kind: paper solves one system"),
         ({"observables": {"name": "g", "op": "N"}}, "`g` would be ambiguous in scan.csv"),
         ({"observables": {"name": "sx_by_g", "op": "N"}}, "`sx_by_g` would be ambiguous"),
-        ({"system": decay("g", g=SCAN)}, "at g = 0 no jump has a positive rate"),
+        ({"system": decay("g", g=SCAN)}, "for some g no jump has a positive rate"),
+        ({"system": decay("g^2", g={"range": [-1, 1]})}, "for some g no jump has a positive rate"),
         (
             {"system": field("a*b", **{name: SCAN | {"points": 200} for name in "ab"})},
             "40000 points .* use fewer `points`",
@@ -240,6 +242,12 @@ def test_the_plan_is_made_for_the_hardest_member():
     assert scan.equation.slowest_time == pytest.approx(slow.equation.slowest_time, rel=0.01)
     assert scan.generator.decay_rate(0) == pytest.approx(slow.generator.decay_rate(0))
     assert scan.generator.fastest_frequency(0) == pytest.approx(fast.generator.fastest_frequency(0))
+
+
+def test_a_random_rate_counts_with_its_typical_value():
+    parameters = {"g": {"range": [1, 3]}, "m": {"bernoulli": 0.5, "each": True}}
+    problem = problem_of(decay("g*m", **parameters), task="steady_state")
+    assert problem.generator.decay_rate(0) == pytest.approx(0.5, abs=0.15)
 
 
 def test_disorder_keeps_the_symmetries_that_hold_on_average():

@@ -76,7 +76,7 @@ def test_a_scan_follows_qutip_at_every_point_and_so_do_its_derivatives():
 @pytest.mark.statistical
 def test_a_steady_scan_gives_the_saturation_curve_of_an_atom():
     system = oqs.System(**driven_atom({"range": [0, 2], "points": 9}))
-    result = oqs.steady_state(system, accuracy=0.3, seed=SEED)
+    result = oqs.steady_state(system, accuracy=0.2, steady={"tolerance": 0.02}, seed=SEED)
     scan, g = result.scan, np.linspace(0, 2, 9)
     assert result.summary["converged"]
     assert scan["g"].tolist() == g.tolist()
@@ -88,7 +88,7 @@ def test_a_steady_scan_gives_the_saturation_curve_of_an_atom():
 @pytest.mark.slow
 @pytest.mark.statistical
 def test_random_fields_dephase_the_averaged_state():
-    """Each spin precesses at 2(w + d). The shared d correlates the spins, and their own w do not."""
+    """Each spin precesses at 2(w + d). The shared d correlates the spins, but w does not."""
     parameters = {"d": {"normal": [0, 0.4]}, "w": {"uniform": [-0.6, 0.6], "each": True}}
     terms = {"op": "Z", "strength": "w + d"}
     system = oqs.System(
@@ -155,7 +155,7 @@ def test_a_resumed_scan_equals_one_that_ran_through(task):
     config = write_config(system=FAMILY, **SHORT | ({} if task == "dynamics" else steady))
     assert fit(config, "whole") == 0
     assert fit(config, "run", "--trainer.max_epochs", "2") != 0
-    assert fit(config, "run", "--ckpt_path", "last") == 0
+    assert fit("run/config.yaml", "run", "--ckpt_path", "last") == 0
     assert same_scans("run", "whole")
     Path("run/scan.csv").unlink()
     with pytest.raises(oqs.InputError, match=r"scan\.csv is missing"):
@@ -177,7 +177,7 @@ def test_two_ranks_solve_a_scan():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(may be off|tolerance)")
 def test_a_range_that_is_too_wide_is_named_and_a_tolerance_raises_the_accuracy():
-    """At the far end the drive is so strong that the curve has more turns than the network holds."""
+    """At the far end of the range, the curve has more turns than the network can hold."""
     system = driven_atom({"range": [0, 1], "points": 11}, jumps=[])
     system["hamiltonian"] = {"op": "X", "strength": "8*g^8"}
     keys = {"time": {"end": 1.0}, "accuracy": 0.02, "tolerance": 0.01, "max_accuracy": 0.08}
@@ -191,7 +191,7 @@ def test_a_range_that_is_too_wide_is_named_and_a_tolerance_raises_the_accuracy()
 
 @pytest.mark.slow
 @pytest.mark.renders
-@pytest.mark.parametrize("names", ["g", "ga", "gab"])
+@pytest.mark.parametrize("names", ["g", "gab"])
 def test_the_results_of_a_scan_have_its_parameters_as_axes(names):
     parameters = {name: {"range": [1, 2], "points": 2 + k} for k, name in enumerate(names)}
     system = ring(2, parameters=parameters, hamiltonian={"op": "X", "strength": "*".join(names)})

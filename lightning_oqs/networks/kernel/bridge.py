@@ -110,7 +110,7 @@ def _forward(network: KernelNetwork, samples: Tensor, span: tuple[int, int]) -> 
 def _gradient(
     network: KernelNetwork, samples: Tensor, span: tuple[int, int], loss: list[Tensor | None]
 ) -> Tensor:
-    """The gradient of all `_inputs`, as one vector. `loss` has the fields of the kernel's `Loss`."""
+    """The gradient of all `_inputs`, as one vector. `loss` has the fields of the C `Loss`."""
     threads, sizes = torch.get_num_threads(), [getattr(network, w).numel() for w in _WEIGHTS]
     per_thread = network.bias.new_zeros(threads, sum(sizes))
     lengths = [4 * n for n in sizes] * threads

@@ -36,7 +36,7 @@ class Generator:
 
     Spins are numbered by their position in `order`, the sequence in which the network reads them.
 
-    In a family, L is a sum of *summands*. The first holds the fixed drives. Each of the others holds
+    In a family, L is a sum of *summands*. The first holds the fixed drives. Each other one holds
     at most one varying drive on each support, whose block has the further weight x of the member.
 
     Attributes:
@@ -193,7 +193,7 @@ class Generator:
         return self.fastest_for(self.weights(time), factors)
 
     def fastest_for(self, weights: np.ndarray, factors: TermFactors) -> float:
-        """Ω, the largest of the `frequencies`. A rotating frame leaves the fixed fields out of it."""
+        """Ω, the largest of the `frequencies`. A rotating frame leaves out the fixed fields."""
         if not self.in_rotating_frame:
             return float(self.frequencies(weights, factors).max())
         varied = self.frequencies(weights * self._is_varied, TermFactors(factors.fields, 0, 0))

@@ -20,7 +20,7 @@ class Variation(NamedTuple):
     Attributes:
         formula: Its real part is c, or its imaginary part if `is_imaginary`.
         sites: Those whose own draws the formula takes, or none if all its parameters are shared.
-        is_scanned: Whether the formula has a scanned parameter.
+        least: The least x in a scan, after a rough average over any random parameters.
     """
 
     formula: str
@@ -28,7 +28,7 @@ class Variation(NamedTuple):
     is_imaginary: bool
     centre: float
     spread: float
-    is_scanned: bool
+    least: float
 
 
 class Drive(NamedTuple):
@@ -56,8 +56,8 @@ class Drive(NamedTuple):
 
     @property
     def least_weight(self) -> float:
-        """The x at which a rate is least in a scan, or typical of a random family."""
-        return -float(self.variation.is_scanned) if self.variation else 1.0
+        """The x with which a rate counts towards the damping of errors."""
+        return self.variation.least if self.variation else 1.0
 
     def independent_jumps(self) -> list[PauliSum]:
         """Jump operators that make the whole dissipator. They may act on any number of spins."""

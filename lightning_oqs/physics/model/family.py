@@ -27,7 +27,7 @@ _LEAST_QUANTILE = 2**-24
 
 
 class Variable(NamedTuple):
-    """A parameter, and the sorted sites that this draw of it belongs to, or none if it is shared."""
+    """A parameter, and the sorted sites that this draw belongs to. A shared one has none."""
 
     name: str
     sites: Sites = ()
@@ -131,16 +131,20 @@ class Family:
         return [np.zeros(len(self.scanned)), *map(np.array, corners)]
 
     def examples(self) -> np.ndarray:
-        """`[corners, variables]`: a member at each of the `corners`, with a fixed random draw."""
+        """`[·, variables]`: a member at each of the `corners`, and in a scan one at a random point.
+
+        The random numbers are the same at every call.
+        """
         random = torch.Generator().manual_seed(0)
-        return np.array([self.draw(1, random, self.at_point(z))[0] for z in self.corners()], float)
+        points = [*map(self.at_point, self.corners()), *[None] * bool(self.scanned)]
+        return np.array([self.draw(1, random, fixed)[0].numpy() for fixed in points], float)
 
     def values(self, draws: np.ndarray) -> np.ndarray:
         """`[·, variables]`: the values that these z stand for."""
         return self._centres + self._units * draws
 
     def evaluate(self, formula: str, placements: Sequence[Sites], draws: np.ndarray) -> np.ndarray:
-        """`[placements, count]`: a formula for the members `draws`, at placements of equal length."""
+        """`[placements, count]`: a formula for the members `draws`, at equally long placements."""
         values, named = self.values(draws).T, {}
         for name in self.names_in(formula):
             numbers = [[self.numbers[v] for v in self.variables_at(name, s)] for s in placements]

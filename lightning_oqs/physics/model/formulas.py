@@ -27,7 +27,7 @@ Entry = TypeVar("Entry", Term, Jump)
 T = TypeVar("T")
 # A formula is evaluated for this many values of its parameters. They are drawn from a range that is
 # wider by `_OVERHANG`, and then clipped, so that many of them lie at its ends.
-_PROBES, _OVERHANG = 4096, 1.5
+_PROBES, _OVERHANG, _PROBES_IN_MEAN = 4096, 1.5, 64
 # Factors on the z of normal parameters: those up to which a number must be finite, and a rate must
 # not be negative.
 _FINITE_TAILS, _POSITIVE_TAILS = (1, 3), (1, 3, 30, 1e6)
@@ -43,12 +43,12 @@ def check_names(entry: Term | Jump, parameters: Mapping[str, float | Parameter],
                     f"{key}.{entry.amount_key}: {formula!r} is not a number, and `{name}` is no "
                     f"parameter; {suggest(name, parameters) if parameters else fix}"
                 )
-            if isinstance(entry, Jump) and entry.collective:
-                if getattr(parameters.get(name), "each", False):
-                    raise ValueError(
-                        f"{key}.rate: `{name}` has `each`, and a collective jump has one rate; "
-                        "remove one of the two"
-                    )
+            is_collective = isinstance(entry, Jump) and entry.collective
+            if is_collective and getattr(parameters.get(name), "each", False):
+                raise ValueError(
+                    f"{key}.rate: `{name}` has `each`, and a collective jump has one rate; remove "
+                    "one of the two"
+                )
 
 
 def without_constants(entry: Entry, parameters: Mapping[str, object], key: str) -> Entry:
@@ -112,23 +112,28 @@ def split(
         groups[formula, tuple(sorted(sites)) if has_own_draw else ()].append(sites)
     parts = []
     for (formula, sites), where in groups.items():
-        centre, spread = ranges[formula]
-        is_scanned = bool(family.scanned.keys() & family.names_in(formula))
+        centre, spread, least = ranges[formula]
         is_collective = isinstance(entry, Jump) and entry.collective
         placed = entry if is_collective else entry.model_copy(update={"sites": where})
         for unit in (1, 1j):
             if size := (spread / unit).real:
-                own = Variation(formula, sites, unit == 1j, (centre / unit).real, size, is_scanned)
+                middle = (centre / unit).real
+                own = Variation(formula, sites, unit == 1j, middle, size, (least - middle) / size)
                 parts.append((own, placed.with_amount(unit * size)))
     centres = {formula: found.centre for formula, found in ranges.items()}
     return entry.with_numbers(centres) if centres else entry, parts
 
 
 class _Range(NamedTuple):
-    """The real and the imaginary part each have a spread with the sign of their centre."""
+    """The real and the imaginary part each have a spread with the sign of their centre.
+
+    Attributes:
+        least: The least real part over the scanned parameters, of its mean over the random ones.
+    """
 
     centre: complex
     spread: complex
+    least: float
 
     @classmethod
     def of(cls, entry: Term | Jump, formula: str, family: Family, key: str) -> "_Range":
@@ -150,7 +155,12 @@ class _Range(NamedTuple):
         for named, values in map(probe, _FINITE_TAILS):
             for row in np.flatnonzero(~(np.abs(values) <= LARGEST_NUMBER))[:1]:
                 refuse(named, values, row, "change it or its parameters, so that it is finite")
-        values = probe(1)[1]
+        named, values = probe(1)
+        crossed = {
+            name: own[:, None] if name in family.scanned else own[:_PROBES_IN_MEAN]
+            for name, own in named.items()
+        }
+        least = np.atleast_2d(family.calculate(formula, crossed)).real.mean(1).min()
         slack = ROUND_OFF * np.abs(values).max()
         for named, rates in map(probe, _POSITIVE_TAILS if isinstance(entry, Jump) else ()):
             for row in np.flatnonzero((rates.real < -slack) | (np.abs(rates.imag) > slack))[:1]:
@@ -158,7 +168,7 @@ class _Range(NamedTuple):
         parts = np.array([values.real, values.imag])
         centres, spreads = (parts.max(1) + parts.min(1)) / 2, np.ptp(parts, axis=1) / 2
         centres, spreads = (np.where(np.abs(x) > slack, x, 0.0) for x in (centres, spreads))
-        return cls(complex(*centres), complex(*np.where(centres < 0, -spreads, spreads)))
+        return cls(complex(*centres), complex(*np.where(centres < 0, -spreads, spreads)), least)
 
 
 def _fix_for_rate(names: Mapping[str, object], family: Family) -> str:

@@ -42,7 +42,8 @@ def scan_pictures(result: Curves) -> dict[str, TablePicture]:
         return TablePicture(*_cuts(table, others, most), along, axes, shown)
 
     if len(keys) == 1:
-        values = {key: own for key, own in last.items() if f"_by_{keys[0]}" not in key}
+        wanted = {*keys, *(name + part for name in names for part in ("", "_err", "_exact"))}
+        values = {name: own for name, own in last.items() if name in wanted}
         pictures = {when: TablePicture(values, None, keys, axes)}
     else:
         pictures = {when: picture(last, keys[:2], chosen, _MOST_MAPS)}

@@ -28,7 +28,7 @@ class SymmetryAugmentation(nn.Module):
         return len(self.flips)
 
     def forward(self, samples: Tensor, draws: Tensor, which: Tensor) -> tuple[Tensor, ...]:
-        """The samples and their draws under the symmetries `which`, and the XOR of each of these."""
+        """The samples and their draws under the symmetries `which`, and the XOR of each."""
         flips = self.flips[which]
         images = samples.gather(1, self.permutations[which]) ^ flips[:, None]
         return images, draws.gather(1, self.of_variables[which]), flips

@@ -11,9 +11,10 @@ from lightning_oqs.physics.model.family import PARTS_OF_RANGE, Family
 def overfitting(before: Tensor, after: Tensor, count: int) -> float:
     """(⟨r - βr₀⟩ of the validation samples - the same of the fitted ones) / ⟨r⟩ of the fitted ones.
 
-    This is Eq. (D50) of docs/derivation.md. The first `count` samples are the validation samples. `before` and `after` hold each sample's
-    residual r₀ at the start of the fit, and r at its end. Some samples are simply harder than
-    others, which r₀ shows before the fit has seen any of them. So r₀ is a control variate.
+    This is Eq. (D50) of docs/derivation.md. The first `count` samples are the validation samples.
+    `before` and `after` hold each sample's residual r₀ at the start of the fit, and r at its end.
+    Some samples are simply harder than others, which r₀ shows before the fit has seen any of them.
+    So r₀ is a control variate.
     """
     centred = before[count:] - before[count:].mean()
     slope = (centred * after[count:]).sum() / centred.square().sum().clamp(min=1e-30)

@@ -31,7 +31,7 @@ class Audit:
         self.scan_drifts = Drifts()
 
     def check(self, accepted: AcceptedStep, before: np.ndarray, decay: float) -> None:
-        """`before` is the last step's `Reading.columns`, and `decay` is γh for the mean jump rate γ."""
+        """`before` is the last `Reading.columns`, and `decay` is γh for the mean jump rate γ."""
         step, reading, is_smooth = accepted.step, accepted.reading, False
         values, errors = reading.observables
         changes = (reading.columns.values - before).reshape(-1, len(values))

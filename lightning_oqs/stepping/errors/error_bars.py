@@ -53,8 +53,9 @@ class ErrorBars:
 
     @property
     def error_of_spins(self) -> float:
-        """The largest network error of sx, sy and sz."""
-        return max(self.network_errors[: len(SPINS)])
+        """The largest network error of sx, sy and sz, at any point of a scan."""
+        errors = np.reshape(self.network_errors, (-1, len(self._scales)))
+        return float(errors[: self._measurements.value_rows, : len(SPINS)].max())
 
     def prepare(self) -> None:
         """Call this before a step. A companion that copies the run cannot see its error so far."""
@@ -71,6 +72,7 @@ class ErrorBars:
         if self.companion and not accepted.follows_time:
             self.companion.restore(None)
         sources = self._sources(step, own, self.companion if accepted.follows_time else None, decay)
+        sources["spline"] = np.pad(accepted.reading.spline_errors, ((1, 0), (0, 0)))
         low, high = self._measurements.limits(step.end)
         network, rows = np.max([*sources.values()], axis=0), slice(self._measurements.value_rows)
         units, values = self._measurements.units, own.values[rows]
@@ -165,7 +167,7 @@ class ErrorBars:
         return sources
 
     def _difficulty(self) -> float | np.ndarray:
-        """`[rows, 1]`: the relative misfit at each point, by the parameter along which it is worst."""
+        """`[rows, 1]`: the relative misfit at each point, along the axis where it is largest."""
         grid, difficulty = self._measurements.grid, self._run.controller.state.difficulty
         if not (grid and difficulty):
             return 1.0
@@ -175,7 +177,7 @@ class ErrorBars:
 
     @cached_property
     def _families(self) -> list[str]:
-        """Columns whose errors have a similar size: one observable's, at nearby points of a scan."""
+        """Columns with errors of a similar size: one observable's, at nearby points of a scan."""
         places = [""]
         if grid := self._measurements.grid:
             parts = ((grid.draws + 1) * _POOLED_PARTS / 2).astype(int).clip(max=_POOLED_PARTS - 1)

@@ -6,7 +6,15 @@ from typing import Literal
 
 # Why an error is beyond the warning level. `accuracy` stands for all that more effort reduces.
 Cause = Literal[
-    "companion", "start", "misfit", "stored", "window", "partly_window", "sampling", "accuracy"
+    "companion",
+    "start",
+    "misfit",
+    "stored",
+    "window",
+    "partly_window",
+    "sampling",
+    "spline",
+    "accuracy",
 ]
 
 
