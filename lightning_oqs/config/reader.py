@@ -151,7 +151,8 @@ def dump(value: Any) -> str:
 def decode(data: bytes) -> str:
     """The text of a file, with typographic quotes, spaces and minus signs made plain.
 
-    Keys and numbers are ASCII, so a wrong guess of a code page can only garble comments.
+    Keys and numbers are ASCII, so a wrong guess of a code page can only garble comments, or the
+    name of a parameter in all places alike.
     """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:8]:

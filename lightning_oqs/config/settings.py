@@ -1,16 +1,14 @@
 """Every key of a config outside `trainer`."""
 
 import contextlib
-import math
-from collections import Counter
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, PlainValidator, model_validator
 
+from lightning_oqs.config.families import check_all_members_relax, check_family
 from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS
-from lightning_oqs.physics.model.drives import Weights, rates_by_site
-from lightning_oqs.physics.model.operations import keeps_trace
+from lightning_oqs.physics.model.drives import Weights
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.observables.observable import Observable, named_quantities
 from lightning_oqs.schema import (
@@ -36,7 +34,6 @@ Accuracy = Annotated[Real, Field(ge=0.01, le=1000)]
 _ENVELOPE_PROBES = 1001
 _MAX_ACCURACY = 16.0
 _ACCURACY_FACTOR = 4
-_MOST_SCAN_VALUES = 100_000
 
 
 def _read_class_name(value: Any) -> str:
@@ -240,7 +237,7 @@ class Config(Spec):
     def _check(self) -> Self:
         named = named_quantities(self.system, self.observables, ("time", *DIAGNOSTICS))
         if self.system.varies:
-            self._check_family(list(named))
+            check_family(self.system, dict(self), list(named))
         if self.task == "dynamics":
             self._check_dynamics()
         else:
@@ -289,14 +286,7 @@ class Config(Spec):
                 ".system.jumps: with no jump of positive rate nothing relaxes to a steady state; "
                 "add one, or use `task: dynamics`"
             )
-        rates = np.array(
-            [rates_by_site([d], self.system.size)[1].sum() * bool(d.jumps) for d in drives]
-        )
-        if rates @ [drive.least_weight for drive in drives] <= ROUND_OFF * rates.sum():
-            raise ValueError(
-                f".system.parameters: for some {' and '.join(self.system.family().varying)} no jump has "
-                "a positive rate, so nothing relaxes to a steady state; narrow the range"
-            )
+        check_all_members_relax(self.system, drives)
         if self.system.operations:
             raise ValueError(
                 ".system.operations: a steady state has no times for them; use `task: dynamics`"
@@ -311,40 +301,6 @@ class Config(Spec):
                 raise ValueError(
                     f".time.{key}: {value} is for dynamics; remove it for a steady state"
                 )
-
-    def _check_family(self, columns: list[str]) -> None:
-        family = self.system.family()
-        for key, value, usual in (
-            ("solver.method", self.solver.method, "regression"),
-            ("solver.path", self.solver.path or "sampled", "sampled"),
-            ("steady.method", self.steady.method, "evolution"),
-            ("network.kind", self.network_kind, "lattice"),
-            ("network.strings", self.network.strings, min(self.network.strings, 1)),
-        ):
-            if value != usual:
-                raise ValueError(
-                    f".{key}: {value} solves one system at a time, and "
-                    f"`{next(iter(family.varying))}` is scanned or random; remove the key, or use `sweep`"
-                )
-        for k, operation in enumerate(self.system.operations):
-            if not all(map(keeps_trace, operation.maps(self.system.lattice, "").values())):
-                raise ValueError(
-                    f".system.operations[{k}]: postselection would change how likely the members "
-                    "of a family are; give each parameter one value"
-                )
-        derivatives = [f"{column}_by_{name}" for column in columns for name in family.scanned]
-        for name, count in Counter(["time", *family.scanned, *columns, *derivatives]).items():
-            if count > 1 or (name in family.scanned and name.endswith("_err")):
-                raise ValueError(
-                    f".system.parameters: `{name}` would be ambiguous in scan.csv; rename the "
-                    "parameter or the observable"
-                )
-        points = math.prod(len(parameter.grid()) for parameter in family.scanned.values())
-        if points * (len(columns) + len(derivatives)) > _MOST_SCAN_VALUES:
-            raise ValueError(
-                f".system.parameters: {points} points of {len(columns)} columns and their "
-                f"derivatives exceed the limit of {_MOST_SCAN_VALUES} values; use fewer `points`"
-            )
 
     def _check_tolerance(self) -> None:
         if self.tolerance is None and self.max_accuracy != _MAX_ACCURACY:

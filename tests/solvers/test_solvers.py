@@ -6,7 +6,6 @@ import math
 import numpy as np
 import pytest
 import torch
-from lightning_oqs.solvers.regression.overfitting import overfitting
 from pytorch_lightning import Callback
 from support.dense import all_outcomes, dense_generator, problem_of
 from support.margins import below
@@ -25,6 +24,7 @@ from lightning_oqs.rates.short_range.token_estimator import TokenEstimator
 from lightning_oqs.solvers.base import Networks, Step
 from lightning_oqs.solvers.gradients import chunks_of, sum_over_chunks
 from lightning_oqs.solvers.paper.time_step import PaperSolver
+from lightning_oqs.solvers.regression.diagnosis import overfitting
 from lightning_oqs.solvers.regression.sampled import RULES, SampledSolver
 from lightning_oqs.solvers.regression.targets import ConditionalTargets, JointTargets, targets_for
 from lightning_oqs.solvers.regression.time_rule import TimeRule

@@ -1,6 +1,5 @@
 """An open spin system, as a user writes it down."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self
 
@@ -12,15 +11,15 @@ from lightning_oqs.notebook import html_image, html_table, new_figure
 from lightning_oqs.physics.geometry.lattice import Lattice
 from lightning_oqs.physics.geometry.site_map import SiteMap
 from lightning_oqs.physics.model import description, formulas
-from lightning_oqs.physics.model.drives import Drive, Variation, Weights
-from lightning_oqs.physics.model.envelopes import Pulse, same_envelope, with_args
+from lightning_oqs.physics.model.drives import Drive, Weights
+from lightning_oqs.physics.model.envelopes import Pulse, with_args
 from lightning_oqs.physics.model.family import Family
+from lightning_oqs.physics.model.grouping import hamiltonian_drives, jump_drives
 from lightning_oqs.physics.model.initial import Factor, Initial, product_factors, thermal_factors
 from lightning_oqs.physics.model.operations import Operation, OperationLayer, layers_of
 from lightning_oqs.physics.model.parameters import MOST_SCANNED, Parameters
 from lightning_oqs.physics.model.terms import Jump, Term
 from lightning_oqs.physics.sites import pauli
-from lightning_oqs.physics.sites.pauli import PauliSum
 from lightning_oqs.schema import Many, Spec, brief, plain
 
 _MOST_ROWS = 20
@@ -137,16 +136,8 @@ class System(Spec):
     def drives(self) -> list[Drive]:
         """All terms, grouped by their dependence on time and on the member of a family."""
         family = self.family()
-        drives = self._hamiltonian_drives(family)
-        for k, jump in enumerate(self.jumps):
-            key = f"jumps[{k}]"
-            fixed, varied = formulas.split(jump, self.lattice, family, f".{key}")
-            for variation, part in ((None, fixed), *varied):
-                operators = part.operators(self.lattice, f".{key}")
-                shared = part.shared(self.lattice, f".{key}") if operators else None
-                drive = Drive(key, jump.envelope, {}, operators, shared=shared, variation=variation)
-                drives.append(drive)
-        return drives
+        coherent = hamiltonian_drives(self.hamiltonian, self.lattice, family)
+        return coherent + jump_drives(self.jumps, self.lattice, family)
 
     def instants(self, order: Sequence[int] | None = None) -> list[OperationLayer]:
         """The layers of operations. With `order`, a site is numbered by its position in that."""
@@ -157,7 +148,7 @@ class System(Spec):
         if self.checkpoint is not None:
             return []
         if self._is_thermal:
-            drives = self._hamiltonian_drives(self.family())
+            drives = hamiltonian_drives(self.hamiltonian, self.lattice, self.family())
             terms = (drive.hamiltonian for drive in drives)
             hamiltonian = pauli.add(map(pauli.scaled, terms, Weights(drives)(time)))
             return thermal_factors(hamiltonian, self.initial["temperature"], self.size)
@@ -219,39 +210,6 @@ class System(Spec):
                 ".initial: the members of a family start in one state, but their thermal states "
                 "differ; give a `rho`, or use `sweep`"
             )
-
-    def _hamiltonian_drives(self, family: Family) -> list[Drive]:
-        groups: dict[tuple[int, Variation | None], dict[int, PauliSum]] = defaultdict(dict)
-        firsts: list[int] = []
-        for k, term in enumerate(self.hamiltonian):
-            same = (j for j in firsts if same_envelope(self.hamiltonian[j].envelope, term.envelope))
-            first, key = next(same, k), f".hamiltonian[{k}]"
-            firsts += [k] * (first == k)
-            fixed, varied = formulas.split(term, self.lattice, family, key)
-            for variation, part in ((None, fixed), *varied):
-                groups[first, variation][k] = pauli.add(part.operators(self.lattice, key))
-        drives = []
-        for (first, variation), terms in groups.items():
-            key, envelope = f"hamiltonian[{first}]", self.hamiltonian[first].envelope
-            total = pauli.add(terms.values())
-            real: PauliSum = {string: c.real for string, c in total.items() if c.real}
-            drive = Drive(key, envelope, real, [], variation=variation)
-            is_real = envelope is None or isinstance(envelope, Pulse)
-            # The varying parts are Hermitian only together, which `_check` tests on examples.
-            if pauli.is_hermitian(total) or (variation and is_real):
-                drives.append(drive)
-            elif is_real:
-                k = next((k for k, term in terms.items() if not pauli.is_hermitian(term)), first)
-                raise ValueError(
-                    f".hamiltonian[{k}]: {' + '.join(self.hamiltonian[k].op)} leaves H not "
-                    "Hermitian; make its strength real, or add the conjugate term with the same "
-                    "envelope"
-                )
-            else:
-                skew: PauliSum = {string: c.imag for string, c in total.items() if c.imag}
-                drives.append(drive._replace(skew=skew))
-                drives.append(drive._replace(hamiltonian=pauli.scaled(skew, -1), imaginary=True))
-        return drives
 
 
 def bind_args(system: System, args: Mapping[str, Any]) -> System:
