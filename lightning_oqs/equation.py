@@ -102,6 +102,9 @@ class Equation:
             own.generator.set_frame(frame["turns"].cpu().numpy() if frame else None, is_rotating)
         if saved:
             own.symmetries.found = self.symmetries.found & saved["symmetries"].numpy()
+            if saved.get("variables") and model.system.checkpoint is not None:
+                # The stored family's flips may have reversed other parameters than this one's do.
+                own.symmetries.found[..., 1:] = False
         return own
 
     def marginals(self) -> torch.Tensor:

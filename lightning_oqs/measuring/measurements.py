@@ -12,6 +12,7 @@ from lightning_oqs import ranks
 from lightning_oqs.measuring.batch import SampleBatch
 from lightning_oqs.measuring.expectations import Estimates, Expectations
 from lightning_oqs.measuring.scan import ScanGrid
+from lightning_oqs.measuring.symmetrised import symmetrised
 from lightning_oqs.measuring.velocities import Velocities
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.physics.observables.equations_of_motion import EquationsOfMotion, velocity_sizes
@@ -98,12 +99,15 @@ class Measurements:
         self.sensitivities = np.array([quantity.sensitivity for quantity in self.quantities])
         bonds = system.lattice.pairs()
         equations = EquationsOfMotion(problem.generator, problem.equation.order.tolist())
-        self._velocities = Velocities(problem, equations, self.quantities)
+        measured = self.quantities.copy()
+        if problem.family.is_random:
+            measured[len(SPINS) :] = symmetrised(measured[len(SPINS) :], problem.equation)
+        self._velocities = Velocities(problem, equations, measured)
         of_spins = equations.by_drive(self.quantities[: len(SPINS)])
         self.velocity_sizes = velocity_sizes(of_spins, system.size)
         mean_words = bond_words(bonds)
         each_bond = [w for b in bonds for w in bond_words([b])] if self._planned.has_checks else []
-        parts = self.quantities, mean_words, of_spins, each_bond, self._velocities.strings
+        parts = measured, mean_words, of_spins, each_bond, self._velocities.strings
         varying = problem.generator.varying_weights
         of = partial(Expectations, povm=problem.povm, state=problem.state, varying=varying)
         self._expectations, self._control = of([*chain(*parts)]), of([*mean_words, *of_spins])
@@ -112,7 +116,7 @@ class Measurements:
             self.grid = ScanGrid(problem.family, self._planned.nodes)
             is_checked = self._planned.has_checks and not problem.plan.is_rotating
             spins = self.quantities[: len(SPINS) * is_checked]
-            self._of_scan = of([*self.quantities, *map(equations.velocity, spins)])
+            self._of_scan = of([*measured, *map(equations.velocity, spins)])
             self.value_rows += len(self.grid.points)
             units = np.r_[1, 1 / self.grid.half_ranges].repeat(len(self.grid.points))
             self.row_units = np.r_[1, units]

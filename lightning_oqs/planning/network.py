@@ -55,7 +55,7 @@ RULES = NetworkRules()
 
 def is_irregular(equation: Equation) -> bool:
     """Whether L has more than n/2 distinct blocks, so that each token has its own conditional."""
-    parts = equation.generator.parts_by_term()
+    parts = list(equation.generator.parts_by_term().values())
     if equation.generator.is_long_range:
         is_far = equation.strengths < RULES.near * equation.strengths.max(1)
         is_far &= is_far.T

@@ -1,15 +1,21 @@
 """The measurement of a family, against sums over the table of each member."""
 
+import itertools
+
 import numpy as np
 import pytest
+import qutip
 import torch
 from support.dense import problem_of
 from support.margins import SEED, below
 from support.systems import ring
 
+from lightning_oqs import System, to_qutip
 from lightning_oqs.measuring.expectations import Expectations
 from lightning_oqs.measuring.measurements import Measurements
+from lightning_oqs.measuring.symmetrised import symmetrised
 from lightning_oqs.physics.observables.observable import named_quantities
+from lightning_oqs.results.exchange import operator_to_qobj
 
 OBSERVABLES = [
     {"name": "zz", "correlation": "ZZ"},
@@ -96,3 +102,35 @@ def test_a_random_family_is_measured_as_its_averaged_state():
     below(np.abs((values - expected) / errors).max(), 6)
     # The mean of the members' connected correlations or purities is another number.
     assert np.abs((values - weights @ members / 2) / errors).max() > 8
+
+
+@pytest.mark.parametrize("povm", ["cube", pytest.param("pauli4", marks=pytest.mark.slow)])
+def test_a_symmetrised_observable_has_the_same_mean_in_the_exact_averaged_state(povm):
+    """A domain wall in random fields is symmetric under the mirror, with all spins turned over."""
+    terms = [{"op": {"XX": 1, "YY": 1}, "strength": 0.5}, {"op": "Z", "strength": "2*w - 1"}]
+    system = System(
+        lattice={"shape": [2, 2]},
+        parameters={"w": {"bernoulli": 0.5, "each": True}},
+        hamiltonian=terms,
+        jumps={"op": "Z", "rate": 0.2},
+        initial=["up", "up", "down", "down"],
+    )
+    words = [{"name": w, "op": w, "each": True} for w in ("N", "X", "XY", "ZZ", "NZ")]
+    equation = problem_of(system, observables=words, solver={"povm": povm}).equation
+    draws = itertools.product([0, 1], repeat=4)
+    models = (to_qutip(system.at(w=w)) for w in draws)
+    rho = (
+        sum(qutip.mesolve(h, start, [0, 0.7], jumps).states[-1] for h, jumps, start in models) / 16
+    )
+    plain = list(equation.model.observables.values())
+    averaged = symmetrised(plain, equation)
+    before, after = (
+        qutip.expect([operator_to_qobj(q.parts[None], 4) for q in own], rho)
+        for own in (plain, averaged)
+    )
+    np.testing.assert_allclose(after, before, atol=1e-5)
+    assert np.ptp(np.real(before)) > 0.5
+    if povm == "cube":
+        assert averaged[3].parts[None] == {(): 0.5} | {
+            ((k, 3),): 0.125 - k // 2 / 4 for k in range(4)
+        }

@@ -250,6 +250,24 @@ def test_a_random_rate_counts_with_its_typical_value():
     assert problem.generator.decay_rate(0) == pytest.approx(0.5, abs=0.15)
 
 
+@pytest.mark.parametrize(
+    ("strength", "w", "count"),
+    [
+        ("w", {"normal": [0, 1]}, 4),
+        ("w^3", {"uniform": [-1, 1]}, 4),
+        ("w - 0.5", {"bernoulli": 0.5}, 4),
+        ("w", {"normal": [0.1, 1]}, 2),
+        ("w - 0.5", {"bernoulli": 0.4}, 2),
+        ("w^2 - 0.5", {"uniform": [-1, 1]}, 2),
+        ("w", {"range": [-1, 1]}, 2),
+    ],
+)
+def test_a_field_may_be_reversed_only_if_its_distribution_is_even(strength, w, count):
+    terms = {"hamiltonian": {"op": "Z", "strength": strength}, "jumps": [], "initial": "mixed"}
+    problem = problem_of(ring(1, parameters={"w": w}, **terms), solver={"povm": "cube"})
+    assert len(problem.equation.symmetries.elements()[1]) == count
+
+
 def test_disorder_keeps_the_symmetries_that_hold_on_average():
     parameters = {"w": {"normal": [0, 1], "each": True}, "J": {"uniform": [0, 1], "each": True}}
     terms = [{"op": "Z", "strength": "w"}, {"op": "XX", "strength": "J"}]

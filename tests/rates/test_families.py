@@ -20,7 +20,7 @@ SMALL = ChunkSizes(tokens=2**8, floats=2**8)  # So a batch is cut into several c
 
 def mixed_batch(count):
     """A problem, the draws of a few members, and samples of these members in turn."""
-    problem = problem_of(family_of(RING), scramble=0.05, solver={"povm": "blurred"})
+    problem = problem_of(family_of(RING), scramble=0.03, solver={"povm": "blurred"})
     problem.state.requires_grad_(False)
     random = torch.Generator().manual_seed(0)
     draws = problem.family.draw(MEMBERS, random)
@@ -65,12 +65,13 @@ def test_the_rates_of_the_tokens_are_those_under_the_members_own_generator(
 
 
 def test_a_symmetry_moves_the_draws_with_the_spins():
-    problem, draws, _, _ = mixed_batch(MEMBERS)
-    keys = family_of(RING)
-    keys["hamiltonian"][-1]["op"] = "XX"
+    """A rotation by π about x also reverses the field w."""
+    keys = family_of(RING, initial="+x", jumps={"op": "Z", "rate": "loss"})
+    keys["hamiltonian"][-1]["op"], keys["parameters"]["w"]["normal"][0] = "XX", 0
     problem = problem_of(keys, solver={"povm": "blurred"})
+    draws = problem.family.draw(1, torch.Generator().manual_seed(0))
     augment, outcomes = SymmetryAugmentation(problem.equation, move_sites=True), all_outcomes(4)
-    assert len(augment) == 8
+    assert len(augment) == 16
 
     def matrix(draw):
         return dense_generator(problem_of(member_of(problem, draw), solver={"povm": "blurred"}))

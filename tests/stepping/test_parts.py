@@ -197,7 +197,7 @@ def test_the_audit_finds_the_change_that_the_equations_do_not_explain():
     velocities = np.array([[0, 0, -1], [0, 0, -1.2]])
     accepted = AcceptedStep(Progress(rows=1), True, Step(0, 0.01), EASY, reading, velocities, 0, 0)
     audit = Audit(problem.equation, measurements)
-    audit.check(accepted, {"sx": 0, "sy": 0, "sz": 0.5}, decay=0)
+    audit.check(accepted, np.array([0, 0, 0.5]), decay=0)
     assert audit.indicators.drift == pytest.approx((0.002, 0, 0))
 
 

@@ -123,21 +123,19 @@ class Generator:
         along = self._along(start, end)
         return float(np.sum([one.norms(*along) for one in self._pictures], 0).prod(0).max())
 
-    def parts_by_term(self) -> list[Blocks]:
+    def parts_by_term(self) -> dict[int, Blocks]:
         """`parts`, joined where drives differ only in the sites whose draws they take.
 
-        Those draws are equally distributed, so a symmetry of these blocks holds on average.
+        Those draws are equally distributed, so a symmetry of these blocks holds on average. Each is
+        listed under the number of its first drive.
         """
-        joined: dict[object, Blocks] = defaultdict(dict)
+        joined: dict[int, Blocks] = defaultdict(dict)
+        firsts: dict[object, int] = {}
         for number, (drive, part) in enumerate(zip(self.drives, self.parts, strict=True)):
-            own = drive.variation and (
-                drive.key,
-                drive.imaginary,
-                drive.variation._replace(sites=()),
-            )
-            blocks = joined[own or number]
+            variation = drive.variation._replace(sites=()) if drive.variation else number
+            blocks = joined[firsts.setdefault((drive.key, drive.imaginary, variation), number)]
             blocks |= {s: blocks[s] + block if s in blocks else block for s, block in part.items()}
-        return list(joined.values())
+        return joined
 
     def _by_summand(self, parts: list[Blocks]) -> list[list[Blocks]]:
         """For each summand, what it has of the `parts` of each drive."""

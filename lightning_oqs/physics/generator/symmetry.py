@@ -1,11 +1,15 @@
 """The symmetries of a system, found by testing each candidate on the blocks of its generator."""
 
+from collections.abc import Iterator
+
 import numpy as np
+import torch
 
 from lightning_oqs.physics.generator.blocks import Generator, Support
 from lightning_oqs.physics.geometry.lattice import Lattice
 
 _TOLERANCE = 1e-9  # of a tensor's largest entry
+_DRAWS_FOR_PARITY = 64
 
 
 class SymmetryTest:
@@ -14,6 +18,9 @@ class SymmetryTest:
     A flip of 1, 2 or 3 relabels the outcomes of every spin. For the cube POVM it is a rotation by
     π about the x, y or z axis. Each of the `others` holds tensors by their support, such as the
     factors of the initial state or the maps of a layer of operations.
+
+    In a family the draws move with the sites. With a flip, random parameters may also be reversed,
+    z ↦ -z, as a field of mean zero is when the spins are turned over.
 
     Equal tensors share a number, so that each comparison of arrays is made only once. Most
     candidates are rejected before that, because a symmetry must preserve Σ max|tensor| over the
@@ -25,14 +32,19 @@ class SymmetryTest:
         self._tensors: list[np.ndarray] = []
         numbers: dict[bytes, int] = {}
         self._parts: list[dict[Support, int]] = []
-        for part in [*generator.parts_by_term(), *others]:
+        terms = generator.parts_by_term()
+        self._reversals = [
+            (signs, [*parities[list(terms)].tolist(), *[1] * len(others)])
+            for signs, parities in _parities(generator)
+        ]
+        for part in [*terms.values(), *others]:
             self._parts.append({})
             for support, block in part.items():
                 number = numbers.setdefault(block.tobytes(), len(numbers))
                 if number == len(self._tensors):
                     self._tensors.append(block.reshape([4] * (block.size.bit_length() // 2)))
                 self._parts[-1][support] = number
-        self._known: dict[tuple[int, int, Support, int], bool] = {}
+        self._known: dict[tuple[int, int, Support, int, int], bool] = {}
         largest = [np.abs(tensor).max() for tensor in self._tensors]
         self._sums = np.zeros((len(self._parts), generator.size))
         for sums, numbered in zip(self._sums, self._parts, strict=True):
@@ -40,32 +52,54 @@ class SymmetryTest:
                 sums[list(support)] += largest[number]
 
     def __call__(self, permutation: np.ndarray, flip: int = 0) -> bool:
+        return self.reversal(permutation, flip) is not None
+
+    def reversal(self, permutation: np.ndarray, flip: int) -> np.ndarray | None:
+        """The signs on the variables with which this is a symmetry, or None if it is none."""
         if (np.abs(self._sums[:, permutation] - self._sums) > 2 * _TOLERANCE * self._sums).any():
-            return False
-        image = permutation.tolist()
-        for part in self._parts:
-            for support, number in part.items():
-                moved = [image[k] for k in support]
-                target = tuple(sorted(moved))
-                if target not in part:
-                    return False
-                key = (number, part[target], tuple(map(moved.index, target)), flip)
-                if key not in self._known:
-                    self._known[key] = self._same(*key)
-                if not self._known[key]:
-                    return False
-        return self.of_variables(permutation) is not None
+            return None
+        for signs, parities in self._reversals[: None if flip else 1]:
+            if self._maps_parts(permutation.tolist(), flip, parities):
+                return None if self.of_variables(permutation) is None else signs
+        return None
 
     def of_variables(self, permutation: np.ndarray) -> list[int] | None:
         """The same permutation on the variables of a family. None if one of them has no image."""
         return self._family.permuted(self._order[permutation][np.argsort(self._order)])
 
-    def _same(self, source: int, target: int, axes: Support, flip: int) -> bool:
+    def _maps_parts(self, image: list[int], flip: int, signs: list[int]) -> bool:
+        """Whether each part becomes itself, times its sign."""
+        for part, sign in zip(self._parts, signs, strict=True):
+            for support, number in part.items():
+                moved = [image[k] for k in support]
+                target = tuple(sorted(moved))
+                if target not in part:
+                    return False
+                key = (number, part[target], tuple(map(moved.index, target)), flip, sign)
+                if key not in self._known:
+                    self._known[key] = self._same(*key)
+                if not self._known[key]:
+                    return False
+        return True
+
+    def _same(self, source: int, target: int, axes: Support, flip: int, sign: int) -> bool:
         tensor = self._tensors[source]
         tensor = tensor.transpose([k + o for o in range(0, tensor.ndim, len(axes)) for k in axes])
         tensor = tensor[np.ix_(*[np.arange(4) ^ flip] * tensor.ndim)]
-        difference = np.abs(tensor - self._tensors[target]).max()
+        difference = np.abs(sign * tensor - self._tensors[target]).max()
         return bool(difference <= _TOLERANCE * np.abs(tensor).max())
+
+
+def _parities(generator: Generator) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The reversals under which each drive's weight x becomes ±x, with that sign for each drive."""
+    shape = _DRAWS_FOR_PARITY, len(generator.family.variables)
+    draws = torch.tensor(np.random.default_rng(0).uniform(-1, 1, shape))
+    weights = generator.varying_weights(draws).numpy()
+    for signs in generator.family.reversals():
+        reversed_weights = generator.varying_weights(draws * torch.tensor(signs)).numpy()
+        parities = np.where((reversed_weights * weights).sum(1) < 0, -1, 1)
+        if np.allclose(reversed_weights, parities[:, None] * weights, rtol=0, atol=_TOLERANCE):
+            yield signs, parities
 
 
 def exchange_classes(test: SymmetryTest, strengths: np.ndarray) -> np.ndarray:

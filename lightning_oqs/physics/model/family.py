@@ -188,6 +188,12 @@ class Family:
         numbers = [self.numbers.get(variable, -1) for variable in moved]
         return None if -1 in numbers else numbers
 
+    def reversals(self) -> list[np.ndarray]:
+        """Signs on the variables that keep their distribution: on no parameter, one, or all."""
+        names = [n for n, p in self.varying.items() if p.normal or p.uniform or p.bernoulli == 0.5]
+        choices = dict.fromkeys([(), *((name,) for name in names), tuple(names)])
+        return [np.array([1 - 2 * (v.name in own) for v in self.variables]) for own in choices]
+
     def signature(self) -> list[Any]:
         """All that gives a draw its meaning, in plain types. The number of points does not."""
         keys = {n: p.model_dump(exclude={"points"}) for n, p in self.varying.items()}

@@ -1,5 +1,6 @@
 """Turns samples into others that the symmetries of a system make equally likely."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -10,18 +11,22 @@ from lightning_oqs.networks.sparse import attach
 class SymmetryAugmentation(nn.Module):
     """Permutes the spins of a sample and XORs its outcomes. `len` counts the symmetries.
 
-    In a family, the draws of the sites and bonds move with the spins.
+    In a family, the draws of the sites and bonds move with the spins, and some may be reversed.
     """
 
     permutations: Tensor
     of_variables: Tensor
+    signs: Tensor
     flips: Tensor
 
     def __init__(self, equation: Equation, move_sites: bool) -> None:
         super().__init__()
         permutations, flips = equation.symmetries.elements(move_sites)
-        of_variables = list(map(equation.is_symmetry.of_variables, permutations))
-        attach(self, permutations=permutations, of_variables=of_variables)
+        of_variables = signs = np.zeros((len(flips), 0))
+        if equation.model.family.variables:
+            of_variables = np.array(list(map(equation.is_symmetry.of_variables, permutations)))
+            signs = np.array(list(map(equation.is_symmetry.reversal, permutations, flips.tolist())))
+        attach(self, permutations=permutations, of_variables=of_variables, signs=signs)
         attach(self, torch.uint8, flips=flips)
 
     def __len__(self) -> int:
@@ -31,4 +36,4 @@ class SymmetryAugmentation(nn.Module):
         """The samples and their draws under the symmetries `which`, and the XOR of each."""
         flips = self.flips[which]
         images = samples.gather(1, self.permutations[which]) ^ flips[:, None]
-        return images, draws.gather(1, self.of_variables[which]), flips
+        return images, draws.gather(1, self.of_variables[which]) * self.signs[which], flips

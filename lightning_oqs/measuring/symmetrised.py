@@ -1,0 +1,59 @@
+"""Averages an observable over the symmetries of a random family.
+
+No single draw has these symmetries, so the network learns each site apart, and errs differently on
+each. The averaged state has them exactly. So ⟨A⟩ equals the mean of ⟨A⟩ over its images, in which a
+part of those errors cancels.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lightning_oqs.equation import Equation
+from lightning_oqs.physics.observables.quantities import Quantity
+from lightning_oqs.physics.sites import pauli
+from lightning_oqs.physics.sites.pauli import PauliString, PauliSum
+
+
+def symmetrised(quantities: Sequence[Quantity], equation: Equation) -> list[Quantity]:
+    """Only a fixed sum of Pauli strings is averaged. Other quantities stay as they are."""
+    images = _Images(equation)
+    return [
+        q._replace(parts={None: images.mean_of(q.parts[None])}) if list(q.parts) == [None] else q
+        for q in quantities
+    ]
+
+
+class _Images:
+    """The symmetries as they act on Pauli strings: each moves the sites, and may change the sign."""
+
+    def __init__(self, equation: Equation) -> None:
+        permutations, flips = equation.symmetries.elements()
+        values = equation.povm.pauli_values
+        flipped = values[np.arange(4) ^ flips[:, None]]
+        signs = np.sign((flipped * values).sum(1))
+        # In some POVMs a flip is no rotation of the spins.
+        is_rotation = np.isclose(flipped, signs[:, None] * values).all((1, 2))
+        self._signs = signs[is_rotation]
+        self._sites = equation.order[permutations[is_rotation]][:, np.argsort(equation.order)]
+        self._means: dict[PauliString, tuple[PauliSum, float]] = {}
+
+    def mean_of(self, operator: PauliSum) -> PauliSum:
+        """Strings that are images of each other share their mean, up to a sign."""
+        totals: dict[int, tuple[PauliSum, complex]] = {}
+        for string, coefficient in operator.items():
+            if string not in self._means:
+                self._add_images(string)
+            mean, sign = self._means[string]
+            totals[id(mean)] = mean, totals.get(id(mean), (mean, 0))[1] + sign * coefficient
+        return pauli.add(pauli.scaled(mean, total) for mean, total in totals.values())
+
+    def _add_images(self, string: PauliString) -> None:
+        sites, letters = [site for site, _ in string], [letter for _, letter in string]
+        codes = np.sort(4 * self._sites[:, sites] + np.array(letters, dtype=int), 1)
+        distinct, first, which = np.unique(codes, True, True, axis=0)
+        signs = self._signs[:, letters].prod(1)
+        images = [tuple(divmod(code, 4) for code in row) for row in distinct.tolist()]
+        shares = np.bincount(which.ravel(), signs) / len(signs)
+        mean = pauli.add([dict(zip(images, shares.tolist(), strict=True))])
+        self._means |= {image: (mean, signs[k]) for image, k in zip(images, first, strict=True)}
