@@ -41,7 +41,7 @@ def exact(name):
 
 
 def measure(name, number, reach=None):
-    """The seconds, the largest field, and the slopes with their errors. A `reach` asks for a scan."""
+    """The seconds, the largest field, and the slopes with errors. A `reach` makes it a scan."""
     folder, began = STORE / f"response{number}-{reach}", time.process_time()
     keys = {"accuracy": ACCURACY, "solver": {"path": "sampled"}, "folder": folder, "resume": True}
     if reach is None:

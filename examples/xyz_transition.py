@@ -13,32 +13,88 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import CubicSpline
 
 import lightning_oqs as oqs
 
 SIZES = (4, 5, 6, 7, 8)
 JY = {"range": [1.0, 1.24], "points": 13}
 ACCURACY = 0.5
-DRAWS = 2000  # of the curves within their error bars
+DRAWS = 4000  # of the curves within their error bars
 
 
 def solve(length, folder, **settings):
+    strengths = {"XX": 0.9, "YY": "Jy", "ZZ": 1}
     system = oqs.System(
         lattice=oqs.Lattice(shape=[length, length], periodic=True),
         parameters={"Jy": JY},
-        hamiltonian=[
-            oqs.Term(op=op, strength=J) for op, J in (("XX", 0.9), ("YY", "Jy"), ("ZZ", 1))
-        ],
+        hamiltonian=[oqs.Term(op=op, strength=strength) for op, strength in strengths.items()],
         jumps=[oqs.Jump(op="-", rate=1)],
         initial="down",
     )
     k = 2 * np.pi / length
-    observables = [
-        oqs.Observable(name="s", structure_factor="XX", k=[[0, 0], [k, 0], [0, k]]),
-        oqs.Observable(name="t", structure_factor="YY", k=[[0, 0], [k, 0], [0, k]]),
-    ]
-    return oqs.steady_state(system, observables, folder=folder, resume=True, **settings)
+    order = oqs.Observable(name="s", structure_factor="XX", k=[[0, 0], [k, 0], [0, k]])
+    return oqs.steady_state(system, order, folder=folder, resume=True, **settings)
+
+
+def structure_factor(scan, length):
+    return scan["s_0"], scan["s_0_err"]
+
+
+def slope(scan, length):
+    return scan["s_0_by_Jy"], scan["s_0_by_Jy_err"]
+
+
+def scaled_order(scan, length):
+    """S(0) / L^(7/4): the same for all large L at a critical point of the Ising class."""
+    return scan["s_0"] / length**1.75, scan["s_0_err"] / length**1.75
+
+
+def correlation_ratio(scan, length):
+    """1 - S(2π/L) / S(0). That is the same for all large L at a critical point of any class."""
+    near, near_error = ((scan[f"s_1{part}"] + scan[f"s_2{part}"]) / 2 for part in ("", "_err"))
+    ratio = near / scan["s_0"]
+    return 1 - ratio, np.hypot(near_error, ratio * scan["s_0_err"]) / scan["s_0"]
+
+
+def crossing(scans, curve, smaller, larger):
+    """The last Jy at which the larger lattice's curve is below the smaller one's, and its error.
+
+    The errors of a scan are correlated along Jy, so each draw shifts a whole curve by one multiple
+    of its error bars. The error is half of the central 68% of the crossings.
+    """
+    jy, random = scans[smaller]["Jy"], np.random.default_rng(0)
+    fine, drawn = np.linspace(jy[0], jy[-1], 481), []
+    for length in (smaller, larger):
+        values, errors = curve(scans[length], length)
+        drawn.append(
+            CubicSpline(jy, values + random.normal(size=(DRAWS, 1)) * errors, axis=1)(fine)
+        )
+    crossings = np.where(drawn[1] < drawn[0], fine, fine[0]).max(1)
+    low, middle, high = np.percentile(crossings, [16, 50, 84])
+    return oqs.Estimate(middle, (high - low) / 2)
+
+
+CURVES = {
+    structure_factor: "$S^{xx}(0)$",
+    slope: r"$\partial S^{xx}(0) / \partial J_y$",
+    scaled_order: "$S^{xx}(0) / L^{7/4}$",
+    correlation_ratio: r"$1 - S^{xx}(2\pi/L) / S^{xx}(0)$",
+}
+
+
+def draw(scans):
+    figure = Figure(figsize=(10, 7.5), layout="constrained")
+    for panel, (curve, label) in zip(figure.subplots(2, 2).flat, CURVES.items(), strict=True):
+        for length, scan in scans.items():
+            values, errors = curve(scan, length)
+            panel.plot(scan["Jy"], values, ".-", label=f"{length} × {length}")
+            panel.fill_between(scan["Jy"], values - errors, values + errors, alpha=0.2)
+        panel.set(xlabel="$J_y$", ylabel=label)
+        panel.grid(alpha=0.3)
+    figure.axes[0].legend()
+    figure.axes[-1].set_ylim(0, 1)
+    return figure
 
 
 def main(args=None, **settings):
@@ -47,10 +103,21 @@ def main(args=None, **settings):
     parser.add_argument("--sizes", type=int, nargs="+", default=SIZES)
     parser.add_argument("--effort", type=float, default=1, help="a factor on the accuracy")
     parser.add_argument("--collect", action="store_true")
-    flags = parser.parse_args(args)
-    for length in () if flags.collect else flags.sizes:
+    flags, scans = parser.parse_args(args), {}
+    for length in sorted({*SIZES, *flags.sizes}):
         folder = flags.folder / f"scan-{length}x{length}"
-        solve(length, folder, accuracy=ACCURACY * flags.effort, **settings)
+        if length in flags.sizes and not flags.collect:
+            solve(length, folder, accuracy=ACCURACY * flags.effort, **settings)
+        if (folder / "result.json").exists():
+            result = oqs.Result.load(folder)
+            scans[length] = result.scan
+            print(f"{length} × {length}: {result}")
+    for curve in (scaled_order, correlation_ratio):
+        for pair in itertools.combinations(scans, 2):
+            print(f"{curve.__name__} of L = {pair} crosses at Jy = {crossing(scans, curve, *pair)}")
+    if scans:
+        draw(scans).savefig(flags.folder / "xyz_transition.png", dpi=90)
+    return scans
 
 
 if __name__ == "__main__":

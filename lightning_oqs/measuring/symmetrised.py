@@ -25,7 +25,7 @@ def symmetrised(quantities: Sequence[Quantity], equation: Equation) -> list[Quan
 
 
 class _Images:
-    """The symmetries as they act on Pauli strings: each moves the sites, and may change the sign."""
+    """The symmetries as they act on Pauli strings: each moves the sites, and may flip the sign."""
 
     def __init__(self, equation: Equation) -> None:
         permutations, flips = equation.symmetries.elements()

@@ -1,12 +1,11 @@
 import csv
 import re
-import runpy
 from pathlib import Path
 
 import numpy as np
 import pytest
 from support.margins import SEED, below
-from support.running import QUIET, ROOT, flags, rows, write_config
+from support.running import QUIET, flags, rows, write_config
 from support.systems import CHEAP, ring
 
 import lightning_oqs as oqs
@@ -178,24 +177,6 @@ def test_an_observable_cannot_take_the_name_of_another_column(name):
     config = oqs.Config(system=ring(), observables={"name": name, "op": "N"}, exact=True, **BRIEF)
     with pytest.raises(oqs.InputError, match=f"its own column `{name}`"):
         oqs.sweep(config, sizes=[3], field="X")
-
-
-@pytest.mark.slow
-def test_the_study_of_the_xyz_transition_resumes_and_draws(monkeypatch):
-    study = runpy.run_path(ROOT / "examples/xyz_transition.py")["main"]
-    changes = {"sizes": {2: ([1.1], 1, 1, 1)}, "windows": (2, 1.1, [1]), "solver": CHEAP["solver"]}
-    assert not study(["--collect"], **changes)[2]
-    columns = study([], **changes)[2]
-    assert columns["chi_sx_exact"][0] ** 2 + columns["chi_sy_exact"][0] ** 2 > 1
-    monkeypatch.delattr("lightning_oqs.results.comparison.exact_steady_state")  # Solved once.
-    for words in ([], ["--collect"]):
-        again = study(words, **changes)[2]
-        assert all(again[name] == columns[name] for name in ("chi_sx", "chi_sx_exact", "s_0_exact"))
-    assert Path("checkpoints/xyz_transition/xyz_transition.png").exists()
-    Path("checkpoints/xyz_transition/2x2/value=1.1/field=0/result.json").unlink()  # It goes on.
-    assert not study(["--collect"], **changes)[2]
-    narrowed = read_file(Path("checkpoints/xyz_transition/window=1/value=1.1/config.yaml"))
-    assert narrowed["network"]["window"] == 1
 
 
 @pytest.mark.parametrize(
