@@ -1,7 +1,7 @@
 """The observables of a scan, and their derivatives, at each of its points.
 
 The state is measured on a grid of *nodes*, with the same random numbers at each. Most of the
-sampling noise therefore cancels between neighbouring nodes. A quintic spline through the nodes
+sampling noise therefore cancels between neighbouring nodes. A cubic spline through the nodes
 gives the values and the derivatives at the points. Unless those are many, they are among the nodes.
 """
 
@@ -19,9 +19,9 @@ from lightning_oqs.measuring.expectations import Expectations
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.physics.model.family import Family
 
-# The spline is compared with two cubic ones: through all nodes, and through every other node. Its
-# own error is the larger of these gaps, each times its factor. One gap alone can vanish by chance.
-_COMPARED, _FACTORS = ({"degree": 3}, {"degree": 3, "stride": 2}), (0.5, 0.1)
+# The spline is compared with a quintic one, and with a cubic one through every other node. Its own
+# error is the larger of these gaps, each times its factor. One gap alone can vanish by chance.
+_COMPARED, _FACTORS = ({"degree": 5}, {"stride": 2}), (1.0, 0.1)
 
 
 class _Spline(NamedTuple):
@@ -31,10 +31,12 @@ class _Spline(NamedTuple):
     derivatives: np.ndarray
 
     @classmethod
-    def of(cls, points: np.ndarray, nodes: int, degree: int = 5, stride: int = 1) -> "_Spline":
-        used = np.union1d(np.arange(0, nodes, stride), [nodes - 1])
-        places = np.linspace(points[0], points[-1], nodes)[used]
-        spline = make_interp_spline(places, np.eye(nodes)[used], degree)
+    def of(
+        cls, points: np.ndarray, nodes: Sequence[float], degree: int = 3, stride: int = 1
+    ) -> "_Spline":
+        used = np.union1d(np.arange(0, len(nodes), stride), [len(nodes) - 1])
+        places = np.interp(nodes, [-1, 1], points[[0, -1]])[used]
+        spline = make_interp_spline(places, np.eye(len(nodes))[used], degree)
         return cls(spline(points), spline(points, nu=1))
 
 
@@ -46,7 +48,7 @@ class ScanGrid:
 
     Args:
         family: Its scanned parameters are the axes.
-        nodes: Their number along each axis.
+        nodes: Their places along each axis, which runs from -1 to 1.
 
     Attributes:
         points: `[points, axes]`, the values of the parameters.
@@ -54,14 +56,14 @@ class ScanGrid:
         half_ranges: Half the length of each axis.
     """
 
-    def __init__(self, family: Family, nodes: Sequence[int]) -> None:
+    def __init__(self, family: Family, nodes: Sequence[Sequence[float]]) -> None:
         self._family, self._nodes = family, nodes
         grids = [parameter.grid() for parameter in family.scanned.values()]
         self.points = np.array(list(itertools.product(*grids)))
         centres, self.half_ranges = np.transpose([p.scaling for p in family.scanned.values()])
         self.draws = (self.points - centres) / self.half_ranges
         self._splines = [
-            [_Spline.of(grid, count, **kind) for grid, count in zip(grids, nodes, strict=True)]
+            [_Spline.of(grid, places, **kind) for grid, places in zip(grids, nodes, strict=True)]
             for kind in ({}, *_COMPARED)
         ]
 
@@ -78,11 +80,11 @@ class ScanGrid:
         There are `count` samples at each node, over all ranks.
         """
         seed, found = int(torch.randint(2**62, (), generator=random, device=random.device)), []
-        for node in itertools.product(*(np.linspace(-1, 1, count) for count in self._nodes)):
+        for node in itertools.product(*self._nodes):
             at_node = state.over(partial(self._family.draw, fixed=self._family.at_point(node)))
             common = torch.Generator(random.device).manual_seed(seed)
             found.append(expectations.in_blocks(at_node, ranks.share(count), common, weights))
-        blocks = np.reshape(found, (*self._nodes, *found[0].shape))
+        blocks = np.reshape(found, (*map(len, self._nodes), *found[0].shape))
         usual, *others = (_interpolated(blocks, splines) for splines in self._splines)
         values, errors = _mean_and_error(usual)
         of_spline = np.zeros_like(errors)

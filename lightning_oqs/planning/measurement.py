@@ -11,7 +11,7 @@ from lightning_oqs.equation import Model
 _OUTCOMES_PER_ROW = 200_000
 _LEAST_SAMPLES = 2000
 _MOST_EXTRA = 4  # A column of single sites or of a few pairs gets up to this many times as many.
-# For a scan of one, two and three parameters, the least and the most nodes along each axis.
+# For one, two and three scanned parameters, the least and the most evenly spaced nodes on an axis.
 _NODES = {1: (13, 41), 2: (9, 13), 3: (7, 7)}
 # All nodes together get this many times the samples of a single system: at an output time, and in
 # any other row. A steady state is a mean over many such rows.
@@ -27,7 +27,7 @@ class MeasurementPlan:
         at_outputs: For a row at an output time.
         between_outputs: For any other row, which only has to resolve site averages.
         for_derived: For the structure factors, moments and reduced states at an output time.
-        nodes: In a scan, at how many values of each parameter the state is measured.
+        nodes: In a scan, where the state is measured along each axis, which runs from -1 to 1.
         at_nodes: The samples for each node: between the output times, and at them.
         all_rows_are_outputs: Whether every row gets the samples of an output time.
         has_checks: Whether to measure what a companion does not need: the state of each bond, the
@@ -37,7 +37,7 @@ class MeasurementPlan:
     at_outputs: int
     between_outputs: int
     for_derived: int
-    nodes: tuple[int, ...] = ()
+    nodes: tuple[tuple[float, ...], ...] = ()
     at_nodes: tuple[int, int] = (0, 0)
     all_rows_are_outputs: bool = False
     has_checks: bool = True
@@ -61,13 +61,19 @@ def choose_measurement(config: Config, model: Model) -> tuple[MeasurementPlan, s
     if not (scanned := model.family.scanned):
         return plan, reason
     nodes = tuple(_nodes(len(one.grid()), *_NODES[len(scanned)]) for one in scanned.values())
+    count = math.prod(map(len, nodes))
     totals = [_FOR_NODES_BETWEEN * between, _FOR_NODES_AT_OUTPUTS * at_outputs]
-    few, many = (asked or max(total // math.prod(nodes), _LEAST_AT_NODE) for total in totals)
+    few, many = (asked or max(total // count, _LEAST_AT_NODE) for total in totals)
     many = many if config.task == "dynamics" else few
-    reason += f" The scan is measured at {math.prod(nodes)} values, with {many} samples at each."
+    reason += f" The scan is measured at {count} values, with {many} samples at each."
     return replace(plan, nodes=nodes, at_nodes=(few, many)), reason
 
 
-def _nodes(points: int, least: int, most: int) -> int:
-    """The points and evenly spaced ones between them, unless these would be too many."""
-    return min(1 + (points - 1) * math.ceil((least - 1) / (points - 1)), most)
+def _nodes(points: int, least: int, most: int) -> tuple[float, ...]:
+    """The points and evenly spaced ones between them, unless these would be too many.
+
+    A spline's derivative is worst at the ends, so a further node lies a quarter spacing from each.
+    """
+    gaps = min((points - 1) * math.ceil((least - 1) / (points - 1)), most - 1)
+    places = 0, 0.25, *range(1, gaps), gaps - 0.25, gaps
+    return tuple(2 * place / gaps - 1 for place in places)
