@@ -95,7 +95,8 @@ def _compare_family(config: Config, result: Result) -> dict[str, Any]:
     """
     family, random = config.system.family(), torch.Generator().manual_seed(0)
     corners = family.corners() * (1 if family.scanned else _DRAWS)
-    members, curves = [], {"times": [], "values": {}}
+    curves: dict[str, Any] = {"times": [], "values": {}}
+    members = []
     for number, corner in enumerate(corners):
         given = family.named(family.draw(1, random, family.at_point(corner))[0].double().numpy())
         member, state = config.system.at(**given), result.state().at(**given)
