@@ -10,9 +10,10 @@ from lightning_oqs.cli.parser import Cli
 from lightning_oqs.errors import InputError
 from lightning_oqs.results.overview import overview
 from lightning_oqs.results.plotting.plots import save_png
+from lightning_oqs.results.plotting.tables import plot_table
 from lightning_oqs.results.result import Result, at_times
 from lightning_oqs.results.state import Estimate
-from lightning_oqs.results.tables import plot_table, write_table
+from lightning_oqs.results.tables import write_table
 from lightning_oqs.storage.files import write_json
 
 

@@ -17,9 +17,10 @@ from lightning_oqs.physics.model.terms import Term
 from lightning_oqs.physics.observables.observable import named_quantities
 from lightning_oqs.results import scans
 from lightning_oqs.results.plotting.plots import save_png
+from lightning_oqs.results.plotting.tables import plot_table
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.selection import Axes, common_axes
-from lightning_oqs.results.tables import columns_of, format_table, plot_table, write_table
+from lightning_oqs.results.tables import columns_of, format_table, write_table
 from lightning_oqs.schema import brief, read_spec
 from lightning_oqs.storage.folder import open_checkpoint
 from lightning_oqs.storage.resumption import check_same_run

@@ -7,9 +7,9 @@ import numpy as np
 from lightning_oqs.notebook import new_figure
 from lightning_oqs.results.curves import Curves
 from lightning_oqs.results.plotting.plots import add_warnings
+from lightning_oqs.results.plotting.tables import TablePicture
 from lightning_oqs.results.scans import Columns, at_rows, shape_of
 from lightning_oqs.results.selection import requested_first
-from lightning_oqs.results.tables import TablePicture
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
