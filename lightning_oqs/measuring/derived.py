@@ -69,17 +69,22 @@ def jackknife(function: Derived, blocks: np.ndarray) -> np.ndarray:
     Near a kink that estimate is too noisy, so for a function that is not smooth it is added to the
     error in quadrature instead.
     """
-    count, (whole, without) = len(blocks), _leaving_one_out(function, blocks)
-    bias, error = (count - 1) * (without.mean(0) - whole), (count - 1) ** 0.5 * without.std(0)
-    return np.array([whole - bias, error] if function.is_smooth else [whole, np.hypot(error, bias)])
+    return _estimates(function, *_leaving_one_out(function, blocks))
 
 
 def pseudo_values(function: Derived, blocks: np.ndarray) -> np.ndarray:
     """`[blocks, columns]`: numbers whose mean and its standard error are those of `jackknife`."""
-    count, (_, without) = len(blocks), _leaving_one_out(function, blocks)
-    values, errors = jackknife(function, blocks)
+    count, (whole, without) = len(blocks), _leaving_one_out(function, blocks)
+    values, errors = _estimates(function, whole, without)
     deviations = without.mean(0) - without
     return values + deviations * errors * (count - 1) ** 0.5 / (deviations.std(0) + 1e-300)
+
+
+def _estimates(function: Derived, whole: np.ndarray, without: np.ndarray) -> np.ndarray:
+    """The result of `jackknife`, from those of `_leaving_one_out`."""
+    count = len(without)
+    bias, error = (count - 1) * (without.mean(0) - whole), (count - 1) ** 0.5 * without.std(0)
+    return np.array([whole - bias, error] if function.is_smooth else [whole, np.hypot(error, bias)])
 
 
 def _leaving_one_out(function: Derived, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

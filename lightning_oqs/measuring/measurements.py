@@ -190,8 +190,7 @@ class Measurements:
         if frame := self._problem.generator.frame:
             expectations.orient(frame.at(time))
             control.orient(frame.at(time))
-        pairs, family = None, self._problem.family
-        state = state.over(partial(family.draw, fixed=family.at_point()))
+        pairs, state = None, state.over(self._problem.family.prior_at())
         if self._problem.plan.on_table:
             values = expectations.exact(state.table() if table is None else table, weights)
             # Ranks on different processors may round differently, and must decide alike.
@@ -256,6 +255,6 @@ class Measurements:
         """
         family, count, found = self._problem.family, ranks.share(_SAMPLES_AT_CORNER), [middle]
         for corner in family.corners()[1:]:
-            member = state.over(partial(family.draw, fixed=family.at_point(corner)))
+            member = state.over(family.prior_at(corner))
             found.append(self._control.sampled(member, count, random, weights, True)[0][:16])
         return max(found, key=lambda words: words.reshape(4, 4).trace())

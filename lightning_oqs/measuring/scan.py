@@ -7,7 +7,6 @@ gives the values and the derivatives at the points. Unless those are many, they 
 
 import itertools
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -81,7 +80,7 @@ class ScanGrid:
         """
         seed, found = int(torch.randint(2**62, (), generator=random, device=random.device)), []
         for node in itertools.product(*self._nodes):
-            at_node = state.over(partial(self._family.draw, fixed=self._family.at_point(node)))
+            at_node = state.over(self._family.prior_at(node))
             common = torch.Generator(random.device).manual_seed(seed)
             found.append(expectations.in_blocks(at_node, ranks.share(count), common, weights))
         blocks = np.reshape(found, (*map(len, self._nodes), *found[0].shape))

@@ -40,8 +40,7 @@ class LocalEstimator(nn.Module):
 
     def load(self, time: float, duration: float) -> None:
         """Use duration · L(time) in the calls that follow."""
-        summands = range(1 + len(self.generator.varied))
-        self.use(*(self.generator.blocks_at(time, duration, summand) for summand in summands))
+        self.use(*(self.generator.blocks_at(time, duration, k) for k in self.generator.summands))
 
     def use(self, *summands: Blocks) -> None:
         """Use these blocks in place of L, such as the mean (D38) in a rotating frame."""

@@ -87,10 +87,8 @@ def _on_parameters(simulation: Simulation) -> dict[str, Any]:
 
 
 def _final(simulation: Simulation) -> dict[str, dict[str, float]]:
-    keys, columns = (
-        ("value", "error", "statistical_error", "network_error"),
-        _last_columns(simulation),
-    )
+    keys = "value", "error", "statistical_error", "network_error"
+    columns = _last_columns(simulation)
     return {
         name: dict(zip(keys, own, strict=True))
         for name, own in zip(simulation.measurements.names, columns[:, 0].T.tolist(), strict=True)
@@ -99,11 +97,8 @@ def _final(simulation: Simulation) -> dict[str, dict[str, float]]:
 
 def _last_columns(simulation: Simulation) -> np.ndarray:
     """`[4, rows, observables]`: the columns, and their total, statistical and network errors."""
-    row, steady, measurements = (
-        simulation.last_row,
-        simulation.integrator.steady_stage,
-        simulation.measurements,
-    )
+    row, steady = simulation.last_row, simulation.integrator.steady_stage
+    measurements = simulation.measurements
     names, units = measurements.names, measurements.row_units[:, None]
     network = np.reshape(simulation.error_bars.network_errors, (len(units), len(names)))
     if steady:

@@ -100,6 +100,11 @@ class Generator:
     def in_rotating_frame(self) -> bool:
         return self.frame is not None and self.frame.is_rotating
 
+    @property
+    def summands(self) -> range:
+        """Their numbers. A single system has only the summand 0."""
+        return range(len(self._summands))
+
     def blocks_at(self, time: float, duration: float, summand: int = 0) -> Blocks:
         """duration · L(time), in the network's frame."""
         weights = duration * self.weights(time)

@@ -53,8 +53,7 @@ def describe_parameter(name: str, value: float | Parameter) -> str:
 
 
 def describe_term(term: Term | Jump, lattice: Lattice) -> str:
-    numbers = term.with_numbers(dict.fromkeys(term.formulas, 1.0)) if term.formulas else term
-    parts, placed = [op_name(term)], numbers.placed(lattice, "")
+    parts, placed = [op_name(term)], term.with_ones().placed(lattice, "")
     if isinstance(term, Jump) and term.is_shared:
         sites = len(term.sites or placed.sites)
         if term.rate_matrix is None:

@@ -7,7 +7,8 @@ centre + unit · z, by `Parameter.scaling`.
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,6 +125,12 @@ class Family:
         fixed = np.full(len(self.variables), np.nan)
         fixed[: len(self.scanned)] = 0.0 if point is None else point
         return fixed
+
+    def prior_at(
+        self, point: Sequence[float] | np.ndarray | None = None
+    ) -> Callable[[int, torch.Generator], Tensor]:
+        """`draw`, with the scanned parameters fixed as in `at_point`."""
+        return partial(self.draw, fixed=self.at_point(point))
 
     def corners(self) -> list[np.ndarray]:
         """The z of the scanned parameters in the middle, and then at each corner of the ranges."""

@@ -62,7 +62,7 @@ def without_constants(entry: Entry, parameters: Mapping[str, object], key: str) 
 def uses_in(entry: Term | Jump, lattice: Lattice, key: str) -> Iterator[tuple[str, Sites]]:
     """Each formula of an entry with the sites of its placement."""
     if entry.formulas:
-        where = entry.with_numbers(dict.fromkeys(entry.formulas, 1.0)).placed(lattice, key).sites
+        where = entry.with_ones().placed(lattice, key).sites
         amounts = entry.amount if isinstance(entry.amount, list) else [entry.amount] * len(where)
         yield from (
             (a, sites) for a, sites in zip(amounts, where, strict=True) if isinstance(a, str)
@@ -71,10 +71,7 @@ def uses_in(entry: Term | Jump, lattice: Lattice, key: str) -> Iterator[tuple[st
 
 def amounts_of(entry: Term | Jump, lattice: Lattice) -> tuple[list[Sites], list[Any]]:
     """The placements, and the number or the formula of each, with any factor for its distance."""
-    if not entry.formulas:
-        sites, numbers = entry.placed(lattice, "")
-        return sites, numbers.tolist()
-    sites, numbers = entry.with_numbers(dict.fromkeys(entry.formulas, 1.0)).placed(lattice, "")
+    sites, numbers = entry.with_ones().placed(lattice, "")
     given = entry.amount if isinstance(entry.amount, list) else [entry.amount] * len(sites)
     return sites, [
         f"({own})*{x.real!r}" if isinstance(own, str) and x else x

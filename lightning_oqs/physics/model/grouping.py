@@ -20,7 +20,8 @@ def hamiltonian_drives(terms: Sequence[Term], lattice: Lattice, family: Family) 
     for k, term in enumerate(terms):
         same = (j for j in firsts if same_envelope(terms[j].envelope, term.envelope))
         first, key = next(same, k), f".hamiltonian[{k}]"
-        firsts += [k] * (first == k)
+        if first == k:
+            firsts.append(k)
         fixed, varied = formulas.split(term, lattice, family, key)
         for variation, part in ((None, fixed), *varied):
             groups[first, variation][k] = pauli.add(part.operators(lattice, key))

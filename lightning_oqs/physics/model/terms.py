@@ -117,6 +117,10 @@ class _Entry(Spec):
         listed = [numbers.get(one, one) for one in as_many(self.amount)]
         return self.with_amount(listed if isinstance(self.amount, list) else listed[0])
 
+    def with_ones(self) -> Self:
+        """The entry with 1 in place of each formula, so that it can be placed on the lattice."""
+        return self.with_numbers(dict.fromkeys(self.formulas, 1.0)) if self.formulas else self
+
     def _numbers(self, lattice: Lattice, key: str) -> Placed:
         """The strength or the rate of each placement, divided by distance^power."""
         length, name = pauli.word_length(self.op), self.amount_key

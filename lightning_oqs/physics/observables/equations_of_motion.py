@@ -34,7 +34,7 @@ class EquationsOfMotion:
         return sum(len(self._blocks_at[site]) for string in strings for site, _ in string)
 
     def applies_to(self, quantity: Quantity) -> bool:
-        """Whether it is linear in the state, with coefficients that are constant and fixed."""
+        """Whether it is linear in the state, with the same coefficients for all t and members."""
         drives = self._generator.drives
         parts = [drive for drive, part in quantity.parts.items() if part]
         own = [drives[number] for number in parts if number is not None]

@@ -99,14 +99,14 @@ class PairEstimator(SharedLocalEstimator):
         responses = response_sampler(network, xi, variants, random)
         for own, part in state.split(samples, self._pair_chunk(state, variants)):
             network, weights = fast_neighbours_of(own), self.weights(own)
-            of_singles, of_pairs = remainders.draw().split([size, len(first)], 1)
-            k, pair = (of_pairs > 0).nonzero().T
+            of_singles, of_doubles = remainders.draw().split([size, len(first)], 1)
+            k, pair = (of_doubles > 0).nonzero().T
             chosen, is_full = torch.stack([k, first[pair], second[pair]]), of_singles > 0
             is_full[k, chosen[1:]] = True
             both = torch.stack([responses.draw(), of_singles])
             singles = evaluate_singles(network, part, both, is_full, self._floor)
             matrix = self._matrix(singles, weights)
-            cross = cross_terms(network, singles, matrix, chosen, of_pairs[k, pair])
+            cross = cross_terms(network, singles, matrix, chosen, of_doubles[k, pair])
             yield singles, weights, matrix, *cross
 
     def _of_pairs(self, weights: Tensor | None) -> list[Tensor]:

@@ -215,8 +215,9 @@ class SampledSolver(RegressionSolver):
         start, length = self.step.start, self.step.length
         if self.generator.in_rotating_frame:
             timed = [(start + a * length, start + b * length, factor) for a, b, factor in spans]
-            summands = range(1 + len(self.generator.varied))
-            self.estimator.use(*(self.generator.integral(timed, summand) for summand in summands))
+            self.estimator.use(
+                *(self.generator.integral(timed, k) for k in self.generator.summands)
+            )
         else:
             self.estimator.load(time, length)
 

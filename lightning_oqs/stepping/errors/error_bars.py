@@ -153,7 +153,7 @@ class ErrorBars:
                 sources["companion"] = 2 * companion.share * scales
             else:
                 flat, kept = Estimates(*map(np.ravel, own)), math.exp(-decay)
-                pooled = self._gaps.add(flat, other, companion.is_exact, self._families, kept)
+                pooled = self._gaps.add(flat, other, companion.is_exact, self._gap_groups, kept)
                 gaps = companion.share * pooled.reshape(scales.shape)
         sources["start"] = units * indicators.errors_of_start(sensitivities)
         sources["misfit"] = units * indicators.errors_of_misfit(sensitivities, self._difficulty())
@@ -176,7 +176,7 @@ class ErrorBars:
         return np.take_along_axis(np.transpose(difficulty), parts, 0).max(1, keepdims=True)
 
     @cached_property
-    def _families(self) -> list[str]:
+    def _gap_groups(self) -> list[str]:
         """Columns with errors of a similar size: one observable's, at nearby points of a scan."""
         places = [""]
         if grid := self._measurements.grid:
