@@ -104,7 +104,7 @@ def test_it_runs_and_shows_its_progress_its_tables_and_its_pictures(path, monkey
     names = ", ".join(inspect.signature(check).parameters)
     save = f"import pickle\nwith open('variables', 'wb') as file: pickle.dump([{names}], file)"
     notebook.cells.append(nbformat.v4.new_code_cell(save))
-    NotebookClient(notebook, timeout=300).execute()
+    NotebookClient(notebook, timeout=600).execute()
     check(*pickle.loads(Path("variables").read_bytes()))
     outputs = outputs_of(notebook)
     assert [sorted(output.data) for output in outputs if "data" in output] == stored

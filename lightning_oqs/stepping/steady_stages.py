@@ -64,13 +64,15 @@ class Relaxation(Evolution, SteadyStage):
     def has_converged(self, progress: Progress) -> bool:
         if self._steps_to_wait() or not self.history.times:
             return False
-        slowest = self._equation.slowest_time
-        asked = len(self._measurements.names) * self._measurements.value_rows
-        delta, scales = (
-            self._search.tolerance,
-            self._measurements.scales_at(self.history.values[-1]),
+        measurements = self._measurements
+        return self.history.converged(
+            jump_time=1 / self._decay_rate,
+            slowest_time=self._equation.slowest_time,
+            delta=self._search.tolerance,
+            scales=measurements.scales_at(self.history.values[-1]),
+            asked=len(measurements.names) * measurements.value_rows,
+            is_scan=measurements.grid is not None,
         )
-        return self.history.converged(1 / self._decay_rate, slowest, delta, scales, asked)
 
     def obstacle(self, progress: Progress) -> str:
         if not (steps := self._steps_to_wait()):

@@ -74,6 +74,16 @@ def test_only_a_creep_below_the_misfit_and_near_the_tolerance_ends_the_search(mi
     assert any(verdicts) == ends
 
 
+@pytest.mark.parametrize(
+    ("is_scan", "slope", "ends"), [(True, 1e-3, True), (False, 1e-3, False), (True, 1e-2, False)]
+)
+def test_a_scan_ends_though_one_point_creeps_far_below_the_tolerance(is_scan, slope, ends):
+    history, slopes = History(), np.r_[np.zeros(20), slope]
+    for time in np.arange(0, 20, 0.2):
+        history.append(time, 0.5 * np.exp(-time) - slopes * time, np.full(21, 1e-4))
+    assert history.converged(1.0, 1.0, 0.01, np.ones(21), 21, is_scan) == ends
+
+
 def test_a_delayed_decay_without_noise_ends_soon_after_it_is_within_the_tolerance():
     """The middle of a chain that is driven at its ends starts to move late."""
     history, time = History(), 0.0

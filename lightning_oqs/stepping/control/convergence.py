@@ -21,7 +21,9 @@ class Criteria:
         least_slowest_times: The run must last this many times the slowest relaxation time τ. The
             slowest mode has then decayed by three quarters, so that it shows as a drift.
         blocks_in_interval: Noise that lasts for several rows is estimated from this many blocks.
-        noise_floor: The least noise, in units of the tolerance. So are the next three.
+        noise_floor: The least noise, in units of the tolerance. So are the next four.
+        least_creep_in_scan: A scan is allowed at least this creep. Its misfit is a mean over its
+            range, and some of its many points always creep by more than that.
         earlier_drift: The most that a mean may have moved between the two earlier intervals.
         unasked_drift: The drift that is allowed in a quantity that the user did not ask for. The
             network's bias moves a nearly conserved Pauli string for as long as it runs, and waiting
@@ -41,6 +43,7 @@ class Criteria:
     noise_sigmas: float = 3.0
     oscillation_sigmas: float = 3.0
     noise_floor: float = 1e-3
+    least_creep_in_scan: float = 0.5
     earlier_drift: float = 10.0
     unasked_drift: float = 5.0
     most_creep: float = 8.0
@@ -98,7 +101,13 @@ class History:
         return Estimates(weights @ np.array(self.values), np.sqrt(variances))
 
     def converged(
-        self, jump_time: float, slowest_time: float, delta: float, scales: np.ndarray, asked: int
+        self,
+        jump_time: float,
+        slowest_time: float,
+        delta: float,
+        scales: np.ndarray,
+        asked: int,
+        is_scan: bool = False,
     ) -> bool:
         """Whether the means over the last three intervals of time have settled.
 
@@ -119,7 +128,8 @@ class History:
         # All quantities follow one network, so they share how long its fluctuations last.
         shared = np.median(correlated[:asked] / (noise[:asked] + 1e-300))
         noise = np.maximum(noise, np.maximum(correlated, shared * noise).clip(max=tolerance))
-        creep = min(self.misfit, CRITERIA.most_creep * delta) * scales
+        least = is_scan * CRITERIA.least_creep_in_scan * delta
+        creep = min(max(self.misfit, least), CRITERIA.most_creep * delta) * scales
         noise = np.maximum(noise, creep) + CRITERIA.noise_floor * tolerance
         noise[asked:] += CRITERIA.unasked_drift * tolerance[asked:]
         ratio = np.minimum(last / (before + 1e-30), CRITERIA.slowest_ratio)
