@@ -33,7 +33,7 @@ class InputRules:
     degree: int = 4
     degree_if_normal: int = 2
     most_seen: int = 64
-    nearest: float = 4.0
+    nearest: float = 2.0
     sines: int = 64
 
 

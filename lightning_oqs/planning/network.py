@@ -29,6 +29,8 @@ class NetworkRules:
         damping: That of each block; see `LatticeTransformer`.
         width_if_irregular: Where each site has its own terms, the same weights must serve many
             more conditionals.
+        blocks_if_disordered: With a random draw for each site or bond, the network must also hold
+            the products of these draws with the outcomes.
         blocks_if_easy: For a steady state, which forgets the errors on its way, and for up to
             `few_spins` spins, which have few correlations.
         width_on_table: On the table path a step is a short fit to a distant target. A wide network
@@ -42,6 +44,7 @@ class NetworkRules:
     blocks: int = 6
     damping: float = 0.5
     width_if_irregular: int = 40
+    blocks_if_disordered: int = 9
     blocks_if_easy: int = 4
     few_spins: int = 5
     width_on_table: int = 48
@@ -119,6 +122,9 @@ def _lattice_shape(config: Config, irregular: bool) -> tuple[int, int, float, st
     width, blocks, why = RULES.width, RULES.blocks, "the dynamics of many spins needs depth"
     if is_few or config.task == "steady_state":
         blocks, why = RULES.blocks_if_easy, "few spins or a steady state need less depth"
+    elif any(variable.sites for variable in config.system.family().variables):
+        blocks, why = RULES.blocks_if_disordered, "random terms on sites or bonds need more depth"
+        width = RULES.width_if_irregular if irregular else width
     elif irregular:
         width, why = RULES.width_if_irregular, "sites with different terms need more width"
     blocks = max(round(blocks * math.pow(accuracy, 0.1)), 2)

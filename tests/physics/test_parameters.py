@@ -278,3 +278,14 @@ def test_disorder_keeps_the_symmetries_that_hold_on_average():
     np.testing.assert_array_equal(random.equation.symmetries.found, clean.equation.symmetries.found)
     # Of the 9 × 27 pairs of a token and a draw, those with the same offset share their weights.
     assert len(random.plan.inputs.priors) == 27
+
+
+def test_only_a_draw_for_each_site_makes_the_network_deeper():
+    def blocks(parameter):
+        terms = [{"op": "ZZ", "strength": 0.5}, {"op": "X", "strength": "w"}]
+        ring = {"lattice": {"shape": [12], "periodic": True}, "hamiltonian": terms, "initial": "+z"}
+        return problem_of(ring | {"parameters": {"w": parameter}}).plan.architecture.blocks
+
+    shared = {"uniform": [0, 1]}
+    assert blocks(0.5) == blocks({"range": [0, 1]}) == blocks(shared) == 6
+    assert blocks(shared | {"each": True}) == 9
