@@ -1,15 +1,13 @@
-"""A susceptibility from runs in two fields, and from one scan: `python benchmarks/response.py`.
+"""A susceptibility beside the slope in its first field: `python benchmarks/response.py`.
 
-The scan covers the same fields. The reference is QuTiP's derivative. Both take the sampled path.
+Both are from the sampled path. The reference is QuTiP's derivative.
 """
 
-import time
 import warnings
-from functools import partial
 
 import numpy as np
 import qutip
-from common import SPINS, STORE, print_header, print_row, remembered, spin_operators
+from common import SPINS, STORE, print_header, print_row, spin_operators
 
 import lightning_oqs as oqs
 
@@ -40,28 +38,14 @@ def exact(name):
     return (np.array(up) - down) / (2 * STEP)
 
 
-def measure(name, number, reach=None):
-    """The seconds, the largest field, and the slopes with errors. A `reach` makes it a scan."""
-    folder, began = STORE / f"response{number}-{reach}", time.process_time()
-    keys = {"accuracy": ACCURACY, "solver": {"path": "sampled"}, "folder": folder, "resume": True}
-    if reach is None:
-        response = oqs.susceptibility(system_of(name), "X", **keys)
-        found, reach = [response.values[spin] for spin in SPINS], max(map(abs, response.fields))
-    else:
-        scan = oqs.steady_state(
-            system_of(name, {"range": [-reach, reach], "points": 3}), **keys
-        ).scan
-        found = [(scan[f"{spin}_by_h"][1], scan[f"{spin}_by_h_err"][1]) for spin in SPINS]
-    return time.process_time() - began, reach, np.transpose(found).tolist()
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print_header("System", "Method", "Largest χ", "Miss", "Error bar", "Time")
+    print_header("System", "Largest χ", "Miss of the first slope", "Miss", "Error bar")
     for number, name in enumerate(SYSTEMS):
-        expected, reach = exact(name), None
-        for method in ("`susceptibility`", "A scan"):
-            task = partial(measure, name, number, reach)
-            seconds, reach, (values, errors) = remembered(f"response{number}-{reach}", task)
-            sizes = (np.abs(x).max() for x in (expected, values - expected, errors))
-            print_row(name, method, *(f"{size:.3f}" for size in sizes), f"{seconds:.0f} s")
+        keys = {"solver": {"path": "sampled"}, "folder": STORE / f"response{number}"}
+        response = oqs.susceptibility(system_of(name), "X", accuracy=ACCURACY, resume=True, **keys)
+        values, errors = np.transpose([response.values[spin] for spin in SPINS])
+        before, after = ([run.final[spin].value for spin in SPINS] for run in response.runs[:2])
+        expected, slopes = exact(name), np.subtract(after, before) / response.fields[0]
+        sizes = expected, slopes - expected, values - expected, errors
+        print_row(name, *(f"{np.abs(size).max():.3f}" for size in sizes))

@@ -1,5 +1,6 @@
 """The response of a steady state to a weak field."""
 
+import itertools
 import json
 import math
 import re
@@ -33,7 +34,7 @@ class Probing:
         change: By how much a field should change an observable, as a fraction of half its range.
             That is far beyond the error of a spin, about 0.003, and yet does not saturate it.
         least_ratio: The least ratio of the two fields, so that their slopes show the curvature.
-        most_ratio: The largest such ratio.
+        most_ratio: The largest such ratio, which also holds between a scan and the first field.
         steps_factor: A run in a field gets this many times `steady.max_steps`, because a field
             excites slow modes that a symmetric state never shows.
         exact_fraction: The field for QuTiP, which has no noise, as a fraction of the weaker field.
@@ -57,7 +58,7 @@ class Response:
 
     Attributes:
         values: For sx, sy, sz and each observable. The errors include the curvature in h.
-        fields: The h that were used.
+        fields: The h of the runs in one constant field.
         runs: The steady states without a field, and in each of the `fields`.
         warnings: Reasons to distrust the values.
         exact: QuTiP's derivatives, if they were asked for.
@@ -89,8 +90,7 @@ class Response:
 
     def __repr__(self) -> str:
         lines = [f"  d {name} / dh = {estimate}" for name, estimate in self.values.items()]
-        head = f"From h = {' and '.join(f'{h:g}' for h in self.fields)}:"
-        return "\n".join([head, *lines, *(f"Warning: {text}" for text in self.warnings)])
+        return "\n".join(["At h = 0:", *lines, *(f"Warning: {text}" for text in self.warnings)])
 
 
 def susceptibility(
@@ -103,7 +103,8 @@ def susceptibility(
 ) -> Response:
     """χ = d⟨O⟩/dh of the steady state at h = 0, when h · `field` is added to H.
 
-    It takes up to three steady states: without the field, and in two fields of opposite sign.
+    It takes up to three runs: one without the field, one in a first field, and a scan of h around
+    0. Where a scan is slower or impossible, as on the table path, a second field takes its place.
 
     Args:
         system: The physics.
@@ -163,9 +164,9 @@ def respond(
     runs have the same start. Otherwise those in a field continue from the first, so that they
     measure the response of the same phase.
 
-    The second field is left out in two cases. If the first field had the right size and the error
-    is large all the same, another could not help. And while the run in the first field has not
-    converged, its remaining drift would hide the curvature.
+    The first field shows how strongly the system responds, so the last run waits until that one has
+    converged. A second field is also left out if the first had the right size and the error is
+    large all the same, since it could not help.
     """
     no_field, size = runs.fit(config, start), _size_of(field, config.system)
     start = state_in(runs.folder) if has_one_steady_state(config.system) else start
@@ -178,12 +179,14 @@ def respond(
         fields.append(h)
         driven.append(_fit_in_field(_in_field(config, field, h), here, start))
 
-    def slope(column: str) -> Estimate:
+    def drift(column: str) -> float:
         # A run counts as converged while it may still drift by `steady.tolerance`. In a field, all
         # of that drift is missing from the response.
-        drift = config.steady.tolerance * quantities[column].scale / 2
+        return config.steady.tolerance * quantities[column].scale / 2
+
+    def slope(column: str) -> Estimate:
         found = [run.final[column] for run in driven]
-        widened = [Estimate(value, math.hypot(error, drift)) for value, error in found]
+        widened = [Estimate(value, math.hypot(error, drift(column))) for value, error in found]
         return _slope(no_field.final[column], widened, fields)
 
     add_run(strength or _rounded(PROBING.change / (2 * size * slowest_time_of(config))))
@@ -193,14 +196,25 @@ def respond(
     name = max(changes, key=changes.__getitem__)
     is_right = 1 / PROBING.least_ratio < changes[name] / PROBING.change < PROBING.least_ratio
     has_converged = driven[0].summary["converged"]
-    second = runs.folder / "field=1/field.json"  # A resumed study keeps the field that it chose.
-    if not second.is_file() and has_converged and not (is_right and _is_imprecise(slope(name))):
-        write_json(second, {"strength": _second_field(fields[0], changes[name])})
+    # A resumed study keeps the last run that it chose.
+    second, scanned = runs.folder / "field=1/field.json", runs.folder / "scan/field.json"
+    if has_converged and not (second.is_file() or scanned.is_file()):
+        if _can_scan(config, field):
+            write_json(scanned, {"strength": _reach(fields[0], changes[name])})
+        elif not (is_right and _is_imprecise(slope(name))):
+            write_json(second, {"strength": _second_field(fields[0], changes[name])})
     if second.is_file():
         add_run(json.loads(second.read_text())["strength"])
     values = {column: slope(column) for column in before}
     titles = ["the run without a field", *(f"the field {h:g}" for h in fields)]
-    warnings = warnings_of(dict(zip(titles, [no_field, *driven], strict=True)))
+    results = dict(zip(titles, [no_field, *driven], strict=True))
+    if scanned.is_file():
+        reach = json.loads(scanned.read_text())["strength"]
+        scan = _fit_in_field(_scan_of_field(config, field, reach), runs.below("scan", 2), start)
+        results[f"the fields from {-reach:g} to {reach:g}"] = scan
+        has_converged = scan.summary["converged"]
+        values = {column: _derivative(scan, column, drift(column) / reach) for column in before}
+    warnings = warnings_of(results)
     warnings = [_with_users_steps(w) if w.startswith("In the field") else w for w in warnings]
     on_start = (warnings_on_start(config.system, run.folder) for run in [no_field, *driven])
     warnings += next(filter(None, on_start), [])
@@ -210,7 +224,8 @@ def respond(
             "not show. Resume with a larger `steady.max_steps`."
         )
     elif _is_imprecise(values[name]):
-        fix = ", or choose another `strength`" if fields[1:] else "; the curvature was not measured"
+        has_last = len(results) > 2
+        fix = ", or choose another `strength`" if has_last else "; the curvature was not measured"
         warnings.append(
             f"Even the largest response, that of {name}, is only known as {values[name]}. Raise "
             f"`accuracy`{fix}."
@@ -226,6 +241,35 @@ def has_response(folder: Path, field: Term) -> bool:
     """Whether the folder holds a finished response to this field."""
     path = folder / _FILE
     return path.is_file() and json.loads(path.read_text()).get("field") == field.model_dump()
+
+
+def _scan_of_field(config: Config, field: Term, reach: float) -> Config:
+    """The config with H + h · field, for h scanned from -`reach` to `reach`."""
+    taken = {*config.system.parameters, *named_quantities(config.system, config.observables)}
+    name = next(name for k in itertools.count() if (name := "h" + "_" * k) not in taken)
+    given = field.strength
+    strengths = [f"{c} * {name}" for c in given] if isinstance(given, list) else f"{given} * {name}"
+    system = dict(config.system) | {
+        "parameters": config.system.parameters | {name: {"range": [-reach, reach], "points": 3}},
+        "hamiltonian": [*config.system.hamiltonian, field.model_dump() | {"strength": strengths}],
+    }
+    return read_spec(Config, dict(config) | {"system": system, "exact": False})
+
+
+def _can_scan(config: Config, field: Term) -> bool:
+    """A scan takes the sampled path, and refuses some settings, such as the paper's solver."""
+    try:
+        _scan_of_field(config, field, 1.0)
+    except InputError:
+        return False
+    return not config.on_table
+
+
+def _derivative(scan: Result, column: str, unseen: float) -> Estimate:
+    """That in the middle of a scan of the field, with the error `unseen` added in quadrature."""
+    (name,) = scan.summary["scan"]
+    value, error = (float(scan.scan[f"{column}_by_{name}{part}"][1]) for part in ("", "_err"))
+    return Estimate(value, math.hypot(error, unseen))
 
 
 def _in_field(config: Config, field: Term, h: float) -> Config:
@@ -273,6 +317,12 @@ def _second_field(first: float, change: float) -> float:
     wanted = PROBING.change / (change + 1e-300)
     ratio = min(max(wanted, 1 / wanted, PROBING.least_ratio), PROBING.most_ratio)
     return _rounded(-first * (ratio if wanted > 1 else 1 / ratio))
+
+
+def _reach(first: float, change: float) -> float:
+    """A scan's largest |h|, which aims at `PROBING.change` if the first field gave `change`."""
+    wanted = PROBING.change / (change + 1e-300)
+    return _rounded(abs(first) * min(max(wanted, 1 / PROBING.most_ratio), PROBING.most_ratio))
 
 
 def _exact_slopes(config: Config, field: Term, h_min: float, no_field: Result) -> dict[str, float]:

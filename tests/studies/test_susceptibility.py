@@ -9,7 +9,7 @@ from support.systems import CHEAP, ring
 
 import lightning_oqs as oqs
 from lightning_oqs.storage.files import write_json
-from lightning_oqs.studies.susceptibility import _slope
+from lightning_oqs.studies.susceptibility import _can_scan, _slope
 
 
 @pytest.mark.slow
@@ -25,6 +25,38 @@ def test_a_detuned_atom_responds_as_a_damped_oscillator():
         below(abs(found - value), 4 * error, name)
         below(error, 0.4, f"error of {name}")
     assert response.fields[0] * response.fields[1] < 0
+
+
+@pytest.mark.slow
+@pytest.mark.statistical
+def test_on_the_sampled_path_a_scan_gives_the_response():
+    """For H = h X / 2 and decay at the rate 2, sy ≈ h. The system has an `h` of its own."""
+    terms, jumps = [{"op": "Z", "strength": "h"}], [{"op": "-", "rate": 2}]
+    system = oqs.System(
+        **ring(1, parameters={"h": 0}, hamiltonian=terms, jumps=jumps, initial="-z")
+    )
+    settings = {"solver": {"path": "sampled"}, "steady": {"tolerance": 0.01}, "accuracy": 0.2}
+    settings |= {"seed": SEED, "trainer": QUIET, "folder": "run", "exact": True}
+    response = oqs.susceptibility(system, {"op": "X", "strength": [0.5]}, **settings)
+    assert response.exact["sy"] == pytest.approx(1, abs=0.005)
+    scan = oqs.Result.load("run/scan").scan
+    assert response.values["sy"].value == scan["sy_by_h_"][1]
+    assert scan["sy"][2] == pytest.approx(0.1, abs=0.04)
+    for name, value in {"sx": 0, "sy": 1, "sz": 0}.items():
+        found, error = response.values[name]
+        below(abs(found - value), 4 * error, name)
+        below(error, 0.25, f"error of {name}")
+    assert len(response.runs) == 1 + len(response.fields) == 2
+    assert oqs.Response.load("run").values == response.values
+
+
+@pytest.mark.parametrize(
+    ("solver", "expected"),
+    [({"path": "sampled"}, True), ({}, False), ({"path": "sampled", "method": "paper"}, False)],
+)
+def test_only_the_default_solver_on_the_sampled_path_scans_the_field(solver, expected):
+    config = oqs.Config(system=ring(), task="steady_state", solver=solver)
+    assert _can_scan(config, oqs.Term(op="X", strength=1)) == expected
 
 
 @pytest.mark.slow
