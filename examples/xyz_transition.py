@@ -8,7 +8,6 @@ H = Σ (0.9 XX + Jy YY + ZZ) on periodic squares, and every spin decays at the r
 """
 
 import argparse
-import itertools
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +17,7 @@ from scipy.interpolate import CubicSpline
 import lightning_oqs as oqs
 
 SIZES = (4, 5, 6, 7, 8)
-JY = {"range": [1.0, 1.24], "points": 13}
+JY = {"range": [1.0, 1.16], "points": 17}
 ACCURACY = 0.5
 DRAWS = 4000  # of the curves within their error bars
 
@@ -57,20 +56,19 @@ def correlation_ratio(scan, length):
     return 1 - ratio, np.hypot(near_error, ratio * scan["s_0_err"]) / scan["s_0"]
 
 
-def crossing(scans, curve, smaller, larger):
-    """The last Jy at which the larger lattice's curve is below the smaller one's, and its error.
+def crossing(scans, curve, *lengths):
+    """The last Jy at which the curve falls with L, in a straight fit against ln L, and its error.
 
     The errors of a scan are correlated along Jy, so each draw shifts a whole curve by one multiple
     of its error bars. The error is half of the central 68% of the crossings.
     """
-    jy, random = scans[smaller]["Jy"], np.random.default_rng(0)
-    fine, drawn = np.linspace(jy[0], jy[-1], 481), []
-    for length in (smaller, larger):
+    jy, random = scans[lengths[0]]["Jy"], np.random.default_rng(0)
+    fine, slopes = np.linspace(jy[0], jy[-1], 481), 0
+    for length, weight in zip(lengths, np.log(lengths) - np.log(lengths).mean(), strict=True):
         values, errors = curve(scans[length], length)
-        drawn.append(
-            CubicSpline(jy, values + random.normal(size=(DRAWS, 1)) * errors, axis=1)(fine)
-        )
-    crossings = np.where(drawn[1] < drawn[0], fine, fine[0]).max(1)
+        drawn = values + random.normal(size=(DRAWS, 1)) * errors
+        slopes += weight * CubicSpline(jy, drawn, axis=1)(fine)
+    crossings = np.where(slopes < 0, fine, fine[0]).max(1)
     low, middle, high = np.percentile(crossings, [16, 50, 84])
     return oqs.Estimate(middle, (high - low) / 2)
 
@@ -113,8 +111,9 @@ def main(args=None, **settings):
             scans[length] = result.scan
             print(f"{length} × {length}: {result}")
     for curve in (scaled_order, correlation_ratio):
-        for pair in itertools.combinations(scans, 2):
-            print(f"{curve.__name__} of L = {pair} crosses at Jy = {crossing(scans, curve, *pair)}")
+        for first in range(len(scans) - 1):  # Leaving out the smallest lattices shows their bias.
+            used = list(scans)[first:]
+            print(f"{curve.__name__}, L = {used}: Jy = {crossing(scans, curve, *used)}")
     if scans:
         draw(scans).savefig(flags.folder / "xyz_transition.png", dpi=90)
     return scans
