@@ -15,11 +15,13 @@ from lightning_oqs.errors import InputError, Unfinished, reading, warn
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.model.terms import Term
 from lightning_oqs.physics.observables.observable import Observable, named_quantities
+from lightning_oqs.planning.stored import check_stored_network
 from lightning_oqs.results.comparison import cached, slowest_time_of, solve_with_qutip
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.state import Estimate
 from lightning_oqs.schema import brief, read_spec, to_real
 from lightning_oqs.storage.files import write_json
+from lightning_oqs.storage.folder import open_checkpoint
 from lightning_oqs.studies.runs import Runs, Start, config_keys, state_in, warnings_of
 from lightning_oqs.studies.warm_start import has_one_steady_state, start_of, warnings_on_start
 
@@ -199,7 +201,7 @@ def respond(
     # A resumed study keeps the last run that it chose.
     second, scanned = runs.folder / "field=1/field.json", runs.folder / "scan/field.json"
     if has_converged and not (second.is_file() or scanned.is_file()):
-        if _can_scan(config, field):
+        if _can_scan(config, field, no_field):
             write_json(scanned, {"strength": _reach(fields[0], changes[name])})
         elif not (is_right and _is_imprecise(slope(name))):
             write_json(second, {"strength": _second_field(fields[0], changes[name])})
@@ -224,8 +226,8 @@ def respond(
             "not show. Resume with a larger `steady.max_steps`."
         )
     elif _is_imprecise(values[name]):
-        has_last = len(results) > 2
-        fix = ", or choose another `strength`" if has_last else "; the curvature was not measured"
+        has_third = len(results) > 2
+        fix = ", or choose another `strength`" if has_third else "; the curvature was not measured"
         warnings.append(
             f"Even the largest response, that of {name}, is only known as {values[name]}. Raise "
             f"`accuracy`{fix}."
@@ -256,10 +258,11 @@ def _scan_of_field(config: Config, field: Term, reach: float) -> Config:
     return read_spec(Config, dict(config) | {"system": system, "exact": False})
 
 
-def _can_scan(config: Config, field: Term) -> bool:
-    """A scan takes the sampled path, and refuses some settings, such as the paper's solver."""
+def _can_scan(config: Config, field: Term, no_field: Result) -> bool:
+    """A scan takes the sampled path, and refuses some settings and some states to start from."""
+    saved = open_checkpoint(no_field.folder).contents["oqs"]
     try:
-        _scan_of_field(config, field, 1.0)
+        check_stored_network(_scan_of_field(config, field, 1.0), saved, is_resumed=False)
     except InputError:
         return False
     return not config.on_table

@@ -50,13 +50,22 @@ def test_on_the_sampled_path_a_scan_gives_the_response():
     assert oqs.Response.load("run").values == response.values
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
-    ("solver", "expected"),
-    [({"path": "sampled"}, True), ({}, False), ({"path": "sampled", "method": "paper"}, False)],
+    ("solver", "w", "expected"),
+    [
+        ({"path": "sampled"}, 0.5, True),
+        ({}, 0.5, False),
+        ({"path": "sampled", "method": "paper"}, 0.5, False),
+        ({}, {"uniform": [0, 1]}, False),
+    ],
 )
-def test_only_the_default_solver_on_the_sampled_path_scans_the_field(solver, expected):
-    config = oqs.Config(system=ring(), task="steady_state", solver=solver)
-    assert _can_scan(config, oqs.Term(op="X", strength=1)) == expected
+def test_only_one_system_with_the_default_sampled_solver_is_scanned(solver, w, expected):
+    system = oqs.System(**ring(1, parameters={"w": w}, hamiltonian={"op": "Z", "strength": "w"}))
+    keys = {"solver": CHEAP["solver"] | solver, "steady": {"max_steps": 1}, "companion": False}
+    config = oqs.Config(system=system, task="steady_state", **keys)
+    no_field = oqs.steady_state(system, trainer=QUIET, **keys)
+    assert _can_scan(config, oqs.Term(op="X", strength=1), no_field) == expected
 
 
 @pytest.mark.slow
