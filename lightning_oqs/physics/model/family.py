@@ -86,6 +86,7 @@ class Family:
         random: torch.Generator,
         fixed: np.ndarray | None = None,
         densities: Sequence[Sequence[float]] = (),
+        device: torch.device | None = None,
     ) -> Tensor:
         """`[count, variables]`: random members.
 
@@ -98,8 +99,9 @@ class Family:
             fixed: The z that all of them share, with NaN for each variable that is drawn.
             densities: For each scanned parameter, a factor on the probability of each of the
                 `PARTS_OF_RANGE` equal parts of θ.
+            device: By default that of `random`.
         """
-        device, scanned = random.device, len(self.scanned)
+        device, scanned = device or random.device, len(self.scanned)
         uniforms = torch.rand((count, len(self.variables)), generator=random, device=device)
         if not self.variables:
             return uniforms

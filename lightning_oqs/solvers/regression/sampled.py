@@ -223,7 +223,9 @@ class SampledSolver(RegressionSolver):
 
     def _pool(self, source: Distribution, count: int) -> Pool:
         densities = densities_for(self.step.difficulty)
-        draws = self.problem.family.draw(ranks.share(count), self.random, densities=densities)
+        draws = self.problem.family.draw(
+            ranks.share(count), self.random, densities=densities, device=source.device
+        )
         samples = self.sample(source.given(draws), count)
         reference = self._logs(self.frozen, samples, draws)
         earlier = self._logs(self.earlier, samples, draws) if self.step.previous else reference
