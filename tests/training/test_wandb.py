@@ -97,7 +97,8 @@ def test_a_run_and_its_resumption_are_stored_as_one_that_fills_the_dashboard():
 def test_the_dashboards_pictures_come_during_a_run_and_at_its_end(monkeypatch):
     monkeypatch.setattr(pictures, "_LEAST_PAUSE", 0)
     each = [{"name": "z", "op": "Z", "each": True}]
-    solve(plane(2, 2), trainer={"logger": True}, observables=each, **SHORT)
+    scan = plane(2, 2, parameters={"g": {"range": [0.5, 1]}}, jumps={"op": "-", "rate": "g"})
+    solve(scan, trainer={"logger": True}, observables=each, **SHORT)
     (section,) = (
         one for one in workspace("team", "project", []).sections if one.name == "Pictures"
     )
