@@ -19,6 +19,7 @@ import lightning_oqs as oqs
 SIZES = (4, 5, 6, 7, 8)
 JY = {"range": [1.0, 1.16], "points": 17}
 ACCURACY = 0.5
+TOLERANCE = 0.0025  # times L, since the network's fluctuations grow with the lattice
 DRAWS = 4000  # of the curves within their error bars
 
 
@@ -33,6 +34,7 @@ def solve(length, folder, **settings):
     )
     k = 2 * np.pi / length
     order = oqs.Observable(name="s", structure_factor="XX", k=[[0, 0], [k, 0], [0, k]])
+    settings = {"steady": {"tolerance": TOLERANCE * length}} | settings
     return oqs.steady_state(system, order, folder=folder, resume=True, **settings)
 
 
