@@ -38,6 +38,10 @@ def solve(length, folder, **settings):
     return oqs.steady_state(system, order, folder=folder, resume=True, **settings)
 
 
+def polarisation(scan, length):
+    return scan["sz"], scan["sz_err"]
+
+
 def structure_factor(scan, length):
     return scan["s_0"], scan["s_0_err"]
 
@@ -46,7 +50,12 @@ def slope(scan, length):
     return scan["s_0_by_Jy"], scan["s_0_by_Jy_err"]
 
 
-def scaled_order(scan, length):
+def mean_field_order(scan, length):
+    """S(0) / L: the same for all L at a critical point, while the lattice acts as one big spin."""
+    return scan["s_0"] / length, scan["s_0_err"] / length
+
+
+def ising_order(scan, length):
     """S(0) / L^(7/4): the same for all large L at a critical point of the Ising class."""
     return scan["s_0"] / length**1.75, scan["s_0_err"] / length**1.75
 
@@ -62,7 +71,8 @@ def crossing(scans, curve, *lengths):
     """The last Jy at which the curve falls with L, in a straight fit against ln L, and its error.
 
     The errors of a scan are correlated along Jy, so each draw shifts a whole curve by one multiple
-    of its error bars. The error is half of the central 68% of the crossings.
+    of its error bars. The error is half of the central 68% of the crossings. If that interval
+    reaches an end of the range, the curves have no clear crossing, and the result is None.
     """
     jy, random = scans[lengths[0]]["Jy"], np.random.default_rng(0)
     fine, slopes = np.linspace(jy[0], jy[-1], 481), 0
@@ -72,20 +82,22 @@ def crossing(scans, curve, *lengths):
         slopes += weight * CubicSpline(jy, drawn, axis=1)(fine)
     crossings = np.where(slopes < 0, fine, fine[0]).max(1)
     low, middle, high = np.percentile(crossings, [16, 50, 84])
-    return oqs.Estimate(middle, (high - low) / 2)
+    return oqs.Estimate(middle, (high - low) / 2) if fine[0] < low and high < fine[-1] else None
 
 
 CURVES = {
+    polarisation: "$s_z$",
     structure_factor: "$S^{xx}(0)$",
     slope: r"$\partial S^{xx}(0) / \partial J_y$",
-    scaled_order: "$S^{xx}(0) / L^{7/4}$",
+    mean_field_order: "$S^{xx}(0) / L$",
+    ising_order: "$S^{xx}(0) / L^{7/4}$",
     correlation_ratio: r"$1 - S^{xx}(2\pi/L) / S^{xx}(0)$",
 }
 
 
 def draw(scans):
-    figure = Figure(figsize=(10, 7.5), layout="constrained")
-    for panel, (curve, label) in zip(figure.subplots(2, 2).flat, CURVES.items(), strict=True):
+    figure = Figure(figsize=(12, 7), layout="constrained")
+    for panel, (curve, label) in zip(figure.subplots(2, 3).flat, CURVES.items(), strict=True):
         for length, scan in scans.items():
             values, errors = curve(scan, length)
             panel.plot(scan["Jy"], values, ".-", label=f"{length} × {length}")
@@ -112,10 +124,11 @@ def main(args=None, **settings):
             result = oqs.Result.load(folder)
             scans[length] = result.scan
             print(f"{length} × {length}: {result}")
-    for curve in (scaled_order, correlation_ratio):
+    for curve in (mean_field_order, ising_order, correlation_ratio):
         for first in range(len(scans) - 1):  # Leaving out the smallest lattices shows their bias.
             used = list(scans)[first:]
-            print(f"{curve.__name__}, L = {used}: Jy = {crossing(scans, curve, *used)}")
+            found = crossing(scans, curve, *used)
+            print(f"{curve.__name__}, L = {used}:", f"Jy = {found}" if found else "no crossing")
     if scans:
         draw(scans).savefig(flags.folder / "xyz_transition.png", dpi=90)
     return scans
