@@ -51,7 +51,7 @@ def slope(scan, length):
 
 
 def mean_field_order(scan, length):
-    """S(0) / L: the same for all L at a critical point, while the lattice acts as one big spin."""
+    """S(0) / L: the same for all L at a critical point with mean-field scaling, S(0) ∝ √n."""
     return scan["s_0"] / length, scan["s_0_err"] / length
 
 

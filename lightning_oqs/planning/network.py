@@ -122,11 +122,12 @@ def _lattice_shape(config: Config, irregular: bool) -> tuple[int, int, float, st
     width, blocks, why = RULES.width, RULES.blocks, "the dynamics of many spins needs depth"
     if is_few or config.task == "steady_state":
         blocks, why = RULES.blocks_if_easy, "few spins or a steady state need less depth"
-    elif any(variable.sites for variable in config.system.family().variables):
-        blocks, why = RULES.blocks_if_disordered, "random terms on sites or bonds need more depth"
-        width = RULES.width_if_irregular if irregular else width
-    elif irregular:
-        width, why = RULES.width_if_irregular, "sites with different terms need more width"
+    else:
+        if irregular:
+            width, why = RULES.width_if_irregular, "sites with different terms need more width"
+        if any(variable.sites for variable in config.system.family().variables):
+            blocks = RULES.blocks_if_disordered
+            why = "random terms on sites or bonds need more depth"
     blocks = max(round(blocks * math.pow(accuracy, 0.1)), 2)
     return _whole_heads(width * accuracy**0.125), blocks, RULES.damping, why
 

@@ -260,19 +260,21 @@ def _scan_of_field(config: Config, field: Term, reach: float) -> Config:
 
 def _can_scan(config: Config, field: Term, no_field: Result) -> bool:
     """A scan takes the sampled path, and refuses some settings and some states to start from."""
+    if config.on_table:
+        return False
     saved = open_checkpoint(no_field.folder).contents["oqs"]
     try:
         check_stored_network(_scan_of_field(config, field, 1.0), saved, is_resumed=False)
     except InputError:
         return False
-    return not config.on_table
+    return True
 
 
-def _derivative(scan: Result, column: str, unseen: float) -> Estimate:
-    """That in the middle of a scan of the field, with the error `unseen` added in quadrature."""
+def _derivative(scan: Result, column: str, drift_error: float) -> Estimate:
+    """d⟨O⟩/dh at h = 0 from a scan of h, with `drift_error` added to its error in quadrature."""
     (name,) = scan.summary["scan"]
     value, error = (float(scan.scan[f"{column}_by_{name}{part}"][1]) for part in ("", "_err"))
-    return Estimate(value, math.hypot(error, unseen))
+    return Estimate(value, math.hypot(error, drift_error))
 
 
 def _in_field(config: Config, field: Term, h: float) -> Config:

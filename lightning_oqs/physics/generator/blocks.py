@@ -102,7 +102,7 @@ class Generator:
 
     @property
     def summands(self) -> range:
-        """Their numbers. A single system has only the summand 0."""
+        """The indices of the summands of L. A single system has only the summand 0."""
         return range(len(self._summands))
 
     def blocks_at(self, time: float, duration: float, summand: int = 0) -> Blocks:
