@@ -22,36 +22,18 @@ from lightning_oqs.results.state import Estimate
 from lightning_oqs.schema import brief, read_spec, to_real
 from lightning_oqs.storage.files import write_json
 from lightning_oqs.storage.folder import open_checkpoint
+from lightning_oqs.studies.probing import (
+    PROBING,
+    best_slope,
+    first_field,
+    is_imprecise,
+    scan_reach,
+    second_field,
+)
 from lightning_oqs.studies.runs import Runs, Start, config_keys, state_in, warnings_of
 from lightning_oqs.studies.warm_start import has_one_steady_state, start_of, warnings_on_start
 
 _FILE = "susceptibility.json"
-
-
-@dataclass(frozen=True)
-class Probing:
-    """How the fields are chosen.
-
-    Attributes:
-        change: By how much a field should change an observable, as a fraction of half its range.
-            That is far beyond the error of a spin, about 0.003, and yet does not saturate it.
-        least_ratio: The least ratio of the two fields, so that their slopes show the curvature.
-        most_ratio: The largest such ratio, which also holds between a scan and the first field.
-        steps_factor: A run in a field gets this many times `steady.max_steps`, because a field
-            excites slow modes that a symmetric state never shows.
-        exact_fraction: The field for QuTiP, which has no noise, as a fraction of the weaker field.
-        warned_error: The relative error of the largest response that brings a warning.
-    """
-
-    change: float = 0.1
-    least_ratio: float = 2.0
-    most_ratio: float = 8.0
-    steps_factor: int = 3
-    exact_fraction: float = 0.02
-    warned_error: float = 0.15
-
-
-PROBING = Probing()
 
 
 @dataclass(frozen=True)
@@ -170,7 +152,7 @@ def respond(
     converged. A second field is also left out if the first had the right size and the error is
     large all the same, since it could not help.
     """
-    no_field, size = runs.fit(config, start), _size_of(field, config.system)
+    no_field = runs.fit(config, start)
     start = state_in(runs.folder) if has_one_steady_state(config.system) else start
     quantities = named_quantities(config.system, config.observables)
     fields: list[float] = []
@@ -189,9 +171,9 @@ def respond(
     def slope(column: str) -> Estimate:
         found = [run.final[column] for run in driven]
         widened = [Estimate(value, math.hypot(error, drift(column))) for value, error in found]
-        return _slope(no_field.final[column], widened, fields)
+        return best_slope(no_field.final[column], widened, fields)
 
-    add_run(strength or _rounded(PROBING.change / (2 * size * slowest_time_of(config))))
+    add_run(strength or first_field(field, config.system, slowest_time_of(config)))
     before, after = no_field.final, driven[0].final
     linear = {name: q.scale for name, q in quantities.items() if q.parts and q.scale}
     changes = {n: abs(after[n].value - before[n].value) / scale for n, scale in linear.items()}
@@ -202,9 +184,9 @@ def respond(
     second, scanned = runs.folder / "field=1/field.json", runs.folder / "scan/field.json"
     if has_converged and not (second.is_file() or scanned.is_file()):
         if _can_scan(config, field, no_field):
-            write_json(scanned, {"strength": _reach(fields[0], changes[name])})
-        elif not (is_right and _is_imprecise(slope(name))):
-            write_json(second, {"strength": _second_field(fields[0], changes[name])})
+            write_json(scanned, {"strength": scan_reach(fields[0], changes[name])})
+        elif not (is_right and is_imprecise(slope(name))):
+            write_json(second, {"strength": second_field(fields[0], changes[name])})
     if second.is_file():
         add_run(json.loads(second.read_text())["strength"])
     values = {column: slope(column) for column in before}
@@ -220,18 +202,7 @@ def respond(
     warnings = [_with_users_steps(w) if w.startswith("In the field") else w for w in warnings]
     on_start = (warnings_on_start(config.system, run.folder) for run in [no_field, *driven])
     warnings += next(filter(None, on_start), [])
-    if not has_converged:
-        warnings.append(
-            f"The response of {name}, {values[name]}, may still be growing, which its error does "
-            "not show. Resume with a larger `steady.max_steps`."
-        )
-    elif _is_imprecise(values[name]):
-        has_third = len(results) > 2
-        fix = ", or choose another `strength`" if has_third else "; the curvature was not measured"
-        warnings.append(
-            f"Even the largest response, that of {name}, is only known as {values[name]}. Raise "
-            f"`accuracy`{fix}."
-        )
+    warnings += _warnings_on_response(name, values[name], has_converged, len(results))
     exact = _exact_slopes(config, field, min(fields, key=abs), no_field) if config.exact else {}
     stored = {name: estimate._asdict() for name, estimate in values.items()}
     keys = {"field": field.model_dump(), "fields": fields, "warnings": warnings, "exact": exact}
@@ -291,43 +262,26 @@ def _fit_in_field(config: Config, runs: Runs, start: Start) -> Result:
     return runs.fit(longer, start_of(runs.folder, start))
 
 
+def _warnings_on_response(name: str, slope: Estimate, has_converged: bool, runs: int) -> list[str]:
+    """Reasons to distrust the `slope` of the observable that responds most."""
+    if not has_converged:
+        return [
+            f"The response of {name}, {slope}, may still be growing, which its error does not "
+            "show. Resume with a larger `steady.max_steps`."
+        ]
+    if is_imprecise(slope):
+        fix = ", or choose another `strength`" if runs > 2 else "; the curvature was not measured"
+        return [
+            f"Even the largest response, that of {name}, is only known as {slope}. Raise "
+            f"`accuracy`{fix}."
+        ]
+    return []
+
+
 def _with_users_steps(warning: str) -> str:
     """A run in a field advises its own `steady.max_steps`, which is a multiple of the user's."""
     advised = r"(?<=`steady\.max_steps: )\d+"
     return re.sub(advised, lambda n: str(math.ceil(int(n[0]) / PROBING.steps_factor)), warning)
-
-
-def _is_imprecise(slope: Estimate) -> bool:
-    return slope.error > PROBING.warned_error * abs(slope.value)
-
-
-def _slope(no_field: Estimate, driven: list[Estimate], fields: list[float]) -> Estimate:
-    """The slope χ(h) = (⟨O⟩(h) - ⟨O⟩(0)) / h, in the field for which its error is least.
-
-    The difference Δ between the slopes in the fields h and h' shows the curvature. The bias of χ(h)
-    is Δ h / (h - h') if it is linear in h, and Δ h² / (h² - h'²) if it is quadratic. The larger of
-    the two is added to the error, in quadrature.
-    """
-    slopes = [(found.value - no_field.value) / h for found, h in zip(driven, fields, strict=True)]
-    estimates = []
-    for slope, found, h, other in zip(slopes, driven, fields, fields[::-1], strict=True):
-        share = 0.0 if h == other else max(abs(h / (h - other)), h**2 / abs(h**2 - other**2))
-        noise = math.hypot(found.error, no_field.error) / abs(h)
-        estimates.append(Estimate(slope, math.hypot(noise, share * (slopes[0] - slopes[-1]))))
-    return min(estimates, key=lambda estimate: estimate.error)
-
-
-def _second_field(first: float, change: float) -> float:
-    """A field of the opposite sign, which aims at `PROBING.change` if the first gave `change`."""
-    wanted = PROBING.change / (change + 1e-300)
-    ratio = min(max(wanted, 1 / wanted, PROBING.least_ratio), PROBING.most_ratio)
-    return _rounded(-first * (ratio if wanted > 1 else 1 / ratio))
-
-
-def _reach(first: float, change: float) -> float:
-    """A scan's largest |h|, which aims at `PROBING.change` if the first field gave `change`."""
-    wanted = PROBING.change / (change + 1e-300)
-    return _rounded(abs(first) * min(max(wanted, 1 / PROBING.most_ratio), PROBING.most_ratio))
 
 
 def _exact_slopes(config: Config, field: Term, h_min: float, no_field: Result) -> dict[str, float]:
@@ -336,18 +290,3 @@ def _exact_slopes(config: Config, field: Term, h_min: float, no_field: Result) -
     driven, cache = _in_field(config, field, h), no_field.folder / "exact_in_field_cache.json"
     after = cached(cache, driven, lambda: solve_with_qutip(driven, no_field)[1])
     return {name: (after[name][-1] - before[name][-1]) / h for name in after}
-
-
-def _size_of(field: Term, system: System) -> float:
-    """The sum of the field's |Pauli coefficients|, at the site where that is largest."""
-    sizes = [0.0] * system.size
-    for operator in field.operators(system.lattice, "field"):
-        for string, coefficient in operator.items():
-            for site, _ in string:
-                sizes[site] += abs(coefficient)
-    return max(sizes)
-
-
-def _rounded(strength: float) -> float:
-    """Two digits, so that a study which is resumed on another processor finds the same field."""
-    return float(f"{strength:.2g}")

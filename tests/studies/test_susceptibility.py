@@ -9,7 +9,8 @@ from support.systems import CHEAP, ring
 
 import lightning_oqs as oqs
 from lightning_oqs.storage.files import write_json
-from lightning_oqs.studies.susceptibility import _can_scan, _slope
+from lightning_oqs.studies.probing import best_slope
+from lightning_oqs.studies.susceptibility import _can_scan
 
 
 @pytest.mark.slow
@@ -132,7 +133,7 @@ def test_a_run_in_a_field_starts_warm_only_if_the_steady_state_is_unique(jump, i
 def test_the_error_holds_the_curvature_of_either_parity(power):
     fields = [0.1, -0.2]
     driven = [oqs.Estimate(3 * h + 5 * h**power, 0.0) for h in fields]
-    slope, error = _slope(oqs.Estimate(0.0, 0.0), driven, fields)
+    slope, error = best_slope(oqs.Estimate(0.0, 0.0), driven, fields)
     assert error == pytest.approx(abs(slope - 3))
 
 
