@@ -20,6 +20,7 @@ SIZES = (4, 5, 6, 7, 8)
 JY = {"range": [1.0, 1.16], "points": 17}
 ACCURACY = 0.5
 TOLERANCE = 0.0025  # times L, since the network's fluctuations grow with the lattice
+MAX_STEPS = 650
 DRAWS = 4000  # of the curves within their error bars
 
 
@@ -34,7 +35,7 @@ def solve(length, folder, **settings):
     )
     k = 2 * np.pi / length
     order = oqs.Observable(name="s", structure_factor="XX", k=[[0, 0], [k, 0], [0, k]])
-    settings = {"steady": {"tolerance": TOLERANCE * length}} | settings
+    settings = {"steady": {"tolerance": TOLERANCE * length, "max_steps": MAX_STEPS}} | settings
     return oqs.steady_state(system, order, folder=folder, resume=True, **settings)
 
 
@@ -125,8 +126,9 @@ def main(args=None, **settings):
             scans[length] = result.scan
             print(f"{length} × {length}: {result}")
     for curve in (mean_field_order, ising_order, correlation_ratio):
-        for first in range(len(scans) - 1):  # Leaving out the smallest lattices shows their bias.
-            used = list(scans)[first:]
+        # Leaving out the smallest lattices, or the largest, shows how much they move the estimate.
+        subsets = [*(list(scans)[first:] for first in range(len(scans))), list(scans)[:-1]]
+        for used in (lengths for lengths in subsets if len(lengths) > 1):
             found = crossing(scans, curve, *used)
             print(f"{curve.__name__}, L = {used}:", f"Jy = {found}" if found else "no crossing")
     if scans:
