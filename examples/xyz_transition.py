@@ -125,10 +125,13 @@ def main(args=None, **settings):
             result = oqs.Result.load(folder)
             scans[length] = result.scan
             print(f"{length} × {length}: {result}")
+    # Leaving out the smallest lattices, or the largest, shows how much they move the estimate.
+    lengths = list(scans)
+    subsets = [lengths[first:] for first in range(len(lengths) - 1)]
+    if len(lengths) > 2:
+        subsets.append(lengths[:-1])
     for curve in (mean_field_order, ising_order, correlation_ratio):
-        # Leaving out the smallest lattices, or the largest, shows how much they move the estimate.
-        subsets = [*(list(scans)[first:] for first in range(len(scans))), list(scans)[:-1]]
-        for used in (lengths for lengths in subsets if len(lengths) > 1):
+        for used in subsets:
             found = crossing(scans, curve, *used)
             print(f"{curve.__name__}, L = {used}:", f"Jy = {found}" if found else "no crossing")
     if scans:

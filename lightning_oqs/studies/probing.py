@@ -35,7 +35,7 @@ PROBING = Probing()
 
 
 def first_field(field: Term, system: System, slowest_time: float) -> float:
-    """A field that may change an observable by `PROBING.change` within the relaxation time."""
+    """h₁ = `PROBING.change` / (2 b τ), for the field's `_size_of` b and the `slowest_time` τ."""
     return _rounded(PROBING.change / (2 * _size_of(field, system) * slowest_time))
 
 
@@ -60,14 +60,17 @@ def best_slope(no_field: Estimate, driven: list[Estimate], fields: list[float]) 
 
 
 def second_field(first: float, change: float) -> float:
-    """A field of the opposite sign, which aims at `PROBING.change` if the first gave `change`."""
+    """h₂ = -h₁ · `PROBING.change` / Δ, if the `first` field h₁ gave the `change` Δ.
+
+    The ratio of the larger field to the smaller is kept between `least_ratio` and `most_ratio`.
+    """
     wanted = PROBING.change / (change + 1e-300)
     ratio = min(max(wanted, 1 / wanted, PROBING.least_ratio), PROBING.most_ratio)
     return _rounded(-first * (ratio if wanted > 1 else 1 / ratio))
 
 
-def scan_reach(first: float, change: float) -> float:
-    """A scan's largest |h|, which aims at `PROBING.change` if the first field gave `change`."""
+def largest_scanned_field(first: float, change: float) -> float:
+    """|h₁| · `PROBING.change` / Δ, as in `second_field`, within a factor `most_ratio` of |h₁|."""
     wanted = PROBING.change / (change + 1e-300)
     return _rounded(abs(first) * min(max(wanted, 1 / PROBING.most_ratio), PROBING.most_ratio))
 

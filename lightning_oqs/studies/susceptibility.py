@@ -27,7 +27,7 @@ from lightning_oqs.studies.probing import (
     best_slope,
     first_field,
     is_imprecise,
-    scan_reach,
+    largest_scanned_field,
     second_field,
 )
 from lightning_oqs.studies.runs import Runs, Start, config_keys, state_in, warnings_of
@@ -184,7 +184,7 @@ def respond(
     second, scanned = runs.folder / "field=1/field.json", runs.folder / "scan/field.json"
     if has_converged and not (second.is_file() or scanned.is_file()):
         if _can_scan(config, field, no_field):
-            write_json(scanned, {"strength": scan_reach(fields[0], changes[name])})
+            write_json(scanned, {"strength": largest_scanned_field(fields[0], changes[name])})
         elif not (is_right and is_imprecise(slope(name))):
             write_json(second, {"strength": second_field(fields[0], changes[name])})
     if second.is_file():
@@ -193,11 +193,11 @@ def respond(
     titles = ["the run without a field", *(f"the field {h:g}" for h in fields)]
     results = dict(zip(titles, [no_field, *driven], strict=True))
     if scanned.is_file():
-        reach = json.loads(scanned.read_text())["strength"]
-        scan = _fit_in_field(_scan_of_field(config, field, reach), runs.below("scan", 2), start)
-        results[f"the fields from {-reach:g} to {reach:g}"] = scan
+        h_max = json.loads(scanned.read_text())["strength"]
+        scan = _fit_in_field(_scan_of_field(config, field, h_max), runs.below("scan", 2), start)
+        results[f"the fields from {-h_max:g} to {h_max:g}"] = scan
         has_converged = scan.summary["converged"]
-        values = {column: _derivative(scan, column, drift(column) / reach) for column in before}
+        values = {column: _derivative(scan, column, drift(column) / h_max) for column in before}
     warnings = warnings_of(results)
     warnings = [_with_users_steps(w) if w.startswith("In the field") else w for w in warnings]
     on_start = (warnings_on_start(config.system, run.folder) for run in [no_field, *driven])
@@ -216,14 +216,14 @@ def has_response(folder: Path, field: Term) -> bool:
     return path.is_file() and json.loads(path.read_text()).get("field") == field.model_dump()
 
 
-def _scan_of_field(config: Config, field: Term, reach: float) -> Config:
-    """The config with H + h · field, for h scanned from -`reach` to `reach`."""
+def _scan_of_field(config: Config, field: Term, h_max: float) -> Config:
+    """The config with H + h · field, for h scanned from -`h_max` to `h_max`."""
     taken = {*config.system.parameters, *named_quantities(config.system, config.observables)}
     name = next(name for k in itertools.count() if (name := "h" + "_" * k) not in taken)
     given = field.strength
     strengths = [f"{c} * {name}" for c in given] if isinstance(given, list) else f"{given} * {name}"
     system = dict(config.system) | {
-        "parameters": config.system.parameters | {name: {"range": [-reach, reach], "points": 3}},
+        "parameters": config.system.parameters | {name: {"range": [-h_max, h_max], "points": 3}},
         "hamiltonian": [*config.system.hamiltonian, field.model_dump() | {"strength": strengths}],
     }
     return read_spec(Config, dict(config) | {"system": system, "exact": False})
