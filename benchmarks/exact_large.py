@@ -16,7 +16,7 @@ from scipy.linalg import expm
 import lightning_oqs as oqs
 from lightning_oqs.physics.generator.blocks import superoperator
 from lightning_oqs.physics.model.drives import Weights
-from lightning_oqs.physics.sites.pauli import PAULI, matrix_of, support_of
+from lightning_oqs.physics.sites.strings import PAULI, matrix_of, support_of
 from lightning_oqs.results.exchange import operator_to_qobj
 
 WORDS = np.array([np.kron(a, b).ravel() for a in PAULI for b in PAULI]) / 2

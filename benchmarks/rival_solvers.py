@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import lightning_oqs as oqs
-from lightning_oqs.physics.sites.pauli import matrix_of, support_of
+from lightning_oqs.physics.sites.strings import matrix_of, support_of
 from lightning_oqs.results.exchange import operator_to_qobj
 
 EPSILON = np.cross(np.eye(3)[:, None], np.eye(3))

@@ -12,7 +12,7 @@ COLOURS = ["#1f77b4", "#e69f00", "#009e73", "#cc79a7"]  # of the four outcomes
 SIDE, CURRENT = 6, 20
 BLOCH = np.array([0.3, 0.1, 0.6])  # The state of the spin whose probabilities are shown.
 POVM = Povm("cube")
-DIRECTIONS = POVM.pauli_values[:, 1:] / 3
+DIRECTIONS = POVM.basis_values[:, 1:] / 3
 ARROW = {"arrowstyle": "-|>", "color": "0.25", "linewidth": 1.3}
 
 

@@ -16,6 +16,7 @@ from .physics.model.system import System as System
 from .physics.model.terms import Jump as Jump
 from .physics.model.terms import Term as Term
 from .physics.observables.observable import Observable as Observable
+from .physics.sites.site import Site as Site
 from .pulser_bridge.sequence import from_pulser as from_pulser
 from .results.decay import relaxation_rate as relaxation_rate
 from .results.exchange import QutipModel as QutipModel

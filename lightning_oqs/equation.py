@@ -108,11 +108,12 @@ class Equation:
         return own
 
     def marginals(self) -> torch.Tensor:
-        """`[n, 4]`: the initial distribution of each spin on its own."""
-        marginals = np.zeros((self.generator.size, 4))
+        """`[n, outcome]`: the initial distribution of each site on its own, padded with 0."""
+        marginals = np.zeros((self.generator.size, max(self.generator.counts)))
         for support, table in self.start.items():
             for axis, position in enumerate(support):
-                marginals[position] = np.moveaxis(table, axis, 0).reshape(4, -1).sum(1)
+                count = table.shape[axis]
+                marginals[position, :count] = np.moveaxis(table, axis, 0).reshape(count, -1).sum(1)
         return torch.tensor(marginals)
 
     @property
@@ -128,14 +129,18 @@ class Equation:
     def slowest_time(self) -> float:
         """An estimate of the longest relaxation time, for constant terms and over a family."""
         if not (system := self.model.system).varies:
-            return slowest_time(self.generator, self.povm)
-        return max(slowest_time(Generator(one, self.povm), self.povm) for one in system.examples())
+            return slowest_time(self.generator)
+        return max(slowest_time(Generator(one, self.povm)) for one in system.examples())
 
     def _on_outcomes(self, operation: Operation) -> dict[Support, np.ndarray]:
-        maps, positions = operation.maps(self.model.system.lattice, ""), np.argsort(self.order)
-        return {(int(positions[k]),): self.povm.on_outcomes(matrix) for k, matrix in maps.items()}
+        space, positions = self.generator.space, np.argsort(self.order).tolist()
+        return {
+            (positions[site],): self.povm.of(space.dimensions[site]).on_outcomes(matrix)
+            for site, matrix in operation.maps(self.model.system.lattice, space, "").items()
+        }
 
     def _initial_table(self, factor: Factor) -> tuple[Support, np.ndarray]:
         positions = np.argsort(self.order)[list(factor.sites)]
-        table = self.povm.probabilities(factor.rho).transpose(np.argsort(positions))
+        dimensions = [self.generator.dimensions[k] for k in positions]
+        table = self.povm.probabilities(factor.rho, dimensions).transpose(np.argsort(positions))
         return tuple(sorted(positions.tolist())), np.ascontiguousarray(table)

@@ -155,8 +155,6 @@ def to_matrix(value: Any) -> np.ndarray:
                 f"this Qobj is of type `{value.type}`; give the plain operator or state, such as "
                 "`a` in place of `lindblad_dissipator(a)`"
             )
-        if any(size not in (1, 2) for size in np.ravel(value.dims[0])):
-            raise ValueError(f"a Qobj with dims {value.dims} is not on spins; each must be 2")
         value = value.full()
     value = value.toarray() if hasattr(value, "toarray") else value
     if isinstance(value, np.ndarray) and value.dtype.kind in "iufc" and np.isfinite(value).all():

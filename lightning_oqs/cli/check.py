@@ -17,6 +17,7 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError, LimitReached, RunError
 from lightning_oqs.physics.model.description import describe_lattice
 from lightning_oqs.physics.model.system import System
+from lightning_oqs.physics.observables.standard import standard_columns
 from lightning_oqs.results.plotting.plots import save_png
 from lightning_oqs.results.plotting.system_picture import draw_system
 from lightning_oqs.run import Run
@@ -47,7 +48,7 @@ def describe(module: TimeStep) -> str:
         goal = f"dynamics from time {start:g} to {end:g}" if start else f"dynamics to time {end:g}"
     weights = sum(parameter.numel() for parameter in module.state.parameters())
     lines = [
-        f"The config is valid: {describe_lattice(system.lattice)}.",
+        f"The config is valid: {describe_lattice(system.lattice, system.space)}.",
         *(f"  {part}: {text}" for part, text in system.parts_in_words()),
         f"Task: {goal}.",
         f"Method: {config.solver.method} on the {'table' if config.on_table else 'sampled'} path, "
@@ -117,9 +118,10 @@ def _compare(config: Config, seed: int, folder: Path) -> str:
     whole, part = config.system, small.system
     size = f"shape {part.lattice.shape}" if part.lattice.is_box else f"{part.size} sites"
     exact, names = result.summary["exact"], [one.name for one in small.observables]
+    compared = [*names, *standard_columns(part.space)]
     lines = [
         f"A copy of {size} differs from QuTiP by at most {exact['largest_error']:.4f} in "
-        f"{', '.join([*names, 'sx', 'sy'])} and sz. "
+        f"{', '.join(compared[:-1])} and {compared[-1]}. "
         f"The largest difference is in its column {exact['largest_error_in']}."
     ]
     if members := exact.get("members"):

@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning_oqs.cli.usage import quick_parser
 from lightning_oqs.errors import InputError, RunError
-from lightning_oqs.physics.observables.observable import SPINS
+from lightning_oqs.physics.sites.qubit import SPINS
 from lightning_oqs.training import private_api
 from lightning_oqs.training.wandb_logger import PROJECT
 

@@ -1,5 +1,6 @@
 """Cuts a few neighbouring sites out of a system, with all terms and jumps that act among them."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +12,7 @@ from lightning_oqs.physics.model.formulas import amounts_of, used_parameters
 from lightning_oqs.physics.model.initial import Factor
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.model.terms import Jump, Term
+from lightning_oqs.physics.sites.space import Space
 
 
 def compact_patch(system: System, count: int) -> tuple[dict[str, Any], list[int]]:
@@ -26,6 +28,7 @@ def compact_patch(system: System, count: int) -> tuple[dict[str, Any], list[int]
     bonds = [[number[i], number[j]] for i, j in lattice.pairs() if i in number and j in number]
     patch: dict[str, Any] = {
         "lattice": {"positions": lattice.coordinates()[sites], "bonds": bonds},
+        "site": [system.site[k] for k in sites] if isinstance(system.site, list) else system.site,
         "hamiltonian": [],
         "jumps": [],
         "initial": _initial(system, sites),
@@ -44,7 +47,9 @@ def compact_patch(system: System, count: int) -> tuple[dict[str, Any], list[int]
             jump = {"sites": places, "rate": entry.rate, "collective": True}
             patch["jumps"].append(kept | jump)
         elif shared := entry.shared(lattice, ""):
-            patch["jumps"].append(kept | {"rate_matrix": _positive(shared.rates, sites)})
+            sharing = [site for (site,) in (where[k] for k in inside)]
+            jump = {"sites": places, "rate_matrix": _positive(shared.rates, sharing)}
+            patch["jumps"].append(kept | jump)
         else:
             patch["jumps"].append(kept | {"sites": places, "rate": own})
     amounts = [
@@ -75,7 +80,7 @@ def _choose_sites(
 
 def _operations(system: System, number: dict[int, int]) -> Iterator[dict[str, Any]]:
     for operation in system.operations:
-        sites = list(operation.maps(system.lattice, ""))
+        sites = list(operation.maps(system.lattice, system.space, ""))
         if inside := [k for k, site in enumerate(sites) if site in number]:
             kept = {"sites": [number[sites[k]] for k in inside]}
             if isinstance(operation.angle, list):
@@ -95,13 +100,17 @@ def _positive(rates: np.ndarray, sites: list[int]) -> np.ndarray:
 def _initial(system: System, sites: list[int]) -> Any:
     if isinstance(system.initial, dict) and "temperature" in system.initial:
         return system.initial
-    return [{"rho": _reduced(f, sites)} for f in system.factors() if set(f.sites) & set(sites)]
+    return [
+        {"rho": _reduced(f, sites, system.space)}
+        for f in system.factors()
+        if set(f.sites) & set(sites)
+    ]
 
 
-def _reduced(factor: Factor, sites: list[int]) -> np.ndarray:
+def _reduced(factor: Factor, sites: list[int], space: Space) -> np.ndarray:
     """The partial trace of one factor of the initial state over all other sites."""
-    tensor = factor.rho.reshape([2] * 2 * len(factor.sites))
+    tensor = factor.rho.reshape([space.dimensions[site] for site in factor.sites] * 2)
     for axis, site in reversed(list(enumerate(factor.sites))):
         if site not in sites:
             tensor = np.trace(tensor, axis1=axis, axis2=axis + tensor.ndim // 2)
-    return tensor.reshape(2 ** (tensor.ndim // 2), -1)
+    return tensor.reshape(math.isqrt(tensor.size), -1)

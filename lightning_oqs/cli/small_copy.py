@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from lightning_oqs.cli.patch import compact_patch
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
@@ -9,23 +11,25 @@ from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.observables.observable import Observable, named_quantities
 from lightning_oqs.schema import read_spec
 
-_SMALL_SPINS = 6
-_SMALL_SHAPES = {1: [6], 2: [2, 3]}
+_MOST_SITES, _MOST_STATES = 6, 125
 _GROUPS_OF_SITES = ("purity", "renyi2", "negativity")
 
 
 def small_copy(config: Config) -> Config:
-    """The same terms and observables on six spins, with the same `solver.path` as `config`.
+    """The same terms and observables on a few sites, with the same `solver.path` as `config`.
 
-    A chain or a rectangular lattice becomes a smaller one if its terms allow that. Of anything
-    else, a patch of neighbouring sites is cut out.
+    Those are six spins, four sites of three levels, three of up to five levels, or else two. A
+    chain or a rectangular lattice becomes a smaller one if its terms allow that. Of anything else,
+    a patch of neighbouring sites is cut out.
     """
     data: dict[str, Any] = config.model_dump(exclude={"tolerance", "max_accuracy"})
     data["exact"] = True
-    if config.system.size > _SMALL_SPINS:
+    largest = sorted(config.system.space.dimensions, reverse=True)[:_MOST_SITES]
+    count = max(2, int((np.cumprod(largest) <= _MOST_STATES).sum()))
+    if config.system.size > count:
         if config.system.checkpoint:
             raise InputError("it starts from a stored state")
-        keys, sites = _smaller_box(config.system) or compact_patch(config.system, _SMALL_SPINS)
+        keys, sites = _smaller_box(config.system, count) or compact_patch(config.system, count)
         data["system"] = system = read_spec(System, keys)
         moved = (_on_copy(observable, sites) for observable in config.observables)
         data["observables"] = [one for one in moved if _can_measure(system, one)]
@@ -34,22 +38,23 @@ def small_copy(config: Config) -> Config:
     return read_spec(Config, data)
 
 
-def _smaller_box(whole: System) -> tuple[dict[str, Any], list[int]] | None:
-    """The keys of the copy, and for a chain the sites that it keeps: three at each end.
+def _smaller_box(whole: System, count: int) -> tuple[dict[str, Any], list[int]] | None:
+    """The keys of the copy, and for a chain the sites that it keeps: half at each end.
 
     None unless the system is uniform. Only the two sites at each end of a chain may differ.
     """
     system, shape = whole.model_dump(), whole.lattice.shape
-    if not whole.lattice.is_box or whole.lattice.is_graph or len(shape) not in _SMALL_SHAPES:
+    is_box = whole.lattice.is_box and not whole.lattice.is_graph and len(shape) <= 2
+    is_plane = len(shape) == 2 and min(shape) > 1
+    if not is_box or isinstance(whole.site, list) or (is_plane and (count < 4 or count % 2)):
         return None
-    system["lattice"]["shape"] = (
-        _SMALL_SHAPES[len(shape)] if min(shape) > 1 else [min(n, _SMALL_SPINS) for n in shape]
-    )
+    system["lattice"]["shape"] = [2, count // 2] if is_plane else [min(n, count) for n in shape]
     for term in [*system["hamiltonian"], *system["jumps"]]:
         if site_lists := term["sites"]:
-            if len(shape) > 1 or any(2 <= s < shape[0] - 2 for sites in site_lists for s in sites):
+            is_inner = any(2 <= s < shape[0] - 2 for sites in site_lists for s in sites)
+            if len(shape) > 1 or count < 4 or is_inner:
                 return None
-            shift = shape[0] - _SMALL_SPINS
+            shift = shape[0] - count
             term["sites"] = [[s if s < 2 else s - shift for s in sites] for sites in site_lists]
         elif any(isinstance(term.get(key), list) for key in ("strength", "rate", "rate_matrix")):
             return None
@@ -59,9 +64,11 @@ def _smaller_box(whole: System) -> tuple[dict[str, Any], list[int]] | None:
     if isinstance(initial, list):
         if len(shape) > 1 or initial != (initial[:2] * whole.size)[: whole.size]:
             return None
-        system["initial"] = initial[:_SMALL_SPINS]
-    half = _SMALL_SPINS // 2
-    return system, [*range(half), *range(whole.size - half, whole.size)] if len(shape) == 1 else []
+        system["initial"] = initial[:count]
+    half = count // 2
+    return system, [*range(half), *range(whole.size - count + half, whole.size)] if len(
+        shape
+    ) == 1 else []
 
 
 def _on_copy(observable: Observable, kept: list[int]) -> Observable:

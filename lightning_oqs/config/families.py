@@ -34,7 +34,7 @@ def check_family(system: System, sections: Mapping[str, object], columns: Sequen
                 "is scanned or random; remove the key, or use `sweep`"
             )
     for k, operation in enumerate(system.operations):
-        if not all(map(keeps_trace, operation.maps(system.lattice, "").values())):
+        if not all(map(keeps_trace, operation.maps(system.lattice, system.space, "").values())):
             raise ValueError(
                 f".system.operations[{k}]: postselection would change how likely the members of a "
                 "family are; give each parameter one value"
@@ -57,7 +57,7 @@ def check_family(system: System, sections: Mapping[str, object], columns: Sequen
 def check_all_members_relax(system: System, drives: Sequence[Drive]) -> None:
     """A steady state needs a jump of positive rate at every point of a scan."""
     jumps = [drive for drive in drives if drive.jumps]
-    rates = rates_by_site(jumps, system.size)[1].sum(1)
+    rates = rates_by_site(jumps, system.space)[1].sum(1)
     if np.dot(rates, [drive.least_weight for drive in jumps]) <= ROUND_OFF * rates.sum():
         raise ValueError(
             f".system.parameters: for some {' and '.join(system.family().varying)} no jump has a "

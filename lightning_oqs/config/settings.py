@@ -4,10 +4,17 @@ import contextlib
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, Field, PlainValidator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from lightning_oqs.config.families import check_all_members_relax, check_family
-from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS
+from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS, MAX_TABLE_STATES
 from lightning_oqs.physics.model.drives import Weights
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.observables.observable import Observable, named_quantities
@@ -127,8 +134,8 @@ class SolverSettings(Spec):
         method: `regression`, the `paper`'s L1 cost with Adam, or `module.Class` for your own.
         povm: The measurement of four outcomes that turns ρ into probabilities: `cube`, `blurred`,
             `tetrahedral` or `pauli4`. By default it suits the initial state and the couplings.
-        path: `table` sums over all outcomes of up to 10 spins, and `sampled` draws some at
-            random. By default the size decides.
+        path: `table` sums over all outcomes of up to 10 spins, or 1,024 states, and `sampled` draws
+            some at random. By default the size decides.
         samples: Samples drawn at once, over all devices. For `regression`, those of a whole step.
         iterations: Updates of the network in a time step. By default their number adapts to the
             misfit.
@@ -185,13 +192,14 @@ class Config(Spec):
         system: The physics.
         task: `dynamics` or `steady_state`.
         time: The span of a dynamics run, and its steps.
-        observables: What to measure besides the site averages sx, sy and sz.
+        observables: What to measure besides the standard columns, such as sx, sy and sz.
         accuracy: Trades time for error. A higher value is slower and more accurate.
         tolerance: The error to reach in every observable, by runs of ever higher `accuracy`.
         max_accuracy: The budget of `tolerance`: no run goes beyond this `accuracy`.
         companion: Estimate the errors from a cheap second run, the companion run. Without it they
             are lower bounds.
-        exact: Also solve the system with QuTiP, and draw its curves. For up to 10 spins.
+        exact: Also solve the system with QuTiP, and draw its curves. For up to 10 spins, or 1,024
+            states.
         network: The network that holds the state.
         solver: How a time step is solved.
         steady: The search for a steady state.
@@ -218,8 +226,8 @@ class Config(Spec):
 
     @property
     def on_table(self) -> bool:
-        """Whether the run takes the table path, on which sums run over all 4ⁿ outcomes."""
-        is_small = self.system.size <= MAX_TABLE_SPINS and not self.system.varies
+        """Whether the run takes the table path, on which sums run over all outcomes."""
+        is_small = self.system.space.dimension <= MAX_TABLE_STATES and not self.system.varies
         return self.solver.path != "sampled" and is_small
 
     @property
@@ -232,6 +240,13 @@ class Config(Spec):
     @property
     def network_kind(self) -> str:
         return self.network.kind or ("paper" if self.solver.method == "paper" else "lattice")
+
+    @field_validator("observables")
+    @classmethod
+    def _read_matrices(cls, given: list[Observable], info: ValidationInfo) -> list[Observable]:
+        if (system := info.data.get("system")) is None:  # It has its own error.
+            return given
+        return [observable.on(system, f"[{k}]") for k, observable in enumerate(given)]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -247,12 +262,14 @@ class Config(Spec):
         except ValueError as error:
             raise ValueError(f".system.{str(error).removeprefix('system').lstrip('.')}") from None
         self._check_network()
+        self._check_levels()
         self._check_tolerance()
         dense = {"solver.path: table": self.solver.path == "table", "exact: true": self.exact}
         for key, asked in dense.items():
-            if asked and self.system.size > MAX_TABLE_SPINS:
+            if asked and self.system.space.dimension > MAX_TABLE_STATES:
                 raise ValueError(
-                    f".{key} takes up to {MAX_TABLE_SPINS} spins, not {self.system.size}; remove it"
+                    f".{key} takes up to {MAX_TABLE_SPINS} spins, or {MAX_TABLE_STATES} states, not "
+                    f"{self.system.space.describe()}; remove it"
                 )
         return self
 
@@ -311,6 +328,20 @@ class Config(Spec):
             raise ValueError(
                 ".companion: false leaves no error estimate for `tolerance`; remove one of the two"
             )
+
+    def _check_levels(self) -> None:
+        """The paper's method and a user's network are written for four outcomes."""
+        given = {
+            "solver.method": self.solver.method if self.solver.method == "paper" else None,
+            "network.kind": None if self.network_kind == "lattice" else self.network_kind,
+            "solver.povm": None if self.solver.povm == "blurred" else self.solver.povm,
+        }
+        for key, value in given.items():
+            if value and not self.system.space.has_only_qubits:
+                raise ValueError(
+                    f".{key}: {value} needs sites of two levels, and the system has "
+                    f"{self.system.space.describe()}; remove the key"
+                )
 
     def _check_network(self) -> None:
         strings, lattice, width = self.network.strings, self.system.lattice, self.network.width

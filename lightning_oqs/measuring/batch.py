@@ -1,6 +1,6 @@
 """A batch of exact samples, and the estimator of the means of products of spins on it.
 
-A sample gives each Pauli operator σ of the spin at token k two values with the same mean
+A sample gives each letter σ of the site at token k two values with the same mean
 m_k = ⟨σ_k⟩. With s(a) = Tr(σ N^a) for the dual frame N^a of the POVM, they are
 
     d_k = s(a_k)                            the drawn value,
@@ -18,7 +18,7 @@ Here m_i is the mean of c_i over the batch, while any fixed number m_j leaves th
 In a product state c_j = m_j, so there is no sampling noise at all. Three methods of `SampleBatch`
 evaluate this formula, and differ in the products for which they do:
 
-- `strings` takes a list of Pauli strings, and extends the first form to any number of spins.
+- `strings` takes a list of basis strings, and extends the first form to any number of spins.
 - `correlations` takes lists of pairs, and gives the connected part, mean[d_i (c_j - m_j)].
 - `all_pairs` gives every pair, as one matrix product.
 """
@@ -32,8 +32,9 @@ from torch import Tensor, nn
 
 from lightning_oqs.networks.base import draw
 from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.networks.outcomes import one_hot
 from lightning_oqs.physics.observables.quantities import Pairs
-from lightning_oqs.physics.sites.pauli import PauliString
+from lightning_oqs.physics.sites.strings import BasisString
 
 _PAIRS_AT_ONCE = 256
 _REGRESSION_SPANS = (2, 8, 32)
@@ -47,8 +48,8 @@ class SampleBatch(NamedTuple):
 
     Attributes:
         outcomes: `[n, batch]`.
-        drawn: `[n, 4, batch]`, the drawn values d of I, X, Y and Z.
-        conditional: `[n, 4, batch]`, their conditional means c.
+        drawn: `[n, letter, batch]`, the drawn values d. For a spin ½ those of I, X, Y and Z.
+        conditional: `[n, letter, batch]`, their conditional means c.
         places: `[orders, n]`, the token at which each order reads each lattice site.
         draws: In a family, `[batch, variables]`, the member of each sample. Every mean is then that
             of the averaged state, since an innovation has the mean 0 for each member.
@@ -62,15 +63,15 @@ class SampleBatch(NamedTuple):
 
     @classmethod
     def of(
-        cls, state: Distribution, pauli_values: Tensor, count: int, random: torch.Generator
+        cls, state: Distribution, basis_values: Tensor, count: int, random: torch.Generator
     ) -> Self:
-        """Draw `count` samples. `pauli_values` is s(a), as `[n, outcome, letter]`."""
+        """Draw `count` samples. `basis_values` is s(a), as `[n, outcome, letter]`."""
         state = state.drawn(count, random)
         uniforms = torch.rand((count, state.size), generator=random, device=state.device)
         outcomes, conditionals = draw(state.network, uniforms)
-        onehot = outcomes.T[:, None] == torch.arange(4, device=state.device)[:, None]
-        probabilities = torch.stack([onehot.float(), torch.stack([p.T for p in conditionals])])
-        drawn, conditional = pauli_values.mT @ probabilities
+        onehot = one_hot(outcomes.T, basis_values.shape[1])
+        probabilities = torch.stack([onehot, torch.stack([p.T for p in conditionals])])
+        drawn, conditional = basis_values.mT @ probabilities
         return cls(outcomes.T, drawn, conditional, state.places, state.draws)
 
     @property
@@ -80,12 +81,12 @@ class SampleBatch(NamedTuple):
 
     @property
     def innovations(self) -> Tensor:
-        """`[n, 4, batch]`: d - c."""
+        """`[n, letter, batch]`: d - c."""
         return self.drawn - self.conditional
 
     @property
     def means(self) -> Tensor:
-        """`[4, n]`: m, the mean of c over the batch."""
+        """`[letter, n]`: m, the mean of c over the batch."""
         return self.conditional.mean(2).T
 
     def split(self, count: int) -> list["SampleBatch"]:
@@ -102,7 +103,7 @@ class SampleBatch(NamedTuple):
         return torch.stack([values[:, at][..., at] for at in self.places]).mean(0)
 
     def strings(self, factors: Tensor) -> Tensor:
-        """`[strings, batch]`: each sample's estimate of the Pauli strings from `string_factors`.
+        """`[strings, batch]`: each sample's estimate of the basis strings from `string_factors`.
 
         For a string whose factors are numbered 1 … k in reading order, that is
 
@@ -135,27 +136,29 @@ class SampleBatch(NamedTuple):
 
         The pairs are multiplied a few at a time, so that no array has the size pairs × batch.
         """
-        spins, means = len(self.drawn), self.means.T[self.places].mean(0)
+        spins, (operators, terms) = len(self.drawn), _real_terms(lists)
         spans = [span for span in _REGRESSION_SPANS if span < spins - 1]
-        residuals = self._residuals(spans)
-        sites = torch.as_tensor(np.concatenate([p.sites for p in lists])).to(self.places)
-        counts = [len(p.sites) for p in lists]
-        letters = torch.as_tensor(np.repeat([p.letters for p in lists], counts, 0)).to(sites)
+        on_tokens = torch.as_tensor(operators).to(self.drawn)[self.places[0].argsort()]
+        drawn, conditional = on_tokens @ self.drawn, on_tokens @ self.conditional
+        means, count = conditional.mean(2)[self.places].mean(0), operators.shape[1]
+        residuals = self._residuals(conditional, spans)
         found = means.new_zeros(len(lists), self.size)
         for at in self.places:
             centres = means[at.argsort(), :, None]
-            early, late = ((x - centres).flatten(0, -2) for x in (self.drawn, residuals))
-            rows = (4 * at[sites] + letters).sort(1).values
-            gaps = rows[:, 1] // 4 - rows[:, 0] // 4
-            for span in spans:
-                rows[:, 1] += 4 * spins * (gaps > span)
-            for total, pairs in zip(found, rows.split(counts), strict=True):
-                for part in pairs.split(_PAIRS_AT_ONCE):
-                    total += (early[part[:, 0]] * late[part[:, 1]]).sum(0) / len(pairs)
+            early, late = ((x - centres).flatten(0, -2) for x in (drawn, residuals))
+            for number, both, sign in terms:
+                sites = torch.as_tensor(lists[number].sites).to(at)
+                rows = (count * at[sites] + at.new_tensor(both)).sort(1).values
+                gaps = rows[:, 1] // count - rows[:, 0] // count
+                for span in spans:
+                    rows[:, 1] += count * spins * (gaps > span)
+                for part in rows.split(_PAIRS_AT_ONCE):
+                    products = early[part[:, 0]] * late[part[:, 1]]
+                    found[number].add_(products.sum(0), alpha=sign / len(rows))
         return found * self.size / max(self.size - 1, 1) / len(self.places)
 
     def all_pairs(self, letters: list[int], centres: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """By site, ⟨σ_i⟩ as `[4, n]` and ⟨σ_i σ_j⟩ as `[letters, n, letters, n]`, 0 where i = j.
+        """By site, ⟨σ_i⟩ as `[letter, n]` and ⟨σ_i σ_j⟩ as `[letters, n, letters, n]`, 0 where i = j.
 
         `centres` are the m_j. If they are the `means` of another batch, the result has no bias
         however small this batch is.
@@ -168,38 +171,59 @@ class SampleBatch(NamedTuple):
         two = two + two.permute(2, 3, 0, 1)
         return self.by_site(one).cpu().numpy(), self.by_site(two).cpu().numpy()
 
-    def _residuals(self, spans: Sequence[int]) -> Tensor:
-        """`[1 + spans, n, 4, batch]`: c, and then c - r for the regression r over each span.
+    def _residuals(self, values: Tensor, spans: Sequence[int]) -> Tensor:
+        """`[1 + spans, n, ·, batch]`: the `values` c, then c - r for the regression over each span.
 
         Innovations of different tokens are uncorrelated, so each slope is taken as a covariance
         over a variance. A ridge term in that variance shrinks noisy slopes, and avoids 0 / 0 for
         the identity. Each half of the batch uses the slopes of the other, so the fit adds no bias.
         """
-        tokens = torch.arange(4 * len(self.drawn), device=self.drawn.device) // 4
-        gaps, halves = tokens[:, None] - tokens, []
-        arrays = self.conditional, self.innovations, self.conditional - self.means.T[..., None]
+        tokens, letters = torch.arange(len(values), device=values.device), self.drawn.shape[1]
+        gaps = tokens.repeat_interleave(values.shape[1])[:, None] - tokens.repeat_interleave(
+            letters
+        )
+        arrays, halves = (values, self.innovations, values - values.mean(2, keepdim=True)), []
         conditional, innovations, centred = (x.flatten(0, 1).tensor_split(2, 1) for x in arrays)
         for own, other in ((0, 1), (1, 0)):
             noise, count = innovations[other], innovations[other].shape[1]
-            variances = noise.square().sum(1) + 4 * max(spans, default=0) + 1e-3 * count + 1
+            variances = noise.square().sum(1) + letters * max(spans, default=0) + 1e-3 * count + 1
             slopes = centred[other] @ noise.T / variances * (gaps > 0)
             fits = [(slopes * (gaps <= span)) @ innovations[own] for span in spans]
             halves.append(
                 torch.stack([conditional[own], *(conditional[own] - fit for fit in fits)])
             )
-        return torch.cat(halves, 2).unflatten(1, (-1, 4))
+        return torch.cat(halves, 2).unflatten(1, values.shape[:2])
 
 
-def string_factors(strings: Sequence[PauliString], places: list[list[int]]) -> np.ndarray:
+def _real_terms(lists: Sequence[Pairs]) -> tuple[np.ndarray, list[tuple[int, list[int], int]]]:
+    """Re(AB) = Re A Re B - Im A Im B, where Re and Im act on the coefficients.
+
+    Returns the distinct real operators as `[n, operators, letter]`. Then for each term the number of
+    its list, those of its two operators, and its sign.
+    """
+    known: dict[bytes, tuple[int, np.ndarray]] = {}
+    terms = []
+    for number, pairs in enumerate(lists):
+        for parts, sign in ((pairs.operators.real, 1), (pairs.operators.imag, -1)):
+            if sign > 0 or parts.any((1, 2)).all():
+                both = [known.setdefault(x.tobytes(), (len(known), x.T))[0] for x in parts]
+                terms.append((number, both, sign))
+    return np.stack([operator for _, operator in known.values()], 1), terms
+
+
+def string_factors(
+    strings: Sequence[BasisString], places: list[list[int]], most: int
+) -> np.ndarray:
     """`[orders, strings, longest]`: the factors of each string, for `SampleBatch.strings`.
 
-    Factor 4k + w is the drawn value of the letter w at token k, and 4(n + k) + w is its conditional
-    mean, which is used for the last token of a string. Short strings are padded with 0, which is I.
+    With Q for the `most` letters of a site, the factor Qk + w is the drawn value of the letter w at
+    token k. Q(n + k) + w is its conditional mean, which is used for the last token of a string. Short
+    strings are padded with 0, which is I.
     """
     factors = np.zeros((len(places), len(strings), max([1, *map(len, strings)])), dtype=int)
     for rows, at in zip(factors, places, strict=True):
         for row, string in zip(rows, strings, strict=True):
             if string:
-                row[: len(string)] = sorted(4 * at[site] + w for site, w in string)
-                row[len(string) - 1] += 4 * len(at)
+                row[: len(string)] = sorted(most * at[site] + w for site, w in string)
+                row[len(string) - 1] += most * len(at)
     return factors

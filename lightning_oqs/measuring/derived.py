@@ -20,7 +20,7 @@ _PILOT_SAMPLES = 256
 def sample_blocks(
     functions: Sequence[Derived],
     state: Distribution,
-    pauli_values: Tensor,
+    basis_values: Tensor,
     count: int,
     random: torch.Generator,
     across_ranks: bool,
@@ -34,15 +34,15 @@ def sample_blocks(
     of_sites = [function for function in functions if isinstance(function, OfSites)]
     blocks: dict[Derived, Any] = {function: [0.0] * BLOCKS for function in of_pairs}
     if of_pairs:
-        centres = SampleBatch.of(state, pauli_values, _PILOT_SAMPLES, random).means
+        centres = SampleBatch.of(state, basis_values, _PILOT_SAMPLES, random).means
         pieces = -(-count // (BLOCKS * state.chunk))
-        for k, batch in enumerate(_batches(state, pauli_values, count, BLOCKS * pieces, random)):
+        for k, batch in enumerate(_batches(state, basis_values, count, BLOCKS * pieces, random)):
             for one in of_pairs:
                 means = one.means(*batch.all_pairs(one.letters, centres))
                 blocks[one][k % BLOCKS] += means / pieces
     groups = list(dict.fromkeys(function.sites for function in of_sites))
     for sites in groups:
-        strings = reduced_means(sites, state, pauli_values, BLOCKS, count / len(groups), random)
+        strings = reduced_means(sites, state, basis_values, BLOCKS, count / len(groups), random)
         blocks |= {function: strings for function in of_sites if function.sites == sites}
     found = {}
     for function in functions:
@@ -52,14 +52,14 @@ def sample_blocks(
 
 
 def _batches(
-    state: Distribution, pauli_values: Tensor, samples: int, count: int, random: torch.Generator
+    state: Distribution, basis_values: Tensor, samples: int, count: int, random: torch.Generator
 ) -> Iterator[SampleBatch]:
     """At least `samples` samples in `count` equal batches, drawn as many at once as fit."""
     size = -(-samples // count)
     together = max(1, state.chunk // size)
     for first in range(0, count, together):
         parts = min(together, count - first)
-        yield from SampleBatch.of(state, pauli_values, size * parts, random).split(parts)
+        yield from SampleBatch.of(state, basis_values, size * parts, random).split(parts)
 
 
 def jackknife(function: Derived, blocks: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Expectation values with standard errors, from samples or from all outcomes."""
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import chain
 from typing import NamedTuple
@@ -15,12 +16,12 @@ from lightning_oqs.measuring.derived import BLOCKS, jackknife, pseudo_values, sa
 from lightning_oqs.networks.chunks import chunk_sizes
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.sparse import SparseSum, attach
-from lightning_oqs.physics.generator.frame import on_pauli_means
+from lightning_oqs.physics.generator.frame import on_means
 from lightning_oqs.physics.model.formulas import VaryingWeights
-from lightning_oqs.physics.observables.derived import Derived
+from lightning_oqs.physics.observables.derived import Derived, one_and_two
 from lightning_oqs.physics.observables.quantities import Quantity
-from lightning_oqs.physics.sites.pauli import PauliString
 from lightning_oqs.physics.sites.povm import Povm
+from lightning_oqs.physics.sites.strings import BasisString
 
 _LEAST_CHUNK = 256
 
@@ -58,7 +59,7 @@ class MeanAndError(Metric):
 class Expectations(nn.Module):
     """Measures a fixed list of quantities on a state.
 
-    A quantity is a linear combination of Pauli strings, a connected correlation, or one column of
+    A quantity is a linear combination of basis strings, a connected correlation, or one column of
     a derived observable. The first two kinds are called plain here: they are means over one set of
     samples, so their standard errors follow from the variance.
 
@@ -66,7 +67,7 @@ class Expectations(nn.Module):
     """
 
     factors: Tensor
-    pauli_values: Tensor
+    basis_values: Tensor
     varied: Tensor
 
     def __init__(
@@ -85,7 +86,7 @@ class Expectations(nn.Module):
         numbers = {string: number for number, string in enumerate(self._strings)}
         self._varying, varied = varying, dict[tuple[int, int], int]()
 
-        def row(string: PauliString, drive: int | None) -> int:
+        def row(string: BasisString, drive: int | None) -> int:
             """The rows of the strings are followed by those of each string times a weight."""
             if drive is None or varying is None or drive not in varying.drives:
                 return numbers[string]
@@ -104,14 +105,15 @@ class Expectations(nn.Module):
         self._coefficients = np.array([c for row in terms for _, c, _ in row])
         self._drives = np.array([-1 if d is None else d for row in terms for _, _, d in row])
         self._pairs = {k: q.pairs for k, q in enumerate(quantities) if q.pairs}
-        self._povm, self._places = povm, state.places.tolist()
-        attach(self, factors=string_factors(self._strings, self._places))
-        attach(self, torch.float32, pauli_values=np.tile(povm.pauli_values, (state.size, 1, 1)))
+        self._counts, self._places = state.network.outcomes.counts, state.places.tolist()
+        self._values = povm.basis_values([*map(math.isqrt, self._counts)])
+        attach(self, factors=string_factors(self._strings, self._places, max(self._counts)))
+        attach(self, torch.float32, basis_values=self._values)
 
     def orient(self, rotations: np.ndarray) -> None:
         """Give laboratory values for a state that is held in a frame with these `rotations`."""
-        values = self._povm.pauli_values @ on_pauli_means(rotations).transpose(0, 2, 1)
-        self.pauli_values = torch.as_tensor(values).to(self.pauli_values)
+        values = self._values @ on_means(rotations).transpose(0, 2, 1)
+        self.basis_values = torch.as_tensor(values).to(self.basis_values)
 
     @torch.no_grad()
     def exact(self, table: Tensor, weights: np.ndarray, draw: Tensor | None = None) -> np.ndarray:
@@ -120,16 +122,16 @@ class Expectations(nn.Module):
         `draw` is `[1, variables]`, if the table is that of one member of a family.
         """
         means = table.double() / table.sum(dtype=torch.float64)
-        for values_of_spin in self.pauli_values.double():
-            means = (means.view(4, -1).T @ values_of_spin).flatten()
+        for own, count in zip(self.basis_values.double(), self._counts, strict=True):
+            means = (means.view(count, -1).T @ own[:count, :count]).flatten()
         places = self._places[0]
-        strides = 4 ** (len(places) - 1 - np.array(places))
+        strides = [math.prod(self._counts[token + 1 :]) for token in places]
         index = [sum(w * strides[site] for site, w in string) for string in self._strings]
         values = self._combine(means[index, None], weights, draw)[:, 0]
+        by_site = means.view(self._counts).permute(places).cpu().numpy()
+        by_site = np.ascontiguousarray(by_site) if self._pairs else by_site
         for k, pairs in self._pairs.items():
-            ends = torch.as_tensor(strides[pairs.sites] * pairs.letters)
-            values[k] = (means[ends.sum(1)] - means[ends].prod(1)).mean()
-        by_site = means.view([4] * len(places)).permute(places).cpu().numpy()
+            values[k] = pairs.from_means(*one_and_two(by_site, pairs.letters))
         derived = {f: f.values(f.means_from(by_site)) for f in self._functions}
         return self._joined(values.cpu().numpy(), derived)
 
@@ -155,7 +157,7 @@ class Expectations(nn.Module):
         chunk, rest = self._chunk(state), count - (first.size if first else 0)
         pieces = -(-rest // chunk)
         drawn = (
-            SampleBatch.of(state, self.pauli_values, -(-rest // pieces), random)
+            SampleBatch.of(state, self.basis_values, -(-rest // pieces), random)
             for _ in range(pieces)
         )
         for batch in chain(first.split(-(-first.size // chunk)) if first else (), drawn):
@@ -163,7 +165,7 @@ class Expectations(nn.Module):
                 on_samples(batch)
             metric.update(self._of_samples(batch, weights))
         blocks = sample_blocks(
-            self._functions, state, self.pauli_values, round(extra * count), random, across_ranks
+            self._functions, state, self.basis_values, round(extra * count), random, across_ranks
         )
         derived = {function: jackknife(function, own) for function, own in blocks.items()}
         values, errors = self._joined(torch.stack(metric.compute()).cpu().numpy(), derived)
@@ -180,9 +182,9 @@ class Expectations(nn.Module):
         pieces = -(-count // self._chunk(state))
         size, means = BLOCKS * -(-count // (pieces * BLOCKS)), []
         for _ in range(pieces):
-            batch = SampleBatch.of(state, self.pauli_values, size, random)
+            batch = SampleBatch.of(state, self.basis_values, size, random)
             means.append(self._of_samples(batch, weights).unflatten(1, (BLOCKS, -1)).mean(2))
-        blocks = sample_blocks(self._functions, state, self.pauli_values, count, random, True)
+        blocks = sample_blocks(self._functions, state, self.basis_values, count, random, True)
         derived = {function: pseudo_values(function, own) for function, own in blocks.items()}
         return self._joined(ranks.mean(torch.stack(means).mean(0)).T.cpu().numpy(), derived)
 
@@ -206,7 +208,7 @@ class Expectations(nn.Module):
         return joined
 
     def _combine(self, strings: Tensor, weights: np.ndarray, draws: Tensor | None) -> Tensor:
-        """`[plain quantities, batch]`, from the values of the Pauli strings."""
+        """`[plain quantities, batch]`, from the values of the basis strings."""
         if len(self.varied):
             assert self._varying is not None
             assert draws is not None

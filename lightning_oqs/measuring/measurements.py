@@ -16,8 +16,9 @@ from lightning_oqs.measuring.symmetrised import symmetrised
 from lightning_oqs.measuring.velocities import Velocities
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.physics.observables.equations_of_motion import EquationsOfMotion, velocity_sizes
-from lightning_oqs.physics.observables.observable import SPINS, bond_words
 from lightning_oqs.physics.observables.product_state import ProductState
+from lightning_oqs.physics.observables.standard import ReducedStates, standard_columns
+from lightning_oqs.physics.observables.truncation import top_populations, truncated_sites
 from lightning_oqs.problem import Problem
 
 # A result warns if an error ε exceeds this, so that ±2ε is wider than ±0.05.
@@ -41,15 +42,16 @@ class Reading(NamedTuple):
     """One measurement of the state. In a scan, all before `scan` is for the middle of the ranges.
 
     Attributes:
-        observables: In the order of `Measurements.names`, which starts with sx, sy and sz.
-        bond_words: The 16 Pauli strings of two spins, averaged over the bonds.
-        velocities: `[drives, 3]`, each drive's part of d(sx, sy, sz)/dt at weight 1.
-        bonds: `[bonds, 16]`, the same strings on each bond.
+        observables: In the order of `Measurements.names`, which starts with the standard columns.
+        bond_words: The basis strings of two sites, averaged over the bonds: `Measurements.mean_bonds`.
+        velocities: `[drives, columns]`, each drive's part of d/dt of the standard columns.
+        bonds: The same strings on each bond: `Measurements.bonds`.
         column_velocities: d/dt of each observable by its equation of motion, or 0 ± ∞ if unknown.
         scan: `[(1 + axes) · points, observables]`, as `ScanGrid` gives them. Without a scan it has
             no rows.
         spline_errors: In the same shape, the errors from interpolating between the nodes.
-        scan_velocities: `[points, 3]`, d(sx, sy, sz)/dt.
+        scan_velocities: `[points, columns]`, d/dt of the standard columns.
+        top_levels: `[points, sites, 2]`, the `top_populations` of `Measurements.truncated`.
     """
 
     observables: Estimates
@@ -61,6 +63,7 @@ class Reading(NamedTuple):
     scan: Estimates
     spline_errors: np.ndarray
     scan_velocities: Estimates
+    top_levels: Estimates
 
     @property
     def columns(self) -> Estimates:
@@ -78,12 +81,14 @@ class Measurements:
 
     Attributes:
         names: The observables' columns.
+        standard: So many of them are the standard columns, which step control follows.
         quantities: What each of them is.
         families: For each of them, the observable in the config that it belongs to.
         units: For each of them, its `Quantity.unit`, or 0.
-        scales: For each observable and bond average, the sum of its Pauli coefficients. Tolerances
+        scales: For each observable and bond average, the sum of its coefficients. Tolerances
             and errors of a sum over the whole system, such as the energy, grow with it.
         sensitivities: For each observable, its `Quantity.sensitivity`.
+        truncated: The bosons whose highest Fock states are watched.
         grid: The points of a scan, or None.
         value_rows: `Reading.columns` has rows of all observables. So many of them hold values, and
             the rest hold derivatives.
@@ -97,26 +102,35 @@ class Measurements:
         self.families = [quantity.family for quantity in self.quantities]
         self.units = np.array([quantity.unit or 0.0 for quantity in self.quantities])
         self.sensitivities = np.array([quantity.sensitivity for quantity in self.quantities])
-        bonds = system.lattice.pairs()
+        bonds, space, has_checks = system.lattice.pairs(), system.space, self._planned.has_checks
+        self.standard = standard = len(standard_columns(space))
         equations = EquationsOfMotion(problem.generator, problem.equation.order.tolist())
         measured = self.quantities.copy()
         if problem.family.is_random:
-            measured[len(SPINS) :] = symmetrised(measured[len(SPINS) :], problem.equation)
-        self._velocities = Velocities(problem, equations, measured)
-        of_spins = equations.by_drive(self.quantities[: len(SPINS)])
-        self.velocity_sizes = velocity_sizes(of_spins, system.size)
-        mean_words = bond_words(bonds)
-        each_bond = [w for b in bonds for w in bond_words([b])] if self._planned.has_checks else []
-        parts = measured, mean_words, of_spins, each_bond, self._velocities.strings
+            measured[standard:] = symmetrised(measured[standard:], problem.equation)
+        self._velocities = Velocities(problem, equations, measured, standard)
+        of_spins = equations.by_drive(self.quantities[:standard])
+        self.velocity_sizes = velocity_sizes(of_spins, self.quantities[:standard])
+        self.mean_bonds = ReducedStates(bonds, space, averaged=True)
+        self.bonds = ReducedStates(bonds if has_checks else [], space)
+        self.truncated = truncated_sites(problem.generator.drives, space) if has_checks else []
+        mean_words, tops = self.mean_bonds.quantities, top_populations(self.truncated, space)
+        parts = (
+            measured,
+            mean_words,
+            of_spins,
+            self.bonds.quantities,
+            self._velocities.strings,
+            tops,
+        )
         varying = problem.generator.varying_weights
         of = partial(Expectations, povm=problem.povm, state=problem.state, varying=varying)
         self._expectations, self._control = of([*chain(*parts)]), of([*mean_words, *of_spins])
         self.grid, self.value_rows, self.row_units = None, 1, np.ones(1)
         if self._planned.nodes:
             self.grid = ScanGrid(problem.family, self._planned.nodes)
-            is_checked = self._planned.has_checks and not problem.plan.is_rotating
-            spins = self.quantities[: len(SPINS) * is_checked]
-            self._of_scan = of([*measured, *map(equations.velocity, spins)])
+            spins = self.quantities[: standard * (has_checks and not problem.plan.is_rotating)]
+            self._of_scan = of([*measured, *tops, *map(equations.velocity, spins)])
             self.value_rows += len(self.grid.points)
             units = np.r_[1, 1 / self.grid.half_ranges].repeat(len(self.grid.points))
             self.row_units = np.r_[1, units]
@@ -154,7 +168,8 @@ class Measurements:
         draws = family.draw(4096, torch.Generator().manual_seed(0), family.at_point())
         mean = generator.varying_weights(draws).mean(1).numpy()
         weights = generator.weights(self._problem.plan.time.start) * mean
-        return ProductState(self._problem.equation.model.factors).values(self.quantities, weights)
+        start = ProductState(self._problem.equation.model.factors, generator.space)
+        return start.values(self.quantities, weights)
 
     def axes(self) -> dict[str, dict[str, Any]]:
         """For each observable whose columns lie along an axis: that, the columns, their points."""
@@ -201,33 +216,34 @@ class Measurements:
             is_output |= planned.all_rows_are_outputs
             count = ranks.share(planned.at_outputs if is_output else planned.between_outputs)
             extra = planned.for_derived / planned.at_outputs if is_output else 1.0
-            pairs = self._velocities.of_pairs(time, expectations.pauli_values, count)
+            pairs = self._velocities.of_pairs(time, expectations.basis_values, count)
             usual = ranks.share(planned.between_outputs)
             chunks = math.ceil(usual / state.chunk)
             size = math.ceil(usual / chunks)
-            first = SampleBatch.of(state, expectations.pauli_values, size, random)
+            first = SampleBatch.of(state, expectations.basis_values, size, random)
             for_control, _ = control.sampled(state, size, random, weights, True, first=first)
             values, errors = expectations.sampled(
                 state, count, random, weights, True, extra, pairs.add if pairs else None, first
             )
         parts = np.split(np.stack([values, errors]), self._boundaries, 1)
-        observables, words, of_spins, bonds, of_strings = parts
+        observables, words, of_spins, bonds, of_strings, tops = parts
         for_words, for_velocities = np.split(for_control, [words.shape[1]])
         scan, scan_velocities = np.zeros((2, 3, 0, len(self.names)))
         if self.grid:
             assert random is not None
-            scan, scan_velocities = self._read_scan(self.grid, time, state, random, is_output)
+            scan, tops, scan_velocities = self._read_scan(self.grid, time, state, random, is_output)
             for_words = self._most_ordered(state, random, weights, for_words)
         return Reading(
             observables=Estimates(*observables),
             bond_words=Estimates(*words),
-            velocities=of_spins[0].reshape(-1, len(SPINS)),
-            bonds=Estimates(*bonds.reshape(2, -1, words.shape[1])),
+            velocities=of_spins[0].reshape(-1, self.standard),
+            bonds=Estimates(*bonds),
             column_velocities=Estimates(*self._velocities.joined(of_strings, pairs)),
-            control=ControlReading(for_words, for_velocities.reshape(-1, len(SPINS))),
+            control=ControlReading(for_words, for_velocities.reshape(-1, self.standard)),
             scan=Estimates(*scan[:2]),
             spline_errors=scan[2],
             scan_velocities=Estimates(*scan_velocities[:2]),
+            top_levels=Estimates(*tops[:2].reshape(2, self.value_rows - 1 or 1, -1, 2)),
         )
 
     def _read_scan(
@@ -237,14 +253,15 @@ class Measurements:
         state: Distribution,
         random: torch.Generator,
         is_output: bool,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """`Reading.scan` and `Reading.scan_velocities`, as `ScanGrid.measure` gives them."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`scan`, `top_levels` and `scan_velocities` of a `Reading`, from `ScanGrid.measure`."""
         generator, expectations = self._problem.generator, self._of_scan.to(state.device)
         if generator.frame:
             expectations.orient(generator.frame.at(time))
         samples, count = self._planned.at_nodes[is_output], len(self.names)
         found = grid.measure(expectations, state, samples, random, generator.weights(time))
-        return found[..., :count].reshape(3, -1, count), found[:, 0, :, count:]
+        tops, velocities = np.split(found[:, 0, :, count:], [2 * len(self.truncated)], 2)
+        return found[..., :count].reshape(3, -1, count), tops, velocities
 
     def _most_ordered(
         self, state: Distribution, random: torch.Generator, weights: np.ndarray, middle: np.ndarray
@@ -253,6 +270,8 @@ class Measurements:
 
         That member has the fastest spin waves, which the steps of all must resolve.
         """
+        if not self._problem.generator.space.has_only_qubits:
+            return middle
         family, count, found = self._problem.family, ranks.share(_SAMPLES_AT_CORNER), [middle]
         for corner in family.corners()[1:]:
             member = state.over(family.prior_at(corner))

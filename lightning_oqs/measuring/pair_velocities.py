@@ -1,6 +1,6 @@
 """The equations of motion of all pairs of spins at once, evaluated on samples.
 
-Let s_i(a) be the value of a Pauli operator of spin i on the outcomes a. Its time derivative, or
+Let s_i(a) be the value of a letter of site i on the outcomes a. Its time derivative, or
 velocity, is the mean of v_i(b) = Σ_a s_i(a) L(a, b), and for a connected correlation
 
     d/dt (⟨s_i s_j⟩ - ⟨s_i⟩⟨s_j⟩) = Cov(v_i, s_j) + Cov(s_i, v_j) + ⟨g_ij⟩,
@@ -9,10 +9,10 @@ velocity, is the mean of v_i(b) = Σ_a s_i(a) L(a, b), and for a connected corre
 All covariances are one matrix product, and only blocks of L that act on both spins add to g_ij.
 """
 
-import itertools
+from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,7 +20,7 @@ from torch import Tensor
 
 from lightning_oqs.measuring.batch import SampleBatch
 from lightning_oqs.networks.chunks import chunk_sizes
-from lightning_oqs.physics.generator.blocks import Support
+from lightning_oqs.physics.generator.blocks import Blocks
 from lightning_oqs.physics.observables.derived import OfPairs
 from lightning_oqs.physics.observables.quantities import Quantity
 
@@ -28,14 +28,15 @@ _GROUPS = 8  # The scatter between this many groups of samples gives the standar
 
 
 class _Tables(NamedTuple):
-    """The blocks of L on k spins. The last axis of `velocities` and `joint` is their outcome b.
+    """The blocks of L on k sites with the same `counts`. The last axis is their outcome b.
 
     Attributes:
         supports: `[blocks, k]`.
-        velocities: `[blocks, k, 3, 4^k]`, each block's part of v_i for X, Y and Z.
-        joint: `[blocks, k, 3, k, 3, 4^k]`, its part of g_ij.
+        velocities: `[blocks, k, letter, b]`, each block's part of v_i for all letters but I.
+        joint: `[blocks, k, letter, k, letter, b]`, its part of g_ij for the letters in use.
     """
 
+    counts: tuple[int, ...]
     supports: Tensor
     velocities: Tensor
     joint: Tensor
@@ -53,7 +54,8 @@ class PairVelocities:
     Args:
         quantities: For each of them, `is_of_pairs` must hold.
         blocks: Those of L, in the network's frame.
-        pauli_values: `[n, outcome, letter]`, in the laboratory frame.
+        counts: The number of outcomes at each token.
+        basis_values: `[n, outcome, letter]`, in the laboratory frame.
         count: How many samples there will be in all.
 
     Attributes:
@@ -63,13 +65,18 @@ class PairVelocities:
     def __init__(
         self,
         quantities: Sequence[Quantity],
-        blocks: dict[Support, np.ndarray],
-        pauli_values: Tensor,
+        blocks: Blocks,
+        counts: Sequence[int],
+        basis_values: Tensor,
         count: int,
     ) -> None:
         self._quantities, self._count = quantities, count
-        sizes = dict.fromkeys(map(len, blocks))
-        self._tables = [_tables(size, blocks, pauli_values) for size in sizes]
+        parts: Any = [q.pairs or (q.column and q.column.function) for q in quantities]
+        self._letters = sorted({letter for part in parts for letter in part.letters} - {0})
+        groups: dict[tuple[int, ...], Blocks] = defaultdict(dict)
+        for support, block in blocks.items():
+            groups[tuple(counts[k] for k in support)][support] = block
+        self._tables = [_tables(*group, basis_values, self._letters) for group in groups.items()]
         self.found: list[np.ndarray] = []
 
     def add(self, batch: SampleBatch) -> None:
@@ -85,33 +92,43 @@ class PairVelocities:
             if column := quantity.column:
                 found.append(derivative(column.function)[column.number])
             elif pairs := quantity.pairs:
-                (v, w), (i, j) = pairs.letters, pairs.sites.T
-                found.append(d_two[v, i, w, j].mean())
+                found.append(pairs.of(d_two[pairs.letters][:, :, pairs.letters]))
         return np.array(found)
 
     def _velocities(self, outcomes: Tensor, spins: Tensor) -> tuple[Tensor, Tensor]:
-        """d⟨σ_i⟩/dt as `[4, n]`, and d/dt of the connected correlations as `[4, n, 4, n]`."""
-        size, _, batch = spins.shape
-        velocities, joint = torch.zeros_like(spins), spins.new_zeros(size, size, 3, 3)
-        for tables in self._tables:
-            sites = tables.supports.shape[1]
-            together = max(1, chunk_sizes(spins.device).floats // (sites * batch))
+        """d⟨σ_i⟩/dt as `[letter, n]`, and that of the covariances as `[letter, n, letter, n]`.
+
+        The second is 0 for the letters that no quantity uses.
+        """
+        (size, letters, batch), used = spins.shape, outcomes.new_tensor(self._letters)
+        velocities, joint = torch.zeros_like(spins), spins.new_zeros(size, size, *[len(used)] * 2)
+        for counts, *tables in self._tables:
+            sites = len(counts)
+            together = max(1, 3 * chunk_sizes(spins.device).floats // (letters * sites * batch))
             for supports, single, double in zip(*(t.split(together) for t in tables), strict=True):
                 index = outcomes[supports[:, 0]]
-                for column in supports.T[1:]:
-                    index = 4 * index + outcomes[column]
-                found = single.flatten(1, 2).gather(2, index[:, None].expand(-1, 3 * sites, -1))
-                velocities.index_add_(0, supports.flatten(), found.view(-1, 3, batch))
+                for column, count in zip(supports.T[1:], counts[1:], strict=True):
+                    index = count * index + outcomes[column]
+                rows = index[:, None].expand(-1, letters * sites, -1)
+                found = single.flatten(1, 2).gather(2, rows)
+                velocities.index_add_(0, supports.flatten(), found.view(-1, letters, batch))
                 if sites > 1:
-                    counts = spins.new_zeros(len(index), single.shape[-1])
-                    counts.scatter_add_(1, index, spins.new_ones(()).expand_as(index))
-                    means = torch.einsum("bivjwo,bo->bijvw", double, counts / batch)
+                    tally = spins.new_zeros(len(index), single.shape[-1])
+                    tally.scatter_add_(1, index, spins.new_ones(()).expand_as(index))
+                    means = torch.einsum("bivjwo,bo->bijvw", double, tally / batch)
                     joint.index_put_((supports[..., None], supports[:, None]), means, True)
-        centred = spins - spins.mean(2, keepdim=True)
-        covariance = torch.einsum("ivb,jwb->viwj", velocities, centred) / max(batch - 1, 1)
-        connected = covariance + covariance.permute(2, 3, 0, 1) + joint.permute(2, 0, 3, 1)
-        pad = torch.nn.functional.pad  # The velocity of the identity is 0.
-        return pad(velocities.mean(2).T, (0, 0, 1, 0)), pad(connected, (0, 0, 1, 0, 0, 0, 1, 0))
+        centred = spins[:, used - 1] - spins[:, used - 1].mean(2, keepdim=True)
+        covariance = torch.einsum("ivb,jwb->vwij", velocities[:, used - 1], centred) / max(
+            batch - 1, 1
+        )
+        connected = spins.new_zeros(1 + letters, 1 + letters, size, size)
+        connected[used[:, None], used] = (
+            covariance + covariance.permute(1, 0, 3, 2) + joint.permute(2, 3, 0, 1)
+        )
+        # The velocity of the identity is 0.
+        return torch.nn.functional.pad(velocities.mean(2).T, (0, 0, 1, 0)), connected.transpose(
+            1, 2
+        )
 
 
 def _derivative(f: OfPairs, one: np.ndarray, d_one: np.ndarray, d_two: np.ndarray) -> np.ndarray:
@@ -128,17 +145,20 @@ def _derivative(f: OfPairs, one: np.ndarray, d_one: np.ndarray, d_two: np.ndarra
     return (ahead - behind) / 2
 
 
-def _tables(spins: int, blocks: dict[Support, np.ndarray], pauli_values: Tensor) -> _Tables:
-    """The tables of the blocks that act on this number of spins."""
-    supports, device = [s for s in blocks if len(s) == spins], pauli_values.device
-    sites = torch.tensor(supports, device=device)
-    matrices = torch.as_tensor(np.stack([blocks[s] for s in supports])).to(pauli_values)
-    outcomes = torch.tensor(list(itertools.product(range(4), repeat=spins)), device=device)
-    values = pauli_values[sites[..., None], outcomes.T, 1:].mT.flatten(1, 2)
-    velocities = values @ matrices
-    products = (values[:, :, None] * values[:, None]) @ matrices[:, None]
-    cross = velocities[:, :, None] * values[:, None]
-    joint = products - cross - cross.transpose(1, 2)
+def _tables(
+    counts: tuple[int, ...], blocks: Blocks, basis_values: Tensor, letters: list[int]
+) -> _Tables:
+    sites = torch.tensor(list(blocks), device=basis_values.device)
+    matrices = torch.as_tensor(np.stack([*blocks.values()])).to(basis_values)
+    outcomes = sites.new_tensor(list(np.ndindex(counts)))
+    values = basis_values[sites[..., None], outcomes.T, 1:].mT
+    velocities = (values.flatten(1, 2) @ matrices).view(values.shape)
+    values, used = (
+        x[:, :, sites.new_tensor(letters) - 1].flatten(1, 2) for x in (values, velocities)
+    )
+    products = (values[:, :, None] * values[:, None]).flatten(1, 2) @ matrices
+    cross = used[:, :, None] * values[:, None]
+    joint = products.view_as(cross) - cross - cross.transpose(1, 2)
     return _Tables(
-        sites, velocities.unflatten(1, (spins, 3)), joint.view(len(sites), spins, 3, spins, 3, -1)
+        counts, sites, velocities, joint.view(len(sites), *(len(counts), len(letters)) * 2, -1)
     )

@@ -11,12 +11,13 @@ import numpy as np
 
 from lightning_oqs.equation import Equation
 from lightning_oqs.physics.observables.quantities import Quantity
-from lightning_oqs.physics.sites import pauli
-from lightning_oqs.physics.sites.pauli import PauliString, PauliSum
+from lightning_oqs.physics.sites import strings
+from lightning_oqs.physics.sites.strings import BasisString, OperatorSum
+from lightning_oqs.weyl import shift_table
 
 
 def symmetrised(quantities: Sequence[Quantity], equation: Equation) -> list[Quantity]:
-    """Only a fixed sum of Pauli strings is averaged. Other quantities stay as they are."""
+    """Only a fixed sum of basis strings is averaged. Other quantities stay as they are."""
     images = _Images(equation)
     return [
         q._replace(parts={None: images.mean_of(q.parts[None])}) if list(q.parts) == [None] else q
@@ -25,35 +26,36 @@ def symmetrised(quantities: Sequence[Quantity], equation: Equation) -> list[Quan
 
 
 class _Images:
-    """The symmetries as they act on Pauli strings: each moves the sites, and may flip the sign."""
+    """The symmetries as they act on basis strings: each moves the sites, and may flip the sign."""
 
     def __init__(self, equation: Equation) -> None:
         permutations, flips = equation.symmetries.elements()
-        values = equation.povm.pauli_values
-        flipped = values[np.arange(4) ^ flips[:, None]]
+        largest = max(equation.generator.dimensions)
+        values, self._most = equation.povm.of(largest).basis_values, largest**2
+        flipped = values[shift_table(largest)[flips]]
         signs = np.sign((flipped * values).sum(1))
-        # In some POVMs a flip is no rotation of the spins.
+        # In some POVMs, and on most larger sites, a flip also mixes the letters.
         is_rotation = np.isclose(flipped, signs[:, None] * values).all((1, 2))
         self._signs = signs[is_rotation]
         self._sites = equation.order[permutations[is_rotation]][:, np.argsort(equation.order)]
-        self._means: dict[PauliString, tuple[PauliSum, float]] = {}
+        self._means: dict[BasisString, tuple[OperatorSum, float]] = {}
 
-    def mean_of(self, operator: PauliSum) -> PauliSum:
+    def mean_of(self, operator: OperatorSum) -> OperatorSum:
         """Strings that are images of each other share their mean, up to a sign."""
-        totals: dict[int, tuple[PauliSum, complex]] = {}
+        totals: dict[int, tuple[OperatorSum, complex]] = {}
         for string, coefficient in operator.items():
             if string not in self._means:
                 self._add_images(string)
             mean, sign = self._means[string]
             totals[id(mean)] = mean, totals.get(id(mean), (mean, 0))[1] + sign * coefficient
-        return pauli.add(pauli.scaled(mean, total) for mean, total in totals.values())
+        return strings.add(strings.scaled(mean, total) for mean, total in totals.values())
 
-    def _add_images(self, string: PauliString) -> None:
+    def _add_images(self, string: BasisString) -> None:
         sites, letters = [site for site, _ in string], [letter for _, letter in string]
-        codes = np.sort(4 * self._sites[:, sites] + np.array(letters, dtype=int), 1)
+        codes = np.sort(self._most * self._sites[:, sites] + np.array(letters, dtype=int), 1)
         distinct, first, which = np.unique(codes, True, True, axis=0)
         signs = self._signs[:, letters].prod(1)
-        images = [tuple(divmod(code, 4) for code in row) for row in distinct.tolist()]
+        images = [tuple(divmod(code, self._most) for code in row) for row in distinct.tolist()]
         shares = np.bincount(which.ravel(), signs) / len(signs)
-        mean = pauli.add([dict(zip(images, shares.tolist(), strict=True))])
+        mean = strings.add([dict(zip(images, shares.tolist(), strict=True))])
         self._means |= {image: (mean, signs[k]) for image, k in zip(images, first, strict=True)}

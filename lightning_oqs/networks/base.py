@@ -1,12 +1,14 @@
 """What every autoregressive network can do, given its conditional distributions."""
 
+import itertools
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import torch
 from torch import Tensor, nn
 
 from lightning_oqs.networks.layout import Layout
+from lightning_oqs.networks.outcomes import Outcomes
 
 # Keys and values of the tokens so far, for each self-attention layer: [batch, heads, tokens, ·].
 Cache = dict[int, tuple[Tensor, Tensor]]
@@ -18,7 +20,8 @@ class Architecture:
     """The config's `network` keys and its POVM, with every default filled in.
 
     With the weights, this is all that a checkpoint needs to restore its state. `blocks` and
-    `damping` are those of `LatticeTransformer`, and `stretch` is that of the POVM.
+    `damping` are those of `LatticeTransformer`, and `stretch` is that of the POVM. `dimensions`
+    has the number of levels at each token, or nothing if each has two.
     """
 
     kind: str
@@ -30,10 +33,30 @@ class Architecture:
     damping: float
     window: int | str | None = None
     stretch: tuple[float, float, float] = (1.0, 1.0, 1.0)
+    dimensions: tuple[int, ...] = ()
+
+
+class ForecastAxes(NamedTuple):
+    """The lengths of the axes of `FastNeighbours.forecasts`.
+
+    Attributes:
+        hidden: So many spins before each token enter with their means, in place of the one-hot
+            vectors of their outcomes.
+        shifts: The outcome of the spin before these is shifted by 0, 1, …, `shifts` - 1.
+        outputs: The most outcomes that any of the tokens has.
+        inputs: The same for the hidden spins.
+    """
+
+    hidden: int
+    shifts: int
+    outputs: int
+    inputs: int
 
 
 class FastNeighbours(Protocol):
     """What a network offers so that Lp/p need not evaluate every neighbouring outcome in full."""
+
+    outcomes: Outcomes
 
     @property
     def seen(self) -> Tensor:
@@ -48,11 +71,11 @@ class FastNeighbours(Protocol):
         Args:
             samples: `[batch, size]`.
             tokens: `[variants]`, ascending: the token of each variant.
-            changes: `[variants, most, 2]`: pairs (i, s), which XOR the outcome of the earlier
-                spin i with s. Unused pairs have s = 0 and i ≤ n, and come last.
+            changes: `[variants, most, 2]`: pairs (i, s), which shift the outcome of the earlier
+                spin i by s. Unused pairs have s = 0 and i ≤ n.
 
         Returns:
-            `[variants, 4, batch]`: entry s is the probability of the token's own outcome XOR s.
+            `[variants, shift, batch]`: entry s is the probability of the token's own outcome + s.
         """
 
     def responses(self, samples: Tensor, tokens: Tensor, spins: Tensor) -> Tensor:
@@ -64,22 +87,20 @@ class FastNeighbours(Protocol):
             spins: `[pairs]`, for each of these an earlier spin.
 
         Returns:
-            `[pairs, 3, 4, batch]`: the change of each entry of `variants`, if the spin's outcome
-            is XORed with 1, 2 and 3.
+            `[pairs, shift - 1, shift, batch]`: the change of each entry of `variants`, if the
+            spin's outcome is shifted by 1, 2, ….
         """
 
     def forecasts(
-        self, samples: Tensor, tokens: Tensor, hidden: int, shifts: int, means: Tensor
+        self, samples: Tensor, tokens: Tensor, axes: ForecastAxes, means: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Conditionals that do not depend on the outcomes of the spins just before their token.
 
         Args:
             samples: `[batch, size]`.
             tokens: `[tokens]`.
-            hidden: So many spins before each token enter with their `means`, in place of the
-                one-hot vectors of their outcomes.
-            shifts: The outcome of the spin before these is XORed with 0, 1, …, `shifts` - 1.
-            means: `[size, 4]`.
+            axes: Which spins are hidden, and the shape of the result.
+            means: `[size, outcome]`.
 
         Returns:
             The conditionals as `[tokens, shifts, z, batch]`. Then their derivatives by the entries
@@ -124,6 +145,7 @@ class Network(nn.Module):
     def __init__(self, size: int, width: int, layers: int) -> None:
         super().__init__()
         self.size, self.width = size, width
+        self.outcomes = Outcomes([2] * size)
 
     def forward(self, samples: Tensor) -> Tensor:
         """`[batch, size, 4]`: the distribution of each spin, given only the spins before it."""
@@ -164,7 +186,7 @@ class Network(nn.Module):
     def conditionals(
         self, samples: Tensor, token: int | None = None, cache: Cache | None = None
     ) -> Tensor:
-        """As `forward`, or with `token` only `[batch, 1, 4]` for that one.
+        """As `forward`, or with `token` only `[batch, 1, outcome]` for that one.
 
         A network that can compute one token for less overrides this. `cache` is its own to use,
         and has passed through all earlier tokens.
@@ -181,48 +203,48 @@ class Network(nn.Module):
         return draw(self, uniforms)[0]
 
     def table(self) -> Tensor:
-        """`[4ⁿ]`: p of every outcome, from the tree of prefixes, which has only 4ⁿ/3 tokens."""
+        """p of every outcome, from the tree of prefixes, which has far fewer tokens than that."""
         prefixes = torch.zeros((1, self.size), dtype=torch.uint8, device=self.device)
         table = torch.ones(1, device=self.device)
         cache: Cache = {}
-        for token in range(self.size):
-            table = (table[:, None] * self.conditionals(prefixes, token, cache)[:, 0]).flatten()
+        for token, count in enumerate(self.outcomes.counts):
+            conditionals = self.conditionals(prefixes, token, cache)[:, 0, :count]
+            table = (table[:, None] * conditionals).flatten()
             if token + 1 < self.size:
-                prefixes, cache = branch(prefixes, token, cache)
+                prefixes, cache = branch(prefixes, token, count, cache)
         return table
 
 
 def of_outcomes(conditionals: Tensor, samples: Tensor) -> Tensor:
-    """Of the four entries for each token, that of the sample's own outcome."""
+    """Of the entries for each token, that of the sample's own outcome."""
     return conditionals.gather(-1, samples[..., None].long())[..., 0]
 
 
-def branch(samples: Tensor, token: int, cache: Cache) -> tuple[Tensor, Cache]:
-    """Four copies of each sample, one for each outcome at `token`, and their cache."""
-    copies = samples.repeat_interleave(4, 0)
-    outcomes = torch.arange(4, dtype=torch.uint8, device=samples.device)
-    copies.view(len(samples), 4, -1)[:, :, token] = outcomes
+def branch(samples: Tensor, token: int, count: int, cache: Cache) -> tuple[Tensor, Cache]:
+    """A copy of each sample for each of the `count` outcomes at `token`, and their cache."""
+    copies = samples.repeat_interleave(count, 0)
+    outcomes = torch.arange(count, dtype=torch.uint8, device=samples.device)
+    copies.view(len(samples), count, -1)[:, :, token] = outcomes
     return copies, {
-        layer: (keys.repeat_interleave(4, 0), values.repeat_interleave(4, 0))
+        layer: (keys.repeat_interleave(count, 0), values.repeat_interleave(count, 0))
         for layer, (keys, values) in cache.items()
     }
 
 
 @torch.no_grad()
 def draw(network: Network, uniforms: Tensor) -> tuple[Tensor, list[Tensor]]:
-    """Exact samples, and the conditionals `[batch, 4]` that each token was drawn from."""
+    """Exact samples, and the conditionals `[batch, outcome]` that each token was drawn from."""
     # The kernel reads the outcomes spin by spin, and this layout spares it a copy for each token.
     samples = torch.zeros(uniforms.T.shape, dtype=torch.uint8, device=network.device).T
     cache: Cache = {}
     conditionals = []
-    for token in range(network.size):
+    for token, count in enumerate(network.outcomes.counts):
         conditionals.append(network.conditionals(samples, token, cache)[:, 0])
-        samples[:, token] = choose(conditionals[-1], uniforms[:, token])
+        samples[:, token] = choose(conditionals[-1][:, :count], uniforms[:, token])
     return samples.contiguous(), conditionals
 
 
 def choose(probabilities: Tensor, uniforms: Tensor) -> Tensor:
-    """One of four outcomes for each row, by the inverse of the cumulative distribution."""
-    first, second, third = probabilities[:, :3].unbind(1)
-    edges = torch.stack([first, first + second, first + second + third])
+    """One outcome for each row, by the inverse of the cumulative distribution."""
+    edges = torch.stack([*itertools.accumulate(probabilities[:, :-1].unbind(1))])
     return (uniforms >= edges).sum(0, dtype=torch.uint8)

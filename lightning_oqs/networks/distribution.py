@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 import torch
@@ -119,16 +119,16 @@ class Distribution(nn.Module):
         return torch.cat(parts)
 
     def table(self) -> Tensor:
-        """`[4ⁿ]`: p of every outcome, the first position the most significant."""
+        """p of every outcome, the first position the most significant."""
         table = self.network.table()
         if not self.is_mixture:
             return table
-        cube = table.view([4] * self.size)
+        cube = table.view(self.network.outcomes.counts)
         copies = [cube.permute(axes) for axes in self.orders.argsort(1).tolist()]
         return torch.stack(copies).mean(0).flatten()
 
 
-def outcome_index(samples: Tensor) -> Tensor:
-    """The place of each sample in a table of all outcomes."""
-    shifts = 2 * torch.arange(samples.shape[-1], device=samples.device).flip(0)
-    return (samples.long() << shifts).sum(-1)
+def outcome_index(samples: Tensor, counts: Sequence[int]) -> Tensor:
+    """The place of each sample in a table of all outcomes, for sites with these `counts`."""
+    strides = [math.prod(counts[k + 1 :]) for k in range(len(counts))]
+    return (samples * torch.tensor(strides, dtype=torch.long, device=samples.device)).sum(-1)

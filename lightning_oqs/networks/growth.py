@@ -91,8 +91,8 @@ def _copy_attention(
     old: LatticeTransformer, new: LatticeTransformer, sources: Tensor, added: Tensor, c: float
 ) -> None:
     """`sources` holds the old slot of each new one, or -1, and `added` what its weight gains."""
-    is_old = (sources >= 0)[:, None, None]
-    scores, values = (p.unflatten(0, (-1, 4))[sources].double() for p in (old.scores, old.values))
+    is_old, by_slot = (sources >= 0)[:, None, None], (-1, old.outcomes.most)
+    scores, values = (p.unflatten(0, by_slot)[sources].double() for p in (old.scores, old.values))
     scores = torch.where(is_old, scores + np.log(c), -torch.inf)
     padded = scores.logaddexp(added.log()[:, None, None])
     factors = is_old * (scores - padded).exp() * old.gain / new.gain
@@ -108,7 +108,7 @@ def _copy_blocks(old: LatticeTransformer, new: LatticeTransformer, sources: Tens
     _put(old.site[0, sources], new.site[0])
     _put(old.site[1:, sources], new.site[1 + 2 * added :])
     _put(old.mixers, new.mixers[3 * added :])
-    _put(old.readout.view(4, 2, -1), new.readout.view(4, 2, -1))
+    _put(old.readout.unflatten(1, (2, -1)), new.readout.unflatten(1, (2, -1)))
     new.bias.copy_(old.bias[sources])
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Self
 
 import torch
@@ -10,12 +11,12 @@ from torch.nn import functional
 
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.attention import SelfAttention
-from lightning_oqs.networks.base import Architecture, Cache, FastNeighbours, Network
+from lightning_oqs.networks.base import Architecture, Cache, FastNeighbours, ForecastAxes, Network
 from lightning_oqs.networks.conditioning import ParameterEmbedding
 from lightning_oqs.networks.kernel import bridge
 from lightning_oqs.networks.kernel.bridge import SOFTNESS
 from lightning_oqs.networks.layout import Layout
-from lightning_oqs.networks.outcomes import shifts_of
+from lightning_oqs.networks.outcomes import PADDING, Outcomes
 
 HEAD_WIDTH = 8  # The kernel is written for this.
 # The standard deviations of the initial weights, tuned on `configs/cases`.
@@ -23,7 +24,7 @@ _VALUE_SCALE, _EMBEDDING_SCALE = 0.4, 0.1
 
 
 class LatticeTransformer(Network):
-    """Attention over earlier spins, then gated feed-forward blocks, then four amplitudes.
+    """Attention over earlier spins, then gated feed-forward blocks, then one amplitude per outcome.
 
     In the first layer each head has a learned query, and keys and values that depend on the
     lattice offset and the outcome of the spin it looks at. They fit in a small table, so a changed
@@ -47,10 +48,17 @@ class LatticeTransformer(Network):
     _context: Tensor | None = None
 
     def __init__(
-        self, layout: Layout, layers: int, width: int, blocks: int, damping: float
+        self,
+        layout: Layout,
+        layers: int,
+        width: int,
+        blocks: int,
+        damping: float,
+        dimensions: Sequence[int] = (),
     ) -> None:
         super().__init__(len(layout.seen), width, layers)
-        self.damping = damping
+        self.outcomes = Outcomes(dimensions or [2] * self.size)
+        self.damping, most = damping, self.outcomes.most
         for name, tensor in layout._asdict().items():
             self.register_buffer(name, tensor.clone())
         self.window = layout.seen.shape[1]
@@ -59,15 +67,16 @@ class LatticeTransformer(Network):
         # Each head also attends to an empty slot, so that it can count the spins it sees.
         self.sink, self.gain = total / 2, 2 * math.sqrt(total)
         priors = torch.cat([layout.priors, layout.pooled_prior[None][: self.is_pooled]])
-        rows, kinds = 4 * len(priors), int(layout.kind.max()) + 1
-        self.scores = nn.Parameter(priors.log().repeat_interleave(4)[:, None].repeat(1, self.heads))
+        rows, kinds = most * len(priors), int(layout.kind.max()) + 1
+        scores = priors.log().repeat_interleave(most)
+        self.scores = nn.Parameter(scores[:, None].repeat(1, self.heads))
         self.values = nn.Parameter(_VALUE_SCALE * torch.randn(rows, width))
         # The embedding of each kind of token, then its gate and value biases for each block.
         self.site = nn.Parameter(torch.zeros(1 + 2 * self.blocks, kinds, width))
         # Gate, value and output matrices for each block. The last block feeds the readout.
         self.mixers = nn.Parameter(torch.randn(3 * self.blocks - 1, width, width) / width**0.5)
-        self.readout = nn.Parameter(torch.zeros(4, 2 * width))
-        self.bias = nn.Parameter(torch.ones(kinds, 4))
+        self.readout = nn.Parameter(torch.zeros(most, 2 * width))
+        self.bias = nn.Parameter(torch.ones(kinds, most))
         further = [SelfAttention(width, self.heads, k) for k in range(layers - 1)]
         self.attention, self.embedding = nn.ModuleList(further), None
         with torch.no_grad():
@@ -80,7 +89,7 @@ class LatticeTransformer(Network):
         if layout is None:
             raise InputError("this checkpoint's network has no wiring; use another checkpoint")
         sizes = architecture.layers, architecture.width, architecture.blocks
-        return cls(layout, *sizes, architecture.damping)
+        return cls(layout, *sizes, architecture.damping, architecture.dimensions)
 
     @property
     def layout(self) -> Layout:
@@ -115,7 +124,9 @@ class LatticeTransformer(Network):
 
     @torch.no_grad()
     def start_in(self, probabilities: Tensor) -> None:
-        amplitudes = 2 * probabilities.clamp(min=1e-12).sqrt()
+        # Outcomes that are equally likely have the amplitude 1, however many there are.
+        scaled = probabilities.clamp(min=1e-12) * self.outcomes.lengths[:, None].to(probabilities)
+        amplitudes = scaled.sqrt()
         self.readout.zero_()
         self.bias[self.kind] = (amplitudes - SOFTNESS / (4 * amplitudes)).to(self.bias)
 
@@ -149,7 +160,7 @@ class LatticeTransformer(Network):
         if self.compiled:
             return bridge.conditionals(self, samples, tokens).permute(2, 0, 1)
         sums = self._attend(self._keys(), samples, tokens)
-        return _probabilities(self._feed_forward(sums, tokens, cache)).permute(2, 0, 1)
+        return self._feed_forward(sums, tokens, cache).permute(2, 0, 1)
 
     def clipped_loss(self, samples: Tensor, targets: Tensor, limits: Tensor) -> Tensor:
         """½ Σ r², with the gradient Σ r ∇log P, for r = P - target clipped to ±limit."""
@@ -168,55 +179,62 @@ class LatticeTransformer(Network):
         table = self._keys()
         own, numbers = tokens.unique(return_inverse=True)
         sums = self._attend(table, samples, own)[numbers]
-        outcomes = functional.pad(samples, (0, 1)).T.long()
-        for spins, shift in changes.permute(1, 2, 0):
+        outcomes = samples.T.long()
+        for padded, shift in changes.permute(1, 2, 0):
+            spins = padded.clamp(max=self.size - 1)
             rows, old = self._rows(table, tokens, spins), outcomes[spins]
+            new = self.outcomes.after(old, shift[:, None], spins[:, None])
             which = torch.arange(len(rows), device=rows.device)[:, None]
-            sums += rows[which, old ^ shift[:, None]] - rows[which, old]
-        probabilities = _probabilities(self._feed_forward(sums, tokens, None))
-        return probabilities.gather(1, shifts_of(outcomes[tokens]))
+            sums += rows[which, new] - rows[which, old]
+        index = self.outcomes.in_shift_order(outcomes[tokens], tokens)
+        return self._feed_forward(sums, tokens, None).gather(1, index)
 
     @torch.no_grad()
     def responses(self, samples: Tensor, tokens: Tensor, spins: Tensor) -> Tensor:
         """See `FastNeighbours.responses`."""
         if self.compiled:
             return bridge.responses(self, samples, tokens, spins)
-        table, outcomes = self._keys(), samples.T.long()
+        table, outcomes, most = self._keys(), samples.T.long(), self.outcomes.most
         own, counts = tokens.unique(return_counts=True)
         jacobians = self._linearised(self._attend(table, samples, own), own)[1]
-        index = shifts_of(outcomes[own])[..., None].expand_as(jacobians)
+        index = self.outcomes.in_shift_order(outcomes[own], own)[..., None].expand_as(jacobians)
         jacobians = jacobians.gather(1, index).flatten(1, 2)
         rows = self._rows(table, tokens, spins).split(counts.tolist())
         products = [part @ jacobian.T for part, jacobian in zip(rows, jacobians, strict=True)]
-        by_outcome = torch.cat([table.new_zeros(0, 4, 4 * len(samples)), *products])
-        index = shifts_of(outcomes[spins])[:, :, None].expand(-1, -1, 4, -1)
-        by_shift = by_outcome.unflatten(2, (4, -1)).gather(1, index)
-        return by_shift[:, 1:] - by_shift[:, :1]
+        by_outcome = torch.cat([table.new_zeros(0, most, most * len(samples)), *products])
+        index = self.outcomes.in_shift_order(outcomes[spins], spins)[:, :, None]
+        by_shift = by_outcome.unflatten(2, (most, -1)).gather(1, index.expand(-1, -1, most, -1))
+        return (by_shift[:, 1:] - by_shift[:, :1]) * self.outcomes.exists[spins, 1:, None, None]
 
     @torch.no_grad()
     def forecasts(
-        self, samples: Tensor, tokens: Tensor, hidden: int, shifts: int, means: Tensor
+        self, samples: Tensor, tokens: Tensor, axes: ForecastAxes, means: Tensor
     ) -> tuple[Tensor, Tensor]:
         """See `FastNeighbours.forecasts`."""
         if self.compiled:
-            return bridge.forecasts(self, samples, tokens, hidden, shifts, means)
+            return bridge.forecasts(self, samples, tokens, axes, means)
+        hidden, shifts, most = axes.hidden, axes.shifts, self.outcomes.most
         table, steps = self._keys(), torch.arange(-hidden - 1, 0, device=tokens.device)
         spins = tokens[:, None] + steps
         rows = self._rows(table, tokens.repeat_interleave(hidden + 1), spins.flatten())
         rows, outcomes = rows.unflatten(0, spins.shape), samples.T.long()[spins]
-        inputs = means[spins[:, 1:], None] - functional.one_hot(outcomes[:, 1:], 4)
+        inputs = means[spins[:, 1:], None] - functional.one_hot(outcomes[:, 1:], most)
         sums = self._attend(table, samples, tokens) + (inputs @ rows[:, 1:]).sum(1)
-        shifted = functional.one_hot(shifts_of(outcomes[:, 0])[:, :shifts], 4).to(rows)
+        first = self.outcomes.in_shift_order(outcomes[:, 0], spins[:, 0])
+        shifted = functional.one_hot(first[:, :shifts], most).to(rows)
         sums = sums[:, None] + (shifted - shifted[:, :1]) @ rows[:, :1]
         values, jacobians = self._linearised(sums.transpose(1, 2).flatten(1, 2), tokens)
-        values, jacobians = (x.unflatten(2, (-1, shifts)) for x in (values, jacobians))
-        slopes = torch.einsum("tzbsr,tmxr->tmszxb", jacobians, rows[:, 1:])
+        values, jacobians = (
+            x[:, : axes.outputs].unflatten(2, (-1, shifts)) for x in (values, jacobians)
+        )
+        rows = rows * self.outcomes.exists[spins][..., None]
+        slopes = torch.einsum("tzbsr,tmxr->tmszxb", jacobians, rows[:, 1:, : axes.inputs])
         return values.permute(0, 3, 1, 2), slopes
 
     @torch.no_grad()
     def displacements(self) -> Tensor:
         """See `FastNeighbours.displacements`. It is the spread of a spin's rows of the table."""
-        table = self._keys().unflatten(0, (-1, 4))
+        table = self._keys().unflatten(0, (-1, self.outcomes.most))
         pooled = table[-1:] * self.is_pooled
         spreads = torch.cat([table + pooled, pooled]).var(1).sum(1).sqrt()
         result = spreads[-1].repeat(self.size, self.size + 1)
@@ -224,15 +242,16 @@ class LatticeTransformer(Network):
 
     @torch.enable_grad()
     def _linearised(self, sums: Tensor, tokens: Tensor) -> tuple[Tensor, Tensor]:
-        """The conditionals `[tokens, 4, batch]`, and their derivatives by the attention sums."""
+        """The result of `_feed_forward`, and its derivatives by the attention sums."""
         sums = sums.detach().requires_grad_()
-        values = _probabilities(self._feed_forward(sums, tokens, None))
+        values = self._feed_forward(sums, tokens, None)
         slopes = [torch.autograd.grad(x, sums, retain_graph=True)[0] for x in values.sum((0, 2))]
         return values.detach(), torch.stack(slopes, 1)
 
     def _rows(self, table: Tensor, tokens: Tensor, spins: Tensor) -> Tensor:
-        """`[pairs, 4, ·]`: what each outcome of a spin adds to the attention sums of a token."""
-        by_slot, is_spin = table.unflatten(0, (-1, 4)), self.seen[tokens] == spins[:, None]
+        """`[pairs, x, ·]`: what each outcome of a spin adds to the attention sums of a token."""
+        by_slot = table.unflatten(0, (-1, self.outcomes.most))
+        is_spin = self.seen[tokens] == spins[:, None]
         own = by_slot[(self.slots[tokens] * is_spin).sum(1)] * is_spin.any(1)[:, None, None]
         return own + by_slot[-1] * self.is_pooled
 
@@ -244,18 +263,19 @@ class LatticeTransformer(Network):
 
     def _attend(self, table: Tensor, samples: Tensor, tokens: slice | Tensor) -> Tensor:
         """`[tokens, batch, ·]`: for each head, the sums of weight · value and of weight."""
-        outcomes = functional.pad(samples, (0, 1), value=4)[:, self.seen[tokens]].transpose(0, 1)
-        labels = torch.arange(4, device=samples.device)
+        most = self.outcomes.most
+        outcomes = functional.pad(samples, (0, 1), value=most)[:, self.seen[tokens]].transpose(0, 1)
+        labels = torch.arange(most, device=samples.device)
         onehot = (outcomes[..., None] == labels).flatten(2).to(table.dtype)
-        rows = functional.embedding(self.slots[tokens], table.view(-1, 4 * table.shape[1]))
-        sums = onehot @ rows.view(len(rows), 4 * self.window, table.shape[1])
+        rows = functional.embedding(self.slots[tokens], table.view(-1, most * table.shape[1]))
+        sums = onehot @ rows.view(len(rows), most * self.window, table.shape[1])
         if self.is_pooled:
             each = (samples.T[..., None] == labels).to(table.dtype)
-            sums = sums + (each.cumsum(0) - each)[tokens] @ table[-4:]
+            sums = sums + (each.cumsum(0) - each)[tokens] @ table[-most:]
         return sums
 
     def _feed_forward(self, sums: Tensor, tokens: slice | Tensor, cache: Cache | None) -> Tensor:
-        """`[tokens, 4, batch]`: the outputs, from the attention sums."""
+        """`[tokens, outcome, batch]`: the conditionals, from the attention sums."""
         kinds = self.kind[tokens]
         values = sums[..., : self.width].unflatten(-1, (self.heads, HEAD_WIDTH))
         totals = self.sink + sums[..., self.width : self.width + self.heads, None]
@@ -277,14 +297,19 @@ class LatticeTransformer(Network):
             if block + 1 < self.blocks:
                 stream = stream + hidden @ self.mixers[3 * block + 2].T
         outputs = torch.cat([stream, hidden], -1) @ self.readout.T
-        return (outputs + self.bias.index_select(0, kinds)[:, None]).mT
+        outputs = (outputs + self.bias.index_select(0, kinds)[:, None]).mT
+        exists = self.outcomes.exists[tokens][..., None] if self.outcomes.is_mixed else None
+        return _probabilities(outputs, exists)
 
 
 def _check_wiring(network: LatticeTransformer, _: object) -> None:
     """The kernel indexes memory with these numbers, and a checkpoint may hold any."""
     limits = network.size + 1, len(network.priors), len(network.bias)
     sound = network.slots.shape == network.seen.shape and network.kind.shape == (network.size,)
-    sound &= len(network.values) == 4 * (len(network.priors) + network.is_pooled)
+    sound &= len(network.values) == network.outcomes.most * (
+        len(network.priors) + network.is_pooled
+    )
+    sound &= len(network.outcomes.counts) == network.size and min(network.outcomes.counts) >= 4
     for name, limit in zip(("seen", "slots", "kind"), limits, strict=True):
         numbers = getattr(network, name)
         sound &= numbers.dtype == torch.long and bool(((numbers >= 0) & (numbers < limit)).all())
@@ -294,8 +319,8 @@ def _check_wiring(network: LatticeTransformer, _: object) -> None:
         )
 
 
-def _probabilities(outputs: Tensor) -> Tensor:
-    """Normalised squares of u + √(u² + softness), along axis 1.
+def _probabilities(outputs: Tensor, exists: Tensor | None) -> Tensor:
+    """Normalised squares of u + √(u² + softness), along axis 1, where an outcome `exists`.
 
     Probabilities of nearly pure states are squares of smooth amplitudes, so this is easier to fit
     than their logarithms. The two branches are one function, written so that neither cancels.
@@ -303,4 +328,6 @@ def _probabilities(outputs: Tensor) -> Tensor:
     negative = outputs < 0
     far = (outputs.square() + SOFTNESS).sqrt() + torch.where(negative, -outputs, outputs)
     squares = torch.where(negative, SOFTNESS / far, far).square()
-    return squares / squares.sum(1, keepdim=True)
+    if exists is None:
+        return squares / squares.sum(1, keepdim=True)
+    return torch.where(exists, squares / (squares * exists).sum(1, keepdim=True), PADDING)

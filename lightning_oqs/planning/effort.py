@@ -141,7 +141,7 @@ class Effort:
 
 def choose_effort(equation: Equation, is_steady: bool, has_grown: bool) -> tuple[Effort, str]:
     """`has_grown` tells whether a stored network has gained connections."""
-    damping = least_damping_by(equation.model.drives, equation.peaks, equation.generator.size)
+    damping = least_damping_by(equation.model.drives, equation.peaks, equation.generator.space)
     first = RULES.first_step * (RULES.for_new_connections if has_grown else 1)
     lasts = f"a time of {1 / damping:.2g}" if damping else "the whole run"
     least_pool = min(max(RULES.spins_for_usual_pool / equation.generator.size, RULES.pool[0]), 1)

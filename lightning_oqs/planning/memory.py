@@ -1,6 +1,7 @@
 """Estimates the memory of a run before anything large is built, and refuses one that cannot fit."""
 
 import contextlib
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +14,7 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.physics.generator.blocks import are_long_range
 from lightning_oqs.physics.model.drives import Drive
-from lightning_oqs.physics.sites.pauli import support_of
+from lightning_oqs.physics.sites.strings import support_of
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Bytes:
     move: int = 40_000  # for a chunk of samples
     mask_entry: int = 9
     pair_of_spins: int = 36_000  # in either order, where all pairs are estimated at once
-    sampled_token: int = 160  # with a target for each of its outcomes
+    sampled_outcome: int = 40  # for each outcome of each token, which has a target
     table_channel: int = 64  # of a network that runs in torch, on the last level of the table
 
 
@@ -50,21 +51,25 @@ def needs_of_system(config: Config, drives: list[Drive], width: int) -> list[Nee
     supports |= {support_of(jump) for drive in drives for jump in drive.jumps}
     for shared in filter(None, (drive.shared for drive in drives)):
         supports |= set(map(tuple, np.argwhere(np.triu(shared.rates, 1)).tolist()))
+    counts = [d * d for d in config.system.space.dimensions]
     spins = np.array([len(support) for support in supports], dtype=float)
-    entries = 16**spins
+    outcomes = np.array([math.prod(counts[site] for site in s) for s in supports], dtype=float)
+    entries, most = outcomes**2, max(counts)
     blocks = BYTES.block_entry * entries.sum() + BYTES.largest_block_entry * entries.max(initial=0)
-    needs = [Need(blocks, "system", "use terms on fewer sites each, or fewer of them")]
+    or_levels = "" if most == 4 else ", or fewer levels"
+    needs = [Need(blocks, "system", f"use terms on fewer sites each, or fewer of them{or_levels}")]
     is_usual = config.network_kind == "lattice" and config.network.layers == 1
     if not config.on_table:
         is_fast = is_usual and config.network.strings <= 1 and config.solver.method == "regression"
         if is_fast and are_long_range(int((spins == 2).sum()), size):
-            needs.append(Need(BYTES.pair_of_spins * size**2, "system", _FEWER))
-            spins = spins[spins > 2]
-        # A term on k spins gives a sample about 4ᵏ/2 neighbours.
-        moves = (4**spins / 2).sum() * (BYTES.move + BYTES.mask_entry * size)
-        needs.append(Need(moves, "system", _FEWER))
+            of_pair = BYTES.pair_of_spins * (most / 4) ** 2 + BYTES.block_entry * most**4
+            needs.append(Need(of_pair * size**2, "system", _FEWER + or_levels))
+            outcomes = outcomes[spins > 2]
+        # A term gives a sample about half as many neighbours as it has outcomes.
+        moves = (outcomes / 2).sum() * (BYTES.move + BYTES.mask_entry * size)
+        needs.append(Need(moves, "system", _FEWER + or_levels))
     elif not is_usual:
-        table = BYTES.table_channel * 4 ** (size - 1) * width * config.network.layers
+        table = BYTES.table_channel * math.prod(counts[1:]) * width * config.network.layers
         needs.append(Need(table, "network", "lower its `width` or its `layers`"))
     return needs
 
@@ -73,7 +78,12 @@ def need_of_samples(config: Config, ranks: int) -> Need:
     """Those that one rank holds at once."""
     samples = (config.solver.samples or _MOST_SAMPLES * config.accuracy**0.5) / ranks
     key = "solver.samples" if config.solver.samples else "accuracy"
-    size = BYTES.sampled_token * samples * config.system.size
+    size = (
+        BYTES.sampled_outcome
+        * samples
+        * config.system.size
+        * max(config.system.space.dimensions) ** 2
+    )
     return Need(size, key, "lower it, or share the samples among more devices")
 
 

@@ -1,7 +1,7 @@
 """Chooses the width and the depth of the network, and which of its weights are shared."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -81,6 +81,9 @@ def choose_architecture(
         why = "that is its own default"
     sizes = keys.layers, keys.width or width, keys.strings
     needed = Architecture(name, *sizes, povm.name, blocks, damping, keys.window, povm.stretch)
+    if not (space := config.system.space).has_only_qubits:
+        order = config.system.lattice.string(min(keys.strings, 1))
+        needed = replace(needed, dimensions=tuple(space.dimensions[site] for site in order))
     if stored is None:
         return needed, "`network.width` asks for that width" if keys.width else why, []
     grown = grown_architecture(stored.architecture, needed)
@@ -110,6 +113,8 @@ def choose_layout(equation: Equation, window: Window, may_exchange: bool) -> Lay
                 window.pooled_prior,
             )
     offsets = equation.model.system.lattice.offsets()[np.ix_(equation.order, equation.order)]
+    # The outcomes of sites with different dimensions have nothing in common.
+    offsets = np.dstack([offsets, *np.meshgrid(*[equation.generator.dimensions] * 2)])
     return lattice_layout(window.priors, offsets, equation.symmetries.uniform, window.pooled_prior)
 
 

@@ -23,7 +23,7 @@ class Plan:
 
     Attributes:
         solver: The name of the method of the time steps, as in `solver.method`.
-        on_table: Whether sums run over all 4ⁿ outcomes, and not over samples.
+        on_table: Whether sums run over all outcomes, and not over samples.
         is_rotating: Whether the state is held in a frame that rotates with the fields.
         architecture: The kind, width and depth of the network, and its POVM.
         window: How each token attends to the earlier spins.

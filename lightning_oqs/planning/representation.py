@@ -12,12 +12,12 @@ from lightning_oqs.networks.base import Network
 from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.physics.analysis.balance import balanced_stretch
 from lightning_oqs.physics.generator.blocks import Generator, are_long_range
-from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS
+from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS, MAX_TABLE_STATES
 from lightning_oqs.physics.model.drives import Drive, Weights, rates_by_site
 from lightning_oqs.physics.model.operations import OperationLayer
 from lightning_oqs.physics.observables.product_state import ProductState
-from lightning_oqs.physics.sites.pauli import PauliSum
-from lightning_oqs.physics.sites.povm import RARE, REGULAR, Povm
+from lightning_oqs.physics.sites.povm import RARE, REGULAR, Povm, rarest_outcome
+from lightning_oqs.physics.sites.strings import OperatorSum
 
 
 @dataclass(frozen=True)
@@ -50,19 +50,24 @@ _TIE = 1e-9  # Round parameters often meet a threshold exactly, and round-off mu
 
 def explain_path(config: Config) -> str:
     if config.on_table:
-        return f"The table of all {4**config.system.size} outcomes, which is small enough to list."
+        return f"The table of all {config.system.space.dimension**2} outcomes, which is small enough to list."
     if config.system.varies:
         return "Sampled, since each member of a family would need a table of its own."
     if config.solver.path:
         return "Sampled, as `solver.path` asks."
-    return f"Sampled, since a table of all outcomes takes at most {MAX_TABLE_SPINS} spins."
+    most = (
+        f"{MAX_TABLE_SPINS} spins"
+        if config.system.space.has_only_qubits
+        else f"{MAX_TABLE_STATES} states"
+    )
+    return f"Sampled, since a table of all outcomes takes at most {most}."
 
 
 def choose_frame(config: Config, model: Model) -> tuple[bool, str]:
     """Whether to hold the state in the interaction picture of the one-site Hamiltonians."""
     if config.solver.method != "regression" or config.steady.method != "evolution":
         return False, "The laboratory's, since only the default time steps have a rotating frame."
-    fields, others = rates_by_site(model.drives, model.system.size)
+    fields, others = rates_by_site(model.drives, model.system.space)
     # The frame cannot follow the part of a field that differs within a family.
     is_varied = np.array([bool(drive.variation) for drive in model.drives], dtype=bool)[:, None]
     fields, others = fields * ~is_varied, others + fields * is_varied
@@ -85,6 +90,9 @@ def choose_povm(
     The time step cannot restore an outcome that is never drawn. `preferred` is the solver's POVM.
     On the sampled path the POVM is also stretched, if its axes stay those of the couplings.
     """
+    if not model.system.space.has_only_qubits:
+        why = "since a pure state of more than two levels is seldom far from a rare outcome"
+        return Povm("blurred"), f"`blurred`, a symmetric POVM with white noise, {why}."
     if asked := config.solver.povm or preferred:
         key = "povm" if config.solver.povm else "method"
         return Povm(asked), f"`{asked}`, as `solver.{key}` asks."
@@ -96,7 +104,7 @@ def choose_povm(
             generator, model.survey.peaks, RULES.readout, RULES.least_stretch
         )
     cube, blurred = Povm("cube", stretch), Povm("blurred", stretch)
-    if cube.rarest_outcome(factor.rho for factor in model.factors) < RARE:
+    if rarest_outcome(cube.probabilities(f.rho, [2] * len(f.sites)) for f in model.factors) < RARE:
         return blurred, f"{blurred}, since the initial state has a rare outcome in `cube`."
     if not config.on_table and _leaves_axes_while_pure(config, model, layers, is_rotating):
         return blurred, f"{blurred}, since a pure spin can rotate to where an outcome is rare."
@@ -107,7 +115,12 @@ def choose_povm(
 def warnings_on_stored_povm(config: Config, equation: Equation, network: Network) -> list[str]:
     """A stored state cannot change its POVM, so warn if sampling could lose an outcome of it."""
     povm, is_default = equation.povm, config.solver.method == "regression"
-    if config.on_table or povm.least_probability >= RARE or config.solver.povm or not is_default:
+    if (
+        config.on_table
+        or povm.of(2).least_probability >= RARE
+        or config.solver.povm
+        or not is_default
+    ):
         return []
     random = torch.Generator().manual_seed(0)
     uniforms = torch.rand(RULES.samples_for_marginals, network.size, generator=random)
@@ -119,7 +132,7 @@ def warnings_on_stored_povm(config: Config, equation: Equation, network: Network
     rotations = [layer for layer in equation.layers if layer.rotations]
     is_rotating = equation.generator.in_rotating_frame
     if _leaves_axes_while_pure(config, equation.model, rotations, is_rotating):
-        bloch_length = np.linalg.norm(marginals @ povm.pauli_values[:, 1:], axis=1).max()
+        bloch_length = np.linalg.norm(marginals @ povm.of(2).basis_values[:, 1:], axis=1).max()
         rarest = min(rarest, (1 - bloch_length) / 4)
     warning = (
         f"The stored state is held in the `{povm.name}` POVM, in which an outcome can become too "
@@ -141,17 +154,17 @@ def _leaves_axes_while_pure(
         return (is_rotating and has_own_fields) or any(
             _leaves_axes_while_pure(one, Model.of(one), layers, is_rotating) for one in examples
         )
-    drives, size, peaks = model.drives, model.system.size, model.survey.peaks
-    fields, others = rates_by_site(drives, size)
-    mixing = peaks @ rates_by_site(_weighted_by_initial_deviation(model), size)[1]
+    drives, space, peaks = model.drives, model.system.space, model.survey.peaks
+    fields, others = rates_by_site(drives, space)
+    mixing = peaks @ rates_by_site(_weighted_by_initial_deviation(model), space)[1]
     leaves = _rotates_before_mixing(peaks @ fields, mixing) and not is_rotating
     pairs = {tuple(dict(s)) for drive in drives for s in drive.hamiltonian if len(s) == 2}
     is_shared = any(drive.shared for drive in drives)
-    if is_shared or are_long_range(len(pairs), size) or config.task == "steady_state":
+    if is_shared or are_long_range(len(pairs), space.size) or config.task == "steady_state":
         # Many partners together act on a spin as a mean field, so only its own jumps mix it. So do
         # a few partners, once they have had the time to order.
         own = [drive._replace(hamiltonian={}, shared=None) for drive in drives]
-        jumps = peaks @ rates_by_site(own, size)[1]
+        jumps = peaks @ rates_by_site(own, space)[1]
         leaves |= _rotates_before_mixing(peaks @ others - jumps, jumps)
     return leaves or not all(layer.keeps_axes() for layer in layers)
 
@@ -168,9 +181,9 @@ def _weighted_by_initial_deviation(model: Model) -> list[Drive]:
     """
     if not model.factors:
         return model.drives
-    start = ProductState(model.factors)
+    start = ProductState(model.factors, model.system.space)
 
-    def weighted(terms: PauliSum) -> PauliSum:
+    def weighted(terms: OperatorSum) -> OperatorSum:
         return {s: c * math.sqrt(max(1 - start.mean(s) ** 2, 0)) for s, c in terms.items()}
 
     return [drive._replace(hamiltonian=weighted(drive.hamiltonian)) for drive in model.drives]

@@ -12,7 +12,7 @@ from typing import Protocol
 from lightning_oqs.config.settings import Config
 from lightning_oqs.equation import Equation
 from lightning_oqs.physics.generator.blocks import TermFactors
-from lightning_oqs.physics.sites.povm import LEAST_PROBABILITY, RARE
+from lightning_oqs.physics.sites.povm import LEAST_PROBABILITY, RARE, rarest_outcome
 
 
 class Method(Protocol):
@@ -99,7 +99,7 @@ def choose_steps(
     scale, exact, is_dynamics = accuracy**0.25, method.exact_in_time, config.task == "dynamics"
     stable_phase = RULES.most_stretch * method.step_limit
     start_phase = first_phase = min(RULES.first_phase, stable_phase)
-    rarest = equation.povm.rarest_outcome(factor.rho for factor in equation.model.factors)
+    rarest = rarest_outcome(equation.start.values())
     if rarest < RARE and not exact:
         rarest = max(rarest, LEAST_PROBABILITY)
         start_phase = first_phase * RULES.first_phase_per_probability * rarest

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.networks.base import Architecture
@@ -53,6 +55,13 @@ def check_stored_network(config: Config, saved: dict[str, Any], is_resumed: bool
     if not config.system.lattice.is_read_like(old):
         at = f", {brief(old.positions)}" if old.positions else ""
         raise InputError(f"system.lattice: the checkpoint has {old.describe()}{at}; use the same")
+    order, space = old.string(min(stored["strings"], 1)), config.system.space
+    levels = np.array(stored["dimensions"] or [2] * old.size)[np.argsort(order)].tolist()
+    if levels != list(space.dimensions):
+        raise InputError(
+            f"system.site: the checkpoint's sites have {brief(levels)} levels, and these have "
+            f"{brief(list(space.dimensions))}; use the same"
+        )
 
 
 def _check_family(config: Config, saved: dict[str, Any]) -> None:

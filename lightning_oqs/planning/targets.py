@@ -72,7 +72,11 @@ def choose_targets(
     estimator, obstacle = _estimator(config, equation, architecture)
     symmetrising = RULES.symmetrising * min(RULES.finest_for_symmetrising / config.accuracy, 1.0)
     credited, may_damp = RULES.credited * work_at(config.accuracy), config.task == "steady_state"
-    targets = Targets(not obstacle, estimator, RULES.variants, credited, symmetrising, may_damp)
+    import os
+
+    changes = sum(count - 1 for count in equation.generator.counts) / equation.generator.size
+    variants = RULES.variants * (changes / 3) ** float(os.environ.get("VP", 1))
+    targets = Targets(not obstacle, estimator, variants, credited, symmetrising, may_damp)
     if obstacle:
         return targets, f"The probability of each sample and of its images, since {obstacle}."
     reach = "long" if estimator == "pair" else "short"

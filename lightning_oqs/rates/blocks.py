@@ -1,5 +1,6 @@
 """The blocks of L on single spins or on bonds, as they act on the samples of a family."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -15,32 +16,36 @@ class SampleBlocks(nn.Module):
 
     Args:
         generator: L.
-        supports: All of the same number of `spins`.
+        supports: All of the same length.
+        shape: The outcomes of each of their sites. The blocks of smaller sites are padded with 0.
 
     Attributes:
-        blocks: `[summands, supports, 4^spins, 4^spins]`: B₀, and then each B′.
+        blocks: `[summands, supports, outcomes, outcomes]`: B₀, and then each B′.
         drives: `[summands - 1, supports]`, the drive whose weight each B′ has.
     """
 
     blocks: Tensor
     drives: Tensor
 
-    def __init__(self, generator: Generator, supports: Sequence[Support], spins: int) -> None:
+    def __init__(
+        self, generator: Generator, supports: Sequence[Support], shape: tuple[int, ...]
+    ) -> None:
         super().__init__()
-        self._supports, self._size = supports, 4**spins
+        self._supports, self._shape = supports, shape
+        self._counts = [*map(generator.counts_at, supports)]
         varied = [own for own in generator.varied if not own.keys().isdisjoint(supports)]
         drives = [[own.get(support, 0) for support in supports] for own in varied]
         attach(self, drives=np.reshape(drives, (len(varied), len(supports))))
         attach(self, torch.float32, blocks=[])
 
     def load(self, summands: Sequence[Blocks]) -> None:
-        shape = 1 + len(self.drives), len(self._supports), self._size, self._size
-        blocks = np.zeros(shape, dtype=np.float32)
+        outer, size = (1 + len(self.drives), len(self._supports)), math.prod(self._shape)
+        blocks = np.zeros((*outer, *self._shape * 2), dtype=np.float32)
         for loaded, summand in zip(blocks, summands, strict=False):
-            for number, support in enumerate(self._supports):
+            for block, support, counts in zip(loaded, self._supports, self._counts, strict=True):
                 if support in summand:
-                    loaded[number] = summand[support]
-        self.blocks = torch.as_tensor(blocks).to(self.blocks)
+                    block[*map(slice, counts * 2)] = summand[support].reshape(counts * 2)
+        self.blocks = torch.as_tensor(blocks).view(*outer, size, size).to(self.blocks)
 
     def times(
         self,

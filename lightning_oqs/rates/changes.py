@@ -112,14 +112,14 @@ def single_changes(
             those whose remainder is chosen.
 
     Returns:
-        The estimates as `[pairs, 3, shift, batch]`, for the shifts 1, 2 and 3 of spin i. Then the
+        The estimates as `[pairs, ·, shift, batch]`, for the shifts 1, 2, … of spin i. Then the
         exact changes of the pairs `in_full`, in the same form.
     """
     (tokens, spins), (of_response, of_remainder) = pairs, weights[:, :, None, None, None]
-    shifts = torch.arange(1, 4, device=samples.device)
+    shifts = torch.arange(1, network.outcomes.most, device=samples.device)
     changes = torch.stack(torch.broadcast_tensors(spins[in_full, None], shifts), 2).view(-1, 1, 2)
-    exact = network.variants(samples, tokens[in_full].repeat_interleave(3), changes)
-    exact = exact.unflatten(0, (-1, 3)).sub_(conditionals[tokens[in_full], None])
+    exact = network.variants(samples, tokens[in_full].repeat_interleave(len(shifts)), changes)
+    exact = exact.unflatten(0, (-1, len(shifts))).sub_(conditionals[tokens[in_full], None])
     if bool((weights == 1).all()):
         return exact.clone(), exact
     estimates = network.responses(samples, tokens, spins)

@@ -3,8 +3,9 @@
 These are the coefficients in Eq. (D3) of docs/derivation.md.
 """
 
-import itertools
+import math
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 import torch
@@ -12,15 +13,24 @@ from torch import Tensor, nn
 
 from lightning_oqs.networks.sparse import SparseSum, attach
 from lightning_oqs.physics.generator.blocks import Blocks, Generator, Support
+from lightning_oqs.weyl import shift_table
 
-# The step from a sample to a neighbour: aₖ ↦ aₖ XOR shift for each (k, shift), sorted by k.
+# The step from a sample to a neighbour: aₖ ↦ aₖ + shift for each (k, shift), sorted by k.
 Move = tuple[tuple[int, int], ...]
 
 
-def by_shift(block: np.ndarray) -> np.ndarray:
-    """`[s, a]`: block[a, a XOR s], so that a row holds the entries of one move."""
-    codes = np.arange(len(block))
-    return block[codes, codes ^ codes[:, None]]
+def by_shift(block: np.ndarray, counts: tuple[int, ...]) -> np.ndarray:
+    """`[s, a]`: block[a, a + s], so that a row holds the entries of one move."""
+    return block.take(_places_by_shift(counts))
+
+
+@cache
+def _places_by_shift(counts: tuple[int, ...]) -> np.ndarray:
+    sums = np.zeros((1, 1), dtype=int)
+    for count in counts:
+        sums = count * sums[:, None, :, None] + shift_table(math.isqrt(count))[:, None]
+        sums = sums.reshape(count * len(sums), -1)
+    return sums + len(sums) * np.arange(len(sums))
 
 
 class Connections(nn.Module):
@@ -39,12 +49,12 @@ class Connections(nn.Module):
         moves: The distinct moves. The empty one, the diagonal of L, is not among them.
         entries_of: For each move, and for the empty one, the numbers of its entries.
         last_spins: For each entry, the last spin of its support.
-        masks: `[1 + moves, n]`, what each move XORs onto a sample, after zeros for b = a.
+        masks: `[1 + moves, n]`, the shifts that each move adds to a sample, after zeros for b = a.
         values: All loaded blocks, arranged by `by_shift`, in one vector.
         support_of: For each entry, the number of its support.
         offsets: For each entry, where its values begin in `values`. They are indexed by a_S.
         drives: For each entry after those of the first summand, the drive whose weight it has.
-        digits: The powers of 4 that turn the outcomes a_S into that index.
+        digits: The place values that turn the outcomes a_S into that index.
     """
 
     masks: Tensor
@@ -69,12 +79,12 @@ class Connections(nn.Module):
         start = 0
         for summand, number, support in self._terms:
             varied = [generator.varied[summand - 1][support]] if summand else []
-            used = np.zeros(4 ** len(support), dtype=bool)
+            used = np.zeros(math.prod(counts := generator.counts_at(support)), dtype=bool)
             for part in [generator.parts[drive] for drive in varied] or fixed:
                 if support in part:
-                    sizes = np.abs(by_shift(part[support])).max(1)
+                    sizes = np.abs(by_shift(part[support], counts)).max(1)
                     used |= sizes > 1e-12 * sizes.max()
-            for code, shifts in enumerate(itertools.product(range(4), repeat=len(support))):
+            for code, shifts in enumerate(np.ndindex(counts)):
                 move = tuple((k, shift) for k, shift in zip(support, shifts, strict=True) if shift)
                 if used[code] or len(move) <= 1 or generator.frame:
                     self.entries_of.setdefault(move, []).append(len(offsets))
@@ -89,14 +99,15 @@ class Connections(nn.Module):
         masks = np.zeros((len(self.entries_of), generator.size))
         for mask, move in zip(masks, self.entries_of, strict=True):
             mask[[k for k, _ in move]] = [shift for _, shift in move]
-        digits = [4.0**k for support in supports for k in reversed(range(len(support)))]
+        self._counts = {support: generator.counts_at(support) for support in supports}
+        digits = [math.prod(self._counts[s][k + 1 :]) for s in supports for k in range(len(s))]
         attach(self, support_of=support_of, offsets=offsets, drives=drives)
         attach(self, torch.uint8, masks=masks)
         attach(self, torch.float32, digits=digits, values=[])
 
     def load(self, summands: Sequence[Blocks]) -> None:
         """Use these blocks of L in the calls that follow."""
-        blocks = (by_shift(summands[summand][s]).ravel() for summand, _, s in self._terms)
+        blocks = (by_shift(summands[k][s], self._counts[s]).ravel() for k, _, s in self._terms)
         flat = np.concatenate([np.zeros(0), *blocks])
         self.values = torch.as_tensor(flat, dtype=torch.float32, device=self.masks.device)
 

@@ -58,7 +58,8 @@ class LocalEstimator(nn.Module):
     def ratio(self, state: Distribution, samples: Tensor, log_reference: Tensor) -> Tensor:
         """`[batch]`: (Lp)(a) / exp(`log_reference`), which is ℓ(a) if the reference is p."""
         coefficients, _ = self.connections(samples, self.weights(state))
-        neighbours = (samples ^ self.connections.masks[:, None]).flatten(0, 1)
+        sites, masks = torch.arange(state.size, device=state.device), self.connections.masks
+        neighbours = state.network.outcomes.after(samples, masks[:, None], sites).flatten(0, 1)
         if state.draws is not None:
             state = state.given(state.draws.repeat(len(coefficients), 1))
         logs = torch.cat([own.log_prob(part) for own, part in state.split(neighbours, state.chunk)])
@@ -97,7 +98,7 @@ class SharedLocalEstimator(LocalEstimator):
         supports: list[Support] | None = None,
     ) -> None:
         super().__init__(generator, supports)
-        self.variants, self.sweep = variants, Sweep(generator.size, self.connections.moves)
+        self.variants, self.sweep = variants, Sweep(generator.counts, self.connections.moves)
         numbers, entries_of = self.sweep.numbers, self.connections.entries_of
         move_of = {entry: numbers[move] for move, own in entries_of.items() for entry in own}
         attach(self, move_of=[move_of[entry] for entry in range(len(move_of))])

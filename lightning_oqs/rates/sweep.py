@@ -55,7 +55,7 @@ class Sweep(nn.Module):
     change just these. The first n groups are the single spins.
 
     Args:
-        size: The number of spins.
+        counts: The number of outcomes of each spin.
         moves: The moves. Their parents, the empty move and all single changes are added.
 
     Attributes:
@@ -73,9 +73,10 @@ class Sweep(nn.Module):
     groups: Tensor
     costs: Tensor
 
-    def __init__(self, size: int, moves: Sequence[Move]) -> None:
+    def __init__(self, counts: Sequence[int], moves: Sequence[Move]) -> None:
         super().__init__()
-        singles = [((spin, shift),) for spin in range(size) for shift in (1, 2, 3)]
+        size, self._shifts = len(counts), max(counts) - 1
+        singles = [((spin, shift),) for spin in range(size) for shift in range(1, counts[spin])]
         wanted = {move[: k + 1] for move in (*singles, *moves) for k in range(len(move))}
         ordered: list[Move] = [(), *sorted(wanted, key=lambda move: move[::-1])]
         self.size, self.numbers = size, {move: number for number, move in enumerate(ordered)}
@@ -132,7 +133,7 @@ class Sweep(nn.Module):
             yield changes
             new = slice(self.ended[k], self.ended[k + 1])
             parents, shifts = self.parents[new], self.last_shifts[new]
-            entries = 4 * rows[parents] + shifts[:, None]
+            entries = len(q) * rows[parents] + shifts[:, None]
             own = embedding_bag(entries, table.flatten(0, 1), mode="sum").add_(q[shifts])
             ratios[new] = own.mul_(ratios[parents]).div_(q[0])
             factors = embedding_bag(rows[moves], table[:, 0] / q[0], mode="sum").add_(1)
@@ -158,12 +159,14 @@ class Sweep(nn.Module):
         cross -= exact[self._rows(spins[in_full], changes[crossed])].sum(1) + conditionals[k]
         cross *= of_groups[group_of[crossed], None, None]  # (D49)
         cross_rows = torch.zeros_like(group_of)
-        cross_rows[crossed] = 1 + 3 * len(spins) + torch.arange(len(crossed), device=spins.device)
+        cross_rows[crossed] = (
+            1 + self._shifts * len(spins) + torch.arange(len(crossed), device=spins.device)
+        )
         rows = torch.cat([self._rows(spins, changes), cross_rows[:, None]], 1)
         return torch.cat([zero, singles.flatten(0, 1), cross]), rows
 
     def _rows(self, spins: Tensor, changes: Tensor) -> Tensor:
-        """Where each change is in a table that has a zero, and then three rows for each spin."""
-        first = spins.new_full((self.size + 1,), -3)
-        first[spins] = 3 * torch.arange(len(spins), device=spins.device)
+        """Where each change is in a table that has a zero, and then the shifts of each spin."""
+        first = spins.new_full((self.size + 1,), -self._shifts)
+        first[spins] = self._shifts * torch.arange(len(spins), device=spins.device)
         return (first[changes[..., 0]] + changes[..., 1]).clamp_(min=0)

@@ -52,8 +52,7 @@ def solve_with_qutip(
 
 def slowest_time_of(config: Config) -> float:
     """The longest relaxation time, as estimated from the system's terms."""
-    povm = Povm("cube")
-    return max(slowest_time(Generator(one, povm), povm) for one in config.system.examples())
+    return max(slowest_time(Generator(one, Povm("cube"))) for one in config.system.examples())
 
 
 def cached(path: Path, config: Config, solve: Callable[[], Any], *inputs: Any) -> Any:

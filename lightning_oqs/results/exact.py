@@ -11,8 +11,9 @@ from lightning_oqs.errors import RunError
 from lightning_oqs.physics.model.drives import Weights
 from lightning_oqs.physics.model.operations import OperationLayer
 from lightning_oqs.physics.model.system import System
-from lightning_oqs.physics.observables.quantities import Pairs, Quantity
-from lightning_oqs.physics.sites.pauli import PAULI, contract_sites, expand_sites
+from lightning_oqs.physics.observables.derived import one_and_two
+from lightning_oqs.physics.observables.quantities import Quantity
+from lightning_oqs.physics.sites.basis import matrix_with, means_of
 from lightning_oqs.results.exchange import model_of, operator_to_qobj
 from lightning_oqs.solvers.base import Step
 
@@ -52,7 +53,7 @@ def exact_evolution(
     rows, driven = [measure(rho, times[0])], bool(Weights(system.drives()).varying)
     for interval in itertools.starmap(Step, itertools.pairwise(times)):
         if not interval.length:
-            rho = qutip.Qobj(_after_operations(rho.full(), next(layers)), dims=rho.dims)
+            rho = qutip.Qobj(_after_operations(rho, next(layers)), dims=rho.dims)
             solver.start(rho, interval.end / unit)
         else:
             if driven:
@@ -63,12 +64,12 @@ def exact_evolution(
     return {name: [row[name] for row in rows] for name in quantities}, rho
 
 
-def _after_operations(rho: np.ndarray, layer: OperationLayer) -> np.ndarray:
+def _after_operations(rho: "Qobj", layer: OperationLayer) -> np.ndarray:
     """ρ after a layer of operations, normalised again in case they postselect."""
-    means = contract_sites(rho, PAULI)
-    for matrix in layer.maps(means.ndim):
-        means = np.tensordot(means, matrix, (0, 1))
-    return expand_sites(means / means.flat[0], PAULI / 2)
+    means = means_of(rho.full(), rho.dims[0])
+    for site, matrix in layer.maps().items():
+        means = np.moveaxis(np.tensordot(matrix, means, (1, site)), 0, site)
+    return matrix_with(means / means.flat[0])
 
 
 def exact_steady_state(
@@ -107,32 +108,24 @@ class _Measure:
     def __init__(self, system: System, quantities: dict[str, Quantity]) -> None:
         self._weights, self._quantities = Weights(system.drives()), quantities
         strings = {s for q in quantities.values() for part in q.parts.values() for s in part}
-        for pairs in (q.pairs for q in quantities.values() if q.pairs):
-            strings |= {string for triple in _strings_of(pairs) for string in triple}
         self._functions = {q.column.function for q in quantities.values() if q.column}
-        self._operators = {s: operator_to_qobj({s: 1}, system.size) for s in strings}
+        self._operators = {s: operator_to_qobj({s: 1}, system.space) for s in strings}
+        self._needs_all = any(q.pairs or q.column for q in quantities.values())
 
     def __call__(self, rho: "Qobj", time: float) -> dict[str, float]:
         import qutip
 
         weights = {None: 1.0} | dict(enumerate(self._weights(time)))
         means = {s: np.real(qutip.expect(op, rho)) for s, op in self._operators.items()}
-        pauli_means = contract_sites(rho.full(), PAULI).real if self._functions else np.zeros(0)
-        derived = {f: f.values(f.means_from(pauli_means)) for f in self._functions}
+        every = means_of(rho.full(), rho.dims[0]).real.copy() if self._needs_all else np.zeros(0)
+        derived = {f: f.values(f.means_from(every)) for f in self._functions}
         values = {}
         for name, quantity in self._quantities.items():
             parts, pairs, column = quantity.parts, quantity.pairs, quantity.column
             terms = [weights[d] * c.real * means[s] for d in parts for s, c in parts[d].items()]
             if pairs:
-                connected = [means[ab] - means[a] * means[b] for a, b, ab in _strings_of(pairs)]
-                terms.append(np.mean(connected))
+                terms.append(pairs.from_means(*one_and_two(every, pairs.letters)))
             if column:
                 terms.append(derived[column.function][column.number])
             values[name] = float(sum(terms))
         return values
-
-
-def _strings_of(pairs: Pairs) -> list[tuple[tuple[tuple[int, int], ...], ...]]:
-    """The Pauli strings A_i, B_j and A_i B_j of each pair (i, j)."""
-    ends = (list(zip(sites, pairs.letters, strict=True)) for sites in pairs.sites.tolist())
-    return [((a,), (b,), tuple(sorted((a, b)))) for a, b in ends]

@@ -10,7 +10,9 @@ from lightning_oqs.errors import InputError
 from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS
 from lightning_oqs.physics.model.drives import Weights
 from lightning_oqs.physics.model.system import System
-from lightning_oqs.physics.sites.pauli import PauliSum
+from lightning_oqs.physics.sites.basis import letters
+from lightning_oqs.physics.sites.space import Space
+from lightning_oqs.physics.sites.strings import OperatorSum
 from lightning_oqs.results.state import State
 
 if TYPE_CHECKING:
@@ -41,19 +43,22 @@ class QutipModel(NamedTuple):
     rho0: "Qobj"
 
 
-def operator_to_qobj(operator: PauliSum, size: int) -> "Qobj":
+def operator_to_qobj(operator: OperatorSum, space: Space) -> "Qobj":
     import qutip
 
-    letters = [qutip.qeye(2), qutip.sigmax(), qutip.sigmay(), qutip.sigmaz()]
-    total = qutip.qzero([2] * size, dtype="csr")
+    bases = {d: [qutip.Qobj(one).to("csr") for one in letters(d)] for d in set(space.dimensions)}
+    total = qutip.qzero(list(space.dimensions), dtype="csr")
     with qutip.CoreOptions(auto_tidyup=False):  # That would drop all entries below 1e-14.
         for string, c in operator.items():
-            total += c * qutip.tensor([letters[dict(string).get(k, 0)] for k in range(size)])
+            own = dict(string)
+            total += c * qutip.tensor(
+                [bases[d][own.get(k, 0)] for k, d in enumerate(space.dimensions)]
+            )
         return total.to("csr")
 
 
 def to_qutip(system: System, start: float = 0.0) -> QutipModel:
-    """A system of up to 12 spins as QuTiP's objects, with site 0 first in `dims`.
+    """A system of up to 12 spins, or 4,096 states, as QuTiP's objects. Site 0 comes first in `dims`.
 
     Args:
         system: The physics, without `operations`.
@@ -95,17 +100,17 @@ def model_of(
     """
     import qutip
 
-    size = system.size
-    if size > _MAX_EXPORT_SPINS:
+    space = system.space
+    if space.dimension > 2**_MAX_EXPORT_SPINS:
         raise InputError(
-            f"system.lattice: {size} spins do not fit QuTiP's ρ; use up to {_MAX_EXPORT_SPINS}"
+            f"system.lattice: {space.describe()} do not fit QuTiP's ρ; use up to "
+            f"{_MAX_EXPORT_SPINS} spins, or {2**_MAX_EXPORT_SPINS} states"
         )
-
     drives = system.drives()
     weights = lru_cache(maxsize=1)(Weights(drives))
 
-    def driven(operator: PauliSum, k: int, power: float) -> Any:
-        matrix = operator_to_qobj({s: c * unit**power for s, c in operator.items()}, size)
+    def driven(operator: OperatorSum, k: int, power: float) -> Any:
+        matrix = operator_to_qobj({s: c * unit**power for s, c in operator.items()}, space)
         if drives[k].envelope is None:
             return matrix
         return qutip.QobjEvo(
@@ -114,15 +119,19 @@ def model_of(
 
     with qutip.CoreOptions(auto_tidyup=False):
         terms = [driven(d.hamiltonian, k, 1) for k, d in enumerate(drives) if d.hamiltonian]
-        hamiltonian = sum(terms, operator_to_qobj({}, size))
+        hamiltonian = sum(terms, operator_to_qobj({}, space))
         c_ops = [
-            driven(j, k, 0.5) for k, drive in enumerate(drives) for j in drive.independent_jumps()
+            driven(j, k, 0.5)
+            for k, drive in enumerate(drives)
+            for j in drive.independent_jumps(space)
         ]
     if rho is not None:
         return QutipModel(hamiltonian, c_ops, rho)
     if system.checkpoint is not None:
         return QutipModel(hamiltonian, c_ops, State.load(system.checkpoint).to_qobj())
     factors = system.factors(start)
-    rho = qutip.tensor([qutip.Qobj(f.rho, dims=[[2] * len(f.sites)] * 2) for f in factors])
+    rho = qutip.tensor(
+        [qutip.Qobj(f.rho, dims=[[space.dimensions[k] for k in f.sites]] * 2) for f in factors]
+    )
     order = np.argsort([site for factor in factors for site in factor.sites]).tolist()
-    return QutipModel(hamiltonian, c_ops, rho.permute(order) if size > 1 else rho)
+    return QutipModel(hamiltonian, c_ops, rho.permute(order) if space.size > 1 else rho)

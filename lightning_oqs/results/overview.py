@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lightning_oqs.physics.observables.observable import SPINS
+from lightning_oqs.physics.observables.standard import is_standard
 from lightning_oqs.results.labels import column_labels
 from lightning_oqs.results.selection import group_columns
 from lightning_oqs.results.state import Estimate
@@ -25,11 +25,11 @@ class Row(NamedTuple):
 
 
 def overview(final: dict[str, Estimate], summary: dict[str, Any]) -> list[Row]:
-    """The requested observables in their order, and then sx, sy and sz.
+    """The requested observables in their order, and then the standard columns.
 
     Where there are too many columns, the observables with the most show only their range.
     """
-    labels, requested = column_labels(summary), [name for name in final if name not in SPINS]
+    labels, requested = column_labels(summary), [name for name in final if not is_standard(name)]
     places = {name: f"at {label}" for name, label in labels.items()}
     rows = {name: Row(name, str(final[name]), places.get(name, "")) for name in requested}
     groups = group_columns(requested, summary.get("axes", {}))
@@ -41,7 +41,7 @@ def overview(final: dict[str, Estimate], summary: dict[str, Any]) -> list[Row]:
     shown = list(rows.values())
     if (more := len(shown) - _MOST_ROWS) > 0:
         shown[-more:] = [Row("", f"and {more} more")]
-    return shown + [Row(name, str(final[name])) for name in SPINS if name in final]
+    return shown + [Row(name, str(final[name])) for name in filter(is_standard, final)]
 
 
 def _range(title: str, columns: dict[str, Estimate], labels: dict[str, str]) -> Row:

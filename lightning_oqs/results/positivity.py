@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_oqs.measuring.measurements import WARNING_LEVEL
-from lightning_oqs.physics.geometry.lattice import Lattice
+from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.observables.derived import OfSites
-from lightning_oqs.physics.observables.observable import bond_words
 from lightning_oqs.physics.observables.quantities import Column, Quantity
-from lightning_oqs.physics.sites.pauli import LETTERS, PAULI, expand_sites, place
+from lightning_oqs.physics.observables.standard import ReducedStates
+from lightning_oqs.physics.sites.basis import matrix_with
 
 _NEGATIVE_LIMIT = 2 * WARNING_LEVEL
 _SIGNIFICANT = 3  # standard errors
@@ -22,8 +22,8 @@ _SIGNIFICANT = 3  # standard errors
 Sites = tuple[int, ...]
 
 
-class _PauliMeans(OfSites):
-    """The expectation values of all Pauli strings on some sites."""
+class _StringMeans(OfSites):
+    """The expectation values of all basis strings on some sites."""
 
     def values(self, means: np.ndarray) -> np.ndarray:
         return means
@@ -45,30 +45,28 @@ class PositivityCheck:
     """Examines the reduced state of each bond, and each one that the `requested` quantities use.
 
     Attributes:
-        quantities: The Pauli strings that must be measured for that. Those of the bonds, and of
+        quantities: The basis strings that must be measured for that. Those of the bonds, and of
             any sites without a bond, share one set of samples, however many there are.
     """
 
-    def __init__(self, lattice: Lattice, requested: Sequence[Quantity]) -> None:
-        bonds = lattice.pairs()
-        isolated = sorted(set(range(lattice.size)).difference(*bonds))
+    def __init__(self, system: System, requested: Sequence[Quantity]) -> None:
+        bonds, space = system.lattice.pairs(), system.space
+        isolated = [(site,) for site in sorted(set(range(system.size)).difference(*bonds))]
         functions = (quantity.column.function for quantity in requested if quantity.column)
         used = dict.fromkeys(f.sites for f in functions if isinstance(f, OfSites))
-        self._groups = [*bonds, *((site,) for site in isolated), *used]
-        self.quantities = [string for bond in bonds for string in bond_words([bond])]
-        self.quantities += [Quantity({None: place({w: 1}, [k])}) for k in isolated for w in LETTERS]
-        for function in map(_PauliMeans, used):
-            numbers = range(4 ** len(function.sites))
+        self._groups = [*bonds, *isolated, *used]
+        self._states = ReducedStates(self._groups, space)
+        self.quantities = ReducedStates([*bonds, *isolated], space).quantities
+        for function in (_StringMeans(sites, space) for sites in used):
+            numbers = range(function.dimension**2)
             self.quantities += [Quantity({}, column=Column(function, k)) for k in numbers]
 
     def findings(self, values: np.ndarray, errors: np.ndarray) -> Iterator[Finding]:
         """The least eigenvalue of each reduced state, from the means of the `quantities`."""
-        ends = np.cumsum([4 ** len(sites) for sites in self._groups])[:-1]
-        for sites, means, noise in zip(
-            self._groups, np.split(values, ends), np.split(errors, ends), strict=True
-        ):
-            rho = expand_sites(means.reshape([4] * len(sites)), PAULI / 2)
-            # Pauli strings square to 1, so this is the r.m.s. eigenvalue of the noise in ρ.
+        parts = self._states.split(values), self._states.split(errors)
+        for sites, means, noise in zip(self._groups, *parts, strict=True):
+            rho = matrix_with(means)
+            # The strings are orthogonal, so this is the r.m.s. eigenvalue of the noise in ρ.
             yield of_matrix(rho, sites, float(np.linalg.norm(noise)) / len(rho))
 
 

@@ -4,7 +4,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from lightning_oqs.physics.observables.observable import SPINS
+from lightning_oqs.physics.observables.standard import is_standard
+from lightning_oqs.physics.sites.qubit import SPINS
 
 # The section `axes` of result.json: for each observable its `axis`, `columns` and `points`.
 Axes = Mapping[str, Mapping[str, Any]]
@@ -16,13 +17,15 @@ def group_columns(names: Iterable[str], axes: Axes) -> dict[tuple[str, bool], li
     """The columns of each observable, under its title and whether `axes` has that title.
 
     Columns without an axis, which in older results are all of them, are grouped by their names:
-    `z_0` and `z_1` under `z`, `j_x` under `j`, `j_xy` under `j_ab`, and sx, sy and sz together.
+    `z_0` and `z_1` under `z`, `j_x` under `j`, `j_xy` under `j_ab`, and the standard ones by their kind.
     """
     titles = {name: title for title, axis in axes.items() for name in axis["columns"]}
     groups: dict[tuple[str, bool], list[str]] = {}
     for name in names:
         stem = re.sub(r"_[xyz]{2}$", "_ab", re.sub(r"((_\d+)+|_[xyz])$", "", name))
-        title = titles.get(name, "site average" if name in SPINS else stem)
+        if is_standard(name):
+            stem = "site average" if name in SPINS else "population"
+        title = titles.get(name, stem)
         groups.setdefault((title, name in titles), []).append(name)
     return groups
 
@@ -37,15 +40,16 @@ def table_entries(names: Sequence[str], axes: Axes) -> dict[str, list[str]]:
 
 
 def requested_first(names: Sequence[str], most: int) -> list[str]:
-    """Up to `most` names: those that were asked for, and then sx, sy and sz if all three fit.
+    """Up to `most` names: those that were asked for, and then the standard ones if all fit.
 
     If there are too many, the first column of every observable is chosen before any second one.
     """
-    requested = [name for name in names if name not in SPINS]
+    requested = [name for name in names if not is_standard(name)]
     groups = group_columns(requested, {}).values()
     ranks = {name: rank for columns in groups for rank, name in enumerate(columns)}
     chosen = sorted(sorted(requested, key=ranks.__getitem__)[:most], key=requested.index)
-    return [*chosen, *SPINS] if len(chosen) + len(SPINS) <= most else chosen
+    both = [*chosen, *filter(is_standard, names)]
+    return both if len(both) <= most else chosen or both[:most]
 
 
 def common_axes(all_axes: Iterable[Axes]) -> dict[str, Mapping[str, Any]]:

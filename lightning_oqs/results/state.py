@@ -14,7 +14,7 @@ from lightning_oqs.errors import InputError, reading, warn
 from lightning_oqs.measuring.expectations import Expectations
 from lightning_oqs.networks.distribution import Prior
 from lightning_oqs.networks.registry import restore_distribution
-from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS, rotated
+from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS, MAX_TABLE_STATES, rotated
 from lightning_oqs.physics.model.drives import Drive, Weights
 from lightning_oqs.physics.model.formulas import VaryingWeights
 from lightning_oqs.physics.model.system import System
@@ -22,7 +22,6 @@ from lightning_oqs.physics.observables.derived_columns import check_reduced
 from lightning_oqs.physics.observables.entanglement import Reduced, nearest_state
 from lightning_oqs.physics.observables.observable import Observable, named_quantities
 from lightning_oqs.physics.observables.quantities import Column, Quantity
-from lightning_oqs.physics.sites.pauli import spins_of
 from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.precision import full_precision
 from lightning_oqs.results import positivity
@@ -113,7 +112,7 @@ class State:
         frame = saved["oqs"]["frame"]
         self._rotations = frame and frame["turns"].numpy()
         self._system = stored_system(saved)
-        self._family = self._system.family()
+        self._space, self._family = self._system.space, self._system.family()
         self._fixed = self._family.read({})
 
     @classmethod
@@ -134,11 +133,11 @@ class State:
     def measure(
         self, observables: Sequence[Observable] = (), samples: int | None = None, seed: int = 0
     ) -> dict[str, Estimate]:
-        """An `Estimate` for each of sx, sy, sz and the columns of `observables`.
+        """An `Estimate` for the standard columns, such as sx, and those of `observables`.
 
         Args:
             observables: What to measure.
-            samples: How many to draw, 50,000 by default. Without it, up to 10 spins are summed
+            samples: How many to draw, 50,000 by default. Without it, up to 1,024 states are summed
                 over all outcomes, and the errors are zero, unless a parameter is random.
             seed: Fixes the random numbers.
         """
@@ -174,7 +173,7 @@ class State:
 
         listed, rho, _, warning = self._reduced(sites, samples, seed)
         warn(warning or positivity.on_noisy_matrix(rho, listed, samples or _DEFAULT_SAMPLES))
-        dims = [[2] * spins_of(rho)] * 2
+        dims = [[self._space.dimensions[site] for site in listed]] * 2
         return qutip.Qobj(nearest_state(rho) if physical else rho, dims=dims)
 
     def reduced_errors(
@@ -191,8 +190,8 @@ class State:
         """The sites, their matrix, the errors of its real and imaginary parts, and any warning."""
         with reading("sites"):
             listed = [to_integer(site) for site in as_many(sites)]
-            check_reduced(listed, self._system.lattice, "")
-        function, dimension = Reduced(listed), 2 ** len(listed)
+            check_reduced(listed, self._system, "")
+        dimension = (function := Reduced(listed, self._space)).dimension
         entries = [Quantity({}, column=Column(function, k)) for k in range(2 * dimension**2)]
         values, errors, findings = self._estimate(entries, samples, seed)
         parts = np.reshape([values, errors], (2, 2, dimension, dimension))
@@ -206,13 +205,13 @@ class State:
         """The values, their errors, and the least eigenvalues of the reduced states."""
         if samples is not None and samples < _LEAST_SAMPLES:
             raise InputError(f"samples: {samples} gives no error bar; use {_LEAST_SAMPLES} or more")
-        check, count = positivity.PositivityCheck(self._system.lattice, requested), len(requested)
+        check, count = positivity.PositivityCheck(self._system, requested), len(requested)
         quantities, state = [*requested, *check.quantities], self._state.over(self._prior)
         expectations = Expectations(quantities, self._povm, state, self._varying)
         random = ranks.random_stream(torch.device("cpu"), to_seed(seed, "seed"))
         if self._rotations is not None:
             expectations.orient(self._rotations)
-        if samples is None and state.size <= MAX_TABLE_SPINS and not self._is_averaged:
+        if samples is None and self._space.dimension <= MAX_TABLE_STATES and not self._is_averaged:
             member = state.drawn(1, random)
             values = expectations.exact(member.table(), self._weights, member.draws)
             errors = np.zeros_like(values)
@@ -255,18 +254,23 @@ class State:
         """
         import qutip
 
-        rho = self._povm.density_matrix(self._probabilities())
+        rho = self._povm.density_matrix(self._probabilities(), self._space.dimensions)
         warn(self._warning_for(rho))
-        return qutip.Qobj(rho, dims=[[2] * self._state.size] * 2)
+        return qutip.Qobj(rho, dims=[list(self._space.dimensions)] * 2)
 
     def fidelity(self, other: "Qobj") -> Fidelity:
         """The `Fidelity` with a ket or density matrix. ρ first loses any negative eigenvalues."""
         probabilities, sigma = self._probabilities(), to_matrix(other)
-        if len(sigma) != 2**self._state.size:
-            raise InputError(f"other: dims {other.dims} are not those of {self._state.size} spins")
+        if len(sigma) != self._space.dimension:
+            raise InputError(f"other: dims {other.dims} are not those of {self._space.describe()}")
         sigma = sigma @ sigma.conj().T if sigma.shape[1] == 1 else sigma
-        classical = np.sqrt(probabilities.clip(min=0) * self._povm.probabilities(sigma)).sum() ** 2
-        rho = self._povm.density_matrix(probabilities)
+        classical = (
+            np.sqrt(
+                probabilities.clip(min=0) * self._povm.probabilities(sigma, self._space.dimensions)
+            ).sum()
+            ** 2
+        )
+        rho = self._povm.density_matrix(probabilities, self._space.dimensions)
         warn(self._warning_for(rho))
         overlap = _root(rho) @ _root(sigma)
         return Fidelity(float(classical), float(np.linalg.norm(overlap, "nuc") ** 2))
@@ -282,10 +286,10 @@ class State:
     @full_precision()
     def _probabilities(self) -> np.ndarray:
         """p with one axis for each site, in the lattice's order."""
-        size = self._state.size
-        if size > MAX_TABLE_SPINS:
+        if self._space.dimension > MAX_TABLE_STATES:
             raise InputError(
-                f"ρ of {size} spins is too large (the limit is {MAX_TABLE_SPINS}); use `measure`"
+                f"ρ of {self._space.describe()} is too large (the limit is {MAX_TABLE_SPINS} spins, "
+                f"or {MAX_TABLE_STATES} states); use `measure`"
             )
         draws = self._prior(
             _DRAWS_FOR_MATRIX if self._is_averaged else 1, torch.Generator().manual_seed(0)
@@ -294,8 +298,9 @@ class State:
             torch.add, (self._state.given(row).table().double() for row in draws[:, None])
         )
         if self._rotations is not None:
-            table = rotated(table, self._rotations, self._povm)
-        table = table.view([4] * size)
+            povms = [self._povm.of(self._space.dimensions[k]) for k in self._state.order.tolist()]
+            table = rotated(table, self._rotations, povms)
+        table = table.view(self._state.network.outcomes.counts)
         return (table / table.sum()).permute(self._state.order.argsort().tolist()).numpy()
 
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from lightning_oqs.config.settings import Config
+from lightning_oqs.physics.observables.truncation import levels_to_try
+from lightning_oqs.physics.sites.povm import MOST_LEVELS
 from lightning_oqs.results.remedies import listed, remedy
 from lightning_oqs.stepping.errors.warning_log import Cause
 from lightning_oqs.stepping.simulation import Simulation
@@ -66,7 +68,7 @@ def warnings_for(
             "frequency or rate of the system; any step that diverged was shortened. Remove the "
             "key to let it adapt."
         )
-    return [*warnings, *_on_the_problem(simulation)]
+    return [*warnings, *_on_truncation(simulation), *_on_the_problem(simulation)]
 
 
 def _part_of_scan(simulation: Simulation, points: list[int]) -> str:
@@ -113,6 +115,26 @@ def _next_attempt(config: Config) -> str:
     if config.next_accuracy is None:
         return f"Resume with `max_accuracy: {4 * config.accuracy:g}`"
     return f"Run again with `accuracy: {config.next_accuracy:g}`"
+
+
+def _on_truncation(simulation: Simulation) -> Iterator[str]:
+    if not (found := simulation.error_bars.log.truncation):
+        return
+    site = max(found, key=lambda site: found[site][1])
+    levels, (_, top, below) = simulation.problem.generator.space.dimensions[site], found[site]
+    first = min(time for time, *_ in found.values())
+    where = "In the steady state" if simulation.plan.search else f"From time {first:.3g}"
+    others = f" So is that of {len(found) - 1} more." if len(found) > 1 else ""
+    fix = f"Run again with `boson: {min(levels_to_try(levels, top, below), MOST_LEVELS)}` in `system.site`"
+    if levels == MOST_LEVELS:
+        fix = (
+            "No site can have more levels; displace the mode by its mean field, or weaken the drive"
+        )
+    yield (
+        f"{where}, the highest Fock state of site {site} is occupied, with a population of up to "
+        f"{top:.2g}.{others} The errors do not include the effect of keeping only {levels} levels. "
+        f"{fix}, unless that truncation is part of your model."
+    )
 
 
 def _on_the_problem(simulation: Simulation) -> Iterator[str]:

@@ -180,8 +180,9 @@ class Integrator:
         equation, (state, frozen, _) = self.problem.equation, self.networks
         if self.progress.rows != 1 or not equation.start or equation.starts_entangled:
             return
-        if (marginals := equation.marginals()).min() < LEAST_PROBABILITY:
-            lifted = marginals.clamp(min=LEAST_PROBABILITY)
+        marginals, exists = equation.marginals(), state.network.outcomes.exists.cpu()
+        if marginals[exists].min() < LEAST_PROBABILITY:
+            lifted = marginals.clamp(min=LEAST_PROBABILITY) * exists
             with torch.no_grad():
                 state.network.start_in(lifted / lifted.sum(1, keepdim=True))
             if not self.problem.plan.on_table:  # The table's target is exact from any state.

@@ -48,9 +48,9 @@ class AcceptedStep:
         before: The progress at its start.
         follows_time: As in its `Stage`.
         reading: What was measured at its end.
-        velocities: `[2, 3]`, d(sx, sy, sz)/dt at its start and at its end.
-        interpolation_error: h |v′ - v| / 8, the largest error of a linear interpolation of sx, sy
-            or sz. It is 0 in a rotating frame, where the rows do not resolve the curves.
+        velocities: `[2, columns]`, d/dt of the standard columns at its start and at its end.
+        interpolation_error: h |v′ - v| / 8, the largest error of a linear interpolation of those.
+            It is 0 in a rotating frame, where the rows do not resolve the curves.
         magnus_error: What the step adds to the error of a spin in a rotating frame.
         diagnosis: As in `StepSolver`.
     """

@@ -121,7 +121,7 @@ class Variational(SteadyStage):
 
     def obstacle(self, progress: Progress) -> str:
         return (
-            f"sx, sy or sz may still move by {min(self._drift(progress), 2):.2g}; "
+            f"a site average may still move by {min(self._drift(progress), 2):.2g}; "
             "raise `steady.iterations`, or use `steady.method: evolution`"
         )
 
@@ -129,7 +129,7 @@ class Variational(SteadyStage):
         return self.history.average(jump_time=1.0)  # The history counts time in rows.
 
     def _drift(self, progress: Progress) -> float:
-        """The largest τ |d⟨σ⟩/dt| of sx, sy and sz."""
+        """The largest τ |d⟨A⟩/dt| of the standard columns."""
         velocity = self._equation.generator.weights(progress.time) @ progress.velocities
         return float(np.abs(velocity).max()) * self._equation.slowest_time
 

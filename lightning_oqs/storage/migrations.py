@@ -10,7 +10,7 @@ import torch
 from lightning_oqs.schema import ROUND_OFF
 from lightning_oqs.storage.fingerprints import block_sums
 
-FORMAT_VERSION = 10
+FORMAT_VERSION = 11
 _WARNING_LEVEL_OF_5 = 0.025
 
 
@@ -187,6 +187,14 @@ def _from_9_to_10(checkpoint: dict[str, Any]) -> None:
     saved |= {"variables": [], "last_scan": [], "scan_journal": {}}
 
 
+def _from_10_to_11(checkpoint: dict[str, Any]) -> None:
+    """All sites are spins ½."""
+    saved = checkpoint["oqs"]
+    saved["config"]["system"]["site"] = None
+    for holder in filter(None, (saved, (saved["companion"] or {}).get("oqs"))):
+        holder["architecture"]["dimensions"] = ()
+
+
 def _split_progress(holder: dict[str, Any]) -> None:
     old = holder["progress"]
     kept = "time rows updates stage rows_in_stage retries step_under_way velocities"
@@ -229,4 +237,5 @@ _TO_THE_NEXT: dict[int, Callable[[dict[str, Any]], None]] = {
     7: _from_7_to_8,
     8: _from_8_to_9,
     9: _from_9_to_10,
+    10: _from_10_to_11,
 }

@@ -8,10 +8,10 @@ from lightning_oqs.api import Keys, RunKeywords, time_keys, with_args
 from lightning_oqs.config.settings import Config, TimeSettings
 from lightning_oqs.errors import InputError, reading, warn
 from lightning_oqs.measuring.measurements import WARNING_LEVEL
-from lightning_oqs.physics.model.operations import Operation, one_site_matrix
+from lightning_oqs.physics.model.operations import Operation
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.observables.observable import named_quantities
-from lightning_oqs.physics.sites.pauli import read_operator
+from lightning_oqs.physics.sites.words import read_operator
 from lightning_oqs.results.comparison import largest_difference, solve_with_qutip
 from lightning_oqs.results.curves import Curves
 from lightning_oqs.results.exact import exact_evolution
@@ -19,7 +19,7 @@ from lightning_oqs.results.result import Result, nearest_rows, rows_at, write_re
 from lightning_oqs.schema import as_many, brief, read_spec, to_integer, to_list, to_real
 from lightning_oqs.studies.delays import Delays, plan_delays
 from lightning_oqs.studies.runs import Runs, config_keys, state_in, warnings_of
-from lightning_oqs.studies.traces import ON_EACH_SITE, SpinMeans, Trace
+from lightning_oqs.studies.traces import SiteMeans, Trace, on_each_site
 
 # Every run needs a positive duration. One of length 0 gets this fraction of the other times.
 _LEAST_DURATION = 1e-7
@@ -49,18 +49,24 @@ class Probe(NamedTuple):
 
 
 def read_probe(given: object, key: str, system: System, single: bool = False) -> Probe:
-    size, example = read_spec(System, system).size, 'as in ("-", 0)'
+    space, example = read_spec(System, system).space, 'as in ("-", 0)'
     if not (isinstance(given, tuple | list) and len(given) == 2):
         raise InputError(f"{key}: {brief(given)} must be an operator and a site, {example}")
     with reading(key):
-        matrix = one_site_matrix(read_operator(given[0]), "")
+        words = read_operator(given[0])
         sites, is_list = list(map(to_integer, as_many(given[1]))), np.ndim(to_list(given[1])) > 0
-    if not matrix.any():
-        raise InputError(f"{key}: the operator {brief(given[0])} is zero; give another")
     if not sites or (single and is_list):
         raise InputError(f"{key}: {brief(given[1])} must be one site, {example}")
-    if min(sites) < 0 or max(sites) >= size:
-        raise InputError(f"{key}: site {brief(given[1])} is out of range; use 0 to {size - 1}")
+    if min(sites) < 0 or max(sites) >= space.size:
+        raise InputError(
+            f"{key}: site {brief(given[1])} is out of range; use 0 to {space.size - 1}"
+        )
+    with reading(key):
+        matrix, *others = (space.one_site_matrix(words, site) for site in sites)
+    if not all(np.array_equal(matrix, other) for other in others):
+        raise InputError(f"{key}: the sites {brief(sites)} have different levels; name one kind")
+    if not matrix.any():
+        raise InputError(f"{key}: the operator {brief(given[0])} is zero; give another")
     return Probe(matrix, sites, is_list)
 
 
@@ -84,8 +90,9 @@ class Branches:
         for_spectrum: bool = False,
     ) -> None:
         self._runs = Runs.from_keywords(settings)
-        self._keys = config_keys(settings, TwoTimeKeywords) | {"observables": ON_EACH_SITE}
         self._system = with_args(read_spec(System, system), settings.get("args"))
+        observables = on_each_site(self._system.space)
+        self._keys = config_keys(settings, TwoTimeKeywords) | {"observables": observables}
         if varying := self._system.family().varying:
             raise InputError(
                 f"system.parameters: `{next(iter(varying))}` is scanned or random, and a two-time "
@@ -101,7 +108,9 @@ class Branches:
         self._least_duration = _LEAST_DURATION * time_scale
         first = self._first_config()
         self._keys = {k: v for k, v in self._keys.items() if k not in ("steady", "exact")}
-        self._branch_config(0, np.eye(2))  # Raises for bad settings before any work is done.
+        self._branch_config(
+            0, np.eye(self._system.space.dimensions[0])
+        )  # Raises for bad settings before any work is done.
         result = self._runs.below("start").fit(first.model_copy(update={"exact": False}))
         self._results = {"start": result}
         _, exact, rho = solve_with_qutip(first, result) if first.exact else ([], {}, None)
@@ -110,7 +119,9 @@ class Branches:
             {name: np.array([final[key]]) for name, final in result.summary["observables"].items()}
             for key in ("value", "statistical_error", "error")
         )
-        self.start = SpinMeans(values, sampling, total, {n: c[-1:] for n, c in exact.items()}, [0])
+        self.start = SiteMeans(
+            self._system.space, values, sampling, total, {n: c[-1:] for n, c in exact.items()}, [0]
+        )
 
     def check_intensity(self, operator: np.ndarray, site: int) -> None:
         """Refuse an operator B whose intensity ⟨B†B⟩ cannot be told from 0."""
@@ -122,7 +133,7 @@ class Branches:
                 "is detected; choose a time at which it is excited, or raise `accuracy`"
             )
 
-    def run(self, name: str, site: int, operator: np.ndarray) -> SpinMeans:
+    def run(self, name: str, site: int, operator: np.ndarray) -> SiteMeans:
         """Evolve K ρ K† / Tr(K ρ K†) for the `operator` K, and give the spins at the delays.
 
         Row 0 of the run is from before K acts.
@@ -131,11 +142,13 @@ class Branches:
         result = self._results[name] = self._runs.below(name, len(self._results)).fit(config)
         exact: dict[str, list[float]] = {}
         if self._rho is not None:
-            quantities = named_quantities(config.system, ON_EACH_SITE)
+            quantities = named_quantities(config.system, config.observables)
             exact, _ = exact_evolution(config.system, result.times.tolist(), quantities, self._rho)
         rows_at(result, self._times[self._plan.is_required])  # Raises if one of them is missing.
         rows, _ = nearest_rows(result, self._times)
-        return SpinMeans(result.values, result.errors, result.total_errors, exact, rows)
+        return SiteMeans(
+            self._system.space, result.values, result.errors, result.total_errors, exact, rows
+        )
 
     def conclude(self, columns: dict[str, Trace], scale: float, more: dict[str, Any]) -> Result:
         """Store the result, and raise its warnings for the caller of the public function.
@@ -217,7 +230,10 @@ class Branches:
     def _branch_config(self, site: int, operator: np.ndarray) -> Config:
         start = self._origin
         selected = Operation(time=[start], kraus=[operator], sites=[[site]], postselect=True)
-        operations = [selected, *self._operations(before=False)]
+        operations = [
+            selected.on(self._system.lattice, self._system.space, ""),
+            *self._operations(before=False),
+        ]
         initial = state_in(self._runs.folder / "start")
         system = self._system.model_copy(update={"initial": initial, "operations": operations})
         end = start + max(self._plan.values[-1], self._least_duration)

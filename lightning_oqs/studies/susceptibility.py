@@ -41,7 +41,7 @@ class Response:
     """The derivatives d⟨O⟩/dh of a steady state at h = 0, for H + h · field.
 
     Attributes:
-        values: For sx, sy, sz and each observable. The errors include the curvature in h.
+        values: For each standard column and observable. The errors include the curvature in h.
         fields: The h of the runs in one constant field.
         runs: The steady states without a field, and in each of the `fields`.
         warnings: Reasons to distrust the values.
@@ -93,7 +93,7 @@ def susceptibility(
     Args:
         system: The physics.
         field: An operator such as `"X"`, which then acts on every site; or any `Term`.
-        observables: What to measure besides sx, sy and sz.
+        observables: What to measure besides the standard columns, such as sx.
         strength: The first h. By default it follows from the system's longest relaxation time.
         settings: The keywords of `steady_state`, such as `accuracy` and `folder`.
 
@@ -126,7 +126,7 @@ def read_field(field: object, config: Config) -> Term:
     except InputError as error:
         raise InputError(f"field: {str(error).partition(': ')[2]}") from None
     if term.envelope is not None or not any(alone.drives()[0].hamiltonian):
-        raise InputError(f'field: {brief(field)} must be constant and act on spins, as "X" does')
+        raise InputError(f'field: {brief(field)} must be constant and act on sites, as "X" does')
     if config.task != "steady_state":
         raise InputError(f"field: {brief(field)} needs `task: steady_state`; remove it")
     if scanned := config.system.family().scanned:
@@ -136,7 +136,7 @@ def read_field(field: object, config: Config) -> Term:
         )
     if config.exact and config.system.varies:
         raise InputError("exact: QuTiP cannot give the response of an averaged state; remove it")
-    return term
+    return alone.hamiltonian[0]
 
 
 def respond(

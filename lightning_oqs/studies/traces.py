@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lightning_oqs.physics.observables.observable import Observable
-from lightning_oqs.physics.sites.pauli import PAULI, contract_sites
+from lightning_oqs.physics.sites.basis import coefficients_of, letters
+from lightning_oqs.physics.sites.space import Space
+from lightning_oqs.physics.sites.words import words_of
 
-ON_EACH_SITE = [Observable(name=letter.lower(), op=letter, each=True) for letter in "XYZ"]
 _LEAST_DIVISOR = 1e-12
 
 
@@ -60,10 +61,28 @@ def weighted_sum(traces: Sequence[Trace], factors: Sequence[complex]) -> Trace:
     return Trace(np.dot(factors, values), noise, sizes @ network, np.dot(factors, exact))
 
 
-class SpinMeans(NamedTuple):
-    """The columns of `ON_EACH_SITE` in one run: ⟨X⟩, ⟨Y⟩ and ⟨Z⟩ of every site.
+def on_each_site(space: Space) -> list[Observable]:
+    """The means of all letters on every site. Those of two levels are `x`, `y` and `z`."""
+    observables = []
+    for d in sorted(set(space.dimensions)):
+        sites = [[site] for site, own in enumerate(space.dimensions) if own == d]
+        keys = {"each": True, "sites": sites if len(sites) < space.size else None}
+        for name, letter in zip(_names(d), letters(d)[1:], strict=True):
+            observables.append(
+                Observable.model_validate(keys | {"name": name, "op": words_of(letter, [d])})
+            )
+    return observables
+
+
+def _names(d: int) -> list[str]:
+    return [*"xyz"] if d == 2 else [f"d{d}w{w}" for w in range(1, d * d)]
+
+
+class SiteMeans(NamedTuple):
+    """The columns of `on_each_site` in one run.
 
     Attributes:
+        space: That of the system.
         values: The columns, by name.
         sampling: Their standard errors from sampling.
         total: Their total errors.
@@ -71,6 +90,7 @@ class SpinMeans(NamedTuple):
         rows: The rows that are wanted.
     """
 
+    space: Space
     values: Mapping[str, np.ndarray]
     sampling: Mapping[str, np.ndarray]
     total: Mapping[str, np.ndarray]
@@ -79,8 +99,9 @@ class SpinMeans(NamedTuple):
 
     def trace(self, operator: np.ndarray, site: int) -> Trace:
         """⟨O⟩ = c₀ + Σ cₐ ⟨σₐ⟩, for the one-site operator O = c₀ + Σ cₐ σₐ."""
-        constant, *weights = contract_sites(operator, PAULI) / 2
-        names = [f"{observable.name}_{site}" for observable in ON_EACH_SITE]
+        constant, *weights = coefficients_of(operator)
+        number = self.space.dimensions[:site].count(len(operator))
+        names = [f"{name}_{number}" for name in _names(len(operator))]
         absent = np.full(len(self.values[names[0]]), np.nan)
         parts = self.values, self.sampling, self.total, self.exact
         values, sampling, total, exact = (

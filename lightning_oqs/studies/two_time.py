@@ -15,7 +15,9 @@ from typing import Any, Unpack
 import numpy as np
 
 from lightning_oqs.physics.model.system import System
+from lightning_oqs.physics.sites.site import lowering_name
 from lightning_oqs.results.result import Result
+from lightning_oqs.schema import read_spec
 from lightning_oqs.studies.branches import Branches, TwoTimeKeywords, read_probe
 from lightning_oqs.studies.delays import Delays
 from lightning_oqs.studies.traces import Trace, weighted_sum
@@ -43,7 +45,7 @@ def two_time_correlation(
         a: The later operator and its site, as in `("+", 0)`. With a list of sites the result has
             `correlation_0`, `correlation_1`, ..., at no further cost.
         b: The earlier operator and its site. Each is a letter, a sum, a matrix or a `Qobj`. By
-            default it is `"-"` on the site of `a`, or on the first of its sites.
+            default it is `"-"`, `"S-"` or `"a"`, on the site of `a` or the first of its sites.
         after: The time t. By default the system is first brought to its steady state.
         settings: The keywords of `evolve` and `steady_state`, such as `accuracy` and `folder`.
 
@@ -60,13 +62,18 @@ def two_time_correlation(
         array([0.5, 0.4])
     """
     later = read_probe(a, "a", system)
-    earlier = read_probe(("-", later.sites[0]) if b is None else b, "b", system, single=True)
+    if b is None:
+        b = (
+            lowering_name(read_spec(System, system).space.sites[later.sites[0]]) or "-",
+            later.sites[0],
+        )
+    earlier = read_probe(b, "b", system, single=True)
     branches = Branches(system, delays, after, settings, for_spectrum=after is None)
     matrix, site = earlier.matrix, earlier.sites[0]
     size = max(branches.start.trace(matrix.conj().T @ matrix, site).values[0].real, 0.0) ** 0.5
     phases = np.exp(2j * np.pi * np.arange(3) / 3)
     shifts = _SHIFT_OVER_SIZE * max(size, _LEAST_SIZE * np.linalg.norm(matrix, 2)) * phases
-    operators = [matrix + shift * np.eye(2) for shift in shifts]
+    operators = [matrix + shift * np.eye(len(matrix)) for shift in shifts]
     runs = [branches.run(f"state={k}", site, operator) for k, operator in enumerate(operators)]
 
     def before(operator: np.ndarray) -> Trace:
@@ -133,7 +140,11 @@ def coherence_g2(
     site, intensity = earlier.sites[0], later.matrix.conj().T @ later.matrix
     branches.check_intensity(earlier.matrix, site)
     detected = branches.run("state=0", site, earlier.matrix)
-    unperturbed = branches.start if after is None else branches.run("state=1", site, np.eye(2))
+    unperturbed = (
+        branches.start
+        if after is None
+        else branches.run("state=1", site, np.eye(len(earlier.matrix)))
+    )
     columns = {
         name: detected.trace(intensity, where).over(unperturbed.trace(intensity, where))
         for name, where in later.columns("g2").items()

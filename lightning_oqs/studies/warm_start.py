@@ -10,6 +10,7 @@ from lightning_oqs.physics.analysis.mean_field import mean_field_evolution
 from lightning_oqs.physics.analysis.uniqueness import least_local_damping
 from lightning_oqs.physics.generator.blocks import Generator
 from lightning_oqs.physics.model.system import System
+from lightning_oqs.physics.sites.basis import letters
 from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.storage.folder import RunFolder
 from lightning_oqs.studies.runs import Start
@@ -49,7 +50,7 @@ def has_one_phase(system: System) -> bool:
     """Whether the steady state is unique, and mean-field theory finds no metastable state.
 
     Coupled spins can stay in such a state for far longer than any run lasts. The search for one
-    starts from all spins along ±x, ±y and ±z, and from random product states.
+    starts from each of the `_starts`.
     """
     if not has_one_steady_state(system):
         return False
@@ -61,11 +62,24 @@ def has_one_phase(system: System) -> bool:
     duration = LIMITS.damping_times / least_local_damping(system)
     if duration * generator.fastest_frequency(0.0) > LIMITS.most_radians:
         return False
-    uniform = np.tile(np.c_[np.eye(3), -np.eye(3)], (system.size, 1, 1))
-    random = np.random.default_rng(0).normal(size=(system.size, 3, LIMITS.random_starts))
-    starts = np.concatenate([uniform, random / np.linalg.norm(random, axis=1)[:, None]], axis=2)
-    ends = mean_field_evolution(generator, starts, duration)
+    ends = mean_field_evolution(generator, _starts(generator.dimensions), duration)
     return bool(np.ptp(ends, axis=2).max() < LIMITS.same_state)
+
+
+def _starts(dimensions: list[int]) -> np.ndarray:
+    """`[n, letter, starts]`: the means in uniform and in random product states.
+
+    A uniform one is the highest or the lowest eigenstate of a letter, as ±x, ±y and ±z of a spin ½.
+    """
+    most, random = max(dimensions) ** 2 - 1, np.random.default_rng(0)
+    starts = np.zeros((len(dimensions), most, 2 * most + LIMITS.random_starts))
+    for own, d in zip(starts, dimensions, strict=True):
+        extremes = np.linalg.eigh(letters(d)[1:])[1][:, :, [0, -1]].swapaxes(1, 2)
+        drawn = random.normal(size=(LIMITS.random_starts, d, 2)) @ [1, 1j]
+        kets = np.r_[np.resize(extremes, (2 * most, d)), drawn]
+        means = np.einsum("ka,wab,kb->wk", kets.conj(), letters(d), kets).real
+        own[: d * d - 1] = means[1:] / means[0]
+    return starts
 
 
 def start_of(folder: Path, proposed: Start) -> Start:

@@ -16,7 +16,7 @@ from lightning_oqs.measuring.derived import jackknife
 from lightning_oqs.measuring.expectations import Expectations
 from lightning_oqs.physics.observables.entanglement import Purity, nearest_state
 from lightning_oqs.physics.observables.observable import named_quantities
-from lightning_oqs.physics.sites.pauli import PAULI, contract_sites
+from lightning_oqs.physics.sites.strings import PAULI, contract_sites
 
 K = [[0, 0], [np.pi, 0], [0.7, -1.9]]
 POINTS = np.array(list(np.ndindex(2, 2)))

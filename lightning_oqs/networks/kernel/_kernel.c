@@ -3,6 +3,9 @@
  * Eq. (D4) of docs/derivation.md, both in full and to first order. networks/lattice.py has the same
  * network in torch, and the tests compare the two.
  *
+ * Arrays have room for the outcomes of the largest site. The entries that a smaller site lacks are
+ * neither read nor written.
+ *
  * The work is cut into tiles. A tile is one token of LANES samples, and its activations stay in the
  * cache. setup.py compiles this file once for each vector instruction set, under the name MODULE. */
 #include <Python.h>
@@ -23,15 +26,17 @@ typedef struct {
     float *scores, *values, *site, *mixers, *readout, *bias;
 } Weights;
 
-/* If `pooled`, the last four keys are those of the pooled input. `context` is NULL, or holds what the
- * members of a family add to the embedding, as [token][channel][member]. Each member then serves
- * `repeats` samples in a row. `dcontext` takes its gradient, and needs `repeats` to be 1. */
+/* Site k has counts[k] outcomes, and `outcomes` is the largest count. shifted[k][a][s] is its outcome
+ * a after the shift s. If `pooled`, the last `outcomes` keys are those of the pooled input. `context`
+ * is NULL, or holds what the members of a family add to the embedding, as [token][channel][member].
+ * Each member then serves `repeats` samples in a row. `dcontext` takes its gradient, and needs
+ * `repeats` to be 1. */
 typedef struct {
-    int size, width, heads, blocks, kinds, window, keys, pooled, may_round, members, repeats;
+    int size, width, heads, blocks, kinds, window, keys, pooled, may_round, outcomes, members, repeats;
     float sink, gain, softness, damping;
     const float *context;
     float *dcontext;
-    const int64_t *seen, *slots, *kind;
+    const int64_t *counts, *shifted, *seen, *slots, *kind;
     Weights w;
 } Net;
 
@@ -47,7 +52,7 @@ typedef struct {
  * `table` has a row of length `row` for each key, that is, each lattice offset and outcome. The row
  * holds the attention weight times the values, and then the attention weight of each head.
  * `rounded` is NULL, or holds each block's four `Mixer` matrices as 16-bit integers.
- * `counts` holds how often each outcome occurs among the first `counted` spins of `counted_tile`.
+ * `tally` holds how often each outcome occurs among the first `counted` spins of `counted_tile`.
  * A name that begins with d is the gradient of the loss with respect to the array of that name. */
 typedef struct {
     int row, counted;
@@ -55,8 +60,9 @@ typedef struct {
     const float *input; /* The attention sums of the last `feed_forward`. */
     float *table, *dtable, *rows, *onehot, *sums, *moved, *stream, *gates, *dstream, *dgates;
     float *biases, *scratch, *pairs, *jacobian, *context;
+    float *p, *root, *du, *tally, *own, *delta, *aligned; /* Each is [outcome][lane]. */
+    float *slopes;
     Rounded *rounded;
-    float p[4][LANES], root[4][LANES], counts[4 * LANES];
     void *memory;
 } Work;
 
@@ -97,21 +103,25 @@ INLINE void learn(Work *work, int rows, int columns, const float *a, const float
 }
 
 static void prepare(const Net *net, Work *work, int backwards) {
-    int d = net->width, per_head = d / net->heads, row = work->row = (d + net->heads + 7) / 8 * 8;
-    size_t span = d * LANES, table = (size_t)net->keys * row, seen = 4 * (size_t)net->window + 4;
+    int d = net->width, per_head = d / net->heads, row = work->row = MULTIPLE(d + net->heads, 8);
+    size_t q = net->outcomes, span = d * LANES, table = (size_t)net->keys * row, each = q * LANES;
+    size_t seen = q * (net->window + 1) + 8, two = MULTIPLE(2 * q, 8);
     size_t matrices = net->may_round && CAN_ROUND ? MIXERS * net->blocks : 0;
-    size_t sizes[] = {table, backwards * table, seen * row, seen * LANES, row * LANES, row * LANES,
-                      2 * span * net->blocks, 2 * span * net->blocks, 2 * span, 2 * span,
-                      2 * d, span, matrices * d * d, 3 * row * LANES, span};
+    size_t sizes[] = {table, backwards * table, seen * row, seen * LANES, row * LANES,
+                      row * LANES, 2 * span * net->blocks, 2 * span * net->blocks, 2 * span, 2 * span,
+                      2 * d, span, matrices * d * d, backwards * (q - 1) * row * LANES, span,
+                      each, each, each, each, each, each, each, backwards * two * each};
     float **fields[] = {&work->table, &work->dtable, &work->rows, &work->onehot, &work->sums,
                         &work->moved, &work->stream, &work->gates, &work->dstream, &work->dgates,
-                        &work->biases, &work->scratch, &work->pairs, &work->jacobian,
-                        &work->context};
+                        &work->biases, &work->scratch, &work->pairs, &work->jacobian, &work->context,
+                        &work->p, &work->root, &work->du, &work->tally, &work->own, &work->delta,
+                        &work->aligned, &work->slopes};
+    int arrays = sizeof sizes / sizeof *sizes;
     size_t total = 16 + matrices * sizeof(Rounded) / sizeof(float);
-    EACH(i, 15) total += sizes[i];
+    EACH(i, arrays) total += sizes[i] = MULTIPLE(sizes[i], 16);
     if (!(work->memory = calloc(total, sizeof(float)))) abort();
     float *next = (float *)(((uintptr_t)work->memory + 63) & ~(uintptr_t)63);
-    EACH(i, 15) *fields[i] = next, next += sizes[i];
+    EACH(i, arrays) *fields[i] = next, next += sizes[i];
     work->counted_tile = NULL;
     work->rounded = matrices ? (Rounded *)next : NULL;
     if (matrices) EACH(b, net->blocks) {
@@ -160,33 +170,40 @@ INLINE size_t site_offset(const Net *net, int layer, int token) {
 }
 
 /* onehot[x][lane] = 1 where the spin has the outcome x. The lanes without a sample get 0. */
-INLINE void encode(Tile tile, int64_t spin, float *restrict onehot) {
+INLINE void encode(const Net *net, Tile tile, int64_t spin, float *restrict onehot) {
     uint8_t bytes[LANES];
     float outcomes[LANES];
     const uint8_t *from = tile.outcomes + spin * tile.batch;
+    int count = net->counts[spin];
     if (tile.count == LANES) memcpy(bytes, from, LANES);
-    else memset(bytes, 4, LANES), memcpy(bytes, from, tile.count);
+    else memset(bytes, UINT8_MAX, LANES), memcpy(bytes, from, tile.count);
     EACH(l, LANES) outcomes[l] = bytes[l];
-    EACH(x, 4) EACH(l, LANES) onehot[x * LANES + l] = outcomes[l] == x ? 1.0f : 0.0f;
+    EACH(x, count) EACH(v, 3) AT(onehot, x)[v] = ONE_WHERE(AT(outcomes, 0)[v] == (float)x);
 }
 
-/* Brings work->counts up to the spins before `token`. The tokens of a tile come in rising order. */
-static void count_outcomes(Work *work, Tile tile, int token) {
+/* Brings work->tally up to the spins before `token`. The tokens of a tile come in rising order. */
+static void count_outcomes(const Net *net, Work *work, Tile tile, int token) {
     if (work->counted_tile != tile.outcomes || work->counted > token) {
-        memset(work->counts, 0, sizeof work->counts);
+        memset(work->tally, 0, net->outcomes * LANES * sizeof(float));
         work->counted_tile = tile.outcomes, work->counted = 0;
     }
     for (; work->counted < token; work->counted++) {
-        float onehot[4 * LANES];
-        encode(tile, work->counted, onehot);
-        EACH(i, 4 * LANES) work->counts[i] += onehot[i];
+        encode(net, tile, work->counted, work->delta);
+        EACH(x, net->counts[work->counted]) EACH(v, 3) AT(work->tally, x)[v] += AT(work->delta, x)[v];
     }
 }
 
-/* The first key of a token's input w. The pooled input follows the spins in its window. */
-INLINE size_t first_key(const Net *net, int token, int w) {
+/* The keys of a token's input w. The pooled input follows the spins in its window. */
+typedef struct {
+    size_t first;
+    int count;
+} Keys;
+
+INLINE Keys keys_of(const Net *net, int token, int w) {
     int64_t at = (int64_t)token * net->window + w;
-    return w < net->window && net->seen[at] < net->size ? 4 * net->slots[at] : net->keys - 4;
+    if (w < net->window && net->seen[at] < net->size)
+        return (Keys){net->outcomes * net->slots[at], net->counts[net->seen[at]]};
+    return (Keys){net->keys - net->outcomes, net->outcomes};
 }
 
 /* Copies a token's part of net->context to work->context. */
@@ -203,55 +220,65 @@ static void load_context(const Net *net, Work *work, Tile tile, int token) {
 }
 
 /* Adds up the table's rows over a token's inputs, into work->sums. Returns the number of rows that
- * it reads, which is four for each input. It also loads the token's context. */
+ * it reads, which is one for each outcome of each input. It also loads the token's context. */
 static int attend(const Net *net, Work *work, Tile tile, int token) {
     if (net->context) load_context(net, work, tile, token);
-    int inputs = 0, row = work->row;
+    int inputs = 0, rows = 0, row = work->row;
     const int64_t *seen = net->seen + (int64_t)token * net->window;
-    for (; inputs < net->window && seen[inputs] < net->size; inputs++)
-        encode(tile, seen[inputs], work->onehot + 4 * inputs * LANES);
+    for (; inputs < net->window && seen[inputs] < net->size; rows += net->counts[seen[inputs++]])
+        encode(net, tile, seen[inputs], work->onehot + rows * LANES);
     if (net->pooled) {
-        count_outcomes(work, tile, token);
-        memcpy(work->onehot + 4 * inputs++ * LANES, work->counts, sizeof work->counts);
+        count_outcomes(net, work, tile, token);
+        memcpy(work->onehot + rows * LANES, work->tally, net->outcomes * LANES * sizeof(float));
+        rows += net->outcomes;
     }
-    EACH(w, inputs) {
-        const float *restrict from = work->table + first_key(net, token, w) * row;
-        EACH(i, 4 * row) work->rows[4 * w * row + i] = from[i];
+    for (int w = 0, done = 0; done < rows; w++) {
+        Keys keys = keys_of(net, token, w);
+        memcpy(work->rows + done * row, work->table + keys.first * row, keys.count * row * sizeof(float));
+        done += keys.count;
     }
-    apply(row, 4 * inputs, work->rows, 1, row, work->onehot, NULL, NULL, work->sums);
-    return 4 * inputs;
+    apply(row, rows, work->rows, 1, row, work->onehot, NULL, NULL, work->sums);
+    return rows;
 }
 
 /* rows[x] = what the outcome x of an earlier spin adds to a token's attention sums. */
 static void rows_of_spin(const Net *net, const Work *work, int token, int64_t spin,
                          float *restrict rows) {
-    int length = 4 * work->row;
-    const float *pooled = work->table + (size_t)(net->keys - 4) * work->row;
+    int length = net->counts[spin] * work->row;
+    const float *pooled = work->table + (size_t)(net->keys - net->outcomes) * work->row;
     EACH(i, length) rows[i] = net->pooled ? pooled[i] : 0;
     EACH(w, net->window) if (net->seen[(int64_t)token * net->window + w] == spin) {
-        const float *own = work->table + first_key(net, token, w) * work->row;
+        const float *own = work->table + keys_of(net, token, w).first * work->row;
         EACH(i, length) rows[i] += own[i];
         break;
     }
 }
 
-/* Maps the last block to four outputs u, and these to the probabilities work->p, which are
- * proportional to (u + sqrt(u^2 + softness))^2. */
+/* Maps the last block to an output u for each outcome, and these to the probabilities work->p, which
+ * are proportional to (u + sqrt(u^2 + softness))^2. The outputs are computed four at a time, and the
+ * last four may overlap those before. */
 INLINE void read_out(const Net *net, Work *work, const float *x, int token) {
-    vec sum[4][3];
-    float u[4][LANES], softness = net->softness;
-    EACH(i, 4) EACH(v, 3) sum[i][v] = net->w.bias[4 * net->kind[token] + i] - (vec){0};
-    accumulate(4, 3, 2 * net->width, net->w.readout, 2 * net->width, 1, x, sum);
-    EACH(i, 4) EACH(v, 3) AT(u[i], 0)[v] = sum[i][v];
-    EACH(i, 4) EACH(l, LANES) {
-        work->root[i][l] = sqrtf(u[i][l] * u[i][l] + softness);
-        float far = work->root[i][l] + fabsf(u[i][l]), near = softness / far;
-        float amplitude = u[i][l] < 0 ? near : far;
-        work->p[i][l] = amplitude * amplitude;
+    int count = net->counts[token], inner = 2 * net->width;
+    float *restrict p = work->p, *restrict root = work->root, softness = net->softness;
+    const float *bias = net->w.bias + net->outcomes * net->kind[token];
+    for (int done = 0; done < count; done += 4) {
+        int first = done + 4 > count ? count - 4 : done;
+        vec sum[4][3];
+        EACH(i, 4) EACH(v, 3) sum[i][v] = bias[first + i] - (vec){0};
+        accumulate(4, 3, inner, net->w.readout + first * inner, inner, 1, x, sum);
+        EACH(i, 4) EACH(v, 3) AT(p, first + i)[v] = sum[i][v];
     }
-    EACH(l, LANES) {
-        float scale = 1 / (work->p[0][l] + work->p[1][l] + work->p[2][l] + work->p[3][l]);
-        EACH(i, 4) work->p[i][l] *= scale;
+    EACH(i, count * LANES) {
+        root[i] = sqrtf(p[i] * p[i] + softness);
+        float far = root[i] + fabsf(p[i]), near = softness / far;
+        float amplitude = p[i] < 0 ? near : far;
+        p[i] = amplitude * amplitude;
+    }
+    EACH(v, 3) {
+        vec total = {0};
+        EACH(i, count) total += AT(p, i)[v];
+        total = 1 / total;
+        EACH(i, count) AT(p, i)[v] *= total;
     }
 }
 
@@ -285,10 +312,15 @@ static void feed_forward(const Net *net, Work *work, const float *sums, int toke
     read_out(net, work, x, token);
 }
 
+INLINE void store(Tile tile, const float *from, float *to) {
+    if (tile.count == LANES) EACH(v, 3) AT(to, 0)[v] = AT(from, 0)[v];
+    else memcpy(to, from, tile.count * sizeof(float));
+}
+
 static void forward_tile(const Net *net, Work *work, Tile tile, int token, float *out) {
     attend(net, work, tile, token);
     feed_forward(net, work, work->sums, token, 0);
-    EACH(i, 4) memcpy(out + i * tile.batch, work->p[i], tile.count * sizeof(float));
+    EACH(i, net->counts[token]) store(tile, work->p + i * LANES, out + i * tile.batch);
 }
 
 /* The loss to differentiate. Either `dp[token - first][outcome][sample]` is its gradient with respect
@@ -299,36 +331,47 @@ typedef struct {
     float *values;
 } Loss;
 
-/* du = u / q, for the conditionals q in work->p and their clipped residuals u of (D39).
+/* work->du = u / q, for the conditionals q in work->p and their clipped residuals u of (D39).
  * Backpropagating it gives the gradient (D40). `at` is the index of the tile's first target. */
-INLINE void clipped_loss(const Net *net, const Work *work, const Loss *loss, int64_t at, int count,
-                         float *du) {
-    float squares = 0;
-    EACH(l, count) EACH(i, 4) {
-        int64_t k = at + 4 * (int64_t)l * net->size + i;
-        float gap = work->p[i][l] - loss->targets[k], limit = loss->limits[k];
+INLINE void clipped_loss(const Net *net, Work *work, const Loss *loss, int64_t at, int token,
+                         int count) {
+    float squares = 0, *restrict du = work->du, *restrict p = work->p;
+    int outcomes = net->counts[token];
+    EACH(l, count) EACH(i, outcomes) {
+        int64_t k = at + net->outcomes * (int64_t)l * net->size + i;
+        float gap = p[i * LANES + l] - loss->targets[k], limit = loss->limits[k];
         gap = gap > limit ? limit : gap < -limit ? -limit : gap;
-        du[i * LANES + l] = gap / work->p[i][l], squares += gap * gap;
+        du[i * LANES + l] = gap, squares += gap * gap;
     }
+    EACH(i, outcomes) EACH(v, 3) AT(du, i)[v] /= AT(p, i)[v];
     loss->values[omp_get_thread_num()] += squares / 2;
 }
 
-/* Backpropagates du, the gradient with respect to work->p, to the attention sums. It is overwritten.
- * The gradients of the weights on the way are added to `grad`, unless that is NULL. */
-static void backpropagate(const Net *net, Work *work, int token, float *restrict du, float *dsums,
-                          const Weights *grad) {
-    int d = net->width, per_head = d / net->heads, span = d * LANES;
-    float *restrict dx = work->dstream, *restrict dgates = work->dgates;
-    EACH(l, LANES) {
-        float mean = 0;
-        EACH(i, 4) mean += work->p[i][l] * du[i * LANES + l];
-        EACH(i, 4) du[i * LANES + l] = (du[i * LANES + l] - mean) * 2 * work->p[i][l] / work->root[i][l];
+/* The gradient of the readout. `correlate` takes four rows at a time, so any others are padded. */
+INLINE void learn_readout(const Net *net, int count, const float *du, const float *x, float *grad) {
+    int inner = 2 * net->width, rest = count % 4;
+    correlate(count - rest, inner, du, x, grad);
+    if (!rest) return;
+    float last[4 * LANES] = {0};
+    memcpy(last + (4 - rest) * LANES, du + (count - rest) * LANES, rest * LANES * sizeof(float));
+    correlate(4, inner, last, x, grad + (count - 4) * inner);
+}
+
+/* Backpropagates work->du, the gradient with respect to work->p, to the attention sums, and
+ * overwrites it. The gradients of the weights on the way are added to `grad`, unless that is NULL. */
+static void backpropagate(const Net *net, Work *work, int token, float *dsums, const Weights *grad) {
+    int d = net->width, per_head = d / net->heads, span = d * LANES, count = net->counts[token];
+    float *restrict dx = work->dstream, *restrict dgates = work->dgates, *restrict du = work->du;
+    EACH(v, 3) {
+        vec mean = {0};
+        EACH(i, count) mean += AT(work->p, i)[v] * AT(du, i)[v];
+        EACH(i, count) AT(du, i)[v] = (AT(du, i)[v] - mean) * 2 * AT(work->p, i)[v] / AT(work->root, i)[v];
     }
     if (grad) {
-        add_lanes(4, du, grad->bias + 4 * net->kind[token]);
-        correlate(4, 2 * d, du, work->stream + 2 * (net->blocks - 1) * span, grad->readout);
+        add_lanes(count, du, grad->bias + net->outcomes * net->kind[token]);
+        learn_readout(net, count, du, work->stream + 2 * (net->blocks - 1) * span, grad->readout);
     }
-    apply(2 * d, 4, net->w.readout, 1, 2 * d, du, NULL, NULL, dx);
+    apply(2 * d, count, net->w.readout, 1, 2 * d, du, NULL, NULL, dx);
     for (int b = net->blocks - 1; b >= 0; b--) {
         const float *x = work->stream + 2 * b * span, *restrict gates = work->gates + 2 * b * span;
         size_t at = 3 * (size_t)b * d * d;
@@ -367,141 +410,172 @@ static void backpropagate(const Net *net, Work *work, int token, float *restrict
 /* Repeats the forward pass, which is cheaper than keeping all activations in memory. */
 static void backward_tile(const Net *net, Work *work, Tile tile, int token, const Loss *loss,
                           int64_t at, const Weights *grad) {
-    int row = work->row, keys = attend(net, work, tile, token);
+    int row = work->row, rows = attend(net, work, tile, token), count = net->counts[token];
     feed_forward(net, work, work->sums, token, 1);
-    float du[4 * LANES] = {0}, *dsums = work->moved; /* The padding of dsums stays zero. */
-    if (loss->targets) clipped_loss(net, work, loss, at, tile.count, du);
-    else EACH(i, 4) memcpy(du + i * LANES, loss->dp + at + i * tile.batch, tile.count * sizeof(float));
-    backpropagate(net, work, token, du, dsums, grad);
+    float *du = memset(work->du, 0, count * LANES * sizeof(float));
+    float *dsums = work->moved; /* Its padding stays zero. */
+    if (loss->targets) clipped_loss(net, work, loss, at, token, tile.count);
+    else EACH(i, count) memcpy(du + i * LANES, loss->dp + at + i * tile.batch, tile.count * sizeof(float));
+    backpropagate(net, work, token, dsums, grad);
     if (net->dcontext) EACH(c, net->width) {
         float *to = net->dcontext + ((int64_t)token * net->width + c) * tile.batch + tile.at;
         memcpy(to, work->dstream + c * LANES, tile.count * sizeof(float));
     }
-    memset(work->rows, 0, keys * row * sizeof(float));
-    correlate(keys, row, work->onehot, dsums, work->rows);
-    EACH(w, keys / 4) {
-        float *restrict to = work->dtable + first_key(net, token, w) * row;
-        EACH(i, 4 * row) to[i] += work->rows[4 * w * row + i];
+    memset(work->rows, 0, MULTIPLE(rows, 4) * row * sizeof(float));
+    correlate(MULTIPLE(rows, 4), row, work->onehot, dsums, work->rows);
+    for (int w = 0, done = 0; done < rows; w++) {
+        Keys keys = keys_of(net, token, w);
+        float *restrict to = work->dtable + keys.first * row, *restrict from = work->rows + done * row;
+        EACH(i, keys.count * row) to[i] += from[i];
+        done += keys.count;
     }
 }
 
-/* to[s] = from[a XOR s], where `onehot` encodes the outcome a of each lane. */
-INLINE void by_shift(const float *onehot, const float *from, float *to) {
-    EACH(s, 4) EACH(v, 3) {
-        vec sum = {0};
-        EACH(x, 4) sum += AT(onehot, x)[v] * AT(from, x ^ s)[v];
-        AT(to, s)[v] = sum;
+/* The row x lists the outcome x of a site after each shift. */
+INLINE const int64_t *shifts_of(const Net *net, int64_t site, int x) {
+    return net->shifted + (site * net->outcomes + x) * net->outcomes;
+}
+
+/* to[s] = from[a after the shift s], where `onehot` encodes the site's outcome a in each lane. */
+INLINE void by_shift(const Net *net, int64_t site, const float *onehot, const float *from, float *to) {
+    int count = net->counts[site], q = net->outcomes;
+    const int64_t *shifted = shifts_of(net, site, 0);
+    EACH(s, count) {
+        vec sum[3] = {0};
+        EACH(x, count) EACH(v, 3) sum[v] += AT(onehot, x)[v] * AT(from, shifted[x * q + s])[v];
+        EACH(v, 3) AT(to, s)[v] = sum[v];
     }
 }
 
-INLINE void store(Tile tile, const float *from, float *to) {
-    if (tile.count == LANES) EACH(v, 3) AT(to, 0)[v] = AT(from, 0)[v];
-    else memcpy(to, from, tile.count * sizeof(float));
+/* to = the one-hot vector of a site's outcome after a shift, from that before it. */
+INLINE void shift_onehot(const Net *net, int64_t site, int shift, const float *onehot, float *to) {
+    EACH(x, net->counts[site]) EACH(v, 3) AT(to, shifts_of(net, site, x)[shift])[v] = AT(onehot, x)[v];
 }
 
 /* to = from, plus what it adds to a token's attention sums if a spin's one-hot vector changes by
- * `delta`. */
-INLINE void move_sums(const Net *net, Work *work, int token, int64_t spin, const float *delta,
-                      const float *from, float *to) {
+ * work->delta. */
+INLINE void move_sums(const Net *net, Work *work, int token, int64_t spin, const float *from,
+                      float *to) {
     rows_of_spin(net, work, token, spin, work->rows);
-    apply(work->row, 4, work->rows, 1, work->row, delta, NULL, from, to);
+    apply(work->row, net->counts[spin], work->rows, 1, work->row, work->delta, NULL, from, to);
 }
 
-/* The change of a spin's one-hot vector if its outcome is XORed with `shift`. */
-INLINE void encode_shift(Tile tile, int64_t spin, int64_t shift, float *delta) {
-    float onehot[4 * LANES];
-    encode(tile, spin, onehot);
-    EACH(x, 4) EACH(v, 3) AT(delta, x)[v] = AT(onehot, x ^ shift)[v] - AT(onehot, x)[v];
+/* work->delta = the change of a spin's one-hot vector under a shift. */
+INLINE void encode_shift(const Net *net, Work *work, Tile tile, int64_t spin, int shift) {
+    encode(net, tile, spin, work->onehot);
+    shift_onehot(net, spin, shift, work->onehot, work->delta);
+    EACH(x, net->counts[spin]) EACH(v, 3) AT(work->delta, x)[v] -= AT(work->onehot, x)[v];
 }
 
 /* A variant changes a few earlier outcomes. So only a few terms of the attention sums are replaced,
- * before the feed-forward blocks are evaluated again. */
+ * before the feed-forward blocks are evaluated again. A shift that a site lacks changes nothing, and
+ * a series of such variants is evaluated only once. */
 static void variants_tile(const Net *net, Work *work, Tile tile, int token, int64_t first,
                           int64_t last, const int64_t *changes, int most, float *out) {
-    float own[4 * LANES], delta[4 * LANES], aligned[4 * LANES];
+    const float *before = NULL;
     attend(net, work, tile, token);
-    encode(tile, token, own);
+    encode(net, tile, token, work->own);
     for (int64_t variant = first; variant < last; variant++) {
         const float *sums = work->sums;
         EACH(k, most) {
             int64_t spin = changes[2 * (variant * most + k)], shift = changes[2 * (variant * most + k) + 1];
-            if (!shift) break;
-            encode_shift(tile, spin, shift, delta);
-            move_sums(net, work, token, spin, delta, sums, work->moved);
+            if (!shift || shift >= net->counts[spin]) continue;
+            encode_shift(net, work, tile, spin, shift);
+            move_sums(net, work, token, spin, sums, work->moved);
             sums = work->moved;
         }
-        feed_forward(net, work, sums, token, 0);
-        by_shift(own, work->p[0], aligned);
-        EACH(s, 4) store(tile, aligned + s * LANES, out + (4 * variant + s) * tile.batch);
+        if (sums != before || sums == work->moved) {
+            feed_forward(net, work, before = sums, token, 0);
+            by_shift(net, token, work->own, work->p, work->aligned);
+        }
+        EACH(s, net->counts[token])
+            store(tile, work->aligned + s * LANES, out + (net->outcomes * variant + s) * tile.batch);
     }
 }
 
 /* The Jacobian of a conditional with respect to the attention sums, after `feed_forward` has kept
- * its activations. Row s is for the outcome in `onehot` XOR s. The fourth row is not needed, since
- * the four probabilities add up to 1. */
-static void differentiate(const Net *net, Work *work, int token, const float *onehot) {
-    EACH(s, 3) {
-        float du[4 * LANES];
-        EACH(x, 4) EACH(v, 3) AT(du, x)[v] = AT(onehot, x ^ s)[v];
-        backpropagate(net, work, token, du, work->jacobian + s * work->row * LANES, NULL);
+ * its activations. Row s is for the outcome in work->own after the shift s. The last row is not
+ * needed, since the probabilities add up to 1. */
+static void differentiate(const Net *net, Work *work, int token) {
+    EACH(s, net->counts[token] - 1) {
+        shift_onehot(net, token, s, work->own, work->du);
+        backpropagate(net, work, token, work->jacobian + s * work->row * LANES, NULL);
     }
 }
 
-/* slopes[s][i][x] = the derivative of the conditional's entry s by the entry x of the one-hot vector
- * of spins[i]. There are two spins, because `apply` takes eight rows. */
-static void slopes_of(const Net *net, Work *work, int token, const int64_t spins[2],
-                      float slopes[4][2][4 * LANES]) {
-    int row = work->row;
-    EACH(i, 2) rows_of_spin(net, work, token, spins[i], work->rows + 4 * i * row);
-    EACH(s, 3) apply(8, row, work->rows, row, 1, work->jacobian + s * row * LANES, NULL, NULL, slopes[s][0]);
-    EACH(i, 2) EACH(l, 4 * LANES) slopes[3][i][l] = -slopes[0][i][l] - slopes[1][i][l] - slopes[2][i][l];
+/* slopes[s][x] = the derivative of the conditional's entry s by the entry x of the one-hot vectors of
+ * two spins, side by side. There are two, because `apply` takes eight rows. Returns the number of
+ * floats for each s. */
+static int slopes_of(const Net *net, Work *work, int token, int64_t spin, int64_t next) {
+    int row = work->row, last = net->counts[token] - 1, rows = net->counts[spin];
+    rows_of_spin(net, work, token, spin, work->rows);
+    if (next >= 0) rows_of_spin(net, work, token, next, work->rows + rows * row), rows += net->counts[next];
+    int span = MULTIPLE(rows, 8) * LANES;
+    float *slopes = work->slopes;
+    EACH(s, last) apply(MULTIPLE(rows, 8), row, work->rows, row, 1, work->jacobian + s * row * LANES, NULL,
+                        NULL, slopes + s * span);
+    EACH(x, rows) {
+        vec sum[3] = {0};
+        EACH(s, last) EACH(v, 3) sum[v] -= AT(slopes + s * span, x)[v];
+        EACH(v, 3) AT(slopes + last * span, x)[v] = sum[v];
+    }
+    return span;
 }
 
 static void responses_tile(const Net *net, Work *work, Tile tile, int token, int64_t first,
                            int64_t last, const int64_t *spins, float *out) {
-    float onehot[4 * LANES], shifted[4 * LANES], slopes[4][2][4 * LANES];
+    int q = net->outcomes, span = 0;
+    float *shifted = work->aligned;
     attend(net, work, tile, token);
     feed_forward(net, work, work->sums, token, 1);
-    encode(tile, token, onehot);
-    differentiate(net, work, token, onehot);
+    encode(net, tile, token, work->own);
+    differentiate(net, work, token);
     for (int64_t pair = first; pair < last; pair++) {
-        int i = (pair - first) % 2;
-        if (!i) slopes_of(net, work, token, (int64_t[]){spins[pair], spins[pair + (pair + 1 < last)]}, slopes);
-        encode(tile, spins[pair], onehot);
-        EACH(s, 4) {
-            by_shift(onehot, slopes[s][i], shifted);
-            EACH(c, 3) {
+        int64_t spin = spins[pair], is_second = (pair - first) % 2;
+        if (!is_second) span = slopes_of(net, work, token, spin, pair + 1 < last ? spins[pair + 1] : -1);
+        const float *slopes = work->slopes + (is_second ? net->counts[spins[pair - 1]] * LANES : 0);
+        encode(net, tile, spin, work->onehot);
+        EACH(s, net->counts[token]) {
+            by_shift(net, spin, work->onehot, slopes + s * span, shifted);
+            EACH(c, net->counts[spin] - 1) {
                 EACH(v, 3) AT(shifted, c + 1)[v] -= AT(shifted, 0)[v];
-                store(tile, shifted + (c + 1) * LANES, out + (12 * pair + 4 * c + s) * tile.batch);
+                store(tile, shifted + (c + 1) * LANES, out + (((q - 1) * pair + c) * q + s) * tile.batch);
             }
         }
     }
 }
 
+/* The lengths of the axes of a forecast; see `FastNeighbours.forecasts`. */
+typedef struct {
+    int hidden, shifts, outputs, inputs;
+} Axes;
+
 /* The conditional and its slopes, where the one-hot vectors of the `hidden` spins before the token
  * are replaced by their `means`. The outcome of the spin before those takes `shifts` shifts. */
-static void forecast_tile(const Net *net, Work *work, Tile tile, int token, int hidden, int shifts,
+static void forecast_tile(const Net *net, Work *work, Tile tile, int token, Axes axes,
                           const float *means, float *values, float *out) {
-    float delta[4 * LANES], outcome_zero[4 * LANES] = {0}, slopes[4][2][4 * LANES];
-    int first = token - hidden;
-    EACH(l, LANES) outcome_zero[l] = 1;
+    int first = token - axes.hidden, count = net->counts[token], span = 0;
+    EACH(x, count) EACH(l, LANES) work->own[x * LANES + l] = !x;
     attend(net, work, tile, token);
     for (int spin = first; spin < token; spin++) {
-        encode(tile, spin, delta);
-        EACH(x, 4) EACH(v, 3) AT(delta, x)[v] = means[4 * spin + x] - AT(delta, x)[v];
-        move_sums(net, work, token, spin, delta, work->sums, work->sums);
+        encode(net, tile, spin, work->delta);
+        EACH(x, net->counts[spin]) EACH(v, 3)
+            AT(work->delta, x)[v] = means[net->outcomes * spin + x] - AT(work->delta, x)[v];
+        move_sums(net, work, token, spin, work->sums, work->sums);
     }
-    EACH(shift, shifts) {
-        encode_shift(tile, first - 1, shift, delta);
-        move_sums(net, work, token, first - 1, delta, work->sums, work->moved);
+    EACH(shift, axes.shifts) {
+        encode_shift(net, work, tile, first - 1, shift);
+        move_sums(net, work, token, first - 1, work->sums, work->moved);
         feed_forward(net, work, work->moved, token, 1);
-        EACH(z, 4) store(tile, work->p[z], values + (4 * shift + z) * tile.batch);
-        differentiate(net, work, token, outcome_zero);
-        EACH(m, hidden) {
-            int i = m % 2;
-            if (!i) slopes_of(net, work, token, (int64_t[]){first + m, first + m + (m + 1 < hidden)}, slopes);
-            float *to = out + 16 * ((int64_t)m * shifts + shift) * tile.batch;
-            EACH(z, 4) EACH(x, 4) store(tile, slopes[z][i] + x * LANES, to + (4 * z + x) * tile.batch);
+        EACH(z, count) store(tile, work->p + z * LANES, values + (axes.outputs * shift + z) * tile.batch);
+        differentiate(net, work, token);
+        EACH(m, axes.hidden) {
+            int spin = first + m, is_second = m % 2;
+            if (!is_second) span = slopes_of(net, work, token, spin, m + 1 < axes.hidden ? spin + 1 : -1);
+            const float *slopes = work->slopes + (is_second ? net->counts[spin - 1] * LANES : 0);
+            float *to = out + ((int64_t)m * axes.shifts + shift) * axes.outputs * axes.inputs * tile.batch;
+            EACH(z, count) EACH(x, net->counts[spin])
+                store(tile, slopes + z * span + x * LANES, to + (axes.inputs * z + x) * tile.batch);
         }
     }
 }
@@ -523,7 +597,8 @@ void oqs_forward(const Net *net, const uint8_t *outcomes, int64_t batch, int thr
 #pragma omp for schedule(static)
         for (int64_t item = 0; item < TILES(batch) * tokens; item++) {
             int64_t at = item / tokens * LANES, k = item % tokens;
-            forward_tile(net, &work, tile_at(outcomes, batch, at), first + k, out + 4 * k * batch + at);
+            forward_tile(net, &work, tile_at(outcomes, batch, at), first + k,
+                         out + net->outcomes * k * batch + at);
         }
         free(work.memory);
     }
@@ -539,7 +614,7 @@ void oqs_backward(const Net *net, const uint8_t *outcomes, int64_t batch, int th
 #pragma omp for schedule(static)
         for (int64_t item = 0; item < TILES(batch) * tokens; item++) {
             int64_t at = item / tokens * LANES, k = item % tokens;
-            int64_t place = loss->targets ? 4 * (at * net->size + k) : 4 * k * batch + at;
+            int64_t place = loss->targets ? net->outcomes * (at * net->size + k) : net->outcomes * k * batch + at;
             backward_tile(net, &work, tile_at(outcomes, batch, at), first + k, loss, place,
                           grads + omp_get_thread_num());
         }
@@ -548,7 +623,7 @@ void oqs_backward(const Net *net, const uint8_t *outcomes, int64_t batch, int th
     }
 }
 
-/* Writes to out[variant][shift][sample] the probability of the token's drawn outcome XOR shift.
+/* Writes to out[variant][shift][sample] the probability of the token's drawn outcome after the shift.
  * The variants of token first + k are those from starts[k] up to starts[k + 1]. */
 void oqs_variants(const Net *net, const uint8_t *outcomes, int64_t batch, int threads, int first,
                   int tokens, const int64_t *starts, const int64_t *changes, int most, float *out) {
@@ -568,7 +643,7 @@ void oqs_variants(const Net *net, const uint8_t *outcomes, int64_t batch, int th
 }
 
 /* Writes to out[pair][c - 1][shift][sample] the first-order change of that probability, if the
- * outcome of spins[pair] is XORed with c. `starts` divides the pairs among the tokens. */
+ * outcome of spins[pair] is shifted by c. `starts` divides the pairs among the tokens. */
 void oqs_responses(const Net *net, const uint8_t *outcomes, int64_t batch, int threads, int first,
                    int tokens, const int64_t *starts, const int64_t *spins, float *out) {
 #pragma omp parallel num_threads(threads)
@@ -589,8 +664,9 @@ void oqs_responses(const Net *net, const uint8_t *outcomes, int64_t batch, int t
 /* Writes to values[k][shift][outcome][sample] and slopes[k][spin][shift][outcome][x][sample], for
  * the token tokens[k]. See `forecast_tile`. */
 void oqs_forecasts(const Net *net, const uint8_t *outcomes, int64_t batch, int threads, int count,
-                   const int64_t *tokens, int hidden, int shifts, const float *means, float *values,
+                   const int64_t *tokens, const Axes *axes, const float *means, float *values,
                    float *slopes) {
+    int64_t of_token = axes->shifts * axes->outputs * batch;
 #pragma omp parallel num_threads(threads)
     {
         Work work;
@@ -598,9 +674,9 @@ void oqs_forecasts(const Net *net, const uint8_t *outcomes, int64_t batch, int t
 #pragma omp for schedule(static)
         for (int64_t item = 0; item < TILES(batch) * count; item++) {
             int64_t at = item / count * LANES, k = item % count;
-            forecast_tile(net, &work, tile_at(outcomes, batch, at), tokens[k], hidden, shifts, means,
-                          values + 4 * k * shifts * batch + at,
-                          slopes + 16 * k * hidden * shifts * batch + at);
+            forecast_tile(net, &work, tile_at(outcomes, batch, at), tokens[k], *axes, means,
+                          values + k * of_token + at,
+                          slopes + k * of_token * axes->hidden * axes->inputs + at);
         }
         free(work.memory);
     }

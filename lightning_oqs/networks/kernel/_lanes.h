@@ -15,10 +15,13 @@
 #define LANES (3 * VECTOR)
 
 #define EACH(i, count) for (int i = 0; i < (count); i++)
+#define MULTIPLE(count, unit) (((count) + (unit) - 1) / (unit) * (unit)) /* rounded up */
 #define INLINE static inline __attribute__((always_inline))
 
 typedef float vec __attribute__((vector_size(4 * VECTOR), aligned(4), may_alias));
 #define AT(array, row) ((vec *)((array) + (row) * LANES))
+/* A comparison of vectors gives -1 where it holds. */
+#define ONE_WHERE(comparison) __builtin_convertvector(-(comparison), vec)
 
 /* sum[i][lane] += sum over k of a[i * down + k * across] b[k][lane] */
 INLINE void accumulate(const int rows, const int vecs, int inner, const float *a, int down,

@@ -10,6 +10,9 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from lightning_oqs.networks.base import ForecastAxes
+from lightning_oqs.networks.outcomes import PADDING, Outcomes
+
 SOFTNESS = 0.1
 # A batch that is a multiple of this fills the vectors of every build.
 LANES = 48
@@ -17,6 +20,7 @@ _WEIGHTS = ("scores", "values", "site", "mixers", "readout", "bias")
 _WIRING = ("seen", "slots", "kind")
 _SIZES = ("size", "width", "heads", "blocks", "kinds", "window", "keys", "pooled", "may_round")
 _OF_CONTEXT = ("members", "repeats")
+_OF_OUTCOMES = ("counts", "shifted")
 
 
 class KernelNetwork(Protocol):
@@ -32,6 +36,7 @@ class KernelNetwork(Protocol):
     sink: float
     gain: float
     damping: float
+    outcomes: Outcomes
 
     @property
     def scores(self) -> Tensor: ...
@@ -66,9 +71,10 @@ if hasattr(library, "kmp_set_blocktime"):
 
 class _Net(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_int) for name in (*_SIZES, *_OF_CONTEXT)),
+        *((name, ctypes.c_int) for name in (*_SIZES, "outcomes", *_OF_CONTEXT)),
         *((name, ctypes.c_float) for name in ("sink", "gain", "softness", "damping")),
-        *((name, ctypes.c_void_p) for name in ("context", "dcontext", *_WIRING, *_WEIGHTS)),
+        *((name, ctypes.c_void_p) for name in ("context", "dcontext")),
+        *((name, ctypes.c_void_p) for name in (*_OF_OUTCOMES, *_WIRING, *_WEIGHTS)),
     )
 
 
@@ -81,7 +87,8 @@ def _call(
 ) -> None:
     if samples.dtype != torch.uint8 or samples.shape[1:] != (network.size,):
         raise TypeError(f"samples must be uint8 [batch, {network.size}], not {samples.shape}")
-    arrays = [getattr(network, key).contiguous() for key in (*_WIRING, *_WEIGHTS)]
+    arrays = [network.outcomes.lengths, network.outcomes.shifted]
+    arrays += [getattr(network, key).contiguous() for key in (*_WIRING, *_WEIGHTS)]
     outcomes, context = samples.T.contiguous(), network.context
     members = 1 if context is None else context.shape[2]
     if len(samples) % members or (dcontext is not None and members != len(samples)):
@@ -89,7 +96,7 @@ def _call(
     net = _Net(
         *(network.size, network.width, network.heads, network.blocks, network.bias.shape[0]),
         *(network.window, network.scores.shape[0], network.is_pooled, network.may_round),
-        *(members, len(samples) // members),
+        *(network.outcomes.most, members, len(samples) // members),
         *(network.sink, network.gain, SOFTNESS, network.damping),
         *(None if array is None else array.data_ptr() for array in (context, dcontext)),
         *[array.data_ptr() for array in arrays],
@@ -101,8 +108,14 @@ def _call(
     )
 
 
+def _result(network: KernelNetwork, padding: float, *shape: int) -> Tensor:
+    """The kernel leaves out the entries for outcomes that a site lacks."""
+    result = network.bias.new_empty(shape)
+    return result.fill_(padding) if network.outcomes.is_mixed else result
+
+
 def _forward(network: KernelNetwork, samples: Tensor, span: tuple[int, int]) -> Tensor:
-    result = network.bias.new_empty(span[1], 4, samples.shape[0])
+    result = _result(network, PADDING, span[1], network.outcomes.most, samples.shape[0])
     _call("oqs_forward", network, samples, *span, result)
     return result
 
@@ -185,13 +198,14 @@ def clipped_loss(
     network: KernelNetwork, samples: Tensor, targets: Tensor, limits: Tensor
 ) -> Tensor:
     """See `LatticeTransformer.clipped_loss`."""
-    if any(x.shape != (*samples.shape, 4) or not serves(x) for x in (targets, limits)):
-        raise TypeError(f"targets and limits must be float32 [batch, {network.size}, 4]")
+    shape = *samples.shape, network.outcomes.most
+    if any(x.shape != shape or not serves(x) for x in (targets, limits)):
+        raise TypeError(f"targets and limits must be float32 {list(shape)}")
     return _ClippedLoss.apply(network, samples, targets, limits, *_inputs(network))
 
 
 def conditionals(network: KernelNetwork, samples: Tensor, tokens: slice) -> Tensor:
-    """`[tokens, 4, batch]`, differentiable in the weights."""
+    """`[tokens, outcome, batch]`, differentiable in the weights."""
     span = tokens.start, tokens.stop - tokens.start
     if not torch.is_grad_enabled():
         return _forward(network, samples, span)
@@ -200,7 +214,7 @@ def conditionals(network: KernelNetwork, samples: Tensor, tokens: slice) -> Tens
 
 def variants(network: KernelNetwork, samples: Tensor, tokens: Tensor, changes: Tensor) -> Tensor:
     """See `FastNeighbours.variants`."""
-    result = network.bias.new_empty(len(tokens), 4, len(samples))
+    result = _result(network, PADDING, len(tokens), network.outcomes.most, len(samples))
     rest = changes.contiguous(), changes.shape[1], result
     _call("oqs_variants", network, samples, *_by_token(tokens), *rest)
     return result
@@ -208,19 +222,20 @@ def variants(network: KernelNetwork, samples: Tensor, tokens: Tensor, changes: T
 
 def responses(network: KernelNetwork, samples: Tensor, tokens: Tensor, spins: Tensor) -> Tensor:
     """See `FastNeighbours.responses`."""
-    result = network.bias.new_empty(len(tokens), 3, 4, len(samples))
+    most = network.outcomes.most
+    result = _result(network, 0.0, len(tokens), most - 1, most, len(samples))
     _call("oqs_responses", network, samples, *_by_token(tokens), spins.contiguous(), result)
     return result
 
 
 def forecasts(
-    network: KernelNetwork, samples: Tensor, tokens: Tensor, hidden: int, shifts: int, means: Tensor
+    network: KernelNetwork, samples: Tensor, tokens: Tensor, axes: ForecastAxes, means: Tensor
 ) -> tuple[Tensor, Tensor]:
     """See `FastNeighbours.forecasts`."""
-    values = network.bias.new_empty(len(tokens), shifts, 4, len(samples))
-    slopes = network.bias.new_empty(len(tokens), hidden, shifts, 4, 4, len(samples))
-    rest = len(tokens), tokens.contiguous(), hidden, shifts, means.contiguous(), values, slopes
-    _call("oqs_forecasts", network, samples, *rest)
+    values = _result(network, PADDING, len(tokens), axes.shifts, axes.outputs, len(samples))
+    slopes = _result(network, 0.0, len(tokens), *axes, len(samples))
+    rest = (ctypes.c_int * len(axes))(*axes), means.contiguous(), values, slopes
+    _call("oqs_forecasts", network, samples, len(tokens), tokens.contiguous(), *rest)
     return values, slopes
 
 

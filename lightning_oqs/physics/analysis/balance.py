@@ -12,7 +12,7 @@ from functools import reduce
 import numpy as np
 from scipy.optimize import minimize
 
-from lightning_oqs.physics.analysis.relaxation import in_pauli_basis
+from lightning_oqs.physics.generator.bases import in_operator_basis
 from lightning_oqs.physics.generator.blocks import Generator
 from lightning_oqs.physics.sites.povm import REGULAR, Stretch
 
@@ -49,6 +49,7 @@ def _squared_elements(generator: Generator, weights: np.ndarray) -> dict[int, np
         counts = Counter(map(id, part.values()))  # Equal terms share one array.
         for support, block in part.items():
             if count := counts.pop(id(block), 0):
-                own = np.square(weight * in_pauli_basis(block, generator.povm)) * count / len(block)
+                matrix = in_operator_basis(block, generator.povms_at(support))
+                own = np.square(weight * matrix) * count / len(block)
                 squares[len(support)] = squares.get(len(support), 0) + own
     return squares

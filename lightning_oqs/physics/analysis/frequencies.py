@@ -16,7 +16,7 @@ def highest_frequency(system: System, start: float, end: float) -> float:
     """
     drives = system.drives()
     survey = EnvelopeSurvey(Weights(drives), start, end, [])
-    fields, mixing = rates_by_site(drives, system.size)
+    fields, mixing = rates_by_site(drives, system.space)
     highest = float((survey.peaks @ (fields + mixing)).max(initial=0))
     envelopes = survey.between(-np.inf, np.inf)[1]
     curves = np.c_[envelopes.real, envelopes.imag]

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from lightning_oqs.physics.generator.bases import in_operator_basis
 from lightning_oqs.physics.generator.blocks import Generator, Support
 from lightning_oqs.physics.geometry.lattice import connected_clusters
-from lightning_oqs.physics.sites.pauli import PauliString
-from lightning_oqs.physics.sites.povm import Povm
+from lightning_oqs.physics.sites.strings import BasisString, string_of
 
 _TRIAL_RATES = tuple(10.0**-k for k in range(13))  # in units of the fastest frequency
 _LEAST_RESPONSE = 2e-3  # The largest possible response is 1/4, and round-off gives 1e-4.
@@ -24,8 +24,8 @@ _SPARSE_LU_OPTIONS: dict[str, Any] = {
 }
 
 
-def slowest_time(generator: Generator, povm: Povm) -> float:
-    """The longest relaxation time 1/|λ| among the modes that show in the observed Pauli strings.
+def slowest_time(generator: Generator) -> float:
+    """The longest relaxation time 1/|λ| among the modes that show in the observed basis strings.
 
     Those are the strings on one spin or on the sites of one jump operator. The modes are those of
     a closed set of linear equations, for the means of all strings that fit inside one term. So they
@@ -39,7 +39,7 @@ def slowest_time(generator: Generator, povm: Povm) -> float:
     conserved.
     """
     unit = generator.fastest_frequency(0.0)
-    equations, observed = _equations(generator, povm)
+    equations, observed = _equations(generator)
     identity, slowest = sparse.identity(len(observed), format="csc"), 1.0
     for rate in _TRIAL_RATES:
         factors = splu(identity - equations / (unit * rate), **_SPARSE_LU_OPTIONS)
@@ -53,8 +53,8 @@ def slowest_time(generator: Generator, povm: Povm) -> float:
     return slowest / unit
 
 
-def _equations(generator: Generator, povm: Povm) -> tuple[sparse.csc_array, np.ndarray]:
-    """The matrix of d⟨w⟩/dt = Σ_v matrix[w, v] ⟨v⟩, and which Pauli strings w are observed.
+def _equations(generator: Generator) -> tuple[sparse.csc_array, np.ndarray]:
+    """The matrix of d⟨w⟩/dt = Σ_v matrix[w, v] ⟨v⟩, and which basis strings w are observed.
 
     The constant term b in the equation of a spin, d⟨σ_i⟩/dt = b + …, is its pumping. It is left
     out, and so is the term b ⟨w⟩ that it gives to d⟨σ_i w⟩/dt: without the longer strings that
@@ -62,7 +62,7 @@ def _equations(generator: Generator, povm: Povm) -> tuple[sparse.csc_array, np.n
     inside a cluster of two or three spins that share jump operators with no spin outside. All
     strings of such a cluster are kept, and its dark states stay dark only with the pumping.
     """
-    numbers: dict[PauliString, int] = {}
+    numbers: dict[BasisString, int] = {}
     entries: list[tuple[int, int, float]] = []
     parts = zip(generator.drives, generator.parts, strict=True)
     jump_supports = {support for drive, part in parts if drive.jumps for support in part}
@@ -71,11 +71,12 @@ def _equations(generator: Generator, povm: Povm) -> tuple[sparse.csc_array, np.n
     supersets = _supersets(sorted({*generator.supports, *clusters.values()}))
     for part in generator.parts:
         for support, block in part.items():
-            strings, matrix = _strings_on(support), in_pauli_basis(block, povm)
+            strings = _strings_on(support, generator)
+            matrix = in_operator_basis(block, generator.povms_at(support))
             rests = {
                 rest
                 for outer in supersets[support]
-                for rest in _strings_on(tuple(k for k in outer if k not in support))
+                for rest in _strings_on(tuple(k for k in outer if k not in support), generator)
             }
             for (row, column), rest in itertools.product(np.argwhere(matrix).tolist(), rests):
                 is_pumping = len(support) == 1 and not strings[column]
@@ -101,18 +102,5 @@ def _supersets(supports: list[Support]) -> dict[Support, list[Support]]:
     return supersets
 
 
-def _strings_on(support: Support) -> list[PauliString]:
-    return [
-        tuple((k, letter) for k, letter in zip(support, letters, strict=True) if letter)
-        for letters in itertools.product(range(4), repeat=len(support))
-    ]
-
-
-def in_pauli_basis(block: np.ndarray, povm: Povm) -> np.ndarray:
-    """A block of L as it acts on the means of Pauli strings, with round-off set to 0."""
-    spins = len(block).bit_length() // 2
-    tensor = block.reshape([4] * 2 * spins)
-    for change in [povm.pauli_values] * spins + [np.linalg.inv(povm.pauli_values).T] * spins:
-        tensor = np.tensordot(tensor, change, (0, 0))
-    matrix = tensor.reshape(block.shape)
-    return np.where(np.abs(matrix) > 1e-13 * np.abs(matrix).max(), matrix, 0.0)
+def _strings_on(support: Support, generator: Generator) -> list[BasisString]:
+    return [string_of(support, word) for word in np.ndindex(generator.counts_at(support))]

@@ -8,7 +8,7 @@ from lightning_oqs.physics.model.drives import Drive
 
 
 class SpinWaves:
-    """Linear spin-wave theory, from the Hamiltonian terms on two sites."""
+    """Linear spin-wave theory, from the Hamiltonian terms on two sites of two levels each."""
 
     def __init__(self, drives: Sequence[Drive], size: int) -> None:
         pairs: dict[tuple[int, int], np.ndarray] = {}

@@ -1,5 +1,6 @@
 """The generator L of dp/dt = L p, as dense blocks on a few sites each."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
@@ -13,9 +14,8 @@ from lightning_oqs.physics.model.drives import Drive, Weights, rates_by_site
 from lightning_oqs.physics.model.formulas import VaryingWeights
 from lightning_oqs.physics.model.shared_jumps import SharedJump, dissipator
 from lightning_oqs.physics.model.system import System
-from lightning_oqs.physics.sites import pauli
-from lightning_oqs.physics.sites.pauli import PauliSum
-from lightning_oqs.physics.sites.povm import Povm
+from lightning_oqs.physics.sites import strings
+from lightning_oqs.physics.sites.povm import Povm, SitePovm
 
 
 class TermFactors(NamedTuple):
@@ -40,8 +40,9 @@ class Generator:
     at most one varying drive on each support, whose block has the further weight x of the member.
 
     Attributes:
+        dimensions: The number of levels at each position, and `counts` that of the outcomes.
         weights: Gives the weight of each drive at a time.
-        parts: For each drive, its blocks by support. A block on k spins is `[4^k, 4^k]`.
+        parts: For each drive, its blocks by support. A block has a row for each outcome of these.
         supports: Every support that has a block, each sorted.
         frame: The frame in which the network holds the state, or None for the laboratory's.
         varying_weights: Gives the weight x of each drive, for members of the `family`.
@@ -59,10 +60,12 @@ class Generator:
         self.size, self.drives = system.size, drives or system.drives()
         self.weights = Weights(self.drives)
         self.driven = bool(self.weights.varying)
-        self._fields = rates_by_site(self.drives, self.size)[0]
-        self.povm = povm
+        self.space, self.povm = system.space, povm
+        self._fields = rates_by_site(self.drives, self.space)[0]
         self.order = list(range(self.size) if order is None else order)
-        self._known: dict[tuple[bool, bytes], np.ndarray] = {}
+        self.dimensions = [self.space.dimensions[site] for site in self.order]
+        self.counts = [d * d for d in self.dimensions]
+        self._known: dict[tuple[bool, Support, bytes], np.ndarray] = {}
         self._scales = np.zeros((len(self.drives), self.size, len(EQUAL_FACTORS)))
         self.parts = [self._blocks(d, s) for d, s in zip(self.drives, self._scales, strict=True)]
         self.supports = sorted({support for part in self.parts for support in part})
@@ -76,8 +79,9 @@ class Generator:
 
     def set_frame(self, rotations: np.ndarray | None, is_rotating: bool) -> None:
         """Use a frame that starts from `rotations`, or from the laboratory's."""
-        rotations = np.tile(np.eye(3), (self.size, 1, 1)) if rotations is None else rotations
-        self.frame = Frame(self.drives, self.order, rotations, is_rotating)
+        if rotations is None:
+            rotations = np.tile(np.eye(max(self.counts) - 1), (self.size, 1, 1))
+        self.frame = Frame(self.drives, self.order, self.dimensions, rotations, is_rotating)
         follows = [is_rotating and not (drive.jumps or drive.variation) for drive in self.drives]
         parts = [
             {s: b for s, b in part.items() if len(s) > 1 or not is_followed}
@@ -92,9 +96,16 @@ class Generator:
         assert self.frame is not None
         now, time = self.frame.rotations.copy(), self.frame.time
         for position, rotation in rotations.items():
-            now[position] = rotation @ now[position]
+            own = position, slice(len(rotation))
+            now[own] = rotation @ now[own]
         self.set_frame(now, self.frame.is_rotating)
         self.frame.time = time
+
+    def counts_at(self, support: Support) -> tuple[int, ...]:
+        return tuple(self.counts[position] for position in support)
+
+    def povms_at(self, support: Sequence[int]) -> list[SitePovm]:
+        return [self.povm.of(self.dimensions[position]) for position in support]
 
     @property
     def in_rotating_frame(self) -> bool:
@@ -153,7 +164,9 @@ class Generator:
 
     def _zeros(self, summand: int) -> Blocks:
         supports = self.varied[summand - 1] if summand else self.supports
-        return {support: np.zeros((4 ** len(support),) * 2) for support in supports}
+        return {
+            support: np.zeros((math.prod(self.counts_at(support)),) * 2) for support in supports
+        }
 
     def _along(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         assert self.frame is not None
@@ -209,41 +222,45 @@ class Generator:
 
     def _blocks(self, drive: Drive, scales: np.ndarray) -> Blocks:
         position = {site: k for k, site in enumerate(self.order)}
-        by_sites: dict[Support, PauliSum] = defaultdict(dict)
-        for string, coefficient in drive.hamiltonian.items():
-            if string:
-                by_sites[tuple(dict(string))][string] = coefficient
         blocks: Blocks = {}
-        for operator in [*by_sites.values(), *drive.jumps]:
-            support = tuple(sorted(position[site] for site in pauli.support_of(operator)))
-            matrix = pauli.matrix_of(operator, [self.order[k] for k in support])
+        for operator in [*strings.by_support(drive.hamiltonian).values(), *drive.jumps]:
+            support = tuple(sorted(position[site] for site in strings.support_of(operator)))
+            matrix = self.space.matrix_of(operator, [self.order[k] for k in support])
             if drive.jumps:
                 scales[list(support), 2] += 2 * sum(abs(c) ** 2 for c in operator.values())
             else:
                 scales[list(support), int(len(support) > 1)] += np.ptp(np.linalg.eigvalsh(matrix))
-            key = (bool(drive.jumps), matrix.tobytes())
+            key = (bool(drive.jumps), self.counts_at(support), matrix.tobytes())
             if key not in self._known:
-                self._known[key] = self._in_povm(superoperator(matrix, bool(drive.jumps)))
+                self._known[key] = self._in_povm(superoperator(matrix, bool(drive.jumps)), support)
             block = self._known[key]
             blocks[support] = blocks[support] + block if support in blocks else block
         if drive.shared:
             blocks |= self._shared_blocks(drive.shared)
-            scales[:, 1] += drive.shared.couplings().sum(1)[self.order]
+            scales[:, 1] += drive.shared.couplings(self.space).sum(1)[self.order]
         return blocks
 
     def _shared_blocks(self, shared: SharedJump) -> Blocks:
-        real, imaginary = map(self._in_povm, shared.pair_superoperators())
         rates = np.triu(shared.rates[np.ix_(self.order, self.order)], 1)
-        known = {rate: rate.real * real + rate.imag * imaginary for rate in np.unique(rates)}
-        return {(i, j): known[rates[i, j]] for i, j in np.argwhere(rates).tolist()}
+        units: dict[object, list[np.ndarray]] = {}
+        known: dict[object, np.ndarray] = {}
+        blocks: Blocks = {}
+        for pair in map(tuple, np.argwhere(rates).tolist()):
+            sites, rate = [self.order[k] for k in pair], rates[pair]
+            if (kinds := tuple(self.space.sites[site] for site in sites)) not in units:
+                both = shared.pair_superoperators(self.space, sites)
+                units[kinds] = [self._in_povm(one, pair) for one in both]
+            if (kinds, rate) not in known:
+                known[kinds, rate] = rate.real * units[kinds][0] + rate.imag * units[kinds][1]
+            blocks[pair] = known[kinds, rate]
+        return blocks
 
-    def _in_povm(self, superoperator: np.ndarray) -> np.ndarray:
-        spins = pauli.spins_of(superoperator) // 2
-        tensor = superoperator.reshape([2] * 4 * spins)
-        for left in range(spins, 0, -1):
-            tensor = np.tensordot(tensor, self.povm.frame, ([0, left], [2, 1]))
-        for left in range(spins, 0, -1):
-            tensor = np.tensordot(tensor, self.povm.dual_frame, ([0, left], [1, 2]))
+    def _in_povm(self, superoperator: np.ndarray, support: Support) -> np.ndarray:
+        tensor = superoperator.reshape([self.dimensions[k] for k in support] * 4)
+        for done, povm in enumerate(self.povms_at(support)):
+            tensor = np.tensordot(tensor, povm.frame, ([0, len(support) - done], [2, 1]))
+        for done, povm in enumerate(self.povms_at(support)):
+            tensor = np.tensordot(tensor, povm.dual_frame, ([0, len(support) - done], [1, 2]))
         return np.ascontiguousarray(tensor.real).reshape(superoperator.shape)
 
 

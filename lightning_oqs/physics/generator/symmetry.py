@@ -1,5 +1,6 @@
 """The symmetries of a system, found by testing each candidate on the blocks of its generator."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,17 +8,19 @@ import torch
 
 from lightning_oqs.physics.generator.blocks import Generator, Support
 from lightning_oqs.physics.geometry.lattice import Lattice
+from lightning_oqs.weyl import shift_table
 
 _TOLERANCE = 1e-9  # of a tensor's largest entry
 _DRAWS_FOR_PARITY = 64
 
 
 class SymmetryTest:
-    """Decides whether a ↦ a[permutation] XOR flip leaves L and the `others` unchanged.
+    """Decides whether a ↦ a[permutation] + flip leaves L and the `others` unchanged.
 
-    A flip of 1, 2 or 3 relabels the outcomes of every spin. For the cube POVM it is a rotation by
-    π about the x, y or z axis. Each of the `others` holds tensors by their support, such as the
-    factors of the initial state or the maps of a layer of operations.
+    A flip shifts the outcomes of every site alike, so it needs sites of one dimension. For the cube
+    POVM it is a rotation by π about the x, y or z axis, and on a larger site a displacement, such as
+    a phase exp(2πin/d). Each of the `others` holds tensors by their support, such as the factors of
+    the initial state or the maps of a layer of operations.
 
     In a family the draws move with the sites. With a flip, random parameters may also be reversed,
     z ↦ -z, as a field of mean zero is when the spins are turned over.
@@ -30,7 +33,9 @@ class SymmetryTest:
     def __init__(self, generator: Generator, *others: dict[Support, np.ndarray]) -> None:
         self._family, self._order = generator.family, np.array(generator.order)
         self._tensors: list[np.ndarray] = []
-        numbers: dict[bytes, int] = {}
+        self._counts = np.array(generator.counts)
+        self.flips = generator.counts[0] if len(set(generator.counts)) == 1 else 1
+        numbers: dict[object, int] = {}
         self._parts: list[dict[Support, int]] = []
         terms = generator.parts_by_term()
         self._reversals = [
@@ -40,9 +45,11 @@ class SymmetryTest:
         for part in [*terms.values(), *others]:
             self._parts.append({})
             for support, block in part.items():
-                number = numbers.setdefault(block.tobytes(), len(numbers))
+                counts = generator.counts_at(support)
+                number = numbers.setdefault((counts, block.tobytes()), len(numbers))
                 if number == len(self._tensors):
-                    self._tensors.append(block.reshape([4] * (block.size.bit_length() // 2)))
+                    is_matrix = block.size > math.prod(counts)
+                    self._tensors.append(block.reshape(counts * (1 + is_matrix)))
                 self._parts[-1][support] = number
         self._known: dict[tuple[int, int, Support, int, int], bool] = {}
         largest = [np.abs(tensor).max() for tensor in self._tensors]
@@ -57,6 +64,8 @@ class SymmetryTest:
     def reversal(self, permutation: np.ndarray, flip: int) -> np.ndarray | None:
         """The signs on the variables with which this is a symmetry, or None if it is none."""
         if (np.abs(self._sums[:, permutation] - self._sums) > 2 * _TOLERANCE * self._sums).any():
+            return None
+        if (self._counts[permutation] != self._counts).any():
             return None
         for signs, parities in self._reversals[: None if flip else 1]:
             if self._maps_parts(permutation.tolist(), flip, parities):
@@ -85,7 +94,8 @@ class SymmetryTest:
     def _same(self, source: int, target: int, axes: Support, flip: int, sign: int) -> bool:
         tensor = self._tensors[source]
         tensor = tensor.transpose([k + o for o in range(0, tensor.ndim, len(axes)) for k in axes])
-        tensor = tensor[np.ix_(*[np.arange(4) ^ flip] * tensor.ndim)]
+        if flip:
+            tensor = tensor[np.ix_(*[shift_table(math.isqrt(len(tensor)))[flip]] * tensor.ndim)]
         difference = np.abs(sign * tensor - self._tensors[target]).max()
         return bool(difference <= _TOLERANCE * np.abs(tensor).max())
 
@@ -129,7 +139,7 @@ class Symmetries:
     If every translation is a symmetry, the result is the same for each, so only one is tried.
 
     Attributes:
-        found: `[point group, translations, 4 flips]`, true for each symmetry.
+        found: `[point group, translations, flips]`, true for each symmetry.
     """
 
     def __init__(self, test: SymmetryTest, lattice: Lattice, order: np.ndarray) -> None:
@@ -140,10 +150,12 @@ class Symmetries:
         units = [position[unit[order]] for unit in lattice.unit_translations()]
         tried = self._translations[:1] if all(map(test, units)) else self._translations
         found = [
-            [[test(element[shift], flip) for flip in range(4)] for shift in tried]
+            [[test(element[shift], flip) for flip in range(test.flips)] for shift in tried]
             for element in self._point_group
         ]
-        self.found = np.broadcast_to(found, (len(found), len(self._translations), 4)).copy()
+        self.found = np.broadcast_to(
+            found, (len(found), len(self._translations), test.flips)
+        ).copy()
 
     @property
     def uniform(self) -> bool:

@@ -1,6 +1,8 @@
-"""L and exp(hL) on the table of all 4ⁿ outcomes of a small system."""
+"""L and exp(hL) on the table of all outcomes of a small system."""
 
+import itertools
 import math
+from collections.abc import Mapping, Sequence
 from functools import reduce
 
 import numpy as np
@@ -8,10 +10,11 @@ import torch
 from torch import Tensor
 
 from lightning_oqs.physics.generator.blocks import Blocks, Generator, Support
-from lightning_oqs.physics.generator.frame import on_pauli_means
-from lightning_oqs.physics.sites.povm import Povm
+from lightning_oqs.physics.generator.frame import on_means
+from lightning_oqs.physics.sites.povm import SitePovm
 
 MAX_TABLE_SPINS = 10
+MAX_TABLE_STATES = 2**MAX_TABLE_SPINS  # The table has the square of this many entries.
 # Terms of the Taylor expansion grow to about e^x before they shrink, which costs digits in float32.
 _LARGEST_EXPONENT = 6.0
 _MOST_ORDERS = 60
@@ -22,22 +25,22 @@ _LEAST_PIECES, _ANGLE_OF_PIECE = 8, 2.0
 class TableOperator:
     """The sum of some blocks, such as those of duration · L."""
 
-    def __init__(self, blocks: Blocks, like: Tensor) -> None:
-        self._size = len(like).bit_length() // 2
+    def __init__(self, blocks: Blocks, counts: list[int], like: Tensor) -> None:
+        self._counts = counts
         self._blocks = {
             support: torch.as_tensor(block, dtype=like.dtype, device=like.device)
-            for support, block in _absorb_single_sites(blocks).items()
+            for support, block in _absorb_single_sites(blocks, counts).items()
         }
 
     def __call__(self, table: Tensor) -> Tensor:
-        """The operator applied to p, which has the shape `[4ⁿ]`."""
+        """The operator applied to p, which is one vector."""
         result = torch.zeros_like(table)
         for support, block in self._blocks.items():
             if support[-1] - support[0] + 1 == len(support):
-                _add_adjacent(result, block, table, 4 ** support[0])
+                _add_adjacent(result, block, table, math.prod(self._counts[: support[0]]))
                 continue
-            gaps = np.diff([-1, *support, self._size]) - 1
-            shape = [size for gap in gaps.tolist() for size in (4**gap, 4)][:-1]
+            edges = [0, *(edge for k in support for edge in (k, k + 1)), len(self._counts)]
+            shape = [math.prod(self._counts[a:b]) for a, b in itertools.pairwise(edges)]
             axes = [*range(1, len(shape), 2), *range(0, len(shape), 2)]
             gathered = table.view(shape).permute(axes)
             change = block @ gathered.reshape(len(block), -1)
@@ -85,7 +88,9 @@ def _magnus_step(generator: Generator, table: Tensor, start: float, step: float)
     for weights in factors:
         scaled = weights * step / len(factors)
         norm = generator.frequencies(scaled).sum() / 2
-        table = TableOperator(generator.blocks(scaled), table).exponential(table, norm)
+        table = TableOperator(generator.blocks(scaled), generator.counts, table).exponential(
+            table, norm
+        )
     return table
 
 
@@ -94,28 +99,31 @@ def table_in_frame(generator: Generator, table: Tensor, time: float, to_laborato
     if generator.frame is None:
         return table
     rotations = generator.frame.at(time)
-    return rotated(table, rotations if to_laboratory else rotations.swapaxes(1, 2), generator.povm)
+    rotations = rotations if to_laboratory else rotations.swapaxes(1, 2)
+    return rotated(table, rotations, generator.povms_at(range(generator.size)))
 
 
-def rotated(table: Tensor, rotations: np.ndarray, povm: Povm) -> Tensor:
-    """p after the Bloch vector of each spin k has been multiplied by `rotations[k]`."""
-    return mapped(table, on_pauli_means(rotations), povm)
+def rotated(table: Tensor, rotations: np.ndarray, povms: Sequence[SitePovm]) -> Tensor:
+    """p after each site k has been rotated by `rotations[k]`, as in `Frame`."""
+    return mapped(table, dict(enumerate(on_means(rotations))), povms)
 
 
-def mapped(table: Tensor, maps: np.ndarray, povm: Povm) -> Tensor:
-    """p after the means of I, X, Y and Z of each spin k have been multiplied by `maps[k]`."""
-    for matrix in torch.as_tensor(povm.on_outcomes(maps)).to(table):
-        table = (table.view(4, -1).T @ matrix.T).flatten()
+def mapped(table: Tensor, maps: Mapping[int, np.ndarray], povms: Sequence[SitePovm]) -> Tensor:
+    """p after the means of the letters of some sites k have been multiplied by `maps[k]`."""
+    for k, povm in enumerate(povms):
+        count = len(povm.frame)
+        matrix = povm.on_outcomes(maps[k][:count, :count]) if k in maps else np.eye(count)
+        table = (table.view(count, -1).T @ torch.as_tensor(matrix).to(table).T).flatten()
     return table
 
 
 def table_change(generator: Generator, table: Tensor, time: float, duration: float) -> Tensor:
     """duration · L(time) p, in the network's frame."""
-    return TableOperator(generator.blocks_at(time, duration), table)(table)
+    return TableOperator(generator.blocks_at(time, duration), generator.counts, table)(table)
 
 
 def product_table(factors: dict[Support, np.ndarray]) -> Tensor:
-    """`[4ⁿ]`: the product of tables that have an axis for each position in their support."""
+    """As one vector, the product of tables that have an axis for each position in their support."""
     operands = [part for support, table in factors.items() for part in (table, list(support))]
     table = np.einsum(*operands, list(range(sum(map(len, factors)))))
     return torch.tensor(table.ravel(), dtype=torch.float32)
@@ -132,12 +140,12 @@ def _add_adjacent(result: Tensor, block: Tensor, table: Tensor, before: int) -> 
         result.view(before, -1).addmm_(table.view(before, -1), wide.T)
 
 
-def _absorb_single_sites(blocks: Blocks) -> Blocks:
+def _absorb_single_sites(blocks: Blocks, counts: list[int]) -> Blocks:
     """Add each one-site block to a larger block on its site, to save a pass over the table."""
     merged = {support: block for support, block in blocks.items() if len(support) > 1}
     for support, block in blocks.items():
         if len(support) == 1:
             outer = next((other for other in merged if support[0] in other), support)
-            wide = reduce(np.kron, [block if k in support else np.eye(4) for k in outer])
+            wide = reduce(np.kron, [block if k in support else np.eye(counts[k]) for k in outer])
             merged[outer] = merged.get(outer, 0) + wide
     return merged

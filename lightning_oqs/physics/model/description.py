@@ -6,7 +6,8 @@ from lightning_oqs.physics.geometry.lattice import Lattice
 from lightning_oqs.physics.model.operations import Operation
 from lightning_oqs.physics.model.parameters import Parameter
 from lightning_oqs.physics.model.terms import Jump, Term
-from lightning_oqs.physics.sites.pauli import word_length
+from lightning_oqs.physics.sites.space import Space
+from lightning_oqs.physics.sites.words import word_length
 from lightning_oqs.schema import brief, plain
 
 
@@ -14,8 +15,16 @@ def op_name(entry: Term | Jump) -> str:
     return " + ".join(word if c == 1 else f"({plain(c)}) {word}" for word, c in entry.op.items())
 
 
-def describe_lattice(lattice: Lattice) -> str:
-    return f"{lattice.size} spins, {lattice.describe()}, {len(lattice.pairs())} bonds"
+def describe_lattice(lattice: Lattice, space: Space) -> str:
+    return f"{space.describe()}, {lattice.describe()}, {len(lattice.pairs())} bonds"
+
+
+def describe_sites(space: Space) -> list[tuple[str, str]]:
+    """A line for each kind of site, unless all are spins ½."""
+    kinds = {one: [k for k, site in enumerate(space.sites) if site == one] for one in space.sites}
+    if len(kinds) == 1:
+        return [] if space.spins else [("Site", f"each is {space.sites[0]}")]
+    return [("Site", f"{kind} at {brief(sites)}") for kind, sites in kinds.items()]
 
 
 def describe_positions(lattice: Lattice) -> list[tuple[str, str]]:

@@ -1,5 +1,6 @@
 """The terms of a system grouped by their dependence on time, and the weight of each group."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,8 @@ import numpy as np
 from lightning_oqs.errors import InputError
 from lightning_oqs.physics.model.envelopes import Envelope, Pulse, sampler
 from lightning_oqs.physics.model.shared_jumps import SharedJump
-from lightning_oqs.physics.sites.pauli import PauliSum, support_of
+from lightning_oqs.physics.sites.space import Space
+from lightning_oqs.physics.sites.strings import OperatorSum, by_support, support_of
 from lightning_oqs.schema import ROUND_OFF
 
 _HERMITIAN_WITHIN = 1e-9
@@ -47,9 +49,9 @@ class Drive(NamedTuple):
 
     key: str
     envelope: Envelope | None
-    hamiltonian: PauliSum
-    jumps: list[PauliSum]
-    skew: PauliSum = {}
+    hamiltonian: OperatorSum
+    jumps: list[OperatorSum]
+    skew: OperatorSum = {}
     imaginary: bool = False
     shared: SharedJump | None = None
     variation: Variation | None = None
@@ -59,9 +61,9 @@ class Drive(NamedTuple):
         """The x with which a rate counts towards the damping of errors."""
         return self.variation.least if self.variation else 1.0
 
-    def independent_jumps(self) -> list[PauliSum]:
-        """Jump operators that make the whole dissipator. They may act on any number of spins."""
-        return self.shared.independent_jumps() if self.shared else self.jumps
+    def independent_jumps(self, space: Space) -> list[OperatorSum]:
+        """Jump operators that make the whole dissipator. They may act on any number of sites."""
+        return self.shared.independent_jumps(space) if self.shared else self.jumps
 
 
 class Weights:
@@ -70,7 +72,7 @@ class Weights:
     The weight of a drive is the factor on its terms at a time: the real or imaginary part of its
     envelope, or 1 if it has none.
 
-    The anti-Hermitian part of H has the Pauli coefficients Mx, where x holds the real and imaginary
+    The anti-Hermitian part of H has the coefficients Mx, where x holds the real and imaginary
     parts of the envelopes. With M = QR, its norm is ‖Rx‖, so only the small matrix R is kept.
 
     Attributes:
@@ -138,23 +140,30 @@ def _shown(value: complex) -> str:
     return f"{value:g}" if value.imag else f"{value.real:g}"
 
 
-def rates_by_site(drives: Sequence[Drive], size: int) -> tuple[np.ndarray, np.ndarray]:
+def rates_by_site(drives: Sequence[Drive], space: Space) -> tuple[np.ndarray, np.ndarray]:
     """Two arrays `[drives, n]` of rates, for each drive at weight 1.
 
-    The first is the precession frequency 2|h| of each spin in its own field h·σ. The second bounds
-    the rate of all else that acts on the spin: 2|c| for each Pauli string of H with the coefficient
-    c, 2 Σ|c|² for each jump operator, and the couplings of a rate matrix.
+    The first is each site's *field*: the range of the eigenvalues of its own terms of H, which for
+    a spin in h·σ is the precession frequency 2|h|. The second adds up all else that acts on the
+    site: that range for each coupling, 2 Σ|c|² for each jump operator with the coefficients c, and
+    the couplings of a rate matrix.
     """
-    squares, others = np.zeros((2, len(drives), size))
+    fields, others = np.zeros((2, len(drives), space.size))
     for k, drive in enumerate(drives):
-        for string, coefficient in drive.hamiltonian.items():
-            sites = [site for site, _ in string]
-            if len(sites) == 1:
-                squares[k, sites] += abs(coefficient) ** 2
-            else:
-                others[k, sites] += 2 * abs(coefficient)
+        for sites, operator in by_support(drive.hamiltonian).items():
+            (fields if len(sites) == 1 else others)[k, list(sites)] += _range(
+                operator, sites, space
+            )
         for jump in drive.jumps:
             others[k, list(support_of(jump))] += 2 * sum(abs(c) ** 2 for c in jump.values())
         if drive.shared:
-            others[k] += drive.shared.couplings().sum(1)
-    return 2 * np.sqrt(squares), others
+            others[k] += drive.shared.couplings(space).sum(1)
+    return fields, others
+
+
+def _range(operator: OperatorSum, sites: Sequence[int], space: Space) -> float:
+    """Pauli strings have the eigenvalues ±1, so on qubits a bound needs no diagonalisation."""
+    if any(space.dimensions[site] > 2 for site in sites):
+        return float(np.ptp(np.linalg.eigvalsh(space.matrix_of(operator, sites))))
+    sizes = list(map(abs, operator.values()))
+    return 2 * (math.hypot(*sizes) if len(sites) == 1 else sum(sizes))

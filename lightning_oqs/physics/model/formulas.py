@@ -20,7 +20,7 @@ from lightning_oqs.physics.model.drives import Drive, Variation
 from lightning_oqs.physics.model.family import Family, Sites
 from lightning_oqs.physics.model.parameters import Parameter
 from lightning_oqs.physics.model.terms import Jump, Term
-from lightning_oqs.physics.sites.pauli import word_length
+from lightning_oqs.physics.sites.words import word_length
 from lightning_oqs.schema import LARGEST_NUMBER, ROUND_OFF, as_many, plain, suggest
 
 Entry = TypeVar("Entry", Term, Jump)

@@ -1,21 +1,26 @@
 """Initial states: products of small density matrices."""
 
+import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import PlainValidator
 
 from lightning_oqs.physics.geometry.lattice import connected_clusters
-from lightning_oqs.physics.sites.pauli import PAULI, PauliSum, matrix_of, spins_of
+from lightning_oqs.physics.sites import qubit
+from lightning_oqs.physics.sites.site import level_of
+from lightning_oqs.physics.sites.space import Space
+from lightning_oqs.physics.sites.strings import OperatorSum
 from lightning_oqs.schema import AsPlain, brief, to_list, to_matrix, to_real
 
 MAX_BLOCK_SITES = 10
-_BLOCH_VECTORS = {"+x": (1, 0, 0), "+y": (0, 1, 0), "+z": (0, 0, 1), "mixed": (0, 0, 0)}
-_BLOCH_VECTORS |= {"-x": (-1, 0, 0), "-y": (0, -1, 0), "-z": (0, 0, -1)}
-_KETS = {"singlet": [0, 1, -1, 0], "triplet": [0, 1, 1, 0]}
+_MOST_ROWS = 2**MAX_BLOCK_SITES
+
+_DIRECTIONS = [sign + axis for axis in "xyz" for sign in "+-"]
 _ALIASES = {"up": "+z", "down": "-z", "x": "+x", "y": "+y", "z": "+z"}
-_CHOICES = "+x -x +y -y +z -z up down mixed singlet triplet, or {bloch | ket | rho: ...}"
+_CHOICES = "+x -x +y -y +z -z up down mixed singlet triplet, or {level | bloch | ket | rho: ...}"
 # Typed amplitudes such as 0.7071 are meant to be normalised; anything further off is a mistake.
 _TOLERANCE = 1e-3
 _LEAST_EIGENVALUE = -3e-3  # A numerical solver, this one too, may give this in place of 0.
@@ -32,9 +37,13 @@ def _read_entry(value: Any) -> Any:
     """One state, checked and in its canonical form: a label, or a mapping with one key."""
     if isinstance(value, str):
         label = "".join(value.split()).lower().replace("\N{MINUS SIGN}", "-")
-        entry: Any = _ALIASES.get(label, label)
-    elif hasattr(value, "full"):
-        if max(value.shape) > 2**MAX_BLOCK_SITES:
+        if (label := _ALIASES.get(label, label)) in (*_DIRECTIONS, "mixed", *qubit.PAIR_STATES):
+            return label
+        raise ValueError(f"{brief(label)} is not a state; use {_CHOICES}")
+    if isinstance(value, dict) and set(value) == {"level"}:
+        return {"level": str(value["level"])}
+    if hasattr(value, "full"):
+        if max(value.shape) > _MOST_ROWS:
             raise ValueError(f"this state spans over {MAX_BLOCK_SITES} spins; list its factors")
         value = value.dag() if value.isbra else value
         entry = {"ket": to_matrix(value).ravel()} if value.isket else {"rho": to_matrix(value)}
@@ -43,7 +52,7 @@ def _read_entry(value: Any) -> Any:
     else:
         raise ValueError(f"{brief(value)} is not a state; use {_CHOICES}")
     _density_matrix(entry)
-    return entry if isinstance(entry, str) else {key: to_list(entry[key]) for key in entry}
+    return {key: to_list(entry[key]) for key in entry}
 
 
 def _read(value: Any) -> Any:
@@ -65,24 +74,18 @@ def _read(value: Any) -> Any:
 Initial = Annotated[Any, PlainValidator(_read), AsPlain]
 
 
-def _density_matrix(entry: Any) -> np.ndarray:
-    if isinstance(entry, str):
-        if entry in _KETS:
-            entry = {"ket": np.array(_KETS[entry]) / 2**0.5}
-        elif entry in _BLOCH_VECTORS:
-            entry = {"bloch": _BLOCH_VECTORS[entry]}
-        else:
-            raise ValueError(f"{brief(entry)} is not a state; use {_CHOICES}")
+def _density_matrix(entry: dict[str, Any]) -> np.ndarray:
     ((kind, numbers),) = entry.items()
     array = np.asarray(numbers, dtype=complex)
     if kind == "bloch":
         if array.shape != (3,) or array.imag.any() or np.linalg.norm(array) > 1 + _TOLERANCE:
             raise ValueError(f"bloch {brief(array.real.tolist())} must be 3 reals of length ≤ 1")
-        array = (PAULI[0] + np.tensordot(array / max(1.0, np.linalg.norm(array)), PAULI[1:], 1)) / 2
+        array = qubit.state_with(array / max(1.0, np.linalg.norm(array)))
     array = array[:, 0] if kind == "ket" and array.shape[1:] == (1,) else array
-    sizes = [2**k for k in range(1, MAX_BLOCK_SITES + 1)]
-    if len(array) not in sizes or array.shape != (len(array),) * (1 if kind == "ket" else 2):
-        raise ValueError(f"a {kind} of shape {array.shape} does not fit 1 to {len(sizes)} spins")
+    if not 2 <= len(array) <= _MOST_ROWS or array.shape != (len(array),) * (1 + (kind != "ket")):
+        raise ValueError(
+            f"a {kind} of shape {array.shape} does not fit 1 to {MAX_BLOCK_SITES} spins"
+        )
     rho = np.outer(array, array.conj()) if kind == "ket" else array
     if abs(np.trace(rho) - 1) > _TOLERANCE:
         raise ValueError(f"this {kind} has trace {np.trace(rho).real:g}; normalise it to 1")
@@ -95,35 +98,76 @@ def _density_matrix(entry: Any) -> np.ndarray:
     return (rho + rho.conj().T) / (2 * np.trace(rho).real)
 
 
-def product_factors(initial: Any, size: int) -> list[Factor]:
+def product_factors(initial: Any, space: Space) -> list[Factor]:
     """Lay a list of states, or copies of one state, over consecutive sites."""
-    if isinstance(initial, list):
-        matrices = [_density_matrix(entry) for entry in initial]
-    else:
-        rho = _density_matrix(initial)
-        matrices = [rho] * max(1, size // spins_of(rho))
-    ends = np.cumsum([0] + [spins_of(rho) for rho in matrices]).tolist()
-    if ends[-1] != size:
+    factors: list[Factor] = []
+    is_list, first = isinstance(initial, list), 0
+    for number, entry in enumerate(initial if is_list else [initial] * space.size):
+        if first < space.size:
+            try:
+                factors.append(_factor(entry, space, first))
+            except ValueError as error:
+                raise ValueError(f".initial{f'[{number}]' if is_list else ''}: {error}") from None
+            first += len(factors[-1].sites)
+        elif is_list:
+            first += 1
+    if first != space.size:
         raise ValueError(
-            f".initial: {brief(initial)} covers {ends[-1]} spins, but the lattice has {size}; "
+            f".initial: {brief(initial)} covers {first} sites, but the lattice has {space.size}; "
             "give one state for all sites, or one for each"
         )
-    return [Factor(tuple(range(*ends[k : k + 2])), rho) for k, rho in enumerate(matrices)]
+    return factors
 
 
-def thermal_factors(hamiltonian: PauliSum, temperature: float, size: int) -> list[Factor]:
-    """exp(-H / T) / Z, with one factor for each set of coupled sites."""
-    clusters = connected_clusters(size, [tuple(dict(string)) for string in hamiltonian])
-    if max(map(len, clusters)) > MAX_BLOCK_SITES:
-        raise ValueError(
-            f".initial: a temperature needs at most {MAX_BLOCK_SITES} spins coupled at the start, "
-            f"not {max(map(len, clusters))}; give mixed states as {{bloch: [x, y, z]}}"
+def _factor(entry: Any, space: Space, first: int) -> Factor:
+    """The state on the site `first`, and on as many after it as its size needs."""
+    site = space.sites[first]
+    if entry == "mixed":
+        return Factor((first,), np.eye(site.dimension) / site.dimension)
+    if isinstance(entry, dict) and "level" in entry:
+        return Factor((first,), np.diag(np.eye(site.dimension)[level_of(site, entry["level"])]))
+    if entry in _DIRECTIONS:
+        if not site.spin:
+            raise ValueError(
+                f"{entry} is the state of a spin, and site {first} is {site}; use {{level: ...}}"
+            )
+        along = int(f"{entry[0]}1") * site.operator(f"S{entry[1]}")
+        # The projector onto m = s is the product of (S - m) / (s - m) over all other m.
+        one, gaps = np.eye(site.dimension), range(1, site.dimension)
+        return Factor(
+            (first,), reduce(np.matmul, (one + (along - site.spin * one) / k for k in gaps))
         )
-    return [Factor(sites, _gibbs(hamiltonian, sites, temperature)) for sites in clusters]
+    is_of_spins = isinstance(entry, str)
+    rho = _density_matrix(
+        {"ket": np.array(qubit.PAIR_STATES[entry]) / 2**0.5} if is_of_spins else entry
+    )
+    for end in range(first + 1, min(first + MAX_BLOCK_SITES, space.size) + 1):
+        own = space.dimensions[first:end]
+        if math.prod(own) == len(rho) and (own == (2, 2) or not is_of_spins):
+            return Factor(tuple(range(first, end)), rho)
+    raise ValueError(
+        f"a state of {len(rho)} levels does not fit the sites from {first} on, which have "
+        f"{brief(list(space.dimensions[first:]))}; give one state for all sites, or one for each"
+    )
 
 
-def _gibbs(hamiltonian: PauliSum, sites: Sequence[int], temperature: float) -> np.ndarray:
+def thermal_factors(hamiltonian: OperatorSum, temperature: float, space: Space) -> list[Factor]:
+    """exp(-H / T) / Z, with one factor for each set of coupled sites."""
+    clusters = connected_clusters(space.size, [tuple(dict(string)) for string in hamiltonian])
+    for sites in clusters:
+        if math.prod(space.dimensions[site] for site in sites) > _MOST_ROWS:
+            raise ValueError(
+                f".initial: a temperature needs at most {MAX_BLOCK_SITES} spins, or {_MOST_ROWS} "
+                f"states, coupled at the start, not {len(sites)} sites; give mixed states as "
+                "{bloch: [x, y, z]} or {rho: ...}"
+            )
+    return [Factor(sites, _gibbs(hamiltonian, sites, temperature, space)) for sites in clusters]
+
+
+def _gibbs(
+    hamiltonian: OperatorSum, sites: Sequence[int], temperature: float, space: Space
+) -> np.ndarray:
     own = {string: c for string, c in hamiltonian.items() if string and string[0][0] in sites}
-    energies, vectors = np.linalg.eigh(matrix_of(own, sites))
+    energies, vectors = np.linalg.eigh(space.matrix_of(own, sites))
     weights = np.exp(-(energies - energies[0]) / temperature)
     return (vectors * weights / weights.sum()) @ vectors.conj().T

@@ -1,15 +1,17 @@
-"""Instantaneous rotations and channels on single spins."""
+"""Instantaneous rotations and channels on single sites."""
 
 from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
-from scipy.linalg import expm
+from scipy.linalg import block_diag, expm
 
 from lightning_oqs.physics.geometry.lattice import Lattice
 from lightning_oqs.physics.model.terms import distinct_sites
-from lightning_oqs.physics.sites.pauli import PAULI, Operator, matrix_of, place, word_length
+from lightning_oqs.physics.sites.basis import transfer_matrix
+from lightning_oqs.physics.sites.space import Space
+from lightning_oqs.physics.sites.words import Operator
 from lightning_oqs.schema import (
     AsPlain,
     Flag,
@@ -68,60 +70,70 @@ class Operation(Spec):
     def _check(self) -> Self:
         if (self.rotate is None) == (self.kraus is None):
             raise ValueError("an operation needs exactly one of rotate and kraus")
-        if self.rotate is None:
-            self._check_channel()
-            return self
-        matrix = one_site_matrix(self.rotate, ".rotate")
-        if np.abs(matrix - matrix.conj().T).max() > _EXACT_WITHIN * np.abs(matrix).max():
-            raise ValueError(f".rotate: {' + '.join(self.rotate)} is not Hermitian; name an axis")
-        if self.angle is None or None in as_many(self.angle):
+        if self.rotate is None and self.angle is not None:
+            raise ValueError(f".angle: {brief(self.angle)} goes with `rotate`; remove it")
+        if self.rotate is not None and (self.angle is None or None in as_many(self.angle)):
             raise ValueError(".angle: a rotation needs it; add one in radians, such as pi/2")
-        if self.postselect:
+        if self.rotate is not None and self.postselect:
             raise ValueError(".postselect: true goes with `kraus`; remove it")
         return self
 
-    def _check_channel(self) -> None:
-        if self.angle is not None:
-            raise ValueError(f".angle: {brief(self.angle)} goes with `rotate`; remove it")
-        levels = np.linalg.eigvalsh(_effect(self._kraus()))
-        if not levels.any():
-            raise ValueError(
-                f".kraus: {brief(self.kraus)} annihilates every state; give a nonzero operator"
-            )
-        if not self.postselect and np.abs(levels - 1).max() > _COMPLETE_WITHIN:
-            raise ValueError(
-                f".kraus: the sum of K†K has the eigenvalues {levels[0]:.4g} and {levels[1]:.4g}"
-                ", not 1; complete the channel, or add `postselect: true`"
-            )
+    def on(self, lattice: Lattice, space: Space, key: str) -> Self:
+        """The operation as it is read in a system with these sites."""
+        where = [[site] for site in distinct_sites(lattice, self.sites, key)]
+        if self.rotate is not None:
+            rotate = space.resolved(self.rotate, where, f"{key}.rotate")
+            return self.model_copy(update={"rotate": rotate})
+        numbered = enumerate(self.kraus or ())
+        kraus = [space.resolved(op, where, f"{key}.kraus[{k}]") for k, op in numbered]
+        return self.model_copy(update={"kraus": kraus})
 
-    def _kraus(self) -> np.ndarray:
-        matrices = [one_site_matrix(op, f".kraus[{k}]") for k, op in enumerate(self.kraus or ())]
-        return np.reshape(matrices, (-1, 2, 2))
-
-    def maps(self, lattice: Lattice, key: str) -> dict[int, np.ndarray]:
-        """For each site, the Pauli transfer matrix, which acts on its means of I, X, Y and Z."""
+    def maps(self, lattice: Lattice, space: Space, key: str) -> dict[int, np.ndarray]:
+        """For each site, the transfer matrix, which acts on the means of its letters."""
         sites = distinct_sites(lattice, self.sites, key)
-        if self.rotate is None:
-            kraus = self._kraus()
-            levels, axes = np.linalg.eigh(_effect(kraus))
-            levels = np.full(2, levels[1]) if self.postselect else levels
-            normalised = kraus @ (axes / levels**0.5) @ axes.conj().T
-            return dict.fromkeys(sites, _transfer_matrix(normalised))
         if isinstance(self.angle, list) and len(self.angle) != len(sites):
             raise ValueError(
                 f"{key}.angle: {len(self.angle)} values for {len(sites)} sites; give one value, "
                 "or one for each"
             )
-        axis, angles = one_site_matrix(self.rotate, key), np.broadcast_to(self.angle, len(sites))
-        known = {angle: _transfer_matrix(expm(-0.5j * angle * axis)[None]) for angle in set(angles)}
-        return {site: known[angle] for site, angle in zip(sites, angles, strict=True)}
+        known, maps = {}, {}
+        for site, angle in zip(sites, np.broadcast_to(self.angle, len(sites)), strict=True):
+            if (kind := (space.sites[site], angle)) not in known:
+                known[kind] = transfer_matrix(self._kraus(space, site, angle, key))
+            maps[site] = known[kind]
+        return maps
+
+    def _kraus(self, space: Space, site: int, angle: float, key: str) -> np.ndarray:
+        """The operators on one site, normalised."""
+        if self.rotate is not None:
+            axis = space.one_site_matrix(self.rotate, site, f"{key}.rotate")
+            if np.abs(axis - axis.conj().T).max() > _EXACT_WITHIN * np.abs(axis).max():
+                raise ValueError(
+                    f"{key}.rotate: {' + '.join(self.rotate)} is not Hermitian; name an axis"
+                )
+            return expm(-0.5j * angle * axis)[None]
+        numbered, d = enumerate(self.kraus or ()), space.dimensions[site]
+        matrices = [space.one_site_matrix(op, site, f"{key}.kraus[{k}]") for k, op in numbered]
+        kraus = np.reshape(matrices, (-1, d, d))
+        levels, axes = np.linalg.eigh((kraus.conj().swapaxes(1, 2) @ kraus).sum(0))
+        if not levels.any():
+            raise ValueError(
+                f"{key}.kraus: {brief(self.kraus)} annihilates every state; give a nonzero operator"
+            )
+        if not self.postselect and np.abs(levels - 1).max() > _COMPLETE_WITHIN:
+            raise ValueError(
+                f"{key}.kraus: the sum of K†K has the eigenvalues {levels[0]:.4g} and "
+                f"{levels[-1]:.4g}, not 1; complete the channel, or add `postselect: true`"
+            )
+        levels = np.full(d, levels[-1]) if self.postselect else levels
+        return kraus @ (axes / levels**0.5) @ axes.conj().T
 
 
 class OperationLayer(NamedTuple):
     """A layer of operations: all those that act at one time, composed into one map for each site.
 
     Attributes:
-        rotations: The `[3, 3]` rotations of Bloch vectors.
+        rotations: Those of the means of all letters but I, which for a spin ½ are its Bloch vector.
         channels: Any other maps, as in `Operation.maps`.
     """
 
@@ -129,14 +141,11 @@ class OperationLayer(NamedTuple):
     rotations: dict[int, np.ndarray]
     channels: dict[int, np.ndarray]
 
-    def maps(self, size: int) -> np.ndarray:
-        """`[n, 4, 4]`: the Pauli transfer matrix of every site, whether rotation or channel."""
-        maps = np.tile(np.eye(4), (size, 1, 1))
-        for site, rotation in self.rotations.items():
-            maps[site, 1:, 1:] = rotation
-        for site, channel in self.channels.items():
-            maps[site] = channel
-        return maps
+    def maps(self) -> dict[int, np.ndarray]:
+        """The transfer matrix of each site that it acts on, whether rotation or channel."""
+        return {
+            k: block_diag(1, rotation) for k, rotation in self.rotations.items()
+        } | self.channels
 
     def keeps_axes(self) -> bool:
         """Whether it maps every Bloch vector along x, y or z to one along x, y or z."""
@@ -147,17 +156,17 @@ class OperationLayer(NamedTuple):
 
 
 def layers_of(
-    operations: Sequence[Operation], lattice: Lattice, order: Sequence[int]
+    operations: Sequence[Operation], lattice: Lattice, space: Space, order: Sequence[int]
 ) -> list[OperationLayer]:
     """The layers in the order of time, with each site numbered by its position in `order`."""
     position = {site: k for k, site in enumerate(order)}
     by_time: dict[float, dict[int, np.ndarray]] = {}
     for k, operation in enumerate(operations):
-        maps = operation.maps(lattice, f".operations[{k}]")
+        maps = operation.maps(lattice, space, f".operations[{k}]")
         for time in operation.time:
             known = by_time.setdefault(float(f"{time:.15g}"), {})
             for site, matrix in maps.items():
-                known[position[site]] = matrix @ known.get(position[site], np.eye(4))
+                known[position[site]] = matrix @ known.get(position[site], np.eye(len(matrix)))
     layers = []
     for time, maps in sorted(by_time.items()):
         rotations = {k: matrix[1:, 1:] for k, matrix in maps.items() if _is_rotation(matrix)}
@@ -167,25 +176,10 @@ def layers_of(
 
 
 def keeps_trace(matrix: np.ndarray) -> bool:
-    """Whether the map with this Pauli transfer matrix is trace-preserving."""
-    return bool(np.abs(matrix[0] - [1, 0, 0, 0]).max() < _EXACT_WITHIN)
-
-
-def one_site_matrix(words: dict[str, complex], key: str) -> np.ndarray:
-    if word_length(words) != 1:
-        raise ValueError(f"{key}: {' + '.join(words)} acts on several sites; give a one-site op")
-    return matrix_of(place(words, [0]), [0])
-
-
-def _effect(kraus: np.ndarray) -> np.ndarray:
-    """Σ K†K."""
-    return (kraus.conj().swapaxes(1, 2) @ kraus).sum(0)
-
-
-def _transfer_matrix(kraus: np.ndarray) -> np.ndarray:
-    """T_vw = ½ Σ_K Tr(σ_v K σ_w K†)."""
-    return np.einsum("vab,kbc,wcd,kad->vw", PAULI, kraus, PAULI, kraus.conj()).real / 2
+    """Whether the map with this transfer matrix is trace-preserving."""
+    return bool(np.abs(matrix[0] - np.eye(len(matrix))[0]).max() < _EXACT_WITHIN)
 
 
 def _is_rotation(matrix: np.ndarray) -> bool:
-    return keeps_trace(matrix) and np.abs(matrix @ matrix.T - np.eye(4)).max() < _EXACT_WITHIN
+    skew = np.abs(matrix @ matrix.T - np.eye(len(matrix))).max()
+    return keeps_trace(matrix) and skew < _EXACT_WITHIN

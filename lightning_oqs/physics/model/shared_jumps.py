@@ -1,12 +1,14 @@
-"""Jumps that many spins share: Σ Γ_ij (A_i ρ A_j† - ½{A_j† A_i, ρ}) for a one-site operator A."""
+"""Jumps that many sites share: Σ Γ_ij (A_i ρ A_j† - ½{A_j† A_i, ρ}) for a one-site operator A."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import PlainValidator
 
-from lightning_oqs.physics.sites import pauli
-from lightning_oqs.physics.sites.pauli import PauliSum
+from lightning_oqs.physics.sites import strings
+from lightning_oqs.physics.sites.space import Space
+from lightning_oqs.physics.sites.strings import OperatorSum
 from lightning_oqs.schema import AsPlain, plain, to_matrix
 
 # Relative to the largest entry. It tolerates a matrix printed with six digits, or held in float32.
@@ -24,27 +26,32 @@ class SharedJump(NamedTuple):
         """Γ without its diagonal. The diagonal is treated as ordinary one-site jump operators."""
         return self.rates - np.diag(self.rates.diagonal())
 
-    def couplings(self) -> np.ndarray:
-        """`[n, n]`: a bound on the rate at which the terms with Γ_ij change spin i or j."""
-        return 2 * np.abs(self.cross_rates) * sum(abs(c) ** 2 for c in self._at(0).values())
+    @property
+    def sites(self) -> list[int]:
+        """Those with a positive rate."""
+        return np.flatnonzero(self.rates.diagonal().real > 0).tolist()
 
-    def pair_superoperators(self) -> tuple[np.ndarray, np.ndarray]:
-        """The terms of two spins for Γ_01 = 1 and for Γ_01 = i, on ρ flattened row by row."""
-        first, second = (pauli.matrix_of(self._at(site), (0, 1)) for site in (0, 1))
+    def couplings(self, space: Space) -> np.ndarray:
+        """`[n, n]`: the rate at which the terms with Γ_ij change site i or j, at most."""
+        squares = np.zeros(space.size)
+        for site in self.sites:
+            squares[site] = sum(abs(c) ** 2 for c in space.place(self.words, [site]).values())
+        return 2 * np.abs(self.cross_rates) * np.sqrt(np.outer(squares, squares))
+
+    def pair_superoperators(self, space: Space, pair: Sequence[int]) -> tuple[np.ndarray, ...]:
+        """The terms of two sites for Γ_01 = 1 and for Γ_01 = i, on ρ flattened row by row."""
+        first, second = (space.matrix_of(space.place(self.words, [site]), pair) for site in pair)
         forth, back = dissipator(first, second), dissipator(second, first)
         return forth + back, 1j * (forth - back)
 
-    def independent_jumps(self) -> list[PauliSum]:
+    def independent_jumps(self, space: Space) -> list[OperatorSum]:
         """The same dissipator as a sum over jump operators, one for each eigenvector of Γ."""
         rates, modes = np.linalg.eigh(self.rates)
         return [
-            pauli.add(self._at(site, rate**0.5 * part) for site, part in enumerate(mode))
+            strings.add(space.place(self.words, [k], rate**0.5 * mode[k]) for k in self.sites)
             for rate, mode in zip(rates, modes.T, strict=True)
             if rate > 1e-13 * rates[-1]
         ]
-
-    def _at(self, site: int, factor: complex = 1) -> PauliSum:
-        return pauli.place(self.words, [site], factor)
 
 
 def dissipator(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -1,10 +1,17 @@
-"""An open spin system, as a user writes it down."""
+"""An open quantum system, as a user writes it down."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import ValidationInfo, field_validator, model_validator
+from pydantic import (
+    PlainSerializer,
+    PlainValidator,
+    TypeAdapter,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from lightning_oqs.errors import InputError
 from lightning_oqs.notebook import html_image, html_table, new_figure
@@ -19,14 +26,34 @@ from lightning_oqs.physics.model.initial import Factor, Initial, product_factors
 from lightning_oqs.physics.model.operations import Operation, OperationLayer, layers_of
 from lightning_oqs.physics.model.parameters import MOST_SCANNED, Parameters
 from lightning_oqs.physics.model.terms import Jump, Term
-from lightning_oqs.physics.sites import pauli
-from lightning_oqs.schema import Many, Spec, brief, plain
+from lightning_oqs.physics.sites import strings
+from lightning_oqs.physics.sites.site import SPIN_HALF, Site
+from lightning_oqs.physics.sites.space import Space
+from lightning_oqs.schema import Many, Spec, brief, plain, to_list
 
 _MOST_ROWS = 20
 
 
+def _read_site(value: Any) -> Site | list[Site] | None:
+    if isinstance(value := to_list(value), list):
+        return TypeAdapter(list[Site]).validate_python(
+            [SPIN_HALF if v is None else v for v in value]
+        )
+    return None if value is None else Site.model_validate(value)
+
+
+def _dumped_site(value: Site | list[Site] | None) -> Any:
+    if isinstance(value, list):
+        return [*map(_dumped_site, value)]
+    return value and value.model_dump(exclude_none=True)
+
+
+def _space(site: Site | list[Site] | None, size: int) -> Space:
+    return Space(site if isinstance(site, list) else [site or SPIN_HALF] * size)
+
+
 class System(Spec):
-    """An open system of spins ½: its lattice, its Lindblad equation and its initial state.
+    """An open system on a lattice: its sites, its Lindblad equation and its initial state.
 
         dρ/dt = -i[H, ρ] + Σ rate · (Γ ρ Γ† - ½{Γ†Γ, ρ})
 
@@ -34,11 +61,14 @@ class System(Spec):
 
     Attributes:
         lattice: The sites and bonds.
+        site: The levels of every site, such as `{"boson": 3}`, `{"spin": 1}` or
+            `{"levels": ["g", "e", "r"]}`; or a list with one for each site. By default a spin ½.
         hamiltonian: The terms of H. Their sum must be Hermitian.
         jumps: The jump operators Γ and their rates.
         initial: One state for all sites, or a list of states for consecutive sites. A state is
-            a label such as `"+z"` or `"singlet"`, a `Qobj`, or a mapping with `bloch`, `ket` or
-            `rho`. The whole may also be `{"temperature": T}` or `{"checkpoint": path}`.
+            a label such as `"+z"` or `"singlet"`, a `Qobj`, or a mapping with `level`,
+            `bloch`, `ket` or `rho`. The whole may also be `{"temperature": T}` or
+            `{"checkpoint": path}`.
         operations: Rotations and channels that act at chosen times. Those at one time act in
             the order of the list.
         parameters: Named numbers, in which any strength or rate may be a formula. In place of a
@@ -59,11 +89,32 @@ class System(Spec):
     """
 
     lattice: Lattice
+    site: Annotated[Any, PlainValidator(_read_site), PlainSerializer(_dumped_site)] = None
     parameters: Parameters = {}
     hamiltonian: Many[Term] = []
     jumps: Many[Jump] = []
     initial: Initial
     operations: Many[Operation] = []
+
+    @field_validator("site")
+    @classmethod
+    def _count_sites(cls, site: Any, info: ValidationInfo) -> Any:
+        lattice = info.data.get("lattice")
+        if lattice and isinstance(site, list) and len(site) != lattice.size:
+            raise ValueError(
+                f"it lists {len(site)} sites, and the lattice has {lattice.size}; give one for all, "
+                "or one for each"
+            )
+        return site
+
+    @field_validator("hamiltonian", "jumps", "operations")
+    @classmethod
+    def _read_matrices(cls, entries: list[Any], info: ValidationInfo) -> list[Any]:
+        if not {"lattice", "site"} <= info.data.keys():  # They have their own errors.
+            return entries
+        lattice = info.data["lattice"]
+        space = _space(info.data["site"], lattice.size)
+        return [entry.on(lattice, space, f"[{k}]") for k, entry in enumerate(entries)]
 
     @field_validator("hamiltonian", "jumps")
     @classmethod
@@ -88,8 +139,13 @@ class System(Spec):
 
     @property
     def size(self) -> int:
-        """The number of spins."""
+        """The number of sites."""
         return self.lattice.size
+
+    @property
+    def space(self) -> Space:
+        """Its Hilbert space, which has the `sites` and their `dimensions`."""
+        return _space(self.site, self.size)
 
     @property
     def checkpoint(self) -> str | None:
@@ -135,29 +191,29 @@ class System(Spec):
 
     def drives(self) -> list[Drive]:
         """All terms, grouped by their dependence on time and on the member of a family."""
-        family = self.family()
-        coherent = hamiltonian_drives(self.hamiltonian, self.lattice, family)
-        return coherent + jump_drives(self.jumps, self.lattice, family)
+        where = self.lattice, self.space, self.family()
+        return hamiltonian_drives(self.hamiltonian, *where) + jump_drives(self.jumps, *where)
 
     def instants(self, order: Sequence[int] | None = None) -> list[OperationLayer]:
         """The layers of operations. With `order`, a site is numbered by its position in that."""
-        return layers_of(self.operations, self.lattice, order or range(self.size))
+        return layers_of(self.operations, self.lattice, self.space, order or range(self.size))
 
     def factors(self, time: float = 0.0) -> list[Factor]:
         """The state at the start, `time`, as a product. Empty when it comes from a checkpoint."""
         if self.checkpoint is not None:
             return []
         if self._is_thermal:
-            drives = hamiltonian_drives(self.hamiltonian, self.lattice, self.family())
+            drives = hamiltonian_drives(self.hamiltonian, self.lattice, self.space, self.family())
             terms = (drive.hamiltonian for drive in drives)
-            hamiltonian = pauli.add(map(pauli.scaled, terms, Weights(drives)(time)))
-            return thermal_factors(hamiltonian, self.initial["temperature"], self.size)
-        return product_factors(self.initial, self.size)
+            hamiltonian = strings.add(map(strings.scaled, terms, Weights(drives)(time)))
+            return thermal_factors(hamiltonian, self.initial["temperature"], self.space)
+        return product_factors(self.initial, self.space)
 
     def parts_in_words(self) -> list[tuple[str, str]]:
         """A heading and a line for each term, jump and operation, and for the start."""
         return [
             *description.describe_positions(self.lattice),
+            *description.describe_sites(self.space),
             *(("Parameter", description.describe_parameter(*p)) for p in self.parameters.items()),
             *(("H", description.describe_term(one, self.lattice)) for one in self.hamiltonian),
             *(("Jump", description.describe_term(one, self.lattice)) for one in self.jumps),
@@ -170,7 +226,7 @@ class System(Spec):
         if (more := len(rows) - _MOST_ROWS) > 1:
             rows[-more - 1 : -1] = [("", f"and {more} more")]
         SiteMap(figure, (1, 1, 1), self.lattice, "").numbered_with_bonds()
-        table = html_table(description.describe_lattice(self.lattice), rows)
+        table = html_table(description.describe_lattice(self.lattice, self.space), rows)
         return table + html_image(figure, "The sites and their bonds")
 
     @property

@@ -1,6 +1,6 @@
 """Hamiltonian terms and jump operators, and where they act on a lattice.
 
-A placement of an operator is a list of the sites that it acts on, one for each of its letters. For
+A placement of an operator is a list of the sites that it acts on, one for each of its names. For
 example, "ZZ" has by default one placement for each bond.
 """
 
@@ -15,8 +15,15 @@ from lightning_oqs.physics.geometry.lattice import Lattice, read_placements
 from lightning_oqs.physics.model.envelopes import OptionalEnvelope
 from lightning_oqs.physics.model.parameters import or_formula
 from lightning_oqs.physics.model.shared_jumps import RateMatrix, SharedJump
-from lightning_oqs.physics.sites import pauli
-from lightning_oqs.physics.sites.pauli import MAX_TERM_SITES, Operator, PauliSum, place, scaled
+from lightning_oqs.physics.sites.space import Space
+from lightning_oqs.physics.sites.strings import OperatorSum, scaled
+from lightning_oqs.physics.sites.words import (
+    MAX_TERM_SITES,
+    MatrixWords,
+    Operator,
+    Words,
+    word_length,
+)
 from lightning_oqs.schema import (
     LARGEST_NUMBER,
     ROUND_OFF,
@@ -38,7 +45,7 @@ MAX_PLACEMENTS = 20_000
 
 
 def _read_sites(value: Any, info: ValidationInfo) -> Any:
-    return read_placements(value, pauli.word_length(info.data.get("op") or ["I"]))
+    return read_placements(value, word_length(info.data.get("op") or ["I"]))
 
 
 def _read_rates(value: Any) -> Any:
@@ -61,7 +68,7 @@ Axis = Annotated[Any, PlainValidator(lambda v: to_direction(v, to_real, "[0, 0, 
 
 
 def placements(lattice: Lattice, length: int, sites: Sites, key: str) -> list[tuple[int, ...]]:
-    """Where an operator on `length` spins acts: as listed, or else on every site or bond."""
+    """Where an operator on `length` sites acts: as listed, or else on every site or bond."""
     if sites is not None:
         if not sites:
             raise ValueError(f"{key}.sites: [] places it nowhere; name sites, or remove the entry")
@@ -72,7 +79,7 @@ def placements(lattice: Lattice, length: int, sites: Sites, key: str) -> list[tu
     if length == 2 and lattice.pairs():
         return lattice.pairs()
     raise ValueError(
-        f"{key}.sites: an op on {length} spins has no default sites on this lattice; "
+        f"{key}.sites: an op on {length} sites has no default sites on this lattice; "
         f"list where it acts, as in [{list(range(length))}]"
     )
 
@@ -83,6 +90,33 @@ def distinct_sites(lattice: Lattice, sites: Sites, key: str) -> list[int]:
     if len(set(found)) < len(found):
         raise ValueError(f"{key}.sites: {brief(found)} names a site twice; name each once")
     return found
+
+
+def resolve_matrix(
+    op: Words, sites: Sites, lattice: Lattice, space: Space, key: str
+) -> dict[str, Any]:
+    """The keys `op` and `sites` of an entry, with a matrix read for the sites that it acts on.
+
+    Its size may belong to one large site or to several small ones. That also decides whether a flat
+    list of sites has one placement or many. A matrix that fits spins ½ has been read for them.
+    """
+    if not isinstance(op, MatrixWords) or (
+        space.has_only_qubits and set("".join(op)) <= set("IXYZ")
+    ):
+        return {"op": dict(op), "sites": sites}
+    choices: list[Sites] = [sites]
+    if sites and (len(sites) == 1 or all(len(one) == 1 for one in sites)):
+        flat = [site for one in sites for site in one]
+        choices += [[[site] for site in flat], [flat]]
+    faults = []
+    for choice in choices:
+        for length in [len(choice[0])] if choice else [1, 2]:
+            try:
+                words = space.resolved(op, placements(lattice, length, choice, key), f"{key}.op")
+                return {"op": words, "sites": choice}
+            except ValueError as error:
+                faults.append(error)
+    raise faults[0]
 
 
 class Placed(NamedTuple):
@@ -109,6 +143,10 @@ class _Entry(Spec):
     def formulas(self) -> list[str]:
         return list(dict.fromkeys(one for one in as_many(self.amount) if isinstance(one, str)))
 
+    def on(self, lattice: Lattice, space: Space, key: str) -> Self:
+        """The entry as it is read in a system with these sites."""
+        return self.model_copy(update=resolve_matrix(self.op, self.sites, lattice, space, key))
+
     def with_amount(self, amount: Any) -> Self:
         return self.model_copy(update={self.amount_key: amount})
 
@@ -123,7 +161,7 @@ class _Entry(Spec):
 
     def _numbers(self, lattice: Lattice, key: str) -> Placed:
         """The strength or the rate of each placement, divided by distance^power."""
-        length, name = pauli.word_length(self.op), self.amount_key
+        length, name = word_length(self.op), self.amount_key
         if length > MAX_TERM_SITES:
             raise ValueError(f"{key}.op: it acts on {length} sites; the limit is {MAX_TERM_SITES}")
         if self.power is not None and (length != 2 or not 0 <= self.power <= 50):
@@ -161,7 +199,8 @@ class Term(_Entry):
     Attributes:
         op: A word of the letters I X Y Z + - N such as `"XX"`, a mapping of words to
             coefficients, a matrix or a `Qobj`. X, Y and Z are Pauli matrices, ± is (X ± iY)/2,
-            and N is (I + Z)/2.
+            and N is (I + Z)/2. A word can also have the names of a `Site`, as `"adag a"` has: a
+            space separates sites, and `*` multiplies on one site.
         strength: One number, or one for each placement. It may be complex if H is Hermitian, and
             it may be a formula in the system's `parameters`, such as `"g/2"`.
         sites: The placements, each a list of sites. By default every site for one letter, and
@@ -202,11 +241,11 @@ class Term(_Entry):
             strengths = strengths * factors
         return Placed(sites, strengths)
 
-    def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
+    def operators(self, lattice: Lattice, space: Space, key: str) -> list[OperatorSum]:
         """strength · op for each placement."""
         where, strengths = self.placed(lattice, key)
         placed = zip(where, strengths.tolist(), strict=True)
-        return [scaled(place(self.op, sites), strength) for sites, strength in placed]
+        return [scaled(space.place(self.op, at, key=f"{key}.op"), c) for at, c in placed]
 
 
 class Jump(_Entry):
@@ -217,7 +256,8 @@ class Jump(_Entry):
     Attributes:
         op: A word of the letters I X Y Z + - N such as `"XX"`, a mapping of words to
             coefficients, a matrix or a `Qobj`. X, Y and Z are Pauli matrices, ± is (X ± iY)/2,
-            and N is (I + Z)/2.
+            and N is (I + Z)/2. A word can also have the names of a `Site`, as `"adag a"` has: a
+            space separates sites, and `*` multiplies on one site.
         rate: One number, or one for each placement. It may be a formula, as in a `Term`.
         sites: The placements, each a list of sites. By default every site for one letter, and
             every bond for two.
@@ -253,12 +293,16 @@ class Jump(_Entry):
                 f".rate: {brief(self.rate)} is a list, and a collective jump has one rate; give "
                 "one number, or use `rate_matrix`"
             )
-        if self.is_shared and (pauli.word_length(self.op) != 1 or self.power is not None):
+        if not isinstance(self.op, MatrixWords):  # Only its system can tell the sites of a matrix.
+            self._check_shared("")
+        return self
+
+    def _check_shared(self, key: str) -> None:
+        if self.is_shared and (word_length(self.op) != 1 or self.power is not None):
             raise ValueError(
-                f".{'collective' if self.collective else 'rate_matrix'}: it needs a one-site op "
+                f"{key}.{'collective' if self.collective else 'rate_matrix'}: it needs a one-site op "
                 f'such as "-", not {" + ".join(self.op)}, and no `power`'
             )
-        return self
 
     @property
     def is_shared(self) -> bool:
@@ -273,6 +317,7 @@ class Jump(_Entry):
         """For a collective jump or a rate matrix, the rates between all sites."""
         if not self.is_shared:
             return None
+        self._check_shared(key)
         sites = distinct_sites(lattice, self.sites, key)
         if self.rate_matrix is not None and len(self.rate_matrix) != len(sites):
             raise ValueError(
@@ -290,8 +335,13 @@ class Jump(_Entry):
             return Placed([(site,) for site in range(lattice.size)], rates)
         return self._numbers(lattice, key)
 
-    def operators(self, lattice: Lattice, key: str) -> list[PauliSum]:
+    def operators(self, lattice: Lattice, space: Space, key: str) -> list[OperatorSum]:
         """√rate · Γ for each placement where that is not zero."""
         where, rates = self.placed(lattice, key)
-        placed = zip((place(self.op, sites) for sites in where), rates.tolist(), strict=True)
+        # A shared jump has the rate 0 on the other sites, which need not have its op.
+        placed = [
+            (space.place(self.op, sites, key=f"{key}.op"), rate)
+            for sites, rate in zip(where, rates.tolist(), strict=True)
+            if rate or not self.is_shared
+        ]
         return [scaled(operator, rate**0.5) for operator, rate in placed if rate and any(operator)]

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 
 from lightning_oqs.physics.geometry.lattice import Lattice
+from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.observables import collective, entanglement
 from lightning_oqs.physics.observables.derived import OfSites
-from lightning_oqs.physics.observables.entanglement import MAX_REDUCED_SITES
-from lightning_oqs.physics.observables.quantities import Column, Place, Quantity
+from lightning_oqs.physics.observables.entanglement import MAX_REDUCED_SITES, MAX_REDUCED_STATES
+from lightning_oqs.physics.observables.quantities import Column, Pairs, Place, Quantity
+from lightning_oqs.physics.sites.space import Space
+from lightning_oqs.physics.sites.words import names_in
 from lightning_oqs.schema import as_many, brief, to_list, to_real
 
 MAX_COLUMNS = 20_000
@@ -30,50 +33,85 @@ def read_wave_vectors(value: Any) -> list[Any] | str | None:
 
 
 def structure_factor(
-    word: str, k: Any, connected: bool, lattice: Lattice, key: str
+    word: str, k: Any, connected: bool, system: System, key: str
 ) -> dict[str, Quantity]:
     """A column for each wave vector."""
-    vectors, size = _wave_vectors(k, lattice, f"{key}.k"), lattice.size
+    vectors = _wave_vectors(k, system.lattice, f"{key}.k")
     _check_count(len(vectors), f"{key}.k: {brief(k or 'zone')}", "list fewer wave vectors")
-    function = collective.StructureFactor(word, vectors, lattice.coordinates(), connected)
-    spectrum = 0.0 if function.is_positive else -float(size), float(size)
+    where = system.space, f"{key}.structure_factor"
+    function = collective.StructureFactor(
+        word, *where, vectors, system.lattice.coordinates(), connected
+    )
+    size, norm = int(function.has_both.sum()), function.norm
+    spectrum = 0.0 if function.is_positive else -size * norm, size * norm
     return {
         f"_{number}": Quantity(
             {},
-            column=Column(function, number, scale=size**0.5),
+            column=Column(function, number, scale=size**0.5 * norm),
             spectrum=spectrum,
-            unit=1.0,
+            unit=norm,
             place=Place("k", vector),
         )
         for number, vector in enumerate(vectors.tolist())
     }
 
 
-def correlation_map(word: str, by: str | None, lattice: Lattice, key: str) -> dict[str, Quantity]:
-    """A column for each displacement or each pair. With two equal letters, only for i ≤ j."""
+def by_distance(word: str, system: System, key: str) -> dict[str, Quantity]:
+    """A column for each number of bonds between a site that has A and one that has B."""
+    space, hops = system.space, system.lattice.hops()
+    operators = np.array([space.coefficients(name, key) for name in names_in(word)])
+    hops = np.where(
+        np.outer(operators[0].any(0), operators[1].any(0)) & np.isfinite(hops), hops, 0
+    ).astype(int)
+    if not hops.any():
+        raise ValueError(f"{key}: this lattice has no bonds between sites with {word}; remove it")
+    bound = _largest_covariance(word, space, key)
+    return {
+        f"_{distance}": Quantity(
+            {},
+            Pairs(operators, np.argwhere(hops == distance), bound),
+            spectrum=(-bound, bound),
+            place=Place("distance", [distance]),
+        )
+        for distance in np.unique(hops[hops > 0]).tolist()
+    }
+
+
+def correlation_map(word: str, by: str | None, system: System, key: str) -> dict[str, Quantity]:
+    """A column for each displacement or each pair. With two equal names, only for i ≤ j."""
+    lattice, space = system.lattice, system.space
     if by == "displacement":
         vectors, numbers = lattice.displacements()
         places = {f"_{k}": Place(by, vector) for k, vector in enumerate(vectors.tolist())}
     else:
         every = np.indices((lattice.size,) * 2).reshape(2, -1).T
-        ordered = np.sort(every) if word[0] == word[1] else every
+        ordered = np.sort(every) if len(set(names_in(word))) == 1 else every
         pairs, numbers = np.unique(ordered, return_inverse=True, axis=0)
         places = {f"_{i}_{j}": Place("pair", [i, j]) for i, j in pairs.tolist()}
-    _check_count(len(places), f"{key}: {by}", "use `distance`, or a structure factor")
-    function = collective.CorrelationMap(word, numbers)
+    _check_count(len(places), f"{key}.by: {by}", "use `distance`, or a structure factor")
+    function = collective.CorrelationMap(word, space, f"{key}.correlation", numbers)
+    if not function.has_both.all():
+        raise ValueError(
+            f"{key}.by: {by} needs {word} on all sites, and site {function.has_both.argmin()} lacks "
+            "it; use `distance`, or an `op` with `sites`"
+        )
+    bound = _largest_covariance(word, space, key)
     return {
-        ending: Quantity({}, column=Column(function, number), spectrum=(-1.0, 1.0), place=place)
+        ending: Quantity(
+            {}, column=Column(function, number, bound), spectrum=(-bound, bound), place=place
+        )
         for number, (ending, place) in enumerate(places.items())
     }
 
 
-def moments(size: int) -> dict[str, Quantity]:
+def moments(space: Space, key: str) -> dict[str, Quantity]:
     """The columns of the first and second moments of J.
 
     The first have the tolerances of a site average, and the second those of a structure factor at
     k = 0, each scaled to J.
     """
-    function, length, quantities = collective.Moments(size), size / 2, {}
+    size = len(spins := _spins(space, key))
+    function, length, quantities = collective.Moments(spins), size / 2, {}
     for number, letters in enumerate(collective.MOMENTS):
         is_second, top = len(letters) == 2, length ** len(letters)
         quantities[f"_{letters}"] = Quantity(
@@ -86,37 +124,68 @@ def moments(size: int) -> dict[str, Quantity]:
     return quantities
 
 
-def squeezing(size: int) -> Quantity:
-    column = Column(collective.Squeezing(size), 0, scale=size**0.5)
+def squeezing(space: Space, key: str) -> Quantity:
+    column = Column(collective.Squeezing(spins := _spins(space, key)), 0, scale=len(spins) ** 0.5)
     return Quantity({}, column=column, spectrum=(0.0, math.inf), unit=1.0)
 
 
-def of_sites(kind: str, given: list[Any], lattice: Lattice, key: str) -> Quantity:
+def of_sites(kind: str, given: list[Any], system: System, key: str) -> Quantity:
     """The column of a purity, an entropy or a negativity, for the sites that are `given`."""
+    if kind == "mutual_information" and (len(given) != 2 or not all(given)):
+        raise ValueError(f"{key}: {brief(given)} must be two groups, as in [[0, 1], [4]]")
+    if kind == "negativity" and len(given) != 2:
+        raise ValueError(f"{key}: {brief(given)} must be two sites, as in [0, 1]")
+    check_reduced([*given[0], *given[1]] if kind == "mutual_information" else given, system, key)
     function: OfSites
     if kind == "mutual_information":
-        if len(given) != 2 or not all(given):
-            raise ValueError(f"{key}: {brief(given)} must be two groups, as in [[0, 1], [4]]")
-        function = entanglement.MutualInformation(*given)
-        spectrum = 0.0, math.log(4) * min(map(len, given))
+        function = both = entanglement.MutualInformation(given[0], given[1], system.space)
+        spectrum = 0.0, 2 * math.log(min(both.halves))
     elif kind == "negativity":
-        if len(given) != 2:
-            raise ValueError(f"{key}: {brief(given)} must be two sites, as in [0, 1]")
-        function, spectrum = entanglement.Negativity(given), (0.0, 0.5)
+        function = entanglement.Negativity(given, system.space)
+        spectrum = 0.0, (min(function.dimensions) - 1) / 2
     elif kind == "purity":
-        function, spectrum = entanglement.Purity(given), (0.5 ** len(given), 1.0)
+        function = entanglement.Purity(given, system.space)
+        spectrum = 1 / function.dimension, 1.0
     else:
-        function, spectrum = entanglement.Renyi2(given), (0.0, math.log(2) * len(given))
-    check_reduced(list(function.sites), lattice, key)
+        function = entanglement.Renyi2(given, system.space)
+        spectrum = 0.0, math.log(function.dimension)
     return Quantity({}, column=Column(function, 0), spectrum=spectrum, unit=1.0)
 
 
-def check_reduced(sites: list[int], lattice: Lattice, key: str) -> None:
+def check_reduced(sites: list[int], system: System, key: str) -> None:
     if not 1 <= len(sites) <= MAX_REDUCED_SITES:
         raise ValueError(
             f"{key}: {brief(sites)} names {len(sites)} sites; name 1 to {MAX_REDUCED_SITES}"
         )
-    lattice.check_placements([sites], len(sites), key)
+    system.lattice.check_placements([sites], len(sites), key)
+    if (states := math.prod(system.space.dimensions[k] for k in sites)) > MAX_REDUCED_STATES:
+        raise ValueError(
+            f"{key}: the sites {brief(sites)} have {states} states, and the limit is "
+            f"{MAX_REDUCED_STATES}; name fewer"
+        )
+
+
+def _spins(space: Space, key: str) -> list[int]:
+    if not space.spins:
+        raise ValueError(
+            f"{key}: it is about spins ½, and this system has none; use a `structure_factor` at k = 0"
+        )
+    return space.spins
+
+
+def _largest_covariance(word: str, space: Space, key: str) -> float:
+    """A bound on |⟨AB⟩ - ⟨A⟩⟨B⟩|. A Hermitian operator deviates by at most half of its range."""
+
+    def deviation(matrix: np.ndarray) -> float:
+        if np.allclose(matrix, matrix.conj().T):
+            return float(np.ptp(np.linalg.eigvalsh(matrix)) / 2)
+        return float(np.linalg.norm(matrix, 2))
+
+    bound = 1.0
+    for name in names_in(word):
+        kinds = {space.sites[k] for k in np.flatnonzero(space.coefficients(name, key).any(0))}
+        bound *= max(deviation(kind.operator(name)) for kind in kinds)
+    return round(bound, 12)
 
 
 def _wave_vectors(k: Any, lattice: Lattice, key: str) -> np.ndarray:

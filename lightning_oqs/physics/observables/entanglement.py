@@ -1,14 +1,16 @@
 """The reduced state of a few sites, and the measures of entanglement that follow from it."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import entr
 
 from lightning_oqs.physics.observables.derived import OfSites
-from lightning_oqs.physics.sites.pauli import PAULI, expand_sites
+from lightning_oqs.physics.sites.space import Space
 
 MAX_REDUCED_SITES = 6
+MAX_REDUCED_STATES = 81  # Four sites of three levels just fit.
 
 
 def nearest_state(rho: np.ndarray) -> np.ndarray:
@@ -25,18 +27,15 @@ class Reduced(OfSites):
     """The real and then the imaginary parts of all entries of the reduced state."""
 
     def values(self, means: np.ndarray) -> np.ndarray:
-        rho = self._rho(means)
+        rho = self.matrix(means)
         return np.ravel([rho.real, rho.imag])
-
-    def _rho(self, means: np.ndarray) -> np.ndarray:
-        return expand_sites(means.reshape([4] * len(self.sites)), PAULI / 2)
 
 
 class Purity(OfSites):
     """Tr ρ². It is quadratic in the means, so the jackknife removes its bias exactly."""
 
     def values(self, means: np.ndarray) -> np.ndarray:
-        return np.array([means @ means / 2 ** len(self.sites)])
+        return np.array([means @ means / self.dimension])
 
 
 class Renyi2(Purity):
@@ -51,13 +50,16 @@ class MutualInformation(Reduced):
 
     is_smooth = False
 
-    def __init__(self, first: Sequence[int], second: Sequence[int]) -> None:
-        super().__init__([*first, *second])
-        self._dimensions = 2 ** len(first), 2 ** len(second)
+    def __init__(self, first: Sequence[int], second: Sequence[int], space: Space) -> None:
+        super().__init__([*first, *second], space)
+        self.halves = (
+            math.prod(self.dimensions[: len(first)]),
+            math.prod(self.dimensions[len(first) :]),
+        )
 
     def values(self, means: np.ndarray) -> np.ndarray:
-        rho = nearest_state(self._rho(means))
-        split = rho.reshape(2 * self._dimensions)
+        rho = nearest_state(self.matrix(means))
+        split = rho.reshape(2 * self.halves)
         first, second = split.trace(axis1=1, axis2=3), split.trace(axis1=0, axis2=2)
         return np.array([_entropy(first) + _entropy(second) - _entropy(rho)])
 
@@ -72,8 +74,8 @@ class Negativity(Reduced):
     is_smooth = False
 
     def values(self, means: np.ndarray) -> np.ndarray:
-        rho = nearest_state(self._rho(means))
-        transposed = rho.reshape([2] * 4).swapaxes(0, 2).reshape(4, 4)
+        rho = nearest_state(self.matrix(means))
+        transposed = rho.reshape(2 * self.dimensions).swapaxes(0, 2).reshape(rho.shape)
         return np.array([(-np.linalg.eigvalsh(transposed)).clip(min=0).sum()])
 
 

@@ -1,4 +1,4 @@
-"""The equation of motion of a linear observable, d⟨A⟩/dt = ⟨L†A⟩, as a sum of Pauli strings."""
+"""The equation of motion of a linear observable, d⟨A⟩/dt = ⟨L†A⟩, as a sum of basis strings."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -6,11 +6,12 @@ from functools import reduce
 
 import numpy as np
 
+from lightning_oqs.physics.generator.bases import along_axes
 from lightning_oqs.physics.generator.blocks import Generator, Support
 from lightning_oqs.physics.observables.quantities import Quantity
-from lightning_oqs.physics.sites.pauli import PauliSum
+from lightning_oqs.physics.sites.strings import OperatorSum
 
-# One Pauli letter, counted from I = 0, for each spin of a block.
+# One letter, counted from I = 0, for each site of a block.
 Word = tuple[int, ...]
 
 
@@ -19,7 +20,6 @@ class EquationsOfMotion:
 
     def __init__(self, generator: Generator, order: Sequence[int]) -> None:
         self._generator, self._order = generator, order
-        self._to_pauli = np.linalg.inv(generator.povm.pauli_values)
         self._known: dict[tuple[int, Word], list[tuple[Word, float]]] = {}
         # For each site, the drive and the support of each block that acts on it.
         self._blocks_at: dict[int, list[tuple[int, Support]]] = defaultdict(list)
@@ -42,7 +42,7 @@ class EquationsOfMotion:
 
     def velocity(self, quantity: Quantity) -> Quantity:
         """L†A, with one part for each drive."""
-        sums: dict[int | None, PauliSum] = defaultdict(lambda: defaultdict(complex))
+        sums: dict[int | None, OperatorSum] = defaultdict(lambda: defaultdict(complex))
         for part in quantity.parts.values():
             for string, coefficient in part.items():
                 letters = dict(string)
@@ -51,7 +51,7 @@ class EquationsOfMotion:
                     sites = [self._order[position] for position in support]
                     others = [(site, w) for site, w in string if site not in sites]
                     word = tuple(letters.get(site, 0) for site in sites)
-                    for image, factor in self._images(self._generator.parts[drive][support], word):
+                    for image, factor in self._images(drive, support, word):
                         placed = [(site, w) for site, w in zip(sites, image, strict=True) if w]
                         sums[drive][tuple(sorted(others + placed))] += coefficient * factor
         return Quantity({drive: dict(part) for drive, part in sums.items()})
@@ -68,33 +68,39 @@ class EquationsOfMotion:
             for velocity in velocities
         ]
 
-    def _images(self, block: np.ndarray, word: Word) -> list[tuple[Word, float]]:
-        """L†(word) for one block, as Pauli strings on its spins with their coefficients.
+    def _images(self, drive: int, support: Support, word: Word) -> list[tuple[Word, float]]:
+        """L†(word) for one block, as basis strings on its spins with their coefficients.
 
         Equal blocks are one array, so the results are cached by the identity of the block.
         """
+        block = self._generator.parts[drive][support]
         if (key := (id(block), word)) not in self._known:
-            values = reduce(np.kron, self._generator.povm.pauli_values.T[list(word)])
-            change = (values @ block).reshape([4] * len(word))
-            for _ in word:
-                change = np.tensordot(change, self._to_pauli, (0, 1))
+            each = [povm.basis_values for povm in self._generator.povms_at(support)]
+            values = reduce(np.kron, (own[:, w] for own, w in zip(each, word, strict=True)))
+            change = along_axes((values @ block)[None], [np.linalg.inv(own).T for own in each])
+            change = change.reshape([*map(len, each)])
             found = np.argwhere(np.abs(change) > 1e-12 * np.abs(block).max()).tolist()
             self._known[key] = [(image, change[image]) for image in map(tuple, found)]
         return self._known[key]
 
 
-def velocity_sizes(velocities: Sequence[Quantity], size: int) -> np.ndarray:
-    """`[2, drives, 3]`: how fast each drive damps sx, sy and sz, and couples them to other means.
+def velocity_sizes(velocities: Sequence[Quantity], columns: Sequence[Quantity]) -> np.ndarray:
+    """`[2, drives, columns]`: how fast each drive damps a column, and couples it to other means.
 
-    Write the drive's part of d⟨s_a⟩/dt as Σ c_P ⟨P⟩ over Pauli strings P. The damping is -Σ c_P
-    over the strings σ_i^a, or 0 if that is negative. The coupling is √(n Σ |c_P|²) over all other
-    strings except the identity.
+    `velocities` are `by_drive` of the `columns`. Write a column as Σ a_P ⟨P⟩ over basis strings P
+    other than the identity, and the drive's part of its velocity as Σ c_P ⟨P⟩. The damping is
+    -Σ a_P c_P / Σ a_P², or 0 if that is negative. The coupling is √(Σ c_P² / Σ a_P²), over the
+    strings P that the column lacks.
     """
     sizes = np.zeros((2, len(velocities)))
+    owns = [{s: a.real for s, a in column.parts[None].items() if s} for column in columns]
     for k, velocity in enumerate(velocities):
-        for string, coefficient in velocity.parts[k // 3].items():
-            if [w for _, w in string] == [1 + k % 3]:
-                sizes[0, k] -= coefficient.real
+        drive, number = divmod(k, len(columns))
+        own = owns[number]
+        for string, coefficient in velocity.parts[drive].items():
+            if string in own:
+                sizes[0, k] -= own[string] * coefficient.real
             elif string:
-                sizes[1, k] += size * abs(coefficient) ** 2
-    return np.stack([sizes[0].clip(min=0), np.sqrt(sizes[1])]).reshape(2, -1, 3)
+                sizes[1, k] += abs(coefficient) ** 2
+        sizes[:, k] /= sum(a * a for a in own.values())
+    return np.stack([sizes[0].clip(min=0), np.sqrt(sizes[1])]).reshape(2, -1, len(columns))

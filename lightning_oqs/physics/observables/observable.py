@@ -1,22 +1,24 @@
 """What a user can ask to have measured."""
 
-import itertools
+import math
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
-from lightning_oqs.physics.geometry.lattice import Lattice
 from lightning_oqs.physics.model.system import System
-from lightning_oqs.physics.model.terms import Sites, placements
-from lightning_oqs.physics.observables import derived_columns, emission
-from lightning_oqs.physics.observables.quantities import Pairs, Place, Quantity
-from lightning_oqs.physics.sites import pauli
-from lightning_oqs.physics.sites.pauli import Operator
+from lightning_oqs.physics.model.terms import Sites, placements, resolve_matrix
+from lightning_oqs.physics.observables import derived_columns
+from lightning_oqs.physics.observables.emission import emission
+from lightning_oqs.physics.observables.quantities import Place, Quantity
+from lightning_oqs.physics.observables.standard import mean_over, standard_columns
+from lightning_oqs.physics.sites import strings
+from lightning_oqs.physics.sites.words import Operator, names_in, read_word, word_length
 from lightning_oqs.schema import AsPlain, Flag, Integer, Lowered, Many, Spec
 
-SPINS = ("sx", "sy", "sz")
+_LARGEST_SPECTRUM = 125  # The eigenvalues of an op with more states are only bounded.
+
 # Each kind of observable, and the other keys that go with it.
 _KINDS = {
     "op": ("sites", "each"),
@@ -27,34 +29,33 @@ _KINDS = {
 }
 
 
-def _two_of(letters: str) -> PlainValidator:
-    def read(value: object) -> str | None:
-        word = None if value is None else pauli.read_word(value)
-        if word is not None and (len(word) != 2 or set(word) - set(letters)):
-            listed = f"{', '.join(letters[:-1])} and {letters[-1]}"
-            raise ValueError(f"{value!r} must be two of the letters {listed}, such as ZZ")
-        return word
+def _read_two_names(value: object) -> str | None:
+    word = None if value is None else read_word(value)
+    if word is not None and (len(names_in(word)) != 2 or "I" in names_in(word)):
+        raise ValueError(f'{value!r} must be two one-site operators other than I, as ZZ or "n n"')
+    return word
 
-    return PlainValidator(read)
+
+_TwoNames = Annotated[str | None, PlainValidator(_read_two_names)]
 
 
 class Observable(Spec):
-    """Something to measure besides sx, sy and sz. Give it a name and one kind, such as `op`.
+    """Something to measure besides the standard columns. Give it a name and one kind, as `op`.
 
     Attributes:
         name: Its column in the results.
         op: A Hermitian operator, written as in a `Term`. The mean over its placements is measured.
         sites: The placements. By default every site for one letter, every bond for two.
         each: Measure every placement separately, as `name_0`, `name_1`, ...
-        correlation: Two letters AB: ⟨A_i B_j⟩ - ⟨A_i⟩⟨B_j⟩, averaged over the pairs that are
-            1, 2, ... bonds apart, as `name_1`, `name_2`, ...
+        correlation: Two letters AB, or two names as in `"n n"`: Re(⟨A_i B_j⟩ - ⟨A_i⟩⟨B_j⟩),
+            averaged over the pairs that are 1, 2, ... bonds apart, as `name_1`, `name_2`, ...
         by: In place of that `distance`: each `displacement` from i to j, as `name_0`, `name_1`,
             ...; or each `pair`, as `name_i_j`.
         energy: Measure ⟨H(t)⟩ of the whole system.
         emission: Measure the photons per unit time from the whole system, Σ Γ_ij ⟨σ⁺_j σ⁻_i⟩,
-            summed over the jumps whose op is a multiple of `"-"`.
-        structure_factor: Two letters AB: (1/n) Σ_ij cos(k·(r_i - r_j)) Re ⟨A_i B_j⟩, with i = j
-            included, as `name_0`, `name_1`, ...
+            summed over the jumps whose op is a multiple of `"-"`, `"S-"` or `"a"`.
+        structure_factor: Two letters or names AB: (1/n) Σ_ij cos(k·(r_i - r_j)) Re ⟨A_i B_j⟩, with
+            i = j included, as `name_0`, `name_1`, ...
         k: Its wave vectors. By default, or with `zone`, they cover the Brillouin zone.
         connected: Subtract ⟨A_i⟩⟨B_j⟩ from each term of the structure factor.
         moments: Measure ⟨J_a⟩ and ½⟨J_a J_b + J_b J_a⟩ of J = ½ Σ σ, as `name_x`, `name_xy`, ...
@@ -78,11 +79,11 @@ class Observable(Spec):
     op: Operator | None = None
     sites: Sites = None
     each: Flag = False
-    correlation: Annotated[str | None, _two_of("XYZ")] = None
+    correlation: _TwoNames = None
     energy: Flag = False
     emission: Flag = False
     by: Annotated[Literal["distance", "displacement", "pair"] | None, Lowered] = None
-    structure_factor: Annotated[str | None, _two_of("XYZ+-N")] = None
+    structure_factor: _TwoNames = None
     k: Annotated[Any, PlainValidator(derived_columns.read_wave_vectors), AsPlain] = None
     connected: Flag = False
     moments: Flag = False
@@ -105,96 +106,69 @@ class Observable(Spec):
                 )
         return self
 
+    def on(self, system: System, key: str) -> Self:
+        """The observable as it is read in this system."""
+        if self.op is None:
+            return self
+        keys = resolve_matrix(self.op, self.sites, system.lattice, system.space, key)
+        return self.model_copy(update=keys)
+
     def quantities(self, system: System, key: str) -> dict[str, Quantity]:
         """Its columns, by the suffix that each adds to the name."""
-        lattice = system.lattice
         if self.op is not None:
-            return self._placed(self.op, lattice, key)
+            return self.on(system, key)._placed(system, key)
         if self.energy:
-            return {"": Quantity(dict(enumerate(d.hamiltonian for d in system.drives())))}
+            parts: Any = dict(enumerate(drive.hamiltonian for drive in system.drives()))
+            return {"": Quantity(parts, letter_norm=(max(system.space.dimensions) - 1) ** 0.5)}
         if self.emission:
-            return {"": _emission(system, key)}
+            return {"": emission(system, f"{key}.emission")}
         if self.correlation and self.by in (None, "distance"):
-            return _by_distance(self.correlation, lattice, key)
+            return derived_columns.by_distance(self.correlation, system, f"{key}.correlation")
         if self.correlation:
-            return derived_columns.correlation_map(self.correlation, self.by, lattice, f"{key}.by")
+            return derived_columns.correlation_map(self.correlation, self.by, system, key)
         if word := self.structure_factor:
-            return derived_columns.structure_factor(word, self.k, self.connected, lattice, key)
+            return derived_columns.structure_factor(word, self.k, self.connected, system, key)
         if self.moments:
-            return derived_columns.moments(system.size)
+            return derived_columns.moments(system.space, f"{key}.moments")
         if self.squeezing:
-            return {"": derived_columns.squeezing(system.size)}
+            return {"": derived_columns.squeezing(system.space, f"{key}.squeezing")}
         kind, sites = next((k, v) for k, v in self if k in _KINDS and isinstance(v, list))
-        return {"": derived_columns.of_sites(kind, sites, lattice, f"{key}.{kind}")}
+        return {"": derived_columns.of_sites(kind, sites, system, f"{key}.{kind}")}
 
-    def _placed(self, op: dict[str, complex], lattice: Lattice, key: str) -> dict[str, Quantity]:
-        where = placements(lattice, pauli.word_length(op), self.sites, key)
-        operators = [pauli.place(op, sites) for sites in where]
-        if not all(map(pauli.is_hermitian, operators)):
+    def _placed(self, system: System, key: str) -> dict[str, Quantity]:
+        op: Any = self.op
+        lattice, space = system.lattice, system.space
+        where = placements(lattice, word_length(op), self.sites, key)
+        operators = [space.place(op, sites, key=f"{key}.op") for sites in where]
+        if not all(map(strings.is_hermitian, operators)):
             raise ValueError(
                 f"{key}.op: {' + '.join(op)} is not Hermitian; measure its real and imaginary "
                 'parts, as in {"+-": 0.5, "-+": 0.5}'
             )
         spectrum = None
-        if len(where[0]) <= pauli.MAX_TERM_SITES:
-            levels = np.linalg.eigvalsh(pauli.matrix_of(operators[0], where[0]))
-            spectrum = float(levels[0]), float(levels[-1])
+        kinds = {tuple(space.sites[site] for site in sites): k for k, sites in enumerate(where)}
+        if max(math.prod(site.dimension for site in kind) for kind in kinds) <= _LARGEST_SPECTRUM:
+            matrices = (space.matrix_of(operators[k], where[k]) for k in kinds.values())
+            levels = np.concatenate([*map(np.linalg.eigvalsh, matrices)])
+            spectrum = float(levels.min()), float(levels.max())
+        known: Any = {"spectrum": spectrum, "letter_norm": (max(space.dimensions) - 1) ** 0.5}
         if not self.each:
-            return {"": _mean(op, where)._replace(spectrum=spectrum)}
+            return {"": mean_over(op, where, space)._replace(**known)}
         places = [Place("placement", list(sites)) for sites in where]
         if len(where[0]) == 1:
             points = lattice.coordinates().tolist()
             places = [Place("site", points[site], site) for (site,) in where]
         return {
-            f"_{k}": Quantity({None: operator}, spectrum=spectrum, place=place)
+            f"_{k}": Quantity({None: operator}, place=place, **known)
             for k, (operator, place) in enumerate(zip(operators, places, strict=True))
         }
-
-
-def _by_distance(word: str, lattice: Lattice, key: str) -> dict[str, Quantity]:
-    hops = lattice.hops()
-    first, second = map(pauli.LETTERS.index, word)
-    quantities = {
-        f"_{distance}": Quantity(
-            {},
-            Pairs((first, second), np.argwhere(hops == distance)),
-            spectrum=(-1.0, 1.0),
-            place=Place("distance", [distance]),
-        )
-        for distance in range(1, int(hops[np.isfinite(hops)].max()) + 1)
-    }
-    if not quantities:
-        raise ValueError(f"{key}.correlation: this lattice has no bonds; remove it")
-    return quantities
-
-
-def _emission(system: System, key: str) -> Quantity:
-    if not any(emission.lowers(jump.op) for jump in system.jumps):
-        raise ValueError(
-            f'{key}.emission: no jump has the op "-" or a multiple of it, so nothing is emitted; '
-            "add such a jump, or remove the observable"
-        )
-    matrices = (emission.decay_rates(drive, system.size) for drive in system.drives())
-    rates = {drive: matrix for drive, matrix in enumerate(matrices) if matrix is not None}
-    return Quantity(
-        {drive: emission.operator(matrix) for drive, matrix in rates.items()},
-        ceilings={drive: emission.ceiling(matrix) for drive, matrix in rates.items()},
-        unit=1.0,
-    )
-
-
-def _mean(words: dict[str, complex], where: Sequence[Sequence[int]]) -> Quantity:
-    return Quantity({None: pauli.add(pauli.place(words, s, 1 / len(where)) for s in where)})
 
 
 def named_quantities(
     system: System, observables: Sequence[Observable], reserved: Sequence[str] = ()
 ) -> dict[str, Quantity]:
-    """sx, sy, sz and the user's observables, by column name."""
-    sites = [(site,) for site in range(system.size)]
-    named = {
-        name: _mean({name[1].upper(): 1}, sites)._replace(spectrum=(-1.0, 1.0)) for name in SPINS
-    }
+    """The standard columns and the user's observables, by column name."""
+    named = standard_columns(system.space)
     for k, observable in enumerate(observables):
         for ending, quantity in observable.quantities(system, f".observables[{k}]").items():
             name = observable.name + ending
@@ -202,9 +176,3 @@ def named_quantities(
                 raise ValueError(f".observables[{k}].name: `{name}` is taken; choose another")
             named[name] = quantity._replace(family=observable.name + quantity.family)
     return named
-
-
-def bond_words(bonds: Sequence[Sequence[int]]) -> list[Quantity]:
-    """The 16 Pauli strings of two spins, II, IX, ... ZZ, each averaged over these bonds."""
-    words = ["".join(letters) for letters in itertools.product(pauli.LETTERS, repeat=2)]
-    return [_mean({word: 1}, bonds) for word in words]

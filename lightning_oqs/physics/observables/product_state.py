@@ -9,14 +9,20 @@ import numpy as np
 from lightning_oqs.physics.model.initial import Factor
 from lightning_oqs.physics.observables.derived import Derived, OfPairs, OfSites
 from lightning_oqs.physics.observables.quantities import Quantity
-from lightning_oqs.physics.sites.pauli import PAULI, PauliString, contract_sites
+from lightning_oqs.physics.sites.basis import means_of, padded
+from lightning_oqs.physics.sites.space import Space
+from lightning_oqs.physics.sites.strings import BasisString
 
 
 class ProductState:
-    """Holds the means of all Pauli strings of each factor, with one axis for each of its sites."""
+    """Holds the means of all basis strings of each factor, with one axis for each of its sites."""
 
-    def __init__(self, factors: Sequence[Factor]) -> None:
-        self._strings = {factor.sites: contract_sites(factor.rho, PAULI).real for factor in factors}
+    def __init__(self, factors: Sequence[Factor], space: Space) -> None:
+        self._most = max(space.dimensions) ** 2
+        self._strings = {
+            sites: means_of(rho, [space.dimensions[k] for k in sites]).real
+            for sites, rho in factors
+        }
         self._factor_of = {site: sites for sites in self._strings for site in sites}
 
     def values(self, quantities: Sequence[Quantity], weights: np.ndarray) -> np.ndarray:
@@ -30,15 +36,14 @@ class ProductState:
 
     def _plain(self, quantity: Quantity, weights: np.ndarray) -> float:
         if quantity.pairs:
-            (v, w), (i, j) = quantity.pairs.letters, quantity.pairs.sites.T
-            return float(np.mean(self._two[v, i, w, j] - self._one[v, i] * self._one[w, j]))
+            return quantity.pairs.from_means(*self._pairs(quantity.pairs.letters))
         return sum(
             (1.0 if drive is None else weights[drive]) * coefficient.real * self.mean(string)
             for drive, part in quantity.parts.items()
             for string, coefficient in part.items()
         )
 
-    def mean(self, string: PauliString) -> float:
+    def mean(self, string: BasisString) -> float:
         letters = dict(string)
         factors = dict.fromkeys(self._factor_of[site] for site in letters)
         return math.prod(
@@ -46,7 +51,7 @@ class ProductState:
         )
 
     def _reduced(self, sites: Sequence[int]) -> np.ndarray:
-        """The means of all Pauli strings on `sites`, with an axis for each of them."""
+        """The means of all basis strings on `sites`, with an axis for each of them."""
         operands: list[object] = []
         for factor in dict.fromkeys(self._factor_of[site] for site in sites):
             kept = tuple(slice(None) if site in sites else 0 for site in factor)
@@ -58,18 +63,23 @@ class ProductState:
         if isinstance(function, OfSites):
             return self._reduced(function.sites).ravel()
         assert isinstance(function, OfPairs)
-        return function.means(self._one, self._two[function.letters][:, :, function.letters])
+        return function.means(*self._pairs(function.letters))
+
+    def _pairs(self, letters: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        return self._one, self._two[letters][:, :, letters]
 
     @cached_property
     def _one(self) -> np.ndarray:
-        """`[4, n]`: ⟨σ_i⟩."""
-        return np.transpose([self._reduced([site]) for site in sorted(self._factor_of)])
+        """`[letter, n]`: ⟨σ_i⟩."""
+        return np.transpose(
+            [padded(self._reduced([site]), self._most) for site in sorted(self._factor_of)]
+        )
 
     @cached_property
     def _two(self) -> np.ndarray:
-        """`[4, n, 4, n]`: ⟨σ_i σ_j⟩, and 0 where i = j."""
+        """`[letter, n, letter, n]`: ⟨σ_i σ_j⟩, and 0 where i = j."""
         two = np.multiply.outer(self._one, self._one)
         for i, factor in self._factor_of.items():
             for j in factor:
-                two[:, i, :, j] = 0 if i == j else self._reduced([i, j])
+                two[:, i, :, j] = 0 if i == j else padded(self._reduced([i, j]), self._most)
         return two

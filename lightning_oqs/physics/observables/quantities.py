@@ -6,17 +6,35 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_oqs.physics.observables.derived import Derived, OfSites
-from lightning_oqs.physics.sites.pauli import PauliSum
+from lightning_oqs.physics.sites.strings import OperatorSum
 
 
 class Pairs(NamedTuple):
-    """The mean of ⟨A_i B_j⟩ - ⟨A_i⟩⟨B_j⟩ over the rows (i, j) of `sites`.
+    """The mean of Re(⟨A_i B_j⟩ - ⟨A_i⟩⟨B_j⟩) over the rows (i, j) of `sites`.
 
-    `letters` are A and B, with 1, 2 and 3 for X, Y and Z.
+    Attributes:
+        operators: `[2, letter, n]`, the coefficients of A and of B on each site.
+        bound: The largest size that it can have.
     """
 
-    letters: tuple[int, int]
+    operators: np.ndarray
     sites: np.ndarray
+    bound: float = 1.0
+
+    @property
+    def letters(self) -> list[int]:
+        """Those that A or B has, other than I."""
+        return (1 + np.flatnonzero(self.operators[:, 1:].any((0, 2)))).tolist()
+
+    def of(self, connected: np.ndarray) -> float:
+        """Its value, from ⟨σ_i σ_j⟩ - ⟨σ_i⟩⟨σ_j⟩ as `[letters, n, letters, n]`."""
+        (first, second), (i, j) = self.operators[:, self.letters], self.sites.T
+        values = np.einsum("vp,pvw,wp->p", first[:, i], connected[:, i, :, j], second[:, j])
+        return float(values.real.mean())
+
+    def from_means(self, one: np.ndarray, two: np.ndarray) -> float:
+        """Its value, from the arguments of `OfPairs.means`."""
+        return self.of(two - np.multiply.outer(one[self.letters], one[self.letters]))
 
 
 class Column(NamedTuple):
@@ -52,9 +70,10 @@ class Quantity(NamedTuple):
         ceilings: If no part can be negative, the largest value that each can have.
         unit: If given, an error is judged relative to max(unit, |value|).
         has_envelopes: If false, each part has only the weight x that it has in a family.
+        letter_norm: The largest eigenvalue of a letter on any of its sites, or a bound on that.
     """
 
-    parts: dict[int | None, PauliSum]
+    parts: dict[int | None, OperatorSum]
     pairs: Pairs | None = None
     family: str = ""
     spectrum: tuple[float, float] | None = None
@@ -63,16 +82,17 @@ class Quantity(NamedTuple):
     unit: float | None = None
     place: Place | None = None
     has_envelopes: bool = True
+    letter_norm: float = 1.0
 
     @property
     def scale(self) -> float:
-        """The sum of its Pauli coefficients, or half of its range if it has `ceilings`."""
+        """The sum of its coefficients, or half of its range if it has `ceilings`."""
         if self.column:
             return self.column.scale
         if self.ceilings is not None:
             return sum(self.ceilings.values()) / 2
         sizes = (abs(c) for part in self.parts.values() for c in part.values())
-        return 1.0 if self.pairs else sum(sizes)
+        return self.pairs.bound if self.pairs else sum(sizes)
 
     @property
     def sensitivity(self) -> float:
@@ -88,7 +108,7 @@ class Quantity(NamedTuple):
 
     @property
     def terms(self) -> int:
-        """How many Pauli strings or pairs of spins it averages over."""
+        """How many strings or pairs of sites it averages over."""
         return len(self.pairs.sites) if self.pairs else sum(map(len, self.parts.values()))
 
     def limits(self, weights: np.ndarray, varied: Container[int] = ()) -> tuple[float, float]:
@@ -107,7 +127,9 @@ class Quantity(NamedTuple):
             centre, radius = (
                 (centre, radius + abs(constant)) if drive in varied else (centre + constant, radius)
             )
-            radius += abs(weight) * sum(abs(c) for string, c in part.items() if string)
+            radius += abs(weight) * sum(
+                abs(c) * self.letter_norm ** len(s) for s, c in part.items() if s
+            )
         return centre - radius, centre + radius
 
 

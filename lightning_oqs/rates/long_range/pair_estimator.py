@@ -14,11 +14,12 @@ pass a token.
 import math
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_oqs.networks.distribution import Distribution
-from lightning_oqs.networks.outcomes import by_outcome, one_hot
+from lightning_oqs.networks.outcomes import PADDING, one_hot
 from lightning_oqs.networks.sparse import attach
 from lightning_oqs.physics.generator.blocks import Blocks, Generator
 from lightning_oqs.rates.blocks import SampleBlocks
@@ -43,26 +44,39 @@ class PairEstimator(SharedLocalEstimator):
         rest: The supports of three or more spins, which are left to the base class. Their terms
             enter the local rate ℓ(a), but not `of_tokens`.
         site_blocks: The loaded Lₖ.
-        pair_blocks: `[summands, i, j, 16, z, c]`, the loaded Lᵢⱼ[·, (c, z)], or zero unless i < j.
+        pair_blocks: `[summands, i, j, ·, z, c]`, the loaded Lᵢⱼ[·, (c, z)], or zero unless i < j.
     """
 
     pair_blocks: Tensor
+    floor: Tensor
 
     def __init__(self, generator: Generator, variants: float = math.inf) -> None:
         self.rest = [support for support in generator.supports if len(support) > 2]
         super().__init__(generator, variants, self.rest)
-        self._floor = max(generator.povm.least_probability / 2, 1e-5)
+        self._count = count = max(generator.counts)
+        floor = np.full((generator.size, count, 1), PADDING)
+        for own, povm in zip(floor, generator.povms_at(range(generator.size)), strict=True):
+            own[: len(povm.frame)] = max(povm.least_probability / 2, 1e-5)
         self.passing = PassingPairs()
         spins = range(generator.size)
-        self.site_blocks = SampleBlocks(generator, [(k,) for k in spins], spins=1)
-        self._pairs = SampleBlocks(generator, [(i, j) for i in spins for j in spins], spins=2)
-        attach(self, torch.float32, pair_blocks=[])
+        self.site_blocks = SampleBlocks(generator, [(k,) for k in spins], (count,))
+        self._pairs = SampleBlocks(
+            generator, [(i, j) for i in spins for j in spins], (count, count)
+        )
+        attach(self, torch.float32, pair_blocks=[], floor=floor)
 
     def use(self, *summands: Blocks) -> None:
         super().use(*summands)
         self.site_blocks.load(summands)
         self._pairs.load(summands)
-        shape = -1, self.generator.size, self.generator.size, 16, 4, 4
+        shape = (
+            -1,
+            self.generator.size,
+            self.generator.size,
+            self._count**2,
+            self._count,
+            self._count,
+        )
         self.pair_blocks = self._pairs.blocks.view(shape).mT.contiguous()
 
     @torch.no_grad()
@@ -89,11 +103,12 @@ class PairEstimator(SharedLocalEstimator):
         """For each chunk of samples: its single changes, its weights, K, and its `cross_terms`."""
         network, size, random = fast_neighbours_of(state), state.size, random_from(samples)
         variants, xi = self._variants_for(is_precise), network.displacements()
-        norms = self.pair_blocks.flatten(3).norm(dim=3).sum(0) / 4
+        norms = self.pair_blocks.flatten(3).norm(dim=3).sum(0) / self._count
         first, second = norms.nonzero().T
         of_pairs = xi[:, first] * xi[:, second] * norms[first, second]
         sizes = torch.cat([xi.square() * self.strengths, of_pairs], 1)  # (D48)
-        costs = torch.cat([torch.full_like(xi[0], 3), torch.full_like(of_pairs[0], 9)])
+        shifts = self._count - 1
+        costs = torch.cat([torch.full_like(xi[0], shifts), torch.full_like(of_pairs[0], shifts**2)])
         # The product (D23) of two estimates is unbiased only if they are chosen independently.
         remainders = remainder_sampler(sizes, costs, variants, random, is_nested=False)
         responses = response_sampler(network, xi, variants, random)
@@ -104,10 +119,16 @@ class PairEstimator(SharedLocalEstimator):
             chosen, is_full = torch.stack([k, first[pair], second[pair]]), of_singles > 0
             is_full[k, chosen[1:]] = True
             both = torch.stack([responses.draw(), of_singles])
-            singles = evaluate_singles(network, part, both, is_full, self._floor)
+            singles = evaluate_singles(network, part, both, is_full, self.floor)
             matrix = self._matrix(singles, weights)
-            cross = cross_terms(network, singles, matrix, chosen, of_doubles[k, pair])
-            yield singles, weights, matrix, *cross
+            flux, rate = cross_terms(network, singles, matrix, chosen, of_doubles[k, pair])
+            yield (
+                singles,
+                weights,
+                matrix,
+                network.outcomes.by_outcome(flux, singles.outcomes),
+                rate,
+            )
 
     def _of_pairs(self, weights: Tensor | None) -> list[Tensor]:
         """For each summand after the first, the weights `[i, j, batch]` of its blocks."""
@@ -116,8 +137,11 @@ class PairEstimator(SharedLocalEstimator):
 
     def _pair_chunk(self, state: Distribution, variants: float) -> int:
         """How many samples to take at once, with room for four of each of the largest arrays."""
-        pairs = min(variants * state.size / 9, state.size**2 / 2)
-        return samples_per_chunk(state, round(4 * (16 * state.size + 12 * pairs) * state.size))
+        count, size = self._count, state.size
+        pairs = min(variants * size / (count - 1) ** 2, size**2 / 2)
+        return samples_per_chunk(
+            state, round(4 * count * (count * size + (count - 1) * pairs) * size)
+        )
 
     def _rates(
         self,
@@ -135,15 +159,17 @@ class PairEstimator(SharedLocalEstimator):
         conditionals, outcomes = singles.conditionals, singles.outcomes
         weighted = singles.changed * singles.prefix_ratios[:, :, None]  # Wₖ(i→c) qₖ(x; i→c)
         of_pairs = self._of_pairs(weights)
-        site_rows = self.site_blocks.times(one_hot(outcomes), weights, lambda blocks: blocks.mT)
+        site_rows = self.site_blocks.times(
+            one_hot(outcomes, self._count), weights, lambda blocks: blocks.mT
+        )
         flux = self.passing(singles, weighted, site_rows, of_pairs, unbiased)  # (D21), (D22)
         flux += self.site_blocks.times(conditionals, weights)  # (D11)
-        flux += self._ending_flux(outcomes, weighted, of_pairs) + by_outcome(cross_flux, outcomes)
+        flux += self._ending_flux(outcomes, weighted, of_pairs) + cross_flux
         # V of (D24) as [batch, (k, x), (i, c)], and with it the double sum of (D25).
         weighted /= conditionals[:, :, None]
         marginal_ratios = _batch_first(weighted.flatten(1, 2).transpose(0, 1))
         earlier = (marginal_ratios @ matrix).mul_(marginal_ratios).sum(2)
-        flux += conditionals * earlier.T.unflatten(0, (-1, 4))
+        flux += conditionals * earlier.T.unflatten(0, (-1, self._count))
         rates = flux / conditionals - flux.sum(1, keepdim=True)  # (D8)
         if not unbiased:  # Add the same number to all rates of a sample, so that (D15) holds.
             of_drawn = rates.gather(1, outcomes[:, None]).sum((0, 1))
@@ -154,19 +180,21 @@ class PairEstimator(SharedLocalEstimator):
 
     def _matrix(self, singles: SingleChanges, weights: Tensor | None) -> Tensor:
         """`[batch, (i, c), (j, z)]`: K of (D24)."""
-        outcomes, size = singles.outcomes.T, len(singles.outcomes)
+        outcomes, size, count = singles.outcomes.T, len(singles.outcomes), self._count
         pairs = torch.arange(size * size, device=outcomes.device).view(size, size)
-        rows = 16 * pairs + 4 * outcomes[:, :, None] + outcomes[:, None]
+        rows = count**2 * pairs + count * outcomes[:, :, None] + outcomes[:, None]
         entries, *varied = (
-            b.view(-1, 16).index_select(0, rows.flatten()) for b in self.pair_blocks
+            b.view(-1, count**2).index_select(0, rows.flatten()) for b in self.pair_blocks
         )
         for own, x in zip(varied, self._of_pairs(weights), strict=True):
             entries.addcmul_(own, x.permute(2, 0, 1).reshape(-1, 1))
         fraction = singles.changed / singles.conditionals[:, :, None]
         fraction /= singles.factors[:, :, None]
-        matrix = _batch_first(fraction.flatten(1, 2).transpose(1, 2)).view(-1, size, 4, size, 4)
-        matrix *= entries.view(-1, size, size, 4, 4).permute(0, 1, 4, 2, 3)
-        return matrix.view(-1, 4 * size, 4 * size)
+        matrix = _batch_first(fraction.flatten(1, 2).transpose(1, 2)).view(
+            -1, size, count, size, count
+        )
+        matrix *= entries.view(-1, size, size, count, count).permute(0, 1, 4, 2, 3)
+        return matrix.view(-1, count * size, count * size)
 
     def _local_rate(self, singles: SingleChanges, weights: Tensor | None, matrix: Tensor) -> Tensor:
         """`[batch]`: (D26), which is ℓ(a) without the cross terms."""
@@ -178,12 +206,12 @@ class PairEstimator(SharedLocalEstimator):
 
     def _ending_flux(self, outcomes: Tensor, weighted: Tensor, of_pairs: list[Tensor]) -> Tensor:
         """`[k, x, batch]`: (D12), the flux from the pairs that end at each token."""
-        size, batch = outcomes.shape
+        (size, batch), count = outcomes.shape, self._count
         rows, *varied = (blocks.flatten(3) @ weighted.flatten(2, 3) for blocks in self.pair_blocks)
         for own, x in zip(varied, of_pairs, strict=True):
             rows.addcmul_(own, x[:, :, None])
-        index = outcomes[:, None, None, None].expand(-1, size, 1, 4, -1)
-        return rows.view(size, size, 4, 4, batch).gather(2, index).sum((0, 2))
+        index = outcomes[:, None, None, None].expand(-1, size, 1, count, -1)
+        return rows.view(size, size, count, count, batch).gather(2, index).sum((0, 2))
 
 
 def _batch_first(values: Tensor) -> Tensor:

@@ -25,31 +25,35 @@ class PassingPairs(nn.Module):
     ) -> None:
         """Fit the means μ and the slopes A of (D18) on new samples, and form B and C.
 
-        A conditional has up to 3n independent slopes. With N = 48n samples, their sampling error
-        adds about 3n/N of its variance to the residual, which is less than a tenth. Rates that are
-        not `unbiased` are only added up, and the prediction cancels in that sum, so 4n are enough.
+        For Q outcomes, a conditional has up to M = (Q - 1) n independent slopes. With N = 16 M
+        samples, their sampling error adds about M/N of its variance to the residual. Rates that are
+        not `unbiased` are only added up, and the prediction cancels in that sum, so Qn are enough.
         """
-        size = state.size
-        shape = ((48 if unbiased else 4) * size, size)
+        size, count = state.size, state.network.outcomes.most
+        shape = ((16 * (count - 1) if unbiased else count) * size, size)
         uniforms = torch.rand(shape, generator=random, device=state.device)
         if state.draws is not None:
             state = state.rows(torch.arange(len(uniforms), device=state.device) % len(state.draws))
         samples, each = draw(state.network, uniforms)
         conditionals = torch.stack([conditional.T for conditional in each])
         self._means = means = conditionals.mean(2, keepdim=True)
-        scaled = (one_hot(samples.T) - conditionals) / (means * (len(samples) + 4 * size))
-        token = torch.arange(4 * size, device=state.device) // 4
+        scaled = (one_hot(samples.T, count) - conditionals) / (
+            means * (len(samples) + count * size)
+        )
+        token = torch.arange(count * size, device=state.device) // count
         # A as [(j, z), (k, x)], for k < j.
         self._slopes = ((conditionals - means).flatten(0, 1) @ scaled.flatten(0, 1).T) * (
             token[:, None] > token
         )
         # B of (D5) as [i, (j, z, c), a].
-        traced_blocks = pair_blocks.unflatten(3, (4, 4)).sum(4).permute(0, 1, 2, 4, 5, 3)
-        self._traced_blocks, *self._varied = traced_blocks.reshape(len(pair_blocks), size, -1, 4)
+        traced_blocks = pair_blocks.unflatten(3, (count, count)).sum(4).permute(0, 1, 2, 4, 5, 3)
+        self._traced_blocks, *self._varied = traced_blocks.reshape(
+            len(pair_blocks), size, -1, count
+        )
         # C of (D27) as [i, (k, x, c), a], for k > i.
-        traced_slopes = self._slopes.T @ self._traced_blocks.view(size, 4 * size, 16)
+        traced_slopes = self._slopes.T @ self._traced_blocks.view(size, count * size, -1)
         self._is_later = (token > torch.arange(size, device=state.device)[:, None])[:, :, None]
-        self._traced_slopes = (traced_slopes * self._is_later).view(size, -1, 4)
+        self._traced_slopes = (traced_slopes * self._is_later).view(size, -1, count)
 
     def forward(
         self,
@@ -71,12 +75,13 @@ class PassingPairs(nn.Module):
                 differs between the samples, so its C is never formed.
             unbiased: Whether (D21) and (D22) include the residuals.
         """
-        q, drawn, size = singles.conditionals, one_hot(singles.outcomes), len(singles.outcomes)
+        size, count = (q := singles.conditionals).shape[:2]
+        drawn = one_hot(singles.outcomes, count)
         shape, spins = weighted.shape, torch.arange(size, device=q.device)
         # eₖ(x; i→c) and the complete predictions gⱼ,ⱼ₋₁(z; i→c), in the shape of `weighted`.
         innovations = drawn[:, :, None] - singles.changed
-        innovations[spins, spins] = torch.eye(4, device=q.device)[:, :, None] - q[:, :, None]
-        predictions = (self._slopes @ innovations.view(size, 4 * size, -1)).view(shape)
+        innovations[spins, spins] = torch.eye(count, device=q.device)[:, :, None] - q[:, :, None]
+        predictions = (self._slopes @ innovations.view(size, count * size, -1)).view(shape)
         predictions += self._means[..., None]
 
         # (D27), and from it (D21) without the residual. B and C are taken at the drawn aᵢ.
@@ -87,17 +92,17 @@ class PassingPairs(nn.Module):
             own = (blocks @ drawn).view(shape).mul_(weights)
             rows += own
             traced_slopes += (
-                (self._slopes.T @ own.view(size, 4 * size, -1)).mul_(self._is_later).view(shape)
+                (self._slopes.T @ own.view(size, count * size, -1)).mul_(self._is_later).view(shape)
             )
         traced = _sum_of_later((rows * predictions).sum(2) - (traced_slopes * innovations).sum(2))
         traced += site_rows[:, None]
-        outcome_k = singles.outcomes[:, None, None].expand(size, -1, 1, 4, -1)
+        outcome_k = singles.outcomes[:, None, None].expand(size, -1, 1, count, -1)
         traced = traced[:, :, None] - traced_slopes.gather(2, outcome_k)
         flux = traced_slopes.add_(traced).mul_(weighted).sum(0).sum(2)
 
         # (D22) is (D27) for k = i, in every row of B and C, and weighted with qᵢ(c).
         q_i, ratios = q[:, None, None], singles.prefix_ratios[:, :, None]
-        flux -= self._traced_slopes.mT @ innovations.mul_(q_i).view(size, 16 * size, -1)
+        flux -= self._traced_slopes.mT @ innovations.mul_(q_i).view(size, count**2 * size, -1)
         residuals = torch.addcmul(weighted, predictions, ratios, value=-1)  # (D19)
         joint = predictions.mul_(q_i)
         if unbiased:
@@ -105,9 +110,11 @@ class PassingPairs(nn.Module):
             passing = _sum_of_later(residuals.mul_(rows).sum((2, 3)))
             flux += drawn * (passing * (spins[:, None] < spins)[:, :, None]).sum(0)[:, None]
         for blocks, weights in varied:
-            later = self._slopes @ (innovations.view(size, 4 * size, -1) * self._is_later)
-            flux += blocks.mT @ ((joint - later.view(shape)) * weights).view(size, 16 * size, -1)
-        return flux + self._traced_blocks.mT @ joint.view(size, 16 * size, -1)
+            later = self._slopes @ (innovations.view(size, count * size, -1) * self._is_later)
+            flux += blocks.mT @ ((joint - later.view(shape)) * weights).view(
+                size, count**2 * size, -1
+            )
+        return flux + self._traced_blocks.mT @ joint.view(size, count**2 * size, -1)
 
 
 def _sum_of_later(values: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from lightning_oqs.networks.base import FastNeighbours
-from lightning_oqs.networks.outcomes import by_outcome, by_outcomes
+from lightning_oqs.networks.outcomes import reordered
 from lightning_oqs.rates.changes import conditionals_by_shift, single_changes
 
 
@@ -18,7 +18,7 @@ class SingleChanges(NamedTuple):
         samples: `[batch, n]`, as drawn.
         outcomes: `[k]`, the same outcomes aₖ.
         by_shift: `[k, shift]`, the conditionals as the network gives them.
-        exact: `[rows, 3, shift]`, the same after the three shifts of one spin, evaluated in full.
+        exact: `[rows, ·, shift]`, the same after the shifts 1, 2, … of one spin, evaluated in full.
         exact_rows: `[k, i]` without a batch, the row of `exact` for that token and spin, if any.
         estimates: `[i, k, shift of i, shift of k]`, the estimates (D47) of all of them.
         conditionals: `[k, x]`, qₖ(x).
@@ -42,7 +42,7 @@ class SingleChanges(NamedTuple):
 
 
 def evaluate_singles(
-    network: FastNeighbours, samples: Tensor, weights: Tensor, is_full: Tensor, floor: float
+    network: FastNeighbours, samples: Tensor, weights: Tensor, is_full: Tensor, floor: Tensor
 ) -> SingleChanges:
     """Estimate each conditional for each other outcome of each earlier spin.
 
@@ -51,8 +51,8 @@ def evaluate_singles(
         samples: `[batch, n]`.
         weights: `[2, k, i]`, those of the responses and of the remainders in (D47).
         is_full: `[k, i]`, which changes to evaluate in full, as a remainder or a cross term needs.
-        floor: Smaller conditionals are raised to this, since the product of two changes divides by
-            their square.
+        floor: `[k, shift, 1]`. Smaller conditionals are raised to this, since the product of two
+            changes divides by their square.
     """
     size, outcomes = samples.shape[1], samples.T.long().contiguous()
     by_shift = conditionals_by_shift(network, samples)
@@ -62,15 +62,16 @@ def evaluate_singles(
     steps, exact = single_changes(
         network, samples, by_shift, pairs, weights[:, tokens, spins], in_full
     )
-    exact = exact.add_(by_shift[tokens[in_full], None]).clamp_(min=floor)
+    exact = exact.add_(by_shift[tokens[in_full], None]).clamp_(min=floor[tokens[in_full], None])
     exact_rows = is_full.flatten().cumsum(0).view(size, size) - 1
-    estimates = by_shift[:, None].repeat(size, 1, 4, 1, 1)
+    estimates = by_shift[:, None].repeat(size, 1, by_shift.shape[1], 1, 1)
     estimates[spins, tokens, 1:] = steps.add_(by_shift[tokens, None])
-    estimates.clamp_(min=floor)
+    estimates.clamp_(min=floor[:, None])
     by_shift.clamp_(min=floor)
-    conditionals = by_outcome(by_shift, outcomes)
-    changed = by_outcomes(estimates, outcomes[:, None], outcomes).transpose(2, 3).contiguous()
-    of_drawn = by_outcome(estimates[:, :, :, 0], outcomes[:, None].expand(-1, size, -1))
+    index = network.outcomes.in_outcome_order(outcomes)
+    conditionals = by_shift.gather(1, index)
+    changed = reordered(estimates, index[:, None], index).transpose(2, 3).contiguous()
+    of_drawn = estimates[:, :, :, 0].gather(2, index[:, None].expand(-1, size, -1, -1))
     factors = of_drawn / by_shift[:, :1]
     ratios = factors.cumprod(1).mul_((conditionals / by_shift[:, :1])[:, None])  # Wₖ₊₁, for k ≥ i
     is_later = ratios.new_ones(size, size).triu(1)

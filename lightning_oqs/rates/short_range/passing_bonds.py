@@ -9,7 +9,7 @@ linear in the innovations eₘ(x) = δ(x, aₘ) - qₘ(x) of those tokens:
 μ and A come mainly from the network itself, as its *forecast*: token j is evaluated and
 differentiated with the outcomes between i and j replaced by their means.
 
-The prediction's part of the flux is computed for all four outcomes of every token. Its residual R
+The prediction's part of the flux is computed for all outcomes of every token. Its residual R
 is known at token j, and is credited to the outcomes that were drawn on the way there. A poor
 prediction therefore adds noise, and no bias. Each token on the way gets the whole noise of R,
 though it causes only a small part of it. So a very long bond credits just a part of R.
@@ -21,8 +21,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_oqs.networks.base import FastNeighbours
-from lightning_oqs.networks.outcomes import by_outcome, one_hot, shifts_of
+from lightning_oqs.networks.base import FastNeighbours, ForecastAxes
+from lightning_oqs.networks.outcomes import one_hot
 from lightning_oqs.networks.sparse import SparseSum, attach, members_of
 from lightning_oqs.physics.generator.blocks import Support
 
@@ -31,12 +31,13 @@ class PassingBonds(nn.Module):
     """The bonds (i, j) that pass the same number of tokens, which are computed together.
 
     Args:
-        size: The number of spins.
+        counts: The number of outcomes of each spin.
         kept: For each (k, i), the number of qₖ(x; i→c) among those that the estimator keeps.
-        bonds: All bonds of the system.
+        bonds: Those of one `Bonds`.
         length: The number of tokens between i and j.
 
     Attributes:
+        axes: Those of their forecasts.
         numbers: Those of the `bonds` that are in this group.
         ends: `[bond, 2]`, the spins i and j.
         between: `[bond, k]`, the tokens between them.
@@ -49,14 +50,20 @@ class PassingBonds(nn.Module):
     kept_between: Tensor
 
     def __init__(
-        self, size: int, kept: dict[tuple[int, int], int], bonds: Sequence[Support], length: int
+        self,
+        counts: Sequence[int],
+        kept: dict[tuple[int, int], int],
+        bonds: Sequence[Support],
+        length: int,
     ) -> None:
         super().__init__()
         numbers = [number for number, (i, j) in enumerate(bonds) if j - i - 1 == length]
         ends, self._length = [bonds[number] for number in numbers], length
         between = [list(range(i + 1, j)) for i, j in ends]
         kept_between = [[kept[k, i] for k in range(i + 1, j)] for i, j in ends]
-        self._sum_by_token = SparseSum(members_of(np.ravel(between).tolist(), size))
+        self._sum_by_token = SparseSum(members_of(np.ravel(between).tolist(), len(counts)))
+        inputs = max(counts[k] for tokens in between for k in tokens)
+        self.axes = ForecastAxes(length, counts[ends[0][0]], counts[ends[0][1]], inputs)
         attach(self, numbers=numbers, ends=ends, between=between, kept_between=kept_between)
 
     def regress(self, network: FastNeighbours, samples: Tensor, conditionals: Tensor) -> None:
@@ -66,12 +73,15 @@ class PassingBonds(nn.Module):
         through the other tokens in between.
         """
         self._means = conditionals.mean(2)
-        values, slopes = network.forecasts(samples, self.ends[:, 1], self._length, 1, self._means)
-        innovations = (one_hot(samples.T.long()) - conditionals)[self.between]
-        direct = (slopes[:, :, 0] * innovations[:, :, None]).sum((1, 3))
-        misses = conditionals[self.ends[:, 1]] - values[:, 0] - direct
+        axes, later = self.axes._replace(shifts=1), self.ends[:, 1]
+        values, slopes = network.forecasts(samples, later, axes, self._means)
+        drawn = one_hot(samples.T.long()[self.between], axes.inputs)
+        innovations = drawn - conditionals[self.between, : axes.inputs]
+        direct = _contract(slopes[:, :, 0], 3, innovations[:, :, None]).sum(1)
+        misses = conditionals[later, : axes.outputs] - values[:, 0] - direct
         self._offsets = misses.mean(2, keepdim=True)
-        scales = self._means[self.between, :, None] * (len(samples) + 4 * self._length)
+        count = len(samples) + axes.inputs * self._length
+        scales = self._means[self.between, : axes.inputs, None] * count
         self._slopes = (misses - self._offsets)[:, None] @ (innovations / scales).mT
 
     def forward(
@@ -102,23 +112,28 @@ class PassingBonds(nn.Module):
             qᵢ(aᵢ) Wⱼ(i→c) qⱼ(z; i→c) for (D12), and the bracket of (D22), both as
             `[bond, c, z, batch]`. Then the flux (D21) as `[k, x, batch]`.
         """
-        outcomes = samples.T.long()
-        outcome_i, q_i = outcomes[self.ends[:, 0]], conditionals[self.ends[:, 0]]
-        # This index converts an axis by outcome into one by shift, and back.
-        swap = shifts_of(outcome_i)[:, :, None].expand_as(q_j)
-        rows = rows.unflatten(1, (4, 4)).gather(1, swap)
-        q_i, q_j = by_outcome(q_i, outcome_i), q_j.gather(1, swap)
+        outcomes, (_, shifts, outputs, inputs), earlier = (
+            samples.T.long(),
+            self.axes,
+            self.ends[:, 0],
+        )
+        to_shifts, to_outcomes = (
+            order(outcomes[earlier], earlier)[:, :shifts, None].expand_as(q_j)
+            for order in (network.outcomes.in_shift_order, network.outcomes.in_outcome_order)
+        )
+        rows = rows.unflatten(1, (shifts, outputs)).gather(1, to_shifts)
+        q_i, q_j = conditionals[earlier].gather(1, to_shifts[:, :, 0]), q_j.gather(1, to_shifts)
 
         # From here on the axes are [bond, k, c, x or z, batch], for the tokens k between i and j.
-        first, slopes = network.forecasts(samples, self.ends[:, 1], self._length, 4, self._means)
+        first, slopes = network.forecasts(samples, self.ends[:, 1], self.axes, self._means)
         first += self._offsets[:, None]
         slopes += self._slopes[:, :, None, :, :, None]
-        changed, drawn = kept[self.kept_between], one_hot(outcomes)[self.between][:, :, None]
+        changed = kept[self.kept_between, :shifts, :inputs]
+        drawn = one_hot(outcomes[self.between], inputs)[:, :, None]
         factors = changed[:, :, :, 0] / changed[:, :, :1, 0]
         prefix_ratios = torch.cat([q_i[:, None], factors], 1).cumprod(1)  # (D9)
-        changed = changed.gather(
-            3, shifts_of(outcomes)[self.between][:, :, None].expand_as(changed)
-        )
+        index = network.outcomes.in_outcome_order(outcomes[self.between], self.between)
+        changed = changed.gather(3, index[:, :, None, :inputs].expand_as(changed))
         steps = _contract(slopes, 4, (drawn - changed)[:, :, :, None])
         ratio_j = prefix_ratios[:, -1, :, None]
         residuals = ratio_j * (q_j - first - steps.sum(1))  # (D19)
@@ -132,14 +147,14 @@ class PassingBonds(nn.Module):
         if weight := min(credited / self._length, 1.0):
             credit = (rows * residuals).sum((1, 2))[:, None, None]
             flux.addcmul_(drawn[:, :, 0], credit, value=weight)
-        flux = self._sum_by_token(flux.flatten(0, 1).flatten(1)).view_as(conditionals)
+        flux = self._sum_by_token(flux.flatten(0, 1).flatten(1)).unflatten(1, (inputs, -1))
         at_i = q_i[:, :, None] * first + residuals
-        return (ratio_j * q_j).gather(1, swap), at_i.gather(1, swap), flux
+        return (ratio_j * q_j).gather(1, to_outcomes), at_i.gather(1, to_outcomes), flux
 
 
 def _contract(values: Tensor, axis: int, weights: Tensor) -> Tensor:
-    """Σ values · weights over an axis of length 4, without an array of all the products."""
+    """Σ values · weights over an axis of outcomes, without an array of all the products."""
     total = values.select(axis, 0) * weights.select(axis, 0)
-    for index in (1, 2, 3):
+    for index in range(1, values.shape[axis]):
         total.addcmul_(values.select(axis, index), weights.select(axis, index))
     return total

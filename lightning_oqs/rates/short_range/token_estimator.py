@@ -25,8 +25,7 @@ from torch import Tensor, nn
 
 from lightning_oqs.networks.base import FastNeighbours
 from lightning_oqs.networks.distribution import Distribution
-from lightning_oqs.networks.outcomes import by_outcome, by_outcomes, one_hot
-from lightning_oqs.networks.sparse import SparseSum, attach, members_of
+from lightning_oqs.networks.sparse import attach
 from lightning_oqs.physics.generator.blocks import Blocks, Generator
 from lightning_oqs.rates.blocks import SampleBlocks
 from lightning_oqs.rates.changes import conditionals_by_shift
@@ -35,31 +34,26 @@ from lightning_oqs.rates.local_estimator import (
     fast_neighbours_of,
     samples_per_chunk,
 )
-from lightning_oqs.rates.short_range.passing_bonds import PassingBonds
+from lightning_oqs.rates.short_range.bonds import Bonds
 from lightning_oqs.rates.sweep import Choice
 
-_REGRESSION_SAMPLES = 384
+_REGRESSION_SAMPLES_PER_OUTCOME = 96
 
 
 class TokenEstimator(SharedLocalEstimator):
-    """Computes rₖ(x) for every token and outcome: 3n independent numbers from each sample.
+    """Computes rₖ(x) for every token and outcome: (d² - 1) n independent numbers from each sample.
 
     A bond that passes more than `credited` tokens trades noise for a bias; see (D21).
 
     Attributes:
-        passing: The bonds that pass at least one token, in groups of equal length.
-        bonds: `[bond, 2]`, the spins i and j of each bond.
+        bonds: The bonds, in groups whose ends have the same numbers of outcomes.
         kept_moves: `[kept, shift]`. A bond needs qₖ(x; i→c) for i < k ≤ j, so these are kept during
             the sweep. They are sorted by k, and this has the moves that shift their spin i.
-        kept_at_end: `[bond]`, the number of qⱼ(z; i→c) among them.
         ending_entries: The entries of L, sorted by the last spin of their terms.
         site_blocks: The loaded Lₖ.
-        bond_blocks: The loaded Lᵢⱼ.
     """
 
-    bonds: Tensor
     kept_moves: Tensor
-    kept_at_end: Tensor
     ending_entries: Tensor
 
     def __init__(
@@ -68,30 +62,28 @@ class TokenEstimator(SharedLocalEstimator):
         super().__init__(generator, variants)
         self._credited = credited
         size, last_spins = generator.size, np.array(self.connections.last_spins, dtype=int)
-        self._bonds = bonds = [support for support in generator.supports if len(support) == 2]
+        bonds = [support for support in generator.supports if len(support) == 2]
         kept = sorted({(k, i) for i, j in bonds for k in range(i + 1, j + 1)})
         numbers = {pair: number for number, pair in enumerate(kept)}
         self._kept_counts = np.bincount([k for k, _ in kept], minlength=size).tolist()
         self._ending_counts = np.bincount(last_spins, minlength=size).tolist()
-        self._sum_at_ends = SparseSum(members_of([k for bond in bonds for k in bond], size))
-        lengths = sorted({j - i - 1 for i, j in bonds} - {0})
-        groups = [PassingBonds(size, numbers, bonds, length) for length in lengths]
-        self.passing = cast(list[PassingBonds], nn.ModuleList(groups))
-        moves = [[0, *(self.sweep.numbers[((i, s),)] for s in (1, 2, 3))] for _, i in kept]
+        shapes = dict.fromkeys(map(generator.counts_at, bonds))
+        groups = [[bond for bond in bonds if generator.counts_at(bond) == own] for own in shapes]
+        self.bonds = cast(list[Bonds], nn.ModuleList(Bonds(generator, numbers, g) for g in groups))
+        most = max(generator.counts)
+        moves = [[self.sweep.numbers.get(((i, s),), 0) for s in range(most)] for _, i in kept]
         attach(
             self,
-            bonds=np.reshape(bonds, (-1, 2)),
-            kept_moves=np.reshape(moves, (-1, 4)),
-            kept_at_end=[numbers[j, i] for i, j in bonds],
+            kept_moves=np.reshape(moves, (-1, most)),
             ending_entries=last_spins.argsort(kind="stable"),
         )
-        self.site_blocks = SampleBlocks(generator, [(k,) for k in range(size)], spins=1)
-        self.bond_blocks = SampleBlocks(generator, bonds, spins=2)
+        self.site_blocks = SampleBlocks(generator, [(k,) for k in range(size)], (most,))
 
     def use(self, *summands: Blocks) -> None:
         super().use(*summands)
         self.site_blocks.load(summands)
-        self.bond_blocks.load(summands)
+        for group in self.bonds:
+            group.blocks.load(summands)
 
     @torch.no_grad()
     def of_tokens(self, state: Distribution, samples: Tensor, unbiased: bool = True) -> Tensor:
@@ -104,10 +96,11 @@ class TokenEstimator(SharedLocalEstimator):
                 false, the rates of the drawn outcomes add up to Lp/p in each sample, as in (D15).
                 Both hold at once if no bond passes a token, as on an open chain.
         """
-        if self.passing:
-            own, first = next(state.split(samples, _REGRESSION_SAMPLES))
+        if passing := [group for bonds in self.bonds for group in bonds.passing]:
+            count = _REGRESSION_SAMPLES_PER_OUTCOME * state.network.outcomes.most
+            own, first = next(state.split(samples, count))
             conditionals = own.network.conditionals(first).permute(1, 2, 0)
-            for group in self.passing:
+            for group in passing:
                 group.regress(fast_neighbours_of(own), first, conditionals)
         chunks = self.chunks(state, samples, is_precise=not unbiased)
         return torch.cat([self._rates(*chunk, unbiased) for chunk in chunks])
@@ -120,19 +113,18 @@ class TokenEstimator(SharedLocalEstimator):
         by_shift, weights = conditionals_by_shift(network, samples), self.weights(state)
         entries = self.connections(samples, weights)[1]
         earlier_flux, kept = self._earlier_flux(network, samples, entries, by_shift, choice)
-        conditionals = by_outcome(by_shift, outcomes)
-        flux = by_outcome(earlier_flux, outcomes)  # (D10)
+        conditionals = network.outcomes.by_outcome(by_shift, outcomes)
+        flux = network.outcomes.by_outcome(earlier_flux, outcomes)  # (D10)
         flux += self.site_blocks.times(conditionals, weights)  # (D11)
-        # The slopes of the forecasts are the largest array: 64 numbers for each that is kept.
-        count = samples_per_chunk(state, 64 * len(kept) + 1)
-        for start in range(0, len(samples) if self._bonds else 0, count):  # (D12) to (D14)
-            part = slice(start, start + count)
-            arrays = samples[part], kept[..., part], conditionals[..., part]
-            own = (
-                fast_neighbours_of(state.rows(part)),
-                None if weights is None else weights[:, part],
-            )
-            flux[..., part] += self._bond_flux(*own, *arrays, unbiased)
+        credited = self._credited if unbiased else 0.0
+        for bonds in self.bonds:  # (D12) to (D14)
+            count = samples_per_chunk(state, bonds.floats)
+            for part in (slice(start, start + count) for start in range(0, len(samples), count)):
+                arrays = samples[part], kept[..., part], conditionals[..., part]
+                own = None if weights is None else weights[:, part]
+                flux[..., part] += bonds(
+                    fast_neighbours_of(state.rows(part)), own, *arrays, credited
+                )
         return (flux / conditionals - flux.sum(1, keepdim=True)).permute(2, 0, 1)  # (D8)
 
     def _earlier_flux(
@@ -162,46 +154,3 @@ class TokenEstimator(SharedLocalEstimator):
             kept.append(changes.table[changes.rows[moves, 0]].add_(conditionals[k]))
             coefficients.index_add_(0, self.move_of[ending], entries[ending])
         return flux, torch.cat(kept)
-
-    def _bond_flux(
-        self,
-        network: FastNeighbours,
-        weights: Tensor | None,
-        samples: Tensor,
-        kept: Tensor,
-        conditionals: Tensor,
-        unbiased: bool,
-    ) -> Tensor:
-        """`[k, x, batch]`: the flux from the bonds that end at, begin at or pass each token.
-
-        Each end of a bond needs a joint distribution `[bond, c, z, batch]` of its two spins. That
-        for token j, in (D12), is qᵢ(aᵢ) Wⱼ(i→c) qⱼ(z; i→c). That for token i is the bracket of
-        (D22). Both are qᵢ(c) qⱼ(z; i→c) if the bond passes no token.
-        """
-        outcome_i, outcome_j = samples.T.long()[self.bonds.T]
-        q_i = conditionals[self.bonds[:, 0]]
-        q_j = by_outcomes(kept[self.kept_at_end], outcome_i, outcome_j)
-        joint_for_j = q_i[:, :, None] * q_j
-        joint_for_i, passing = joint_for_j.clone(), torch.zeros_like(conditionals)
-        credited = self._credited if unbiased else 0.0
-        if self.passing:
-            rows = self.bond_blocks.times(
-                one_hot(outcome_i) / q_i, weights, lambda b: _traced(b).mT
-            )
-        for group in self.passing:
-            which = group.numbers
-            joint_for_j[which], joint_for_i[which], flux = group(
-                network, samples, kept, conditionals, q_j[which], rows[which], credited
-            )
-            passing += flux  # (D14)
-        ending = self.bond_blocks.times(joint_for_j.flatten(1, 2), weights).unflatten(1, (4, 4))
-        ending = ending.gather(1, outcome_i[:, None, None].expand(-1, 1, 4, -1))[:, 0]
-        ending = ending / q_i.gather(1, outcome_i[:, None])  # (D12)
-        beginning = self.bond_blocks.times(joint_for_i.flatten(1, 2), weights, _traced)  # (D13)
-        ends = torch.stack([beginning, ending], 1).flatten(0, 1).flatten(1)
-        return passing + self._sum_at_ends(ends).view_as(conditionals)
-
-
-def _traced(bond_blocks: Tensor) -> Tensor:
-    """`[bond, 4, 16]`: Bᵢⱼ of (D5)."""
-    return bond_blocks.unflatten(1, (4, 4)).sum(2)

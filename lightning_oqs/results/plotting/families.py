@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lightning_oqs.physics.observables.observable import SPINS
+from lightning_oqs.physics.observables.standard import is_standard
 from lightning_oqs.results.curves import Curves
 from lightning_oqs.results.labels import in_units_of_pi
 from lightning_oqs.results.plotting.maps import spanned_axes
@@ -77,9 +77,9 @@ class Family(NamedTuple):
 
 
 def families_of(result: Curves) -> list[Family]:
-    """The requested observables in their order, and then sx, sy and sz."""
+    """The requested observables in their order, and then the standard columns."""
     axes, is_two_time = result.summary.get("axes", {}), result.summary["task"] == "two_time"
-    groups = group_columns(sorted(result.values, key=SPINS.__contains__), axes)
+    groups = group_columns(sorted(result.values, key=is_standard), axes)
     return [
         _on_axis(title, axes[title], is_two_time) if has_axis else _without_axis(title, names)
         for (title, has_axis), names in groups.items()

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from lightning_oqs.notebook import new_figure, png
-from lightning_oqs.physics.observables.observable import SPINS
+from lightning_oqs.physics.observables.standard import is_standard
 from lightning_oqs.results.curves import Curves, values_and_errors
 from lightning_oqs.results.labels import column_labels
 from lightning_oqs.results.plotting.families import Family, families_of
@@ -60,7 +60,7 @@ def keep_noise_small(axes: Any, errors: np.ndarray) -> None:
 
 
 def plot_result(result: Curves) -> "Figure":
-    """The requested observables in their order, then sx, sy and sz, and last the loss."""
+    """The requested observables in their order, then the standard columns, and last the loss."""
     return _draw_figure(result, _layout(result))
 
 
@@ -97,12 +97,12 @@ def add_warnings(figure: "Figure", result: Curves) -> "Figure":
 
 
 def _layout(result: Curves) -> list[_Panel]:
-    """One panel for each requested observable; any space-time maps; sx, sy and sz; the loss."""
+    """One panel for each requested observable; any space-time maps; the standard ones; the loss."""
     first, maps, averages = [], [], []
     for family in families_of(result):
         is_complex = np.iscomplexobj(result.values[family.names[0]])
         parts = [_Panel("curves", family, part) for part in (("Re", "Im") if is_complex else ("",))]
-        if family.names[0] in SPINS:
+        if is_standard(family.names[0]):
             averages += parts
         elif family.is_plane:
             first.append(_Panel("plane", family))

@@ -74,7 +74,7 @@ class L1Solver(StepSolver):
         """The `Terms` of the network in training and, in a time step, of the frozen one."""
         samples = batch["samples"]
         if self.plan.on_table:
-            table, index = self.state.table(), outcome_index(samples)
+            table, index = self.state.table(), outcome_index(samples, self.generator.counts)
 
             def at_samples(whole: Terms) -> Terms:
                 return Terms(*(t.index_select(0, index) / table.detach()[index] for t in whole))

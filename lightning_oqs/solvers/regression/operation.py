@@ -1,8 +1,8 @@
 """The step of zero length in which channels act. Rotations only move the frame, and need no fit."""
 
 import copy
-import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from functools import partial, reduce
 
 import numpy as np
@@ -12,16 +12,17 @@ from torch import Tensor
 from lightning_oqs import ranks
 from lightning_oqs.errors import RunError
 from lightning_oqs.networks.base import Network, of_outcomes
-from lightning_oqs.physics.generator.frame import on_pauli_means
+from lightning_oqs.physics.generator.frame import on_means
 from lightning_oqs.physics.generator.table import mapped
 from lightning_oqs.physics.model.operations import keeps_trace
 from lightning_oqs.solvers.base import REPORT_SAMPLES, Batch, Report, Step
 from lightning_oqs.solvers.regression.base import LARGEST_RESIDUAL, Loss, RegressionSolver, rows_of
 from lightning_oqs.solvers.regression.table import TableProduct
 
-# These were checked with `benchmarks/two_time.py`. A target on k sites costs 4^k passes through the
-# network, so few sites are fitted at once, and the pool is cut to this many passes per example.
-_SITES_IN_FIT, _PASSES_PER_EXAMPLE, _BATCH = 3, 4, 144
+# These were checked with `benchmarks/two_time.py`. A target costs a pass through the network for
+# each joint outcome of its sites. So few sites are fitted at once, and the pool is cut to this many
+# passes per example.
+_MOST_PASSES, _PASSES_PER_EXAMPLE, _BATCH = 81, 4, 144
 _LEAST_CHANCE = 1e-6  # The round-off of an impossible result is below this.
 _TINY = 1e-12
 
@@ -42,7 +43,7 @@ class OperationFit(RegressionSolver):
         for group, updates in zip(self._groups(self.step), self.fits(self.step), strict=True):
             self._before = copy.deepcopy(self.state.network).requires_grad_(False)
             self._maps = self._in_frame(group)
-            passes = 1 if self.plan.on_table else 4 ** len(group)
+            passes = 1 if self.plan.on_table else self._passes(group)
             usual = updates * _BATCH * min(1, _PASSES_PER_EXAMPLE / passes)
             pool = self._examples(self.plan.budget.samples or round(usual))
             count = len(pool["samples"])
@@ -71,20 +72,28 @@ class OperationFit(RegressionSolver):
 
     def _groups(self, step: Step) -> list[list[int]]:
         assert step.instant is not None
-        channels, most = step.instant.channels, _SITES_IN_FIT
+        channels = step.instant.channels
         if self.plan.on_table:
             return [list(channels)] if channels else []
         whole = [k for k, matrix in channels.items() if keeps_trace(matrix)]
-        groups = [whole[k : k + most] for k in range(0, len(whole), most)]
+        groups: list[list[int]] = []
+        for k in whole:
+            if not groups or self._passes([*groups[-1], k]) > _MOST_PASSES:
+                groups.append([])
+            groups[-1].append(k)
         return groups + [[k] for k in channels if k not in whole]
+
+    def _passes(self, group: Iterable[int]) -> int:
+        return math.prod(self.generator.counts[k] for k in group)
 
     def _in_frame(self, group: list[int]) -> dict[int, np.ndarray]:
         assert self.step.instant is not None
         channels, frame = self.step.instant.channels, self.generator.frame
         if frame is None:
             return {k: channels[k] for k in group}
-        rotations = on_pauli_means(frame.at(self.step.start))
-        return {k: rotations[k].T @ channels[k] @ rotations[k] for k in group}
+        rotations = on_means(frame.at(self.step.start))
+        own = {k: rotations[k, : len(channels[k]), : len(channels[k])] for k in group}
+        return {k: own[k].T @ channels[k] @ own[k] for k in group}
 
     @property
     def _first_known(self) -> int:
@@ -95,22 +104,21 @@ class OperationFit(RegressionSolver):
     @torch.no_grad()
     def _examples(self, total: int) -> Batch:
         self.samples_drawn += total
-        count, povm = ranks.share(total), self.generator.povm
+        count, povms = ranks.share(total), self.generator.povms_at(range(self.state.size))
         draws = self.problem.family.draw(count, self.random)
         if self.plan.on_table:
-            maps = [self._maps.get(k, np.eye(4)) for k in range(self.state.size)]
-            table = mapped(self._before.table(), np.array(maps), povm)
+            table = mapped(self._before.table(), self._maps, povms)
             self._check_chance(float(ranks.mean(table.sum())))
-            target = TableProduct({tuple(range(self.state.size)): table})
+            target = TableProduct({tuple(range(self.state.size)): table}, self.generator.counts)
             samples, none = target.sample(count, self.random), table.new_zeros(count)
             pool = {"samples": samples, "draws": draws, "target": target.conditionals(samples)}
             return pool | {"prefix": none, "weight": 1 + none}
         device = self.state.device
         on_outcomes = {
-            token: torch.as_tensor(povm.on_outcomes(matrix), dtype=torch.float32, device=device)
+            token: torch.as_tensor(povms[token].on_outcomes(matrix)).to(device, torch.float32)
             for token, matrix in self._maps.items()
         }
-        together = max(1, self.state.chunk // 4 ** len(on_outcomes))
+        together = max(1, self.state.chunk // self._passes(on_outcomes))
         parts = [
             operated(self._before, on_outcomes, len(own), self.random, own) | {"draws": own}
             for own in draws.split(together)
@@ -158,11 +166,11 @@ def operated(
     """
     tokens, device = list(maps), network.device
     uniforms = torch.rand((count, network.size + 1), generator=random, device=device)
+    choices = torch.tensor(list(np.ndindex(*map(len, maps.values())))).to(device, torch.uint8)
     for_variants = network
     if draws is not None and draws.shape[1]:
-        network, for_variants = map(network.given, (draws, draws.repeat(4 ** len(tokens), 1)))
+        network, for_variants = map(network.given, (draws, draws.repeat(len(choices), 1)))
     samples = network.sample(uniforms[:, 1:])
-    choices = torch.tensor(list(itertools.product(range(4), repeat=len(tokens)))).to(samples)
     variants = samples.repeat(len(choices), 1, 1)
     variants[:, :, tokens] = choices[:, None]
     conditionals = for_variants.conditionals(variants.flatten(0, 1)).unflatten(0, (-1, count))
@@ -175,7 +183,8 @@ def operated(
     # is a weighted mean of those of the variants b.
     prefix = factors[0, :, : tokens[0]].log().sum(1)
     for number, (token, matrix) in enumerate(maps.items()):
-        conditionals[:, :, token] = conditionals[:, :, token] @ matrix.T
+        own = conditionals[:, :, token, : len(matrix)]
+        own.copy_(own @ matrix.T)
         factors[:, :, token] *= matrix[samples[:, token].long()][:, choices[:, number].long()].T
     prefix += conditionals[0, :, tokens[0]].sum(1).clamp(min=_TINY).log()
     factors = factors.double() / factors.abs().amax(0).clamp(min=_TINY)

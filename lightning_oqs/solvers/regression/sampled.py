@@ -276,7 +276,7 @@ class SampledSolver(RegressionSolver):
         samples, draws, reference, target = (values[index] for values in (*pool[:3], targets))
         if len(self._augment) > 1:
             samples, draws, flips = self._augment(samples, draws, which)
-            original, target = (self.targets.relabelled(x, flips) for x in (reference, target))
+            original, target = (self._augment.relabelled(x, flips) for x in (reference, target))
             reference = self._logs(self.frozen, samples, draws)
             delta = reference - original
             target = target - self._eta * self._alpha * (delta.expm1() * (-delta.abs()).exp())

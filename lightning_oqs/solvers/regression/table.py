@@ -5,10 +5,12 @@ from functools import cached_property, partial
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from lightning_oqs import ranks
 from lightning_oqs.networks.base import choose, of_outcomes
 from lightning_oqs.networks.distribution import Distribution, outcome_index
+from lightning_oqs.networks.outcomes import PADDING
 from lightning_oqs.physics.generator.blocks import Support
 from lightning_oqs.physics.generator.table import propagate, table_change, table_in_frame
 from lightning_oqs.solvers.base import REPORT_SAMPLES, Batch, Report, Step
@@ -19,24 +21,25 @@ from lightning_oqs.solvers.regression.base import LARGEST_RESIDUAL, Loss, Regres
 class TableProduct:
     """A product of tabulated distributions, as the conditionals of one token after another."""
 
-    def __init__(self, tables: dict[Support, Tensor]) -> None:
-        self._tokens: dict[int, tuple[Tensor, Tensor]] = {}
+    def __init__(self, tables: dict[Support, Tensor], counts: list[int]) -> None:
+        self._tokens: dict[int, tuple[list[int], Tensor]] = {}
+        self._counts = counts
         for support, table in tables.items():
             marginal = table.clamp(min=1e-30)
             for k in reversed(range(len(support))):
-                joint = marginal.view(-1, 4)
+                joint = marginal.view(-1, counts[support[k]])
                 marginal = joint.sum(1)
-                before = torch.tensor(support[:k], dtype=torch.long, device=table.device)
-                self._tokens[support[k]] = before, joint / marginal[:, None]
+                self._tokens[support[k]] = list(support[:k]), joint / marginal[:, None]
 
     def conditional(self, samples: Tensor, token: int) -> Tensor:
-        """`[batch, 4]`."""
+        """`[batch, outcome]`."""
         before, table = self._tokens[token]
-        return table[outcome_index(samples[:, before])]
+        return table[outcome_index(samples[:, before], [self._counts[k] for k in before])]
 
     def conditionals(self, samples: Tensor) -> Tensor:
-        """`[batch, n, 4]`."""
-        return torch.stack([self.conditional(samples, k) for k in range(samples.shape[1])], 1)
+        """`[batch, n, outcome]`, with the padding of a network."""
+        each = [self.conditional(samples, k).T for k in range(samples.shape[1])]
+        return pad_sequence(each, padding_value=PADDING).permute(2, 1, 0)
 
     def sample(self, count: int, random: torch.Generator) -> Tensor:
         samples = torch.zeros(count, len(self._tokens), dtype=torch.uint8, device=random.device)
@@ -97,7 +100,8 @@ class InitialFit(TableFit):
             {
                 support: torch.as_tensor(table, dtype=torch.float32, device=self.state.device)
                 for support, table in self.problem.equation.start.items()
-            }
+            },
+            self.generator.counts,
         )
 
     @torch.no_grad()
@@ -128,7 +132,7 @@ class TableSolver(TableFit):
         table = table_in_frame(generator, self.before, step.start, to_laboratory=True)
         table = propagate(generator, table, step.start, step.length)
         self.after = table_in_frame(generator, table, step.end, to_laboratory=False)
-        self.target = TableProduct({tuple(range(self.state.size)): self.after})
+        self.target = TableProduct({tuple(range(self.state.size)): self.after}, generator.counts)
 
     @torch.no_grad()
     def report(self) -> Report:

@@ -20,7 +20,7 @@ class JointTargets(nn.Module):
     """P = p(a). The target of a sample serves all its images under the symmetries too.
 
     Its rate (D3) has no noise beyond the network's own misfit. Tensors of values have the shape
-    `[batch, 1, 1]` here, and `[batch, n, 4]` for conditionals.
+    `[batch, 1, 1]` here, and `[batch, n, x]` for conditionals.
 
     Attributes:
         alpha: The exponent α in y = (P/P₀)^α of (D32), which keeps y near 1 at any size.
@@ -52,10 +52,6 @@ class JointTargets(nn.Module):
         """The weight of each P in the mean (D41), from ln P₀."""
         return torch.ones_like(reference)
 
-    def relabelled(self, values: Tensor, flips: Tensor) -> Tensor:
-        """The values of samples whose outcomes have been XORed with `flips`."""
-        return values
-
 
 class ConditionalTargets(JointTargets):
     """P = qₖ(x), for each outcome x of each token k. With α = 1, y is linear in P, as L is."""
@@ -80,10 +76,6 @@ class ConditionalTargets(JointTargets):
 
     def weights(self, reference: Tensor) -> Tensor:
         return reference.exp()
-
-    def relabelled(self, values: Tensor, flips: Tensor) -> Tensor:
-        outcomes = torch.arange(4, device=flips.device) ^ flips[:, None, None]
-        return values.gather(2, outcomes.expand_as(values))
 
 
 def targets_for(problem: Problem) -> JointTargets:

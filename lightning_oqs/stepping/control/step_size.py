@@ -113,7 +113,8 @@ class StepSizeController:
         self.state = StepControlState(plan.effort.first, plan.is_rotating)
         operations = [time for one in equation.model.system.operations for time in one.time]
         self.times = OutputTimes(plan.time, [*self._survey.edges, *operations])
-        self._waves = SpinWaves(self._generator.drives, self._generator.size)
+        has_waves = self._generator.space.has_only_qubits and not self._fixed
+        self._waves = SpinWaves(self._generator.drives, self._generator.size) if has_waves else None
         has_magnus_error = self._limits.magnus_error < math.inf
         self._magnus = MagnusError(self._generator, self._limits) if has_magnus_error else None
 
@@ -205,7 +206,7 @@ class StepSizeController:
 
     def resolve_spin_waves(self, time: float, bond_words: np.ndarray) -> None:
         """In a polarised state, long-lived pairs of spin waves oscillate faster than any spin."""
-        if not self._fixed:
+        if self._waves:
             fastest = 2 * self._waves.bandwidth(self._generator.weights(time), bond_words)
             self.state.wish = min(self.state.wish, self._limits.wave_angle / (fastest + 1e-300))
 

@@ -5,7 +5,6 @@ import numpy as np
 from lightning_oqs.equation import Equation
 from lightning_oqs.measuring.expectations import Estimates
 from lightning_oqs.measuring.measurements import Measurements
-from lightning_oqs.physics.observables.observable import SPINS
 from lightning_oqs.solvers.base import Step
 from lightning_oqs.stepping.errors.drifts import Drifts
 from lightning_oqs.stepping.errors.indicators import ErrorIndicators, beyond_noise, negativity
@@ -20,8 +19,8 @@ _SLOW_CHANGE = 0.1  # A component that can change by less in a step is checked i
 class Audit:
     """Owns the `indicators` of error, and the `drifts` of the user's observables.
 
-    In a scan these hold for the middle of the ranges, and `scan_drifts` has those of sx, sy and sz
-    at each point.
+    In a scan these hold for the middle of the ranges, and `scan_drifts` has those of the standard
+    columns at each point.
     """
 
     def __init__(self, equation: Equation, measurements: Measurements) -> None:
@@ -42,10 +41,14 @@ class Audit:
             self._check_search(accepted)
         elif step.instant is None:
             phase = step.length * self._generator.fastest_frequency(step.inside[1])
-            self._check_time_step(accepted, moved[: len(SPINS)], phase, decay)
+            self._check_time_step(accepted, moved[: self._measurements.standard], phase, decay)
             is_smooth = phase <= _LONGEST_PHASE and self._is_smooth(step)
         mean_state = Estimates(reading.bond_words.values, 0 * reading.bond_words.errors)
-        self.indicators.negativity = max(negativity(mean_state), negativity(reading.bonds))
+        bonds = (
+            (self._measurements.mean_bonds, mean_state),
+            (self._measurements.bonds, reading.bonds),
+        )
+        self.indicators.negativity = max(negativity(*pair) for pair in bonds)
         change = Estimates(moved, np.sqrt(2) * errors)
         self.drifts.add_step(change, reading.column_velocities, step.length, decay, is_smooth)
         velocities = Estimates(*map(np.ravel, reading.scan_velocities))
@@ -59,8 +62,8 @@ class Audit:
         least[0] = np.maximum(
             self.indicators.least_errors(scales), self.drifts.least_errors(errors[0])
         )
-        spins = np.s_[1 : self._measurements.value_rows, : len(SPINS)]
-        least[spins] = self.scan_drifts.least_errors(errors[spins].ravel()).reshape(-1, len(SPINS))
+        own = np.s_[1 : self._measurements.value_rows, : self._measurements.standard]
+        least[own] = self.scan_drifts.least_errors(errors[own].ravel()).reshape(least[own].shape)
         return least
 
     def _check_start(self, accepted: AcceptedStep) -> None:
@@ -74,7 +77,7 @@ class Audit:
     def _check_time_step(
         self, accepted: AcceptedStep, moved: np.ndarray, phase: float, decay: float
     ) -> None:
-        """Compare the change of sx, sy and sz with the trapezoid rule for their derivatives."""
+        """Compare the change of the standard columns with the trapezoid rule for their derivatives."""
         step, (before, after) = accepted.step, accepted.velocities
         drift = moved - step.length * (after + before) / 2
         weights = self._generator.weights(step.inside[1])

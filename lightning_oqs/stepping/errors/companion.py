@@ -75,7 +75,7 @@ class TableCompanion(Companion):
         for start in np.linspace(step.start, step.end, pieces, endpoint=False).tolist():
             table = propagate(generator, table, start, step.length / pieces)
         if step.instant:
-            table = mapped(table, step.instant.maps(generator.size), generator.povm)
+            table = mapped(table, step.instant.maps(), generator.povms_at(range(generator.size)))
             table /= table.sum()
         self._table = table
         self.saved = {"kind": type(self).__name__, "time": step.end, "table": table}

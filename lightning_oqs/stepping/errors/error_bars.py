@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from lightning_oqs.measuring.expectations import Estimates
-from lightning_oqs.physics.observables.observable import SPINS
+from lightning_oqs.physics.observables.truncation import MOST_AT_TOP
 from lightning_oqs.schema import plain
 from lightning_oqs.solvers.base import Step
 from lightning_oqs.stepping.errors.audit import Audit
@@ -31,6 +31,7 @@ _CURABLE_MISFIT = 4
 # A gap to the companion passes through zero at some points of a scan. So the gaps are pooled within
 # each of this many equal parts of a range.
 _POOLED_PARTS = 4
+_SIGNIFICANT = 2  # standard errors
 
 
 class ErrorBars:
@@ -53,9 +54,9 @@ class ErrorBars:
 
     @property
     def error_of_spins(self) -> float:
-        """The largest network error of sx, sy and sz, at any point of a scan."""
+        """The largest network error of the standard columns, at any point of a scan."""
         errors = np.reshape(self.network_errors, (-1, len(self._scales)))
-        return float(errors[: self._measurements.value_rows, : len(SPINS)].max())
+        return float(errors[: self._measurements.value_rows, : self._measurements.standard].max())
 
     def prepare(self) -> None:
         """Call this before a step. A companion that copies the run cannot see its error so far."""
@@ -84,6 +85,7 @@ class ErrorBars:
             self.log.forget_errors()
         if not self._measurements.grid or self._run.controller.times.is_output(step.end):
             self._note(total[rows], sources, own, step.start)
+        self._note_truncation(accepted.reading.top_levels, step.end)
         for row, k in np.argwhere(beyond > _BEYOND_RANGE * radii + 1e-6 * self._scales):
             self.log.unphysical.setdefault(names[k], [step.end, float(values[row, k])])
         return total
@@ -100,6 +102,14 @@ class ErrorBars:
             causes[names[k]] = self._cause(at, sources, levels[at], own)
             self.log.note_points(names[k], np.flatnonzero(is_above[1:, k]).tolist())
         self.log.note_errors(dict(zip(names, errors.max(0).tolist(), strict=True)), causes, time)
+
+    def _note_truncation(self, levels: Estimates, time: float) -> None:
+        """Log each boson whose highest Fock state is occupied too much, beyond sampling noise."""
+        least = levels.values[..., 0] - _SIGNIFICANT * levels.errors[..., 0]
+        for point, k in np.argwhere(least > MOST_AT_TOP):
+            self.log.note_truncation(
+                self._measurements.truncated[k], time, *levels.values[point, k]
+            )
 
     def state_dict(self) -> dict[str, Any]:
         own = {

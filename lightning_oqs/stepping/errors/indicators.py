@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lightning_oqs.measuring.expectations import Estimates
-from lightning_oqs.physics.sites.pauli import PAULI
+from lightning_oqs.physics.observables.standard import ReducedStates
+from lightning_oqs.physics.sites.basis import letters
 
-# Noise of size σ_w in the Pauli means moves an eigenvalue of a two-spin ρ by at most the Frobenius
-# norm ½ √(Σ σ_w²). This many times that is rarely reached, even by the worst of many bonds.
+# Noise of size σ_w in the means of the strings moves an eigenvalue of a D × D matrix ρ by at most
+# the Frobenius norm √(Σ σ_w² / D). This many times that is rarely reached, even by the worst of
+# many bonds.
 _EIGENVALUE_NOISE = 1.25
 
 
@@ -33,15 +35,22 @@ class MisfitRule:
 MISFIT = MisfitRule()
 
 
-def negativity(words: Estimates) -> float:
-    """|λ| of the most negative eigenvalue of any two-spin ρ with these `[..., 16]` Pauli means.
+def negativity(states: ReducedStates, words: Estimates) -> float:
+    """|λ| of the most negative eigenvalue of any of the two-site `states`, from their means.
 
     What their sampling errors could explain is taken off.
     """
-    rho = np.einsum("bvw,vij,wkl->bikjl", words.values.reshape(-1, 4, 4), PAULI, PAULI)
-    lowest = np.linalg.eigvalsh(rho.reshape(-1, 4, 4) / 4)[:, 0]
-    noise = _EIGENVALUE_NOISE * np.linalg.norm(words.errors, axis=-1) / 2
-    return float((-lowest - noise).max(initial=0.0))
+    means, errors = map(states.split, words)
+    worst = 0.0
+    for shape in {one.shape for one in means}:
+        own, noise = (np.array([x for x in part if x.shape == shape]) for part in (means, errors))
+        first, second = (letters(math.isqrt(count)) for count in shape)
+        size = math.isqrt(own[0].size)
+        rho = np.einsum("bvw,vij,wkl->bikjl", own, first, second, optimize=True) / size
+        lowest = np.linalg.eigvalsh(rho.reshape(-1, size, size))[:, 0]
+        allowed = _EIGENVALUE_NOISE * np.linalg.norm(noise, axis=(1, 2)) / size**0.5
+        worst = max(worst, float((-lowest - allowed).max()))
+    return worst
 
 
 def beyond_noise(differences: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -61,7 +70,7 @@ class ErrorIndicators:
     which is 0 if that is conserved. The others decay as exp(-γt), for the mean jump rate γ.
 
     Attributes:
-        drift: For sx, sy and sz, their change less what their equations of motion demand.
+        drift: For the standard columns, their change less what their equations of motion demand.
         negativity: That of the worst bond, or of the mean state of all bonds if that is larger.
         unmeasured: The error that no companion has followed: that of a stored state, of a
             variational search, or of the Magnus expansion in a rotating frame.
@@ -70,7 +79,7 @@ class ErrorIndicators:
         start_misses: For each observable, how far that fit was from its exact value.
     """
 
-    drift: tuple[float, ...] = (0.0, 0.0, 0.0)
+    drift: tuple[float, ...] = ()
     negativity: float = 0.0
     unmeasured: float = 0.0
     misfit_sum: float = 0.0
@@ -79,22 +88,22 @@ class ErrorIndicators:
 
     @property
     def largest_drift(self) -> float:
-        return max(map(abs, self.drift))
+        return max(map(abs, self.drift), default=0.0)
 
     def add_step(self, drift: np.ndarray, decay: float, relaxation: np.ndarray) -> None:
-        """`decay` is γh. `relaxation` is the same for sx, sy and sz, and 0 for a conserved one."""
+        """`decay` is γh. `relaxation` is the same for each standard column, or 0 if conserved."""
         kept = math.exp(-decay)
         self.unmeasured *= kept
         self.misfit_sum *= kept
         self.start_misfit *= kept
         self.start_misses = [kept * miss for miss in self.start_misses]
-        self.drift = tuple((np.exp(-relaxation) * np.array(self.drift) + drift).tolist())
+        self.drift = tuple((np.exp(-relaxation) * np.array(self.drift or 0.0) + drift).tolist())
 
     def add_misfit(self, misfit: float, change: float) -> None:
         self.misfit_sum += misfit**2 / change if misfit < change else change
 
     def least_errors(self, scales: np.ndarray) -> np.ndarray:
-        """From the drift and the negativity. The first of the observables are sx, sy and sz."""
+        """From the drift and the negativity. The standard columns come first."""
         drift = np.pad(np.abs(self.drift), (0, len(scales) - len(self.drift)))
         return np.maximum(drift, self.negativity * np.minimum(scales, 1))
 

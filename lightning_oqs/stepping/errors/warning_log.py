@@ -29,6 +29,8 @@ class WarningLog:
         since: For each of those, the start of the first step in which it passed that level.
         unphysical: For each observable that has left its range, the first such time and value.
         points: In a scan, for each observable the points at which it has passed the warning level.
+        truncation: For each boson whose highest Fock state has been occupied too much, the first such
+            time, that state's largest population, and the population of the state below it then.
     """
 
     worst_errors: dict[str, float] = field(default_factory=dict)
@@ -37,6 +39,7 @@ class WarningLog:
     since: dict[str, float] = field(default_factory=dict)
     unphysical: dict[str, list[float]] = field(default_factory=dict)
     points: dict[str, list[int]] = field(default_factory=dict)
+    truncation: dict[int, list[float]] = field(default_factory=dict)
 
     def note_errors(
         self, errors: Mapping[str, float], causes: Mapping[str, Cause], time: float
@@ -52,6 +55,11 @@ class WarningLog:
     def note_points(self, name: str, points: list[int]) -> None:
         self.points[name] = sorted({*self.points.get(name, ()), *points})
 
+    def note_truncation(self, site: int, time: float, top: float, below: float) -> None:
+        first, *worst = self.truncation.get(site, [time, 0.0, 0.0])
+        self.truncation[site] = [first, *max(worst, [float(top), float(below)])]
+
     def forget_errors(self) -> None:
         """Those on the way to a steady state do not matter."""
         self.above_level, self.causes, self.since, self.points = {}, {}, {}, {}
+        self.truncation = {}

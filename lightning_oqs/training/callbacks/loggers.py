@@ -13,12 +13,12 @@ from pytorch_lightning.callbacks import EarlyStopping
 from pytorch_lightning.loggers import WandbLogger
 
 from lightning_oqs.config.settings import Config
-from lightning_oqs.physics.observables.observable import SPINS
+from lightning_oqs.physics.observables.standard import is_standard
 from lightning_oqs.results.summary import summarise
 from lightning_oqs.training.module import stepping
 from lightning_oqs.training.wandb_logger import SafeWandbLogger
 
-_IN_PROGRESS_BAR = ("time", *SPINS, "loss")
+_IN_PROGRESS_BAR = ("time", "loss")
 _LOSSES = ("loss", "misfit")
 _THROUGHPUT = ("seconds_per_step", "samples_per_second")
 
@@ -165,7 +165,7 @@ def _log_step(module: LightningModule, metrics: Mapping[str, float]) -> None:
         module.log(
             name,
             torch.tensor(value, dtype=torch.float64, device=module.device),
-            prog_bar=name in _IN_PROGRESS_BAR,
+            prog_bar=name in _IN_PROGRESS_BAR or is_standard(name),
             reduce_fx="max",
             sync_dist=name in _THROUGHPUT,
         )

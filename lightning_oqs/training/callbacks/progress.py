@@ -7,16 +7,16 @@ from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import ProgressBar
 from tqdm import tqdm
 
-from lightning_oqs.physics.observables.observable import SPINS
 from lightning_oqs.training.module import SteppingModule, stepping
 
 _TO_AN_END = "{desc} |{bar}| {elapsed}, {remaining} left{postfix}"
 _OPEN_ENDED = "{desc} | {elapsed}{postfix}"
 _NOTEBOOK_COLUMNS = 100
+_MOST_SHOWN = 3
 
 
 class PhysicalTimeBar(ProgressBar):
-    """A progress bar with the device, the time reached, sx, sy and sz, and the time left.
+    """A progress bar with the device, the time reached, three site averages, and the time left.
 
     `evolve` and the command line add it, unless `enable_progress_bar` is false. In a `Trainer` of
     your own it replaces Lightning's bar, which counts updates. It takes no arguments.
@@ -59,7 +59,9 @@ class PhysicalTimeBar(ProgressBar):
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = stepping(pl_module)
         if (row := module.row) is not None:
-            shown = [f"{name} {row[name]:+.3f}" for name in SPINS] + [f"loss {row['loss']:.2g}"]
+            measured = module.integrator.measurements
+            names = measured.names[: min(measured.standard, _MOST_SHOWN)]
+            shown = [f"{name} {row[name]:+.3f}" for name in names] + [f"loss {row['loss']:.2g}"]
             is_steady = module.config.time.end is None
             stage = [f"{module.stage_name} step {row['step']}"] if is_steady else []
             self._bar.set_description_str(_describe(module), refresh=False)
