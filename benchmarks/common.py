@@ -18,6 +18,8 @@ import qutip
 import lightning_oqs as oqs
 from lightning_oqs.config.reader import read_file
 from lightning_oqs.notebook import new_figure
+from lightning_oqs.physics.sites.site import SPIN_HALF
+from lightning_oqs.physics.sites.space import Space
 from lightning_oqs.results.exchange import operator_to_qobj
 
 ROOT = Path(__file__).parents[1]
@@ -105,7 +107,8 @@ def curve_error(case, times, curves):
 
 
 def spin_operators(size):
-    return [operator_to_qobj({((k, w),): 1 / size for k in range(size)}, size) for w in (1, 2, 3)]
+    space = Space([SPIN_HALF] * size)
+    return [operator_to_qobj({((k, w),): 1 / size for k in range(size)}, space) for w in (1, 2, 3)]
 
 
 def mesolve():

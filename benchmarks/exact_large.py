@@ -16,9 +16,11 @@ from scipy.linalg import expm
 import lightning_oqs as oqs
 from lightning_oqs.physics.generator.blocks import superoperator
 from lightning_oqs.physics.model.drives import Weights
-from lightning_oqs.physics.sites.strings import PAULI, matrix_of, support_of
+from lightning_oqs.physics.sites.basis import letters
+from lightning_oqs.physics.sites.strings import support_of
 from lightning_oqs.results.exchange import operator_to_qobj
 
+PAULI = letters(2)
 WORDS = np.array([np.kron(a, b).ravel() for a in PAULI for b in PAULI]) / 2
 
 
@@ -41,7 +43,7 @@ def ising(system, times):
                 string[-1][0], string[0][0], d
             ] = c
         for jump in drive.jumps:
-            matrix = np.abs(matrix_of(jump, k := list(support_of(jump)))) ** 2
+            matrix = np.abs(system.space.matrix_of(jump, k := list(support_of(jump)))) ** 2
             down[k], up[k], dephasing[k] = np.add(
                 [down[k], up[k], dephasing[k]], matrix[[1, 0, 0], [0, 1, 0], None]
             )
@@ -113,7 +115,7 @@ def sweeps(system, times, step):
         for term in drive.jumps or [{s: c} for s, c in drive.hamiltonian.items() if s]:
             hosts = [pair for pair in pairs if set(support_of(term)) <= set(pair)]
             for pair in hosts:
-                matrix = superoperator(matrix_of(term, pair), bool(drive.jumps))
+                matrix = superoperator(system.space.matrix_of(term, pair), bool(drive.jumps))
                 generators[pair][d] += (WORDS.conj() @ matrix @ WORDS.T).real / len(hosts)
     weights = Weights(drives)
 
@@ -180,12 +182,14 @@ def closed(system, times):
     size, drives = system.size, system.drives()
     weights, kets = Weights(drives), [np.linalg.eigh(f.rho)[1][:, -1] for f in system.factors()]
     terms = [
-        [operator_to_qobj(drive.hamiltonian, size), lambda t, *, d=d: weights(t)[d]]
+        [operator_to_qobj(drive.hamiltonian, system.space), lambda t, *, d=d: weights(t)[d]]
         for d, drive in enumerate(drives)
     ]
     start = qutip.tensor([qutip.Qobj(ket) for ket in kets])
     states = qutip.sesolve(terms, start, times, options={"max_step": times[-1] / 100}).states
-    spins = [[operator_to_qobj({((k, w),): 1}, size) for k in range(size)] for w in (1, 2, 3)]
+    spins = [
+        [operator_to_qobj({((k, w),): 1}, system.space) for k in range(size)] for w in (1, 2, 3)
+    ]
     one, two = [], []
     for state in states:
         turned = np.array([[(spin @ state).full().ravel() for spin in row] for row in spins])
@@ -209,7 +213,7 @@ def columns(system, one, two):
 def difference_from_qutip(solver, system, *settings, **options):
     times, model = np.linspace(0, 1, 4), oqs.to_qutip(system)
     states = qutip.mesolve(model.H, model.rho0, times, model.c_ops).states
-    spins = [[operator_to_qobj({((k, w),): 1}, 6) for k in range(6)] for w in (1, 2, 3)]
+    spins = [[operator_to_qobj({((k, w),): 1}, system.space) for k in range(6)] for w in (1, 2, 3)]
     one = np.array([[qutip.expect(row, rho) for row in spins] for rho in states])
     pairs = [[[a @ b for a in row] for b in row] for row in spins]
     two = np.array([[[qutip.expect(p, rho) for p in row] for row in pairs] for rho in states])

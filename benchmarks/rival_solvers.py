@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import lightning_oqs as oqs
-from lightning_oqs.physics.sites.strings import matrix_of, support_of
+from lightning_oqs.physics.sites.strings import support_of
 from lightning_oqs.results.exchange import operator_to_qobj
 
 EPSILON = np.cross(np.eye(3)[:, None], np.eye(3))
@@ -41,7 +41,7 @@ class Model(NamedTuple):
             else:
                 couplings[letters[0] - 1, sites, sites[::-1]] = np.real(c)
         for jump in jumps.jumps:
-            rates = np.abs(matrix_of(jump, site := list(support_of(jump)))) ** 2
+            rates = np.abs(system.space.matrix_of(jump, site := list(support_of(jump)))) ** 2
             assert np.isclose(rates.sum(), rates[1, 0]), jump
             decay[site] += rates[1, 0]
         return cls(fields, couplings, decay, exact_large.bloch_vectors(system)[:, 1:].T)
@@ -223,12 +223,14 @@ def trajectories(system, times, count):
     groups = [[[k]] for k in range(size)]
     groups += [np.argwhere(np.triu(hops == distance)).tolist() for distance in distances]
     means = [
-        operator_to_qobj({tuple((k, w) for k in sites): 1 / len(group) for sites in group}, size)
+        operator_to_qobj(
+            {tuple((k, w) for k in sites): 1 / len(group) for sites in group}, system.space
+        )
         for w in (1, 2, 3)
         for group in groups
     ]
     hamiltonian, *jumps = (
-        operator_to_qobj(op, size) for op in [coherent.hamiltonian, *decays.jumps]
+        operator_to_qobj(op, system.space) for op in [coherent.hamiltonian, *decays.jumps]
     )
     ket = qutip.tensor([qutip.Qobj(np.linalg.eigh(f.rho)[1][:, -1]) for f in system.factors()])
     options = {"progress_bar": False, "method": "vern7", "rtol": 1e-4, "atol": 1e-6}

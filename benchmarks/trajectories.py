@@ -72,7 +72,7 @@ class Torus:
         self.system, self.hops = system, system.lattice.hops().astype(int)
 
         def matrix(operator):
-            return sparse.csr_array(operator_to_qobj(operator, size).to("csr").data_as())
+            return sparse.csr_array(operator_to_qobj(operator, system.space).to("csr").data_as())
 
         def mean(letter, supports):
             return matrix({tuple((k, letter) for k in s): 1 / len(supports) for s in supports})
@@ -250,7 +250,7 @@ def check(shape=(2, 3), count=2000):
     times = np.arange(SETTLED, END, 2 * STEP)
     blocks = [torus.trajectory(times, random)[0].mean(0, keepdims=True) for _ in range(20)]
     (value,), (error,) = (found["s_0"] for found in torus.estimate(blocks))
-    model, total = oqs.to_qutip(six), operator_to_qobj({((k, 1),): 1 for k in range(6)}, 6)
+    model, total = oqs.to_qutip(six), operator_to_qobj({((k, 1),): 1 for k in range(6)}, six.space)
     solved = qutip.mesolve(model.H, model.rho0, range(31), model.c_ops, e_ops=total @ total / 6)
     exact = solved.expect[0][-1].real
     print(f"The steady Sxx(0) is {value:.3f} ± {error:.3f}, and {exact:.3f} in QuTiP")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from lightning_oqs.pulser_bridge.levels import Levels
 from lightning_oqs.pulser_bridge.shot_noise import ShotNoise
 from lightning_oqs.pulser_bridge.tables import WAVEFORM_ROUND_OFF, table_of
 
@@ -25,9 +26,12 @@ class Mask(NamedTuple):
 
 
 class _Field(NamedTuple):
-    """Σ_i op_i · waveform(t) · weights[i], times any formula in random parameters."""
+    """Σ_i op_i · waveform(t) · weights[i], times any formula in random parameters.
 
-    op: str
+    The `op` is a letter, and the basis on whose two levels it acts.
+    """
+
+    op: tuple[str, str]
     formula: str
     waveform: np.ndarray
     weights: np.ndarray
@@ -37,7 +41,7 @@ class _Shape(NamedTuple):
     """A waveform whose peak is 1, and for each op and formula the strength on each atom."""
 
     samples: np.ndarray
-    strengths: dict[tuple[str, str], np.ndarray]
+    strengths: dict[tuple[tuple[str, str], str], np.ndarray]
 
 
 def positions_of(sequence: "Sequence") -> np.ndarray:
@@ -47,7 +51,12 @@ def positions_of(sequence: "Sequence") -> np.ndarray:
 
 
 def drive_terms(
-    sequence: "Sequence", samples: "SequenceSamples", mask: Mask, noise: ShotNoise, modulated: bool
+    sequence: "Sequence",
+    samples: "SequenceSamples",
+    levels: Levels,
+    mask: Mask,
+    noise: ShotNoise,
+    modulated: bool,
 ) -> list[dict[str, Any]]:
     """One term for each op and shape in time, whichever channels and atoms it comes from."""
     boundaries = {samples.max_duration - 1}
@@ -56,14 +65,14 @@ def drive_terms(
         boundaries |= {tick for slot in slots for tick in (slot.ti, slot.tf)}
     terms, atoms = [], np.arange(len(sequence.register.qubits))[:, None]
     fields = [*_fields(sequence, samples, mask, noise), *_noisy_detunings(sequence, samples, noise)]
-    for shape in _shapes(fields):
+    for shape in _shapes([field for field in fields if field.op[1] in levels.bases]):
         strengths = {key: strength for key, strength in shape.strengths.items() if strength.any()}
         if strengths:
             envelope = table_of(shape.samples, np.abs([*strengths.values()]).max(), boundaries)
             for (op, formula), own in strengths.items():
                 factors = "*".join(filter(None, [formula, noise.presence()]))
                 keys = placed(own, atoms, own != 0, factors)
-                terms.append({"op": op, **keys, "envelope": envelope})
+                terms.append({"op": levels.op(*op), **keys, "envelope": envelope})
     return terms
 
 
@@ -90,10 +99,12 @@ def _fields(
                 if np.abs(gated := gate * waveform).max() <= round_off:
                     continue
                 if op != "N":
-                    yield _Field(op, noise.amplitude(number), gated, beam * weights)
+                    yield _Field(
+                        (op, declared.basis), noise.amplitude(number), gated, beam * weights
+                    )
                 else:
                     formula = noise.detuning_map(number) if _is_map(channel) else ""
-                    yield _Field(op, formula, gated, weights)
+                    yield _Field((op, declared.basis), formula, gated, weights)
 
 
 def _noisy_detunings(
@@ -101,11 +112,11 @@ def _noisy_detunings(
 ) -> Iterator[_Field]:
     """As in Pulser's emulator, these act on an atom only during a pulse that addresses it."""
     for number, (name, channel) in enumerate(samples.channel_samples.items()):
-        sign = 1 if sequence.declared_channels[name].basis == "XY" else -1
+        sign = 1 if (basis := sequence.declared_channels[name].basis) == "XY" else -1
         for gate, weights in () if _is_map(channel) else _targets(sequence, channel, False, Mask()):
             for waveform, formula in noise.detunings(number, channel.duration):
                 if (gated := sign * gate * waveform).any():
-                    yield _Field("N", formula, gated, weights)
+                    yield _Field(("N", basis), formula, gated, weights)
 
 
 def _is_map(channel: "ChannelSamples") -> bool:

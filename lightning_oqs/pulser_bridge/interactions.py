@@ -7,6 +7,7 @@ import numpy as np
 from lightning_oqs.physics.geometry.base import least_of_cluster
 from lightning_oqs.physics.model.envelopes import Pulse
 from lightning_oqs.pulser_bridge.channels import Mask, placed, positions_of
+from lightning_oqs.pulser_bridge.levels import Levels
 from lightning_oqs.pulser_bridge.tables import SAMPLES_PER_MICROSECOND
 
 if TYPE_CHECKING:
@@ -17,14 +18,14 @@ _SAME_DISTANCE = 4e-6
 
 
 def interaction_terms(
-    sequence: "Sequence", basis: str, mask: Mask, formula: str
+    sequence: "Sequence", levels: Levels, mask: Mask, formula: str
 ) -> list[dict[str, Any]]:
     """C₆/r⁶ between two atoms that are up, and in XY mode the exchange C₃(1 - 3cos²θ)/r³.
 
     The strengths compensate for the rounding of the positions, which would otherwise break the
     threefold symmetry of a triangular layout. Any `formula` multiplies them.
     """
-    positions = positions_of(sequence)
+    positions, basis = positions_of(sequence), levels.bases[0]
     if basis == "digital" or len(positions) == 1:
         return []
     pairs = np.transpose(np.triu_indices(len(positions), 1))
@@ -42,7 +43,7 @@ def interaction_terms(
     hidden: Any = np.isin(pairs, list(mask.atoms)).any(1)
     return [
         {
-            "op": op,
+            "op": levels.op(op, basis),
             "power": power,
             "envelope": envelope,
             **placed(strengths, pairs, chosen, formula),

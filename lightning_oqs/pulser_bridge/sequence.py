@@ -8,6 +8,7 @@ from lightning_oqs.physics.model.formulas import used_parameters
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.pulser_bridge.channels import Mask, drive_terms, positions_of
 from lightning_oqs.pulser_bridge.interactions import interaction_terms
+from lightning_oqs.pulser_bridge.levels import Levels
 from lightning_oqs.pulser_bridge.noise import jumps_of
 from lightning_oqs.pulser_bridge.shot_noise import ShotNoise
 from lightning_oqs.schema import brief, read_spec
@@ -16,9 +17,6 @@ if TYPE_CHECKING:
     from pulser import NoiseModel, Sequence
     from pulser.sampler.samples import SequenceSamples
 
-# Pulser starts in |g⟩, or in |u⟩ in XY mode. Up is the first of its levels: |r⟩, |u⟩ or |g⟩.
-_INITIAL = {"ground-rydberg": "down", "XY": "up", "digital": "up"}
-
 
 def from_pulser(
     sequence: "Sequence", noise_model: "NoiseModel | None" = None, *, with_modulation: bool = False
@@ -26,13 +24,14 @@ def from_pulser(
     """The system of a Pulser sequence, in rad/µs, µs and µm, with atoms in the register's order.
 
     With Rydberg channels |r⟩ is up, and all atoms start down. In XY mode |u⟩ is up, and with Raman
-    channels alone |g⟩ is; there all atoms start up. Evolve it to `sequence.get_duration() / 1000`.
-    For Rydberg channels,
+    channels alone |g⟩ is; there all atoms start up. With both Rydberg and Raman pulses, or with
+    leakage, a site has Pulser's named levels, such as r, g, h and x. Evolve the system to
+    `sequence.get_duration() / 1000`. For Rydberg channels,
 
         H = Σ_i [Ω/2 (cos φ X_i - sin φ Y_i) - δ N_i] + Σ_(i<j) C₆/r⁶ N_i N_j
 
     Args:
-        sequence: A built `pulser.Sequence` that drives two levels of each atom.
+        sequence: A built `pulser.Sequence`.
         noise_model: A `pulser.NoiseModel`. Relaxation, dephasing, depolarising and effective noise
             become jumps. Doppler shifts, amplitude and detuning noise and missing atoms become
             random parameters, so that one run gives the mean over all shots. By default there is
@@ -44,8 +43,8 @@ def from_pulser(
         A `System` for `evolve`.
 
     Raises:
-        InputError: For a third level, noise of the positions, measurement errors,
-            and all else that a Lindblad equation of spins cannot hold.
+        InputError: For noise of the positions, measurement errors, and all else that a Lindblad
+            equation cannot hold.
         ImportError: If Pulser is not installed.
 
     Example:
@@ -72,8 +71,8 @@ def from_pulser(
             f"noise_model: {brief(noise_model)} is no `pulser.NoiseModel`; pass one, or None"
         )
     samples = _sample(sequence, with_modulation)
-    basis = _basis(sequence, samples)
-    jumps = [] if noise_model is None else jumps_of(noise_model, basis)
+    levels = Levels(_bases(sequence, samples), bool(noise_model and noise_model.with_leakage))
+    jumps = [] if noise_model is None else jumps_of(noise_model, levels)
     if noise_model is None and sequence.device.noise_model is not None:
         warnings.warn(
             f"The noise model of {sequence.device.name} is not used. Pass "
@@ -87,13 +86,14 @@ def from_pulser(
             stacklevel=2,
         )
     mask, slm = Mask(), samples._slm_mask  # Pulser has no public name for it.
-    if basis == "XY":
+    if "XY" in levels.bases:
         mask = Mask(frozenset(map(sequence.register.qubit_ids.index, slm.targets)), slm.end)
     noise = ShotNoise(noise_model or pulser.NoiseModel())
     # A missing atom is not driven. If nothing else can excite it, it has no interactions anyway.
-    stays_down = _INITIAL[basis] == "down" and all(str(jump["op"]) in "-Z" for jump in jumps)
-    hamiltonian = interaction_terms(sequence, basis, mask, "" if stays_down else noise.presence())
-    hamiltonian += drive_terms(sequence, samples, mask, noise, with_modulation)
+    may_excite = noise_model and (noise_model.depolarizing_rate or noise_model.eff_noise_opers)
+    stays_down = "r" in levels.names and not may_excite
+    hamiltonian = interaction_terms(sequence, levels, mask, "" if stays_down else noise.presence())
+    hamiltonian += drive_terms(sequence, samples, levels, mask, noise, with_modulation)
     parameters = used_parameters(noise.parameters, (term["strength"] for term in hamiltonian))
     lattice = {"positions": positions_of(sequence).tolist()}
     keys = {
@@ -102,7 +102,7 @@ def from_pulser(
         "hamiltonian": hamiltonian,
         "jumps": jumps,
     }
-    return read_spec(System, {**keys, "initial": _INITIAL[basis]})
+    return read_spec(System, keys | levels.keys())
 
 
 def _sample(sequence: "Sequence", with_modulation: bool) -> "SequenceSamples":
@@ -129,15 +129,7 @@ def _sample(sequence: "Sequence", with_modulation: bool) -> "SequenceSamples":
     return samples.extend_duration(duration + 1)
 
 
-def _basis(sequence: "Sequence", samples: "SequenceSamples") -> str:
-    """The pair of levels that is driven. A channel that stays dark does not count."""
-    bases = set(samples.used_bases)
-    if len(bases) > 1 or bases - set(_INITIAL):
-        channels = sequence.declared_channels.items()
-        named = ", ".join(f"{name!r} ({c.basis})" for name, c in channels if c.basis in bases)
-        raise InputError(
-            f"sequence: the channels {named} need a third level, and a spin has two; use Rydberg "
-            "channels or Raman channels, not both"
-        )
+def _bases(sequence: "Sequence", samples: "SequenceSamples") -> set[str]:
+    """The pairs of levels that are driven. A channel that stays dark does not count."""
     is_xy = "XY" in sequence.get_addressed_bases()
-    return bases.pop() if bases else "XY" if is_xy else "ground-rydberg"
+    return set(samples.used_bases) or {"XY" if is_xy else "ground-rydberg"}

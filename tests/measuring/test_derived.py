@@ -11,12 +11,12 @@ from support.margins import SEED, above, below
 from support.oracle import embed
 from support.systems import plane, ring
 
-from lightning_oqs import Observable
+from lightning_oqs import Observable, System
 from lightning_oqs.measuring.derived import jackknife
 from lightning_oqs.measuring.expectations import Expectations
 from lightning_oqs.physics.observables.entanglement import Purity, nearest_state
 from lightning_oqs.physics.observables.observable import named_quantities
-from lightning_oqs.physics.sites.strings import PAULI, contract_sites
+from lightning_oqs.physics.sites.basis import means_of
 
 K = [[0, 0], [np.pi, 0], [0.7, -1.9]]
 POINTS = np.array(list(np.ndindex(2, 2)))
@@ -74,7 +74,9 @@ def test_exact_values_are_qutips_and_sampled_ones_scatter_by_their_errors(networ
     named = named_quantities(problem.config.system, SMOOTH)
     expectations = Expectations(list(named.values()), problem.povm, state)
     by_site = state.table().view([4] * 4).permute(state.order.argsort().tolist()).double().numpy()
-    expected = definitions(qutip.Qobj(problem.povm.density_matrix(by_site), dims=[[2] * 4] * 2))
+    expected = definitions(
+        qutip.Qobj(problem.povm.density_matrix(by_site, [2] * 4), dims=[[2] * 4] * 2)
+    )
     exact = expectations.exact(state.table(), weights)[3:]
     assert dict(zip(list(named)[3:], exact, strict=True)) == pytest.approx(expected, abs=1e-5)
 
@@ -90,7 +92,7 @@ def test_squeezing_and_entanglement_of_a_twisted_state_are_qutips():
     twist = 0.3 * spin[2] ** 2 + 0.4 * embed("ZY", [1, 3], 4) + 0.5 * spin[1]
     rho = ((-1j * twist).expm() * qutip.tensor([qutip.basis(2, 0) + qutip.basis(2, 1)] * 4)).unit()
     rho = 0.95 * rho.proj() + 0.05 * qutip.qeye([2] * 4) / 16
-    words = contract_sites(rho.full(), PAULI).real
+    words = means_of(rho.full(), [2] * 4).real
     named = named_quantities(problem_of(ring(4)).config.system, KINKED)
     functions = {name: named[name].column.function for name in ("xi", "info", "neg")}
     found = {name: f.values(f.means_from(words))[0] for name, f in functions.items()}
@@ -110,7 +112,7 @@ def test_squeezing_and_entanglement_of_a_twisted_state_are_qutips():
 
 @pytest.mark.statistical
 def test_the_purity_has_no_bias_where_that_of_the_mean_has():
-    words, purity = np.array([1, 0.3, 0, 0.4]), Purity([0])
+    words, purity = np.array([1, 0.3, 0, 0.4]), Purity([0], System(**ring()).space)
     noise = np.random.default_rng(SEED).normal(size=(2000, 8, 4)) * [0, 1, 1, 1]
     found = np.array([jackknife(purity, words + blocks)[0, 0] for blocks in noise])
     below(abs(found.mean() - 0.625), 0.04)

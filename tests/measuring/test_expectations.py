@@ -32,7 +32,7 @@ def test_exact_values_are_qutips_and_sampled_ones_scatter_by_their_errors(string
     )
     expectations = Expectations(quantities + of_spins, problem.povm, state)
     by_site = state.table().view([4] * 4).permute(state.order.argsort().tolist()).double().numpy()
-    rho = qutip.Qobj(problem.povm.density_matrix(by_site), dims=[[2] * 4] * 2)
+    rho = qutip.Qobj(problem.povm.density_matrix(by_site, [2] * 4), dims=[[2] * 4] * 2)
     hamiltonian, jumps, _ = qutip_model(plane(2, 2))
 
     def mean(word, *sites):

@@ -26,7 +26,7 @@ OTHERS = [{"name": "xi", "squeezing": True}, {"name": "p", "purity": [2, 0, 1]}]
 
 def table_of(problem, rho):
     return torch.tensor(
-        problem.povm.probabilities(rho.full()).transpose(problem.equation.order).ravel()
+        problem.povm.probabilities(rho.full(), [2] * 4).transpose(problem.equation.order).ravel()
     )
 
 
@@ -34,7 +34,9 @@ def rho_of(problem):
     by_site = (
         problem.state.table().detach().view([4] * 4).permute(problem.state.order.argsort().tolist())
     )
-    return qutip.Qobj(problem.povm.density_matrix(by_site.double().numpy()), dims=[[2] * 4] * 2)
+    return qutip.Qobj(
+        problem.povm.density_matrix(by_site.double().numpy(), [2] * 4), dims=[[2] * 4] * 2
+    )
 
 
 @pytest.mark.statistical

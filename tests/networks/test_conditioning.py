@@ -7,6 +7,7 @@ import torch
 from support.dense import all_outcomes, problem_of
 from support.systems import family_of
 
+from lightning_oqs.networks.base import ForecastAxes
 from lightning_oqs.networks.growth import grow, grown_architecture
 from lightning_oqs.networks.kernel import bridge
 from lightning_oqs.networks.registry import restore_distribution
@@ -29,7 +30,9 @@ def everything(network, draws, samples):
         *(gradient for loss in losses for gradient in torch.autograd.grad(loss, weights)),
         view.variants(samples, tokens, changes),
         view.responses(samples, tokens, spins),
-        *view.forecasts(samples, torch.tensor([4, 5]), 2, 4, torch.full((6, 4), 0.25)),
+        *view.forecasts(
+            samples, torch.tensor([4, 5]), ForecastAxes(2, 4, 4, 4), torch.full((6, 4), 0.25)
+        ),
     ]
 
 

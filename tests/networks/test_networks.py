@@ -3,12 +3,14 @@ import pytest
 import torch
 from scipy import stats
 from support.dense import all_outcomes, problem_of
+from support.levels import idle
 from support.margins import SEED, above, below
 from support.oracle import qutip_model
 from support.systems import plane, ring
 from support.windows import windowed_state
 
 from lightning_oqs import InputError
+from lightning_oqs.networks.base import ForecastAxes
 from lightning_oqs.networks.distribution import outcome_index
 from lightning_oqs.networks.kernel import bridge
 from lightning_oqs.solvers.regression.sampled import SampledSolver
@@ -25,7 +27,7 @@ def test_probabilities_are_normalised_and_samples_follow_them(network):
     assert table.sum() == pytest.approx(1, abs=1e-5)
     assert torch.allclose(state.log_prob(all_outcomes(4)).exp().double(), table, rtol=1e-4)
     samples = state.sample(100_000, torch.Generator().manual_seed(SEED))
-    counts = torch.bincount(outcome_index(samples), minlength=256).numpy()
+    counts = torch.bincount(outcome_index(samples, [4] * 4), minlength=256).numpy()
     expected = 100_000 * (table / table.sum()).numpy()
     # χ² per outcome is 1 ± 0.09, and far more if the outcomes of one spin are mixed up.
     below(abs(stats.chisquare(counts, expected).statistic / 255 - 1), 0.7)
@@ -61,7 +63,7 @@ def test_strings_are_refused_for_a_system_without_their_symmetry(system):
 def test_the_start_is_exact_also_where_an_outcome_is_impossible(network, povm):
     system = ring(4, initial=["-z", "-x", "+y", "-y"])
     problem = problem_of(system, network=network, solver={"povm": povm})
-    exact = problem.povm.probabilities(qutip_model(system)[2].full()).ravel()
+    exact = problem.povm.probabilities(qutip_model(system)[2].full(), [2] * 4).ravel()
     assert np.abs(problem.state.table().detach().numpy() - exact).sum() < 1e-6
 
 
@@ -74,7 +76,14 @@ def test_the_kernel_was_built_for_this_processor():
 @pytest.mark.parametrize("build", bridge.builds())
 @pytest.mark.parametrize(("threads", "may_round"), [(1, False), (2, False), (2, True)])
 @pytest.mark.parametrize(
-    ("system", "width"), [(ring(52), 16), (plane(3, 4), 40), (ring(1, hamiltonian=[]), 72)]
+    ("system", "width"),
+    [
+        (ring(52), 16),
+        (plane(3, 4), 40),
+        (ring(1, hamiltonian=[]), 72),
+        (idle([3] * 12), 24),
+        (idle([5, 2, 3, 4, 2] * 10 + [2, 3]), 16),
+    ],
 )
 def test_the_kernel_equals_its_torch_twin(
     system, width, threads, may_round, build, monkeypatch, request
@@ -86,28 +95,34 @@ def test_the_kernel_equals_its_torch_twin(
     network = problem.state.network
     pairs = torch.ones(network.size, network.size).tril(-1).nonzero()
     tokens, spins = pairs[:: 1 + len(pairs) // 40].T
-    changes = torch.stack([spins, 1 + spins % 3, (spins + 1) % tokens, spins % 4 * (tokens > 1)], 1)
-    ends, means = torch.arange(network.size)[4::7], torch.randn(network.size, 4).softmax(1)
+    counts, most = network.outcomes.lengths, network.outcomes.most
+    shifts = 1 + spins % (most - 1), spins % most * (tokens > 1)
+    changes = torch.stack([spins, shifts[0], (spins + 1) % tokens, shifts[1]], 1)
+    means = torch.randn(network.size, most).softmax(1) * network.outcomes.exists
+    ends, axes = torch.arange(network.size)[4::7], ForecastAxes(3, 4, most, most)
     network = network.rounded() if may_round else network
-    samples = torch.randint(4, (53, network.size), dtype=torch.uint8)
-    weights = torch.randn(53, network.size, 4)
+    samples = (torch.rand(53, network.size) * counts).byte()
+    weights = torch.randn(53, network.size, most)
 
     def everything():
         conditionals = network.conditionals(samples)
         gradients = torch.autograd.grad((weights * conditionals).sum(), network.parameters())
-        loss = network.clipped_loss(samples, weights.softmax(2), weights.abs() / 4)
+        limits = weights.abs() / most * network.outcomes.exists
+        loss = network.clipped_loss(samples, weights.softmax(2), limits)
         pulls = torch.autograd.grad(3 * loss, network.parameters())
         changed = []
         if len(tokens):
             changed.append(network.variants(samples, tokens, changes.view(-1, 2, 2)))
             changed.append(network.responses(samples, tokens, spins))
-            changed += network.forecasts(samples, ends, 3, 4, means)
+            changed += network.forecasts(samples, ends, axes, means)
         return [conditionals, *changed, loss, *gradients, *pulls]
 
     compiled = everything()
     monkeypatch.setattr(bridge, "library", None)
     for fast, plain in zip(compiled, everything(), strict=True):
-        assert (fast - plain).abs().max() <= (1e-2 if may_round else 1e-4) * plain.abs().max()
+        # Rounding can move an input across a kink of the gate, where a single derivative jumps.
+        norm, limit = (2, 5e-3) if may_round else (torch.inf, 1e-4)
+        assert (fast - plain).flatten().norm(norm) <= limit * plain.flatten().norm(norm)
 
 
 def test_large_weights_do_not_overflow_the_blocks():
@@ -120,13 +135,13 @@ def test_responses_and_forecasts_are_the_derivatives_of_the_conditionals(is_pool
     network = windowed_state(6, 2, is_pooled).network.double()
     sample, token = torch.tensor([[0, 3, 1, 2, 2, 1]], dtype=torch.uint8), torch.tensor([5])
     drawn = torch.eye(4).double()[sample[0].long()]
-    value, slopes = network.forecasts(sample, token, 4, 4, drawn)
+    value, slopes = network.forecasts(sample, token, ForecastAxes(4, 4, 4, 4), drawn)
     shifted = sample ^ torch.eye(6, dtype=torch.uint8)[0] * torch.arange(4).byte()[:, None]
     torch.testing.assert_close(value[0, :, :, 0], network(shifted)[:, 5])
     for spin in (1, 4):
         step = torch.zeros_like(drawn)
         step[spin] = drawn[spin][[2, 3, 0, 1]] - drawn[spin]
-        moved, _ = network.forecasts(sample, token, 4, 1, drawn + 1e-7 * step)
+        moved, _ = network.forecasts(sample, token, ForecastAxes(4, 1, 4, 4), drawn + 1e-7 * step)
         derivative = (moved - value[:, :1]).flatten() / 1e-7
         response = network.responses(sample, token, torch.tensor([spin]))[0, 1, [1, 0, 3, 2], 0]
         for found in (slopes[0, spin - 1, 0, :, :, 0] @ step[spin], response):

@@ -44,7 +44,7 @@ def test_the_generator_and_the_export_are_the_dissipator_as_defined(jump):
     def outcomes(matrix):
         read = matrix.permute(problem.equation.order.tolist()).full()
         return np.einsum(
-            "abcdefgh,iea,jfb,kgc,lhd->ijkl", read.reshape([2] * 8), *[problem.povm.frame] * 4,
+            "abcdefgh,iea,jfb,kgc,lhd->ijkl", read.reshape([2] * 8), *[problem.povm.of(2).frame] * 4,
             optimize=True,
         ).real.ravel()  # fmt: skip
 

@@ -17,22 +17,24 @@ def probabilities(povm, rho):
     """Tr(ρ M_a), from explicit tensor products and without any clipping."""
     frames = [np.ones((1, 1))]
     for _ in rho.dims[0]:
-        frames = [np.kron(frame, single) for frame in frames for single in povm.frame]
+        frames = [np.kron(frame, single) for frame in frames for single in povm.of(2).frame]
     return np.einsum("aij,ji->a", np.array(frames), rho.full()).real
 
 
 @pytest.mark.parametrize("name", POVMS)
 def test_a_frame_is_a_povm_and_its_dual_inverts_it(name):
     povm, rho = Povm(name), qutip.rand_dm([2, 2, 2], seed=1).full()
-    assert np.allclose(povm.frame.sum(0), np.eye(2))
-    assert np.linalg.eigvalsh(povm.frame).min() > -1e-12
-    assert np.allclose(povm.density_matrix(povm.probabilities(rho)), rho)
+    assert np.allclose(povm.of(2).frame.sum(0), np.eye(2))
+    assert np.linalg.eigvalsh(povm.of(2).frame).min() > -1e-12
+    assert np.allclose(povm.density_matrix(povm.probabilities(rho, [2] * 3), [2] * 3), rho)
 
 
 def test_the_papers_frames_are_the_supplements():
     right = (qutip.basis(2, 0) + 1j * qutip.basis(2, 1)).unit()
-    assert np.allclose(Povm("pauli4").frame[2], right.proj().full() / 3)
-    assert np.allclose(Povm("tetrahedral").probabilities(np.diag([1, 0])), [1 / 2, *[1 / 6] * 3])
+    assert np.allclose(Povm("pauli4").of(2).frame[2], right.proj().full() / 3)
+    assert np.allclose(
+        Povm("tetrahedral").probabilities(np.diag([1, 0]), [2]), [1 / 2, *[1 / 6] * 3]
+    )
 
 
 @pytest.mark.parametrize("name", POVMS)

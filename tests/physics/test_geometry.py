@@ -249,7 +249,8 @@ def test_sublattices_that_start_differently_do_not_share_their_start():
 
 
 def couplings(lattice, **keys):
-    operators = Term(op="ZZ", strength=2, **keys).operators(Lattice(**lattice), "")
+    system = System(lattice=lattice, initial="up")
+    operators = Term(op="ZZ", strength=2, **keys).operators(system.lattice, system.space, "")
     return {(i, j): c for operator in operators for ((i, _), (j, _)), c in operator.items()}
 
 

@@ -42,7 +42,7 @@ def test_each_symmetry_commutes_with_the_generator_and_fixes_the_start(strings):
     permutations, flips = problem.equation.symmetries.elements()
     assert len(flips) == 16
     for permutation, flip in zip(permutations, flips, strict=True):
-        image = outcome_index(all_outcomes(4)[:, permutation] ^ int(flip))
+        image = outcome_index(all_outcomes(4)[:, permutation] ^ int(flip), [4] * 4)
         assert torch.allclose(matrix[image][:, image], matrix, atol=1e-5)
         assert torch.allclose(table[image], table, atol=1e-6)
 

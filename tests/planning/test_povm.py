@@ -9,7 +9,7 @@ from support.systems import ring
 
 from lightning_oqs import Observable
 from lightning_oqs.physics.analysis.balance import balanced_stretch
-from lightning_oqs.physics.sites.povm import RARE, REGULAR
+from lightning_oqs.physics.sites.povm import RARE, REGULAR, rarest_outcome
 from lightning_oqs.solvers.regression.sampled import SampledSolver
 
 WEAK_DECAY = [{"op": "-", "rate": 0.1}]
@@ -42,9 +42,13 @@ def test_the_stretch_turns_with_the_couplings_and_ignores_their_unit():
 def test_the_most_stretched_povm_gives_no_rare_outcome_to_a_spin_between_two_axes():
     povm, angles = problem_of(coupled(ZZ=1)).povm, np.linspace(0, np.pi, 200)
     spins = np.stack([np.cos(angles), np.sin(angles)], 1)
-    assert np.allclose(povm.frame.sum(0), np.eye(2))
-    assert np.linalg.eigvalsh(povm.frame).min() > -1e-9
-    assert RARE < povm.rarest_outcome(np.outer(spin, spin) for spin in spins) < 1.5 * RARE
+    assert np.allclose(povm.of(2).frame.sum(0), np.eye(2))
+    assert np.linalg.eigvalsh(povm.of(2).frame).min() > -1e-9
+    assert (
+        RARE
+        < rarest_outcome(povm.probabilities(np.outer(spin, spin), [2]) for spin in spins)
+        < 1.5 * RARE
+    )
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from support.running import ROOT
 from support.systems import ring
 from support.windows import windowed_state
 
-from lightning_oqs.networks.base import draw
+from lightning_oqs.networks.base import ForecastAxes, draw
 from lightning_oqs.rates.changes import ImportanceSampler, remainder_sampler
 from lightning_oqs.rates.local_estimator import SharedLocalEstimator
 from lightning_oqs.rates.long_range import passing_pairs
@@ -137,7 +137,9 @@ class Page:
             return np.zeros(4)
         start = torch.tensor([prefix[: i + 1] + (0,) * (N - i - 1)], dtype=torch.uint8)
         means = torch.tensor(self.means).float()
-        f, G = self.state.network.forecasts(start, torch.tensor([j]), j - i - 1, 1, means)
+        f, G = self.state.network.forecasts(
+            start, torch.tensor([j]), ForecastAxes(j - i - 1, 1, 4, 4), means
+        )
         spins = range(i + 1, len(prefix))
         terms = (G[0, m - i - 1, 0, ..., 0].numpy() @ self.innovation(m, prefix) for m in spins)
         return f.flatten().numpy() + sum(terms)

@@ -45,7 +45,9 @@ def test_the_local_rate_is_that_of_the_members_dense_generator(kind):
     for k, draw in enumerate(draws):
         member = problem_of(member_of(problem, draw), solver={"povm": "blurred"})
         table = problem.state.given(draw[None]).table()
-        expected = (dense_generator(member) @ table / table)[outcome_index(samples[k::MEMBERS])]
+        expected = (dense_generator(member) @ table / table)[
+            outcome_index(samples[k::MEMBERS], [4] * 4)
+        ]
         torch.testing.assert_close(found[k::MEMBERS], expected, atol=2e-3, rtol=1e-3)
 
 
@@ -79,5 +81,5 @@ def test_a_symmetry_moves_the_draws_with_the_spins():
     original = matrix(draws[0])
     for which in range(len(augment)):
         images, moved, _ = augment(outcomes, draws[:1].expand(256, -1), torch.full([256], which))
-        index = outcome_index(images)
+        index = outcome_index(images, [4] * 4)
         torch.testing.assert_close(matrix(moved[0])[index][:, index], original)

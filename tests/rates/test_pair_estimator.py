@@ -41,7 +41,7 @@ def loaded(kind, problem):
 def test_with_every_pair_it_equals_the_plain_estimator(system):
     problem = problem_of(system, scramble=0.05, network={"width": 16})
     state, fast = problem.state, loaded(PairEstimator, problem)
-    fast._floor = 0.0  # A random network need not respect the POVM's bound.
+    fast.floor.zero_()  # A random network need not respect the POVM's bound.
     samples = state.sample(6, torch.Generator().manual_seed(0))
     plain = loaded(LocalEstimator, problem)(state, samples)
     assert torch.allclose(fast(state, samples), plain, atol=5e-3, rtol=1e-3)

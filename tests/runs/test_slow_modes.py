@@ -33,7 +33,7 @@ def nearly_dark(size, decay, **strengths):
 
 
 def slowest(system):
-    return slowest_time(Generator(System(**system), Povm("cube")), Povm("cube"))
+    return slowest_time(Generator(System(**system), Povm("cube")))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """The targets of a channel's fit, against the table of all outcomes."""
 
-import numpy as np
 import pytest
 import torch
 from support.dense import problem_of
@@ -26,16 +25,18 @@ DAMPING = [[[0.6, 0], [0, 1]], [[0, 0], [0.8j, 0]]]
 )
 def test_samples_and_targets_are_those_of_the_mapped_table(keys, first):
     problem = problem_of(ring(5, initial="mixed"), scramble=0.03, network={"width": 16})
-    network, povm = problem.state.requires_grad_(False).network, problem.povm
-    maps = Operation(time=0, **keys).maps(problem.config.system.lattice, "")
-    table = mapped(network.table(), np.array([maps.get(k, np.eye(4)) for k in range(5)]), povm)
+    network, povm = problem.state.requires_grad_(False).network, problem.povm.of(2)
+    maps = Operation(time=0, **keys).maps(
+        problem.config.system.lattice, problem.generator.space, ""
+    )
+    table = mapped(network.table(), maps, [povm] * 5)
     assert table.min() > 0  # A network that is scrambled more holds no physical state.
     on_outcomes = {k: torch.tensor(povm.on_outcomes(m)).float() for k, m in maps.items()}
     found = operated(network, on_outcomes, 20_000, torch.Generator().manual_seed(SEED))
     samples, weights = found["samples"], found["weight"]
-    expected = TableProduct({tuple(range(5)): table}).conditionals(samples)
+    expected = TableProduct({tuple(range(5)): table}, [4] * 5).conditionals(samples)
     assert torch.allclose(found["target"][:, first:], expected[:, first:], atol=1e-4)
-    prefixes = table.view(4**first, -1).sum(1)[outcome_index(samples[:, :first])]
+    prefixes = table.view(4**first, -1).sum(1)[outcome_index(samples[:, :first], [4] * first)]
     assert torch.allclose(found["prefix"].exp(), prefixes, rtol=1e-4)
-    counted = torch.bincount(outcome_index(samples[:, 1:4]), weights, 64) / len(samples)
+    counted = torch.bincount(outcome_index(samples[:, 1:4], [4] * 3), weights, 64) / len(samples)
     below((counted - table.view(4, 64, 4).sum((0, 2))).abs().sum() / table.sum(), 0.12)

@@ -6,12 +6,20 @@ from support.dense import problem_of
 from support.margins import SEED
 from support.systems import ring
 
+from lightning_oqs import System
 from lightning_oqs.measuring.expectations import Estimates
 from lightning_oqs.measuring.measurements import Measurements
+from lightning_oqs.physics.observables.standard import ReducedStates
+from lightning_oqs.stepping.errors import indicators
 from lightning_oqs.stepping.errors.beyond_window import beyond_window
 from lightning_oqs.stepping.errors.drifts import Drifts
 from lightning_oqs.stepping.errors.gaps import Gaps
-from lightning_oqs.stepping.errors.indicators import ErrorIndicators, negativity
+from lightning_oqs.stepping.errors.indicators import ErrorIndicators
+
+
+def negativity(words):
+    bonds = ReducedStates([(0, 1)] * (words.values.size // 16), System(**ring()).space)
+    return indicators.negativity(bonds, Estimates(*map(np.ravel, words)))
 
 
 def test_the_negativity_is_that_of_the_worst_bond_beyond_its_noise():

@@ -22,15 +22,20 @@ def problem_of(system, scramble=0.0, method=None, stored=None, **settings):
 
 
 def all_outcomes(size):
-    return torch.tensor(list(itertools.product(range(4), repeat=size)), dtype=torch.uint8)
+    """Of so many spins, or of sites with a list of these numbers of outcomes."""
+    counts = size if isinstance(size, list) else [4] * size
+    return torch.tensor(list(itertools.product(*map(range, counts))), dtype=torch.uint8)
 
 
 def dense_generator(problem, time=0.0):
     """L as one matrix, with each entry placed by hand from the blocks."""
-    generator, outcomes = problem.generator, all_outcomes(problem.state.size).numpy().astype(int)
+    generator, outcomes = (
+        problem.generator,
+        all_outcomes(problem.generator.counts).numpy().astype(int),
+    )
     matrix = 0
     for support, block in generator.blocks(generator.weights(time)).items():
-        inside = np.ravel_multi_index(outcomes[:, support].T, [4] * len(support))
+        inside = np.ravel_multi_index(outcomes[:, support].T, generator.counts_at(support))
         outside = np.delete(outcomes, support, 1)
         matrix = matrix + block[np.ix_(inside, inside)] * (outside[:, None] == outside).all(-1)
     return torch.tensor(matrix, dtype=torch.float32)
