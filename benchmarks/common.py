@@ -32,7 +32,7 @@ OFFLINE = {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false"}
 
 
 def case_file(case):
-    folders = ("configs/cases", "configs/families", "configs")
+    folders = ("configs/cases", "configs/families", "configs/levels", "configs")
     return next(path for name in folders if (path := ROOT / name / f"{case}.yaml").exists())
 
 

@@ -6,7 +6,7 @@ Both come from the keys and their docstrings. A test fails if either is out of d
 import json
 from pathlib import Path
 
-from lightning_oqs import Config
+from lightning_oqs import Config, Site
 from lightning_oqs.cli.usage import COMMANDS
 from lightning_oqs.config import SCHEMA_FILE
 from lightning_oqs.physics.geometry.tiling import CELLS
@@ -33,7 +33,7 @@ def list_of(item):
 
 NUMBER, WHOLE, TEXT, FLAG = ({"type": t} for t in ("number", "integer", "string", "boolean"))
 FORMULA = {"type": "string", "title": "formula"}
-WORD = {"type": "string", "pattern": r"^[-−+IXYZNixyzn ]+$"}
+WORD = {"type": "string", "pattern": r"^([-−+IXYZNixyzn *]|adag|a|S|\|\w+[>⟩][<⟨]\w+\|)+$"}
 OPERATOR = any_of(WORD, {"type": "object", "propertyNames": WORD}, {"type": "array"})
 # The keys that have readers of their own, whose types pydantic cannot see.
 OWN_READERS = {
@@ -51,6 +51,8 @@ OWN_READERS = {
     "k": any_of({"enum": ["zone"]}, list_of(list_of(NUMBER))),
     "envelope": {"$ref": "#/$defs/Pulse"},
     "initial": list_of(any_of(TEXT, {"type": "object"})),
+    "site": list_of(any_of({"$ref": "#/$defs/Site"}, NULL)),
+    "levels": any_of(WHOLE, list_of(any_of(TEXT, WHOLE))),
     "periodic": list_of(FLAG),
     "window": any_of({"enum": ["all"]}, WHOLE | {"minimum": 1}),
     "Lattice.kind": {"enum": list(CELLS)},
@@ -72,6 +74,7 @@ SECTIONS = {
     "Config": "The top level",
     "System": "`system`",
     "Lattice": "`system.lattice`",
+    "Site": "`system.site`",
     "Parameter": "A scanned or random entry of `system.parameters`",
     "Term": "Each of `system.hamiltonian`",
     "Jump": "Each of `system.jumps`",
@@ -83,7 +86,7 @@ SECTIONS = {
     "NetworkSettings": "`network`",
     "SolverSettings": "`solver`",
 }
-IN_LISTS = ("Parameter", "Term", "Jump", "Pulse", "Operation", "Observable")
+IN_LISTS = ("Site", "Parameter", "Term", "Jump", "Pulse", "Operation", "Observable")
 HEAD = """\
 <!-- Written by docs/generate.py from the docstrings. Change those, and run it. -->
 # Config reference
@@ -108,7 +111,7 @@ def typed_sections():
     """Pydantic's schema of each section, with a type for every key."""
     top = Config.model_json_schema()
     sections = {"Config": top, **top.pop("$defs"), "Pulse": Pulse.model_json_schema()}
-    sections["Parameter"] = Parameter.model_json_schema()
+    sections |= {kind.__name__: kind.model_json_schema() for kind in (Parameter, Site)}
     for title, section in sections.items():
         section["description"] = section["description"].splitlines()[0]
         for name, key in section["properties"].items():

@@ -72,7 +72,7 @@ def drive_terms(
             for (op, formula), own in strengths.items():
                 factors = "*".join(filter(None, [formula, noise.presence()]))
                 keys = placed(own, atoms, own != 0, factors)
-                terms.append({"op": levels.op(*op), **keys, "envelope": envelope})
+                terms.append({"op": levels.field(*op), **keys, "envelope": envelope})
     return terms
 
 

@@ -39,6 +39,12 @@ class Levels:
             return {"initial": "up" if start == self.names[0] else "down"}
         return {"site": {"levels": self.names}, "initial": {"level": start}}
 
+    def field(self, letter: str, basis: str) -> Any:
+        """As `op`. Microwaves detune the level d, whose projector is 1 - N only on a spin ½."""
+        if (letter, basis) == ("N", "XY") and not self.is_spin:
+            return {"|d><d|": -1}
+        return self.op(letter, basis)
+
     def op(self, words: str | Mapping[str, float], basis: str) -> Any:
         """Words of the letters of a spin ½, as they act on the two levels of a basis."""
         if self.is_spin:

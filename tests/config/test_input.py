@@ -107,7 +107,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}]\n" for 
         ("periodic: true", "periodic: ", "system.lattice.periodic: None"),
         ("[3]", "[0]", "system.lattice.shape[0]"),
         ("[3]", "[2.5]", "system.lattice.shape[0]"),
-        (', "-y"', "", "system.initial: ['+z', '-z'] covers 2 spins"),
+        (', "-y"', "", "system.initial: ['+z', '-z'] covers 2 sites"),
         ('"-y"', "{bloch: [1, 1, 0]}", "system.initial"),
         ('"-y"', "{rho: [[1.5, 0], [0, -0.5]]}", "system.initial: this rho is not physical"),
         ('"-y"', "{ket: [1, 1]}", "system.initial: this ket has trace 2"),
@@ -123,7 +123,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}]\n" for 
         (
             "dynamics",
             "dynamics\nobservables: [{name: a, structure_factor: X}]",
-            "structure_factor: 'X' must be two of",
+            "structure_factor: 'X' must be two one-site",
         ),
         (
             "dynamics",

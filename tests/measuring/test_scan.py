@@ -125,7 +125,7 @@ def test_a_symmetrised_observable_has_the_same_mean_in_the_exact_averaged_state(
     plain = list(equation.model.observables.values())
     averaged = symmetrised(plain, equation)
     before, after = (
-        qutip.expect([operator_to_qobj(q.parts[None], 4) for q in own], rho)
+        qutip.expect([operator_to_qobj(q.parts[None], system.space) for q in own], rho)
         for own in (plain, averaged)
     )
     np.testing.assert_allclose(after, before, atol=1e-5)

@@ -79,7 +79,7 @@ def emission_of(system, time=0.0):
     system = oqs.System(**system)
     quantity = named_quantities(system, [oqs.Observable(name="r", emission=True)])["r"]
     weights = Weights(system.drives())(time)
-    parts = (weights[d] * operator_to_qobj(p, system.size) for d, p in quantity.parts.items())
+    parts = (weights[d] * operator_to_qobj(p, system.space) for d, p in quantity.parts.items())
     return sum(parts), quantity.limits(weights), quantity.scale
 
 

@@ -157,10 +157,9 @@ def test_the_system_survives_yaml(name):
     ("noise", "message"),
     [
         (
-            {"with_leakage": True, "eff_noise_opers": [np.eye(3)], "eff_noise_rates": [1.0]},
-            "with_leakage is True: leakage needs a third level",
+            {"eff_noise_opers": [np.eye(3)], "eff_noise_rates": [1.0]},
+            r"opers\[0\].*the levels r, g;",
         ),
-        ({"eff_noise_opers": [np.eye(3)], "eff_noise_rates": [1.0]}, r"opers\[0\].*third level"),
         ({"detuning_hf_psd": [1] * 40, "detuning_hf_omegas": [*range(1, 41)]}, "39 bands.*32 or"),
         (
             {"temperature": 9, "trap_waist": 1, "trap_depth": 150, "disable_doppler": True},
@@ -190,13 +189,43 @@ def test_noise_of_a_later_pulser_is_refused():
         oqs.from_pulser(driven(), noise)
 
 
-def test_a_third_level_is_refused_once_it_is_driven():
+def with_raman(places=PAIR):
+    sequence = driven(places=places)
+    sequence.declare_channel("raman", "raman_local", initial_target="a")
+    sequence.add(Pulse.ConstantPulse(150, 11, -4, 0.8), "raman", "no-delay")
+    return sequence
+
+
+def mixing(levels):
+    matrix = np.random.default_rng(0).normal(size=(levels, levels, 2)) @ [0.3, 0.3j]
+    return {"eff_noise_opers": [matrix], "eff_noise_rates": [2.0], "dephasing_rate": 1.0}
+
+
+@pytest.mark.parametrize(
+    ("sequence", "noise", "levels"),
+    [
+        (with_raman, {"hyperfine_dephasing_rate": 2.0, "relaxation_rate": 1.5, **mixing(3)}, "rgh"),
+        (with_raman, {"with_leakage": True, **mixing(4)}, "rghx"),
+        (
+            lambda: driven(places=PAIR),
+            {"with_leakage": True, "depolarizing_rate": 2, **mixing(3)},
+            "rgx",
+        ),
+        (lambda: driven("mw_global", SPREAD), {"with_leakage": True, **mixing(3)}, "udx"),
+    ],
+    ids=["Raman", "Raman and leakage", "leakage", "XY and leakage"],
+)
+def test_more_levels_give_pulsers_state(sequence, noise, levels):
+    assert oqs.from_pulser(sequence(), NoiseModel(**noise)).site.levels == list(levels)
+    assert distance(sequence(), NoiseModel(**noise)) < 5e-4
+
+
+def test_a_third_level_counts_only_once_it_is_driven():
     sequence = driven()
     sequence.declare_channel("raman", "raman_global")
     assert oqs.from_pulser(sequence) == oqs.from_pulser(driven())
-    sequence.add(Pulse.ConstantPulse(50, 1, 0, 0), "raman")
-    with pytest.raises(oqs.InputError, match=r"'raman' \(digital\) need a third level"):
-        oqs.from_pulser(sequence)
+    with pytest.raises(oqs.InputError, match="depolarizing_rate: 1 acts on one pair"):
+        oqs.from_pulser(with_raman(), NoiseModel(depolarizing_rate=1))
 
 
 def test_other_bad_input_is_refused():

@@ -45,7 +45,7 @@ def with_last_spin(folder, z):
     saved = open_checkpoint(folder).contents
     distribution = restore_distribution(saved).requires_grad_(False)
     spins = [np.eye(2) / 2] * (SIZE - 1) + [np.diag([1 + z, 1 - z]) / 2]
-    outcomes = torch.tensor(np.array([CUBE.probabilities(rho) for rho in spins])).float()
+    outcomes = torch.tensor(np.array([CUBE.probabilities(rho, [2]) for rho in spins])).float()
     distribution.network.start_in(outcomes[distribution.order])
     saved["state_dict"] |= distribution.state_dict(prefix="state.")
     return oqs.State(saved)
@@ -90,7 +90,7 @@ def test_the_warning_names_the_sites_and_their_eigenvalue(folder):
 def test_a_state_with_good_bonds_warns_once_more_of_it_is_read(folder, read, message, monkeypatch):
     state = oqs.State.load(folder)
     rho = (qutip.qeye([2] * SIZE) + 1.99 * qutip.tensor([qutip.sigmaz()] * SIZE)) / 2**SIZE
-    table = torch.tensor(CUBE.probabilities(rho.full())).flatten()
+    table = torch.tensor(CUBE.probabilities(rho.full(), rho.dims[0])).flatten()
     monkeypatch.setattr(state._state, "table", lambda: table)
     assert not said_by(READINGS["measure"], state)
     assert message in said_by(read, state)[0]

@@ -12,7 +12,7 @@ from pulser.waveforms import (
     InterpolatedWaveform,
     RampWaveform,
 )
-from pulser_simulation import QutipBackendV2, QutipConfig
+from pulser_simulation import QutipBackendV2, QutipConfig, QutipEmulator
 
 # The names are out of order, so that sorting them would show.
 PLACES = {"c": (0, 0), "a": (8.5, 1), "b": (2, 9.5)}
@@ -96,6 +96,9 @@ def xy():
 
 def emulated(sequence, noise, times, **options):
     """The density matrices of pulser-simulation. The last of `times` is the sequence's end."""
+    if noise and noise.with_leakage:  # The newer backend cannot hold four levels.
+        emulator = QutipEmulator.from_sequence(sequence, noise_model=noise, evaluation_times=times)
+        return np.array([state.full() for state in emulator.run().states])
     parts = np.array(times) / times[-1]
     config = QutipConfig(
         noise_model=noise or pulser.NoiseModel(),
