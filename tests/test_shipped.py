@@ -12,6 +12,7 @@ import pytest
 import qutip
 import wandb
 from support.curves import assert_moves_like
+from support.levels import bosons, qutip_model
 from support.margins import SEED, below
 from support.oracle import LETTERS, SPINS, embed, spin_operators
 from support.running import ROOT
@@ -76,6 +77,13 @@ def check_coming_from_qutip(page):
     assert_follows_qutip(page.system, page.ours, first=embed("Z", [0], 4))
 
 
+def check_levels(page):
+    terms = [{"op": term.op, "strength": term.strength} for term in page.system.hamiltonian]
+    hamiltonian, jumps, rho = qutip_model(bosons([2], 4, hamiltonian=terms))
+    exact = qutip.mesolve(hamiltonian, rho, page.result.times, jumps, e_ops=qutip.num(4) & qutip.qeye(4))
+    assert_moves_like(page.result.values["n_0"], exact.expect[0], LIMIT, "the density")
+
+
 def check_lightning(page):
     assert_moves_like(page.result.values["sz"], 2 * np.exp(-page.result.times) - 1, LIMIT, "sz")
 
@@ -128,6 +136,7 @@ CHECKS = {
     "arrays.md": check_arrays,
     "coming-from-qutip.md": check_coming_from_qutip,
     "families.md": check_families,
+    "levels.md": check_levels,
     "lightning.md": check_lightning,
     "measurements.md": check_measurements,
     "pulser.md": check_pulser,

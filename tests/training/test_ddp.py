@@ -10,7 +10,9 @@ import time
 from pathlib import Path
 
 import pytest
+import qutip
 import torch
+from support.levels import bosons, embed, qutip_model
 from support.margins import SEED, below
 from support.oracle import assert_follows
 from support.running import (
@@ -99,6 +101,22 @@ def test_two_ranks_follow_qutip_and_pool_their_measurements():
     summed = result.state().measure(watch)
     for name in ("s_0", "p"):
         below(abs(result.values[name][-1] - summed[name].value), 0.01, name)
+
+
+@pytest.mark.statistical
+def test_two_ranks_follow_qutip_on_sites_of_mixed_dimensions():
+    system = bosons([2], site=[{"boson": 3}, {"boson": 2}], initial={"level": 1})
+    settings = {"time": {"end": 0.1, "step": 0.05}, "solver": {"path": "sampled"}}
+    finish(
+        launch(
+            flags(
+                write_config(system=system, **settings), "run", *DDP, "--seed_everything", str(SEED)
+            )
+        )
+    )
+    hamiltonian, jumps, rho = qutip_model(system)
+    top = qutip.mesolve(hamiltonian, rho, [0, 0.1], jumps, e_ops=embed(system, "|2><2|", [0]))
+    below(abs(Result.load("run").final["level_2"].value / top.expect[0][-1] - 1), 0.2)
 
 
 def test_a_run_passes_from_two_ranks_to_one_and_back():
