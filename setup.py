@@ -37,7 +37,7 @@ setup(
     ext_modules=[
         Extension(
             f"lightning_oqs.networks.kernel._kernel_{name}",
-            ["lightning_oqs/networks/kernel/_kernel.c"],
+            [f"lightning_oqs/networks/kernel/_{name}.c" for name in ("kernel", "qubits")],
             depends=[f"lightning_oqs/networks/kernel/_{name}.h" for name in ("lanes", "rounded")],
             define_macros=[("MODULE", f"_kernel_{name}")],
             extra_compile_args=[*FLAGS, *OPENMP, *vector_flags],

@@ -18,7 +18,6 @@ import qutip
 import lightning_oqs as oqs
 from lightning_oqs.config.reader import read_file
 from lightning_oqs.notebook import new_figure
-from lightning_oqs.physics.sites.site import SPIN_HALF
 from lightning_oqs.physics.sites.space import Space
 from lightning_oqs.results.exchange import operator_to_qobj
 
@@ -107,7 +106,7 @@ def curve_error(case, times, curves):
 
 
 def spin_operators(size):
-    space = Space([SPIN_HALF] * size)
+    space = Space.of_spins(size)
     return [operator_to_qobj({((k, w),): 1 / size for k in range(size)}, space) for w in (1, 2, 3)]
 
 

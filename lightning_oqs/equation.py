@@ -136,7 +136,7 @@ class Equation:
         space, positions = self.generator.space, np.argsort(self.order).tolist()
         return {
             (positions[site],): self.povm.of(space.dimensions[site]).on_outcomes(matrix)
-            for site, matrix in operation.maps(self.model.system.lattice, space, "").items()
+            for site, matrix in operation.maps(self.model.system.lattice, "", space).items()
         }
 
     def _initial_table(self, factor: Factor) -> tuple[Support, np.ndarray]:

@@ -80,7 +80,9 @@ def check_coming_from_qutip(page):
 def check_levels(page):
     terms = [{"op": term.op, "strength": term.strength} for term in page.system.hamiltonian]
     hamiltonian, jumps, rho = qutip_model(bosons([2], 4, hamiltonian=terms))
-    exact = qutip.mesolve(hamiltonian, rho, page.result.times, jumps, e_ops=qutip.num(4) & qutip.qeye(4))
+    exact = qutip.mesolve(
+        hamiltonian, rho, page.result.times, jumps, e_ops=qutip.num(4) & qutip.qeye(4)
+    )
     assert_moves_like(page.result.values["n_0"], exact.expect[0], LIMIT, "the density")
 
 

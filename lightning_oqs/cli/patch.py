@@ -80,7 +80,7 @@ def _choose_sites(
 
 def _operations(system: System, number: dict[int, int]) -> Iterator[dict[str, Any]]:
     for operation in system.operations:
-        sites = list(operation.maps(system.lattice, system.space, ""))
+        sites = list(operation.maps(system.lattice, "", system.space))
         if inside := [k for k, site in enumerate(sites) if site in number]:
             kept = {"sites": [number[sites[k]] for k in inside]}
             if isinstance(operation.angle, list):

@@ -34,7 +34,7 @@ def check_family(system: System, sections: Mapping[str, object], columns: Sequen
                 "is scanned or random; remove the key, or use `sweep`"
             )
     for k, operation in enumerate(system.operations):
-        if not all(map(keeps_trace, operation.maps(system.lattice, system.space, "").values())):
+        if not all(map(keeps_trace, operation.maps(system.lattice, "", system.space).values())):
             raise ValueError(
                 f".system.operations[{k}]: postselection would change how likely the members of a "
                 "family are; give each parameter one value"

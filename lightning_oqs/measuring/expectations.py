@@ -105,7 +105,7 @@ class Expectations(nn.Module):
         self._coefficients = np.array([c for row in terms for _, c, _ in row])
         self._drives = np.array([-1 if d is None else d for row in terms for _, _, d in row])
         self._pairs = {k: q.pairs for k, q in enumerate(quantities) if q.pairs}
-        self._counts, self._places = state.network.outcomes.counts, state.places.tolist()
+        self._counts, self._places = state.network.outcome_space.counts, state.places.tolist()
         self._values = povm.basis_values([*map(math.isqrt, self._counts)])
         attach(self, factors=string_factors(self._strings, self._places, max(self._counts)))
         attach(self, torch.float32, basis_values=self._values)

@@ -29,7 +29,7 @@ def reduced_means(
     found = []
     for places in state.places[:, list(sites)].cpu().numpy():
         tokens = np.sort(places)
-        counts = [state.network.outcomes.counts[token] for token in tokens]
+        counts = [state.network.outcome_space.counts[token] for token in tokens]
         branches = np.cumprod([1, *counts])
         passes = branches[np.searchsorted(tokens, range(tokens[-1] + 1))].sum()
         affordable = cost * state.size / passes / len(state.orders)
@@ -60,7 +60,7 @@ def _marginals(network: Network, tokens: list[int], uniforms: Tensor) -> Tensor:
     samples = torch.zeros(uniforms.shape, dtype=torch.uint8, device=uniforms.device)
     weights = torch.ones(len(samples), device=uniforms.device)
     cache: Cache = {}
-    for token, count in enumerate(network.outcomes.counts[: tokens[-1] + 1]):
+    for token, count in enumerate(network.outcome_space.counts[: tokens[-1] + 1]):
         conditional = network.conditionals(samples, token, cache)[:, 0, :count]
         if token not in tokens:
             shared = uniforms[:, token].repeat_interleave(len(samples) // len(uniforms))

@@ -56,7 +56,7 @@ class ForecastAxes(NamedTuple):
 class FastNeighbours(Protocol):
     """What a network offers so that Lp/p need not evaluate every neighbouring outcome in full."""
 
-    outcomes: Outcomes
+    outcome_space: Outcomes
 
     @property
     def seen(self) -> Tensor:
@@ -145,7 +145,7 @@ class Network(nn.Module):
     def __init__(self, size: int, width: int, layers: int) -> None:
         super().__init__()
         self.size, self.width = size, width
-        self.outcomes = Outcomes([2] * size)
+        self.outcome_space = Outcomes([2] * size)
 
     def forward(self, samples: Tensor) -> Tensor:
         """`[batch, size, 4]`: the distribution of each spin, given only the spins before it."""
@@ -207,7 +207,7 @@ class Network(nn.Module):
         prefixes = torch.zeros((1, self.size), dtype=torch.uint8, device=self.device)
         table = torch.ones(1, device=self.device)
         cache: Cache = {}
-        for token, count in enumerate(self.outcomes.counts):
+        for token, count in enumerate(self.outcome_space.counts):
             conditionals = self.conditionals(prefixes, token, cache)[:, 0, :count]
             table = (table[:, None] * conditionals).flatten()
             if token + 1 < self.size:
@@ -238,7 +238,7 @@ def draw(network: Network, uniforms: Tensor) -> tuple[Tensor, list[Tensor]]:
     samples = torch.zeros(uniforms.T.shape, dtype=torch.uint8, device=network.device).T
     cache: Cache = {}
     conditionals = []
-    for token, count in enumerate(network.outcomes.counts):
+    for token, count in enumerate(network.outcome_space.counts):
         conditionals.append(network.conditionals(samples, token, cache)[:, 0])
         samples[:, token] = choose(conditionals[-1][:, :count], uniforms[:, token])
     return samples.contiguous(), conditionals

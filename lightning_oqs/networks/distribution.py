@@ -123,7 +123,7 @@ class Distribution(nn.Module):
         table = self.network.table()
         if not self.is_mixture:
             return table
-        cube = table.view(self.network.outcomes.counts)
+        cube = table.view(self.network.outcome_space.counts)
         copies = [cube.permute(axes) for axes in self.orders.argsort(1).tolist()]
         return torch.stack(copies).mean(0).flatten()
 

@@ -91,7 +91,7 @@ def _copy_attention(
     old: LatticeTransformer, new: LatticeTransformer, sources: Tensor, added: Tensor, c: float
 ) -> None:
     """`sources` holds the old slot of each new one, or -1, and `added` what its weight gains."""
-    is_old, by_slot = (sources >= 0)[:, None, None], (-1, old.outcomes.most)
+    is_old, by_slot = (sources >= 0)[:, None, None], (-1, old.outcome_space.most)
     scores, values = (p.unflatten(0, by_slot)[sources].double() for p in (old.scores, old.values))
     scores = torch.where(is_old, scores + np.log(c), -torch.inf)
     padded = scores.logaddexp(added.log()[:, None, None])

@@ -57,8 +57,8 @@ class LatticeTransformer(Network):
         dimensions: Sequence[int] = (),
     ) -> None:
         super().__init__(len(layout.seen), width, layers)
-        self.outcomes = Outcomes(dimensions or [2] * self.size)
-        self.damping, most = damping, self.outcomes.most
+        self.outcome_space = Outcomes(dimensions or [2] * self.size)
+        self.damping, most = damping, self.outcome_space.most
         for name, tensor in layout._asdict().items():
             self.register_buffer(name, tensor.clone())
         self.window = layout.seen.shape[1]
@@ -125,7 +125,9 @@ class LatticeTransformer(Network):
     @torch.no_grad()
     def start_in(self, probabilities: Tensor) -> None:
         # Outcomes that are equally likely have the amplitude 1, however many there are.
-        scaled = probabilities.clamp(min=1e-12) * self.outcomes.lengths[:, None].to(probabilities)
+        scaled = probabilities.clamp(min=1e-12) * self.outcome_space.lengths[:, None].to(
+            probabilities
+        )
         amplitudes = scaled.sqrt()
         self.readout.zero_()
         self.bias[self.kind] = (amplitudes - SOFTNESS / (4 * amplitudes)).to(self.bias)
@@ -183,10 +185,10 @@ class LatticeTransformer(Network):
         for padded, shift in changes.permute(1, 2, 0):
             spins = padded.clamp(max=self.size - 1)
             rows, old = self._rows(table, tokens, spins), outcomes[spins]
-            new = self.outcomes.after(old, shift[:, None], spins[:, None])
+            new = self.outcome_space.after(old, shift[:, None], spins[:, None])
             which = torch.arange(len(rows), device=rows.device)[:, None]
             sums += rows[which, new] - rows[which, old]
-        index = self.outcomes.in_shift_order(outcomes[tokens], tokens)
+        index = self.outcome_space.in_shift_order(outcomes[tokens], tokens)
         return self._feed_forward(sums, tokens, None).gather(1, index)
 
     @torch.no_grad()
@@ -194,17 +196,21 @@ class LatticeTransformer(Network):
         """See `FastNeighbours.responses`."""
         if self.compiled:
             return bridge.responses(self, samples, tokens, spins)
-        table, outcomes, most = self._keys(), samples.T.long(), self.outcomes.most
+        table, outcomes, most = self._keys(), samples.T.long(), self.outcome_space.most
         own, counts = tokens.unique(return_counts=True)
         jacobians = self._linearised(self._attend(table, samples, own), own)[1]
-        index = self.outcomes.in_shift_order(outcomes[own], own)[..., None].expand_as(jacobians)
+        index = self.outcome_space.in_shift_order(outcomes[own], own)[..., None].expand_as(
+            jacobians
+        )
         jacobians = jacobians.gather(1, index).flatten(1, 2)
         rows = self._rows(table, tokens, spins).split(counts.tolist())
         products = [part @ jacobian.T for part, jacobian in zip(rows, jacobians, strict=True)]
         by_outcome = torch.cat([table.new_zeros(0, most, most * len(samples)), *products])
-        index = self.outcomes.in_shift_order(outcomes[spins], spins)[:, :, None]
+        index = self.outcome_space.in_shift_order(outcomes[spins], spins)[:, :, None]
         by_shift = by_outcome.unflatten(2, (most, -1)).gather(1, index.expand(-1, -1, most, -1))
-        return (by_shift[:, 1:] - by_shift[:, :1]) * self.outcomes.exists[spins, 1:, None, None]
+        return (by_shift[:, 1:] - by_shift[:, :1]) * self.outcome_space.exists[
+            spins, 1:, None, None
+        ]
 
     @torch.no_grad()
     def forecasts(
@@ -213,28 +219,28 @@ class LatticeTransformer(Network):
         """See `FastNeighbours.forecasts`."""
         if self.compiled:
             return bridge.forecasts(self, samples, tokens, axes, means)
-        hidden, shifts, most = axes.hidden, axes.shifts, self.outcomes.most
+        hidden, shifts, most = axes.hidden, axes.shifts, self.outcome_space.most
         table, steps = self._keys(), torch.arange(-hidden - 1, 0, device=tokens.device)
         spins = tokens[:, None] + steps
         rows = self._rows(table, tokens.repeat_interleave(hidden + 1), spins.flatten())
         rows, outcomes = rows.unflatten(0, spins.shape), samples.T.long()[spins]
         inputs = means[spins[:, 1:], None] - functional.one_hot(outcomes[:, 1:], most)
         sums = self._attend(table, samples, tokens) + (inputs @ rows[:, 1:]).sum(1)
-        first = self.outcomes.in_shift_order(outcomes[:, 0], spins[:, 0])
+        first = self.outcome_space.in_shift_order(outcomes[:, 0], spins[:, 0])
         shifted = functional.one_hot(first[:, :shifts], most).to(rows)
         sums = sums[:, None] + (shifted - shifted[:, :1]) @ rows[:, :1]
         values, jacobians = self._linearised(sums.transpose(1, 2).flatten(1, 2), tokens)
         values, jacobians = (
             x[:, : axes.outputs].unflatten(2, (-1, shifts)) for x in (values, jacobians)
         )
-        rows = rows * self.outcomes.exists[spins][..., None]
+        rows = rows * self.outcome_space.exists[spins][..., None]
         slopes = torch.einsum("tzbsr,tmxr->tmszxb", jacobians, rows[:, 1:, : axes.inputs])
         return values.permute(0, 3, 1, 2), slopes
 
     @torch.no_grad()
     def displacements(self) -> Tensor:
         """See `FastNeighbours.displacements`. It is the spread of a spin's rows of the table."""
-        table = self._keys().unflatten(0, (-1, self.outcomes.most))
+        table = self._keys().unflatten(0, (-1, self.outcome_space.most))
         pooled = table[-1:] * self.is_pooled
         spreads = torch.cat([table + pooled, pooled]).var(1).sum(1).sqrt()
         result = spreads[-1].repeat(self.size, self.size + 1)
@@ -250,7 +256,7 @@ class LatticeTransformer(Network):
 
     def _rows(self, table: Tensor, tokens: Tensor, spins: Tensor) -> Tensor:
         """`[pairs, x, ·]`: what each outcome of a spin adds to the attention sums of a token."""
-        by_slot = table.unflatten(0, (-1, self.outcomes.most))
+        by_slot = table.unflatten(0, (-1, self.outcome_space.most))
         is_spin = self.seen[tokens] == spins[:, None]
         own = by_slot[(self.slots[tokens] * is_spin).sum(1)] * is_spin.any(1)[:, None, None]
         return own + by_slot[-1] * self.is_pooled
@@ -263,7 +269,7 @@ class LatticeTransformer(Network):
 
     def _attend(self, table: Tensor, samples: Tensor, tokens: slice | Tensor) -> Tensor:
         """`[tokens, batch, ·]`: for each head, the sums of weight · value and of weight."""
-        most = self.outcomes.most
+        most = self.outcome_space.most
         outcomes = functional.pad(samples, (0, 1), value=most)[:, self.seen[tokens]].transpose(0, 1)
         labels = torch.arange(most, device=samples.device)
         onehot = (outcomes[..., None] == labels).flatten(2).to(table.dtype)
@@ -298,7 +304,9 @@ class LatticeTransformer(Network):
                 stream = stream + hidden @ self.mixers[3 * block + 2].T
         outputs = torch.cat([stream, hidden], -1) @ self.readout.T
         outputs = (outputs + self.bias.index_select(0, kinds)[:, None]).mT
-        exists = self.outcomes.exists[tokens][..., None] if self.outcomes.is_mixed else None
+        exists = (
+            self.outcome_space.exists[tokens][..., None] if self.outcome_space.is_mixed else None
+        )
         return _probabilities(outputs, exists)
 
 
@@ -306,10 +314,12 @@ def _check_wiring(network: LatticeTransformer, _: object) -> None:
     """The kernel indexes memory with these numbers, and a checkpoint may hold any."""
     limits = network.size + 1, len(network.priors), len(network.bias)
     sound = network.slots.shape == network.seen.shape and network.kind.shape == (network.size,)
-    sound &= len(network.values) == network.outcomes.most * (
+    sound &= len(network.values) == network.outcome_space.most * (
         len(network.priors) + network.is_pooled
     )
-    sound &= len(network.outcomes.counts) == network.size and min(network.outcomes.counts) >= 4
+    sound &= (
+        len(network.outcome_space.counts) == network.size and min(network.outcome_space.counts) >= 4
+    )
     for name, limit in zip(("seen", "slots", "kind"), limits, strict=True):
         numbers = getattr(network, name)
         sound &= numbers.dtype == torch.long and bool(((numbers >= 0) & (numbers < limit)).all())

@@ -19,7 +19,8 @@ class TargetRules:
             this mean number they outweigh the gain. A periodic L × L lattice has about 2L.
         variants: The changed conditionals that are evaluated in full, for each token of a sample,
             at least. That covers the spins of the largest prior, whose remainders are too large to
-            be sampled. A step takes more if its rates are noisy.
+            be sampled. A step takes more if its rates are noisy. This is for the three changes of
+            a spin ½, and grows in proportion to the d² - 1 changes of a larger site.
         credited: w₀ of (D21) at `accuracy: 1`. It grows with `accuracy`, so its bias vanishes.
         symmetrising: The part of the network's asymmetry that a fit removes, per unit of hΩ.
             Without it the asymmetry would pile up. Too much of it damps the correlations that only
@@ -47,7 +48,7 @@ class Targets:
             target, for its joint probability.
         estimator: `local` gives only Lp/p; `token` gives the rate of each conditional for
             short-range couplings, and `pair` gives either for long-range ones.
-        variants: As in `TargetRules`.
+        variants: As in `TargetRules`, for these sites.
         credited: The same, at this run's accuracy.
         symmetrising: The same, at this run's accuracy.
         may_damp: Whether the time rule may trade one order for the damping of fast oscillations.
@@ -72,10 +73,8 @@ def choose_targets(
     estimator, obstacle = _estimator(config, equation, architecture)
     symmetrising = RULES.symmetrising * min(RULES.finest_for_symmetrising / config.accuracy, 1.0)
     credited, may_damp = RULES.credited * work_at(config.accuracy), config.task == "steady_state"
-    import os
-
     changes = sum(count - 1 for count in equation.generator.counts) / equation.generator.size
-    variants = RULES.variants * (changes / 3) ** float(os.environ.get("VP", 1))
+    variants = RULES.variants * changes / 3
     targets = Targets(not obstacle, estimator, variants, credited, symmetrising, may_damp)
     if obstacle:
         return targets, f"The probability of each sample and of its images, since {obstacle}."

@@ -116,7 +116,7 @@ def single_changes(
         exact changes of the pairs `in_full`, in the same form.
     """
     (tokens, spins), (of_response, of_remainder) = pairs, weights[:, :, None, None, None]
-    shifts = torch.arange(1, network.outcomes.most, device=samples.device)
+    shifts = torch.arange(1, network.outcome_space.most, device=samples.device)
     changes = torch.stack(torch.broadcast_tensors(spins[in_full, None], shifts), 2).view(-1, 1, 2)
     exact = network.variants(samples, tokens[in_full].repeat_interleave(len(shifts)), changes)
     exact = exact.unflatten(0, (-1, len(shifts))).sub_(conditionals[tokens[in_full], None])

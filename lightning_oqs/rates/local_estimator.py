@@ -59,7 +59,7 @@ class LocalEstimator(nn.Module):
         """`[batch]`: (Lp)(a) / exp(`log_reference`), which is ℓ(a) if the reference is p."""
         coefficients, _ = self.connections(samples, self.weights(state))
         sites, masks = torch.arange(state.size, device=state.device), self.connections.masks
-        neighbours = state.network.outcomes.after(samples, masks[:, None], sites).flatten(0, 1)
+        neighbours = state.network.outcome_space.after(samples, masks[:, None], sites).flatten(0, 1)
         if state.draws is not None:
             state = state.given(state.draws.repeat(len(coefficients), 1))
         logs = torch.cat([own.log_prob(part) for own, part in state.split(neighbours, state.chunk)])

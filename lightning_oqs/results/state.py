@@ -261,8 +261,9 @@ class State:
     def fidelity(self, other: "Qobj") -> Fidelity:
         """The `Fidelity` with a ket or density matrix. ρ first loses any negative eigenvalues."""
         probabilities, sigma = self._probabilities(), to_matrix(other)
-        if len(sigma) != self._space.dimension:
-            raise InputError(f"other: dims {other.dims} are not those of {self._space.describe()}")
+        dims = getattr(other, "dims", [self._space.dimensions])
+        if len(sigma) != self._space.dimension or [*dims[0]] != [*self._space.dimensions]:
+            raise InputError(f"other: dims {dims} are not those of {self._space.describe()}")
         sigma = sigma @ sigma.conj().T if sigma.shape[1] == 1 else sigma
         classical = (
             np.sqrt(
@@ -300,7 +301,7 @@ class State:
         if self._rotations is not None:
             povms = [self._povm.of(self._space.dimensions[k]) for k in self._state.order.tolist()]
             table = rotated(table, self._rotations, povms)
-        table = table.view(self._state.network.outcomes.counts)
+        table = table.view(self._state.network.outcome_space.counts)
         return (table / table.sum()).permute(self._state.order.argsort().tolist()).numpy()
 
 

@@ -180,7 +180,7 @@ class Integrator:
         equation, (state, frozen, _) = self.problem.equation, self.networks
         if self.progress.rows != 1 or not equation.start or equation.starts_entangled:
             return
-        marginals, exists = equation.marginals(), state.network.outcomes.exists.cpu()
+        marginals, exists = equation.marginals(), state.network.outcome_space.exists.cpu()
         if marginals[exists].min() < LEAST_PROBABILITY:
             lifted = marginals.clamp(min=LEAST_PROBABILITY) * exists
             with torch.no_grad():

@@ -78,7 +78,7 @@ def largest_scanned_field(first: float, change: float) -> float:
 def _size_of(field: Term, system: System) -> float:
     """The sum of the field's |coefficients|, at the site where that is largest."""
     sizes = [0.0] * system.size
-    for operator in field.operators(system.lattice, system.space, "field"):
+    for operator in field.operators(system.lattice, "field", system.space):
         for string, coefficient in operator.items():
             for site, _ in string:
                 sizes[site] += abs(coefficient)

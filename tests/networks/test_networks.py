@@ -95,10 +95,10 @@ def test_the_kernel_equals_its_torch_twin(
     network = problem.state.network
     pairs = torch.ones(network.size, network.size).tril(-1).nonzero()
     tokens, spins = pairs[:: 1 + len(pairs) // 40].T
-    counts, most = network.outcomes.lengths, network.outcomes.most
+    counts, most = network.outcome_space.lengths, network.outcome_space.most
     shifts = 1 + spins % (most - 1), spins % most * (tokens > 1)
     changes = torch.stack([spins, shifts[0], (spins + 1) % tokens, shifts[1]], 1)
-    means = torch.randn(network.size, most).softmax(1) * network.outcomes.exists
+    means = torch.randn(network.size, most).softmax(1) * network.outcome_space.exists
     ends, axes = torch.arange(network.size)[4::7], ForecastAxes(3, 4, most, most)
     network = network.rounded() if may_round else network
     samples = (torch.rand(53, network.size) * counts).byte()
@@ -107,7 +107,7 @@ def test_the_kernel_equals_its_torch_twin(
     def everything():
         conditionals = network.conditionals(samples)
         gradients = torch.autograd.grad((weights * conditionals).sum(), network.parameters())
-        limits = weights.abs() / most * network.outcomes.exists
+        limits = weights.abs() / most * network.outcome_space.exists
         loss = network.clipped_loss(samples, weights.softmax(2), limits)
         pulls = torch.autograd.grad(3 * loss, network.parameters())
         changed = []

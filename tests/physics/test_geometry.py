@@ -249,8 +249,7 @@ def test_sublattices_that_start_differently_do_not_share_their_start():
 
 
 def couplings(lattice, **keys):
-    system = System(lattice=lattice, initial="up")
-    operators = Term(op="ZZ", strength=2, **keys).operators(system.lattice, system.space, "")
+    operators = Term(op="ZZ", strength=2, **keys).operators(Lattice(**lattice), "")
     return {(i, j): c for operator in operators for ((i, _), (j, _)), c in operator.items()}
 
 

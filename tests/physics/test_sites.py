@@ -105,7 +105,7 @@ def test_a_direction_is_the_coherent_state_of_any_spin():
         ),
         (
             {"site": None},
-            r"hamiltonian\[1\].op: site 0, a spin 1/2, has no operator `adag`; use I X",
+            r"hamiltonian\[1\].op: at site 0, a spin 1/2 has no operator `adag`; use I X",
         ),
         ({"jumps": {"op": "-", "rate": 1}}, r"jumps\[0\].op: .*no operator `-`; use I a adag n or"),
         ({"jumps": {"op": "|0><3|", "rate": 1}}, "has no level `3`; use 0, 1, 2"),
@@ -118,6 +118,7 @@ def test_a_direction_is_the_coherent_state_of_any_spin():
         ({"initial": "up"}, r"initial: \+z is the state of a spin.*level"),
         ({"initial": {"level": 3}}, "initial: a boson with 3 levels has no level `3`"),
         ({"initial": {"ket": [1, 0]}}, r"2 levels does not fit .*\[3, 3, 3\]"),
+        ({"initial": qutip.basis([9, 3], [0, 0])}, r"a state of \[9, 3\] levels does not fit"),
         ({"operations": {"time": 0, "rotate": "X", "angle": 1}}, r"operations\[0\].rotate: .*`X`"),
     ],
 )

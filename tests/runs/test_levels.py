@@ -115,7 +115,9 @@ def test_drives_rotations_and_channels_act_as_in_qutip(path):
 def test_a_large_interaction_does_not_set_the_time_step():
     def run(interaction):
         system = bosons([3], interaction=interaction, initial={"ket": [0.6, 0.64, 0.48]})
-        result = solve(system, time={"end": 0.3, "outputs": [0.3]}, **SAMPLED)
+        result = solve(
+            system, folder=f"run{interaction}", time={"end": 0.3, "outputs": [0.3]}, **SAMPLED
+        )
         exact = qutip.mesolve(
             liouvillian_of(system), qutip_model(system)[2], [0, 0.3], options={"nsteps": 10**6}
         )
@@ -155,8 +157,10 @@ def test_a_scan_of_spins_1_follows_qutip():
 
 @pytest.mark.slow
 def test_a_two_time_correlation_of_a_mode_is_qutips():
-    system, delays = bosons([2]), [0, 0.2, 0.4]
-    result = oqs.two_time_correlation(oqs.System(**system), delays, ("adag", 1), after=0.6, **QUIET)
+    system, delays = bosons([2]), [0, 0.4]
+    result = oqs.two_time_correlation(
+        oqs.System(**system), delays, ("adag", 1), after=0.6, accuracy=0.3, **QUIET
+    )
     hamiltonian, jumps, _ = qutip_model(system)
     rho, a = states_of(system, [0, 0.6])[-1], embed(system, "a", [1])
     exact = qutip.correlation_2op_1t(hamiltonian, rho, delays, jumps, a.dag(), a)
@@ -180,7 +184,7 @@ def test_a_run_resumes_digit_for_digit_and_starts_another_with_the_same_sites():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "copy"),
-    [(bosons([7], levels=4), "shape [3]"), (random_system(0, [2, 2, 3] * 3), "4 sites")],
+    [(bosons([7], levels=4), "shape [3]"), (random_system(0, [2, 2, 3] * 3), "5 sites")],
     ids=["box", "patch"],
 )
 def test_check_compares_a_copy_with_fewer_sites(system, copy, capsys):

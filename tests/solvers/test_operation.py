@@ -26,9 +26,7 @@ DAMPING = [[[0.6, 0], [0, 1]], [[0, 0], [0.8j, 0]]]
 def test_samples_and_targets_are_those_of_the_mapped_table(keys, first):
     problem = problem_of(ring(5, initial="mixed"), scramble=0.03, network={"width": 16})
     network, povm = problem.state.requires_grad_(False).network, problem.povm.of(2)
-    maps = Operation(time=0, **keys).maps(
-        problem.config.system.lattice, problem.generator.space, ""
-    )
+    maps = Operation(time=0, **keys).maps(problem.config.system.lattice, "")
     table = mapped(network.table(), maps, [povm] * 5)
     assert table.min() > 0  # A network that is scrambled more holds no physical state.
     on_outcomes = {k: torch.tensor(povm.on_outcomes(m)).float() for k, m in maps.items()}

@@ -40,6 +40,22 @@ typedef struct {
     Weights w;
 } Net;
 
+/* _qubits.c compiles this file again with four outcomes at every site, so that the loops over them
+ * are unrolled. That is 4% to 20% faster. */
+#ifdef QUBITS
+#define EXPORTED(name) name##_qubits
+INLINE int most_outcomes(const Net *net) { return 4; }
+INLINE int count_at(const Net *net, int64_t site) { return 4; }
+INLINE int shifted_by(const Net *net, int64_t site, int x, int shift) { return x ^ shift; }
+#else
+#define EXPORTED(name) name
+INLINE int most_outcomes(const Net *net) { return net->outcomes; }
+INLINE int count_at(const Net *net, int64_t site) { return net->counts[site]; }
+INLINE int shifted_by(const Net *net, int64_t site, int x, int shift) {
+    return net->shifted[(site * net->outcomes + x) * net->outcomes + shift];
+}
+#endif
+
 /* Up to LANES samples. The outcome of a spin in lane l is outcomes[spin * batch + l]. The first of
  * them is sample number `at` of the batch. */
 typedef struct {
@@ -104,7 +120,7 @@ INLINE void learn(Work *work, int rows, int columns, const float *a, const float
 
 static void prepare(const Net *net, Work *work, int backwards) {
     int d = net->width, per_head = d / net->heads, row = work->row = MULTIPLE(d + net->heads, 8);
-    size_t q = net->outcomes, span = d * LANES, table = (size_t)net->keys * row, each = q * LANES;
+    size_t q = most_outcomes(net), span = d * LANES, table = (size_t)net->keys * row, each = q * LANES;
     size_t seen = q * (net->window + 1) + 8, two = MULTIPLE(2 * q, 8);
     size_t matrices = net->may_round && CAN_ROUND ? MIXERS * net->blocks : 0;
     size_t sizes[] = {table, backwards * table, seen * row, seen * LANES, row * LANES,
@@ -174,7 +190,7 @@ INLINE void encode(const Net *net, Tile tile, int64_t spin, float *restrict oneh
     uint8_t bytes[LANES];
     float outcomes[LANES];
     const uint8_t *from = tile.outcomes + spin * tile.batch;
-    int count = net->counts[spin];
+    int count = count_at(net, spin);
     if (tile.count == LANES) memcpy(bytes, from, LANES);
     else memset(bytes, UINT8_MAX, LANES), memcpy(bytes, from, tile.count);
     EACH(l, LANES) outcomes[l] = bytes[l];
@@ -184,12 +200,12 @@ INLINE void encode(const Net *net, Tile tile, int64_t spin, float *restrict oneh
 /* Brings work->tally up to the spins before `token`. The tokens of a tile come in rising order. */
 static void count_outcomes(const Net *net, Work *work, Tile tile, int token) {
     if (work->counted_tile != tile.outcomes || work->counted > token) {
-        memset(work->tally, 0, net->outcomes * LANES * sizeof(float));
+        memset(work->tally, 0, most_outcomes(net) * LANES * sizeof(float));
         work->counted_tile = tile.outcomes, work->counted = 0;
     }
     for (; work->counted < token; work->counted++) {
         encode(net, tile, work->counted, work->delta);
-        EACH(x, net->counts[work->counted]) EACH(v, 3) AT(work->tally, x)[v] += AT(work->delta, x)[v];
+        EACH(x, count_at(net, work->counted)) EACH(v, 3) AT(work->tally, x)[v] += AT(work->delta, x)[v];
     }
 }
 
@@ -202,8 +218,8 @@ typedef struct {
 INLINE Keys keys_of(const Net *net, int token, int w) {
     int64_t at = (int64_t)token * net->window + w;
     if (w < net->window && net->seen[at] < net->size)
-        return (Keys){net->outcomes * net->slots[at], net->counts[net->seen[at]]};
-    return (Keys){net->keys - net->outcomes, net->outcomes};
+        return (Keys){most_outcomes(net) * net->slots[at], count_at(net, net->seen[at])};
+    return (Keys){net->keys - most_outcomes(net), most_outcomes(net)};
 }
 
 /* Copies a token's part of net->context to work->context. */
@@ -225,12 +241,14 @@ static int attend(const Net *net, Work *work, Tile tile, int token) {
     if (net->context) load_context(net, work, tile, token);
     int inputs = 0, rows = 0, row = work->row;
     const int64_t *seen = net->seen + (int64_t)token * net->window;
-    for (; inputs < net->window && seen[inputs] < net->size; rows += net->counts[seen[inputs++]])
+    for (; inputs < net->window && seen[inputs] < net->size; inputs++) {
         encode(net, tile, seen[inputs], work->onehot + rows * LANES);
+        rows += count_at(net, seen[inputs]);
+    }
     if (net->pooled) {
         count_outcomes(net, work, tile, token);
-        memcpy(work->onehot + rows * LANES, work->tally, net->outcomes * LANES * sizeof(float));
-        rows += net->outcomes;
+        memcpy(work->onehot + rows * LANES, work->tally, most_outcomes(net) * LANES * sizeof(float));
+        rows += most_outcomes(net);
     }
     for (int w = 0, done = 0; done < rows; w++) {
         Keys keys = keys_of(net, token, w);
@@ -244,8 +262,8 @@ static int attend(const Net *net, Work *work, Tile tile, int token) {
 /* rows[x] = what the outcome x of an earlier spin adds to a token's attention sums. */
 static void rows_of_spin(const Net *net, const Work *work, int token, int64_t spin,
                          float *restrict rows) {
-    int length = net->counts[spin] * work->row;
-    const float *pooled = work->table + (size_t)(net->keys - net->outcomes) * work->row;
+    int length = count_at(net, spin) * work->row;
+    const float *pooled = work->table + (size_t)(net->keys - most_outcomes(net)) * work->row;
     EACH(i, length) rows[i] = net->pooled ? pooled[i] : 0;
     EACH(w, net->window) if (net->seen[(int64_t)token * net->window + w] == spin) {
         const float *own = work->table + keys_of(net, token, w).first * work->row;
@@ -258,9 +276,9 @@ static void rows_of_spin(const Net *net, const Work *work, int token, int64_t sp
  * are proportional to (u + sqrt(u^2 + softness))^2. The outputs are computed four at a time, and the
  * last four may overlap those before. */
 INLINE void read_out(const Net *net, Work *work, const float *x, int token) {
-    int count = net->counts[token], inner = 2 * net->width;
+    int count = count_at(net, token), inner = 2 * net->width;
     float *restrict p = work->p, *restrict root = work->root, softness = net->softness;
-    const float *bias = net->w.bias + net->outcomes * net->kind[token];
+    const float *bias = net->w.bias + most_outcomes(net) * net->kind[token];
     for (int done = 0; done < count; done += 4) {
         int first = done + 4 > count ? count - 4 : done;
         vec sum[4][3];
@@ -320,7 +338,7 @@ INLINE void store(Tile tile, const float *from, float *to) {
 static void forward_tile(const Net *net, Work *work, Tile tile, int token, float *out) {
     attend(net, work, tile, token);
     feed_forward(net, work, work->sums, token, 0);
-    EACH(i, net->counts[token]) store(tile, work->p + i * LANES, out + i * tile.batch);
+    EACH(i, count_at(net, token)) store(tile, work->p + i * LANES, out + i * tile.batch);
 }
 
 /* The loss to differentiate. Either `dp[token - first][outcome][sample]` is its gradient with respect
@@ -336,9 +354,9 @@ typedef struct {
 INLINE void clipped_loss(const Net *net, Work *work, const Loss *loss, int64_t at, int token,
                          int count) {
     float squares = 0, *restrict du = work->du, *restrict p = work->p;
-    int outcomes = net->counts[token];
+    int outcomes = count_at(net, token);
     EACH(l, count) EACH(i, outcomes) {
-        int64_t k = at + net->outcomes * (int64_t)l * net->size + i;
+        int64_t k = at + most_outcomes(net) * (int64_t)l * net->size + i;
         float gap = p[i * LANES + l] - loss->targets[k], limit = loss->limits[k];
         gap = gap > limit ? limit : gap < -limit ? -limit : gap;
         du[i * LANES + l] = gap, squares += gap * gap;
@@ -360,7 +378,7 @@ INLINE void learn_readout(const Net *net, int count, const float *du, const floa
 /* Backpropagates work->du, the gradient with respect to work->p, to the attention sums, and
  * overwrites it. The gradients of the weights on the way are added to `grad`, unless that is NULL. */
 static void backpropagate(const Net *net, Work *work, int token, float *dsums, const Weights *grad) {
-    int d = net->width, per_head = d / net->heads, span = d * LANES, count = net->counts[token];
+    int d = net->width, per_head = d / net->heads, span = d * LANES, count = count_at(net, token);
     float *restrict dx = work->dstream, *restrict dgates = work->dgates, *restrict du = work->du;
     EACH(v, 3) {
         vec mean = {0};
@@ -368,7 +386,7 @@ static void backpropagate(const Net *net, Work *work, int token, float *dsums, c
         EACH(i, count) AT(du, i)[v] = (AT(du, i)[v] - mean) * 2 * AT(work->p, i)[v] / AT(work->root, i)[v];
     }
     if (grad) {
-        add_lanes(count, du, grad->bias + net->outcomes * net->kind[token]);
+        add_lanes(count, du, grad->bias + most_outcomes(net) * net->kind[token]);
         learn_readout(net, count, du, work->stream + 2 * (net->blocks - 1) * span, grad->readout);
     }
     apply(2 * d, count, net->w.readout, 1, 2 * d, du, NULL, NULL, dx);
@@ -410,7 +428,7 @@ static void backpropagate(const Net *net, Work *work, int token, float *dsums, c
 /* Repeats the forward pass, which is cheaper than keeping all activations in memory. */
 static void backward_tile(const Net *net, Work *work, Tile tile, int token, const Loss *loss,
                           int64_t at, const Weights *grad) {
-    int row = work->row, rows = attend(net, work, tile, token), count = net->counts[token];
+    int row = work->row, rows = attend(net, work, tile, token), count = count_at(net, token);
     feed_forward(net, work, work->sums, token, 1);
     float *du = memset(work->du, 0, count * LANES * sizeof(float));
     float *dsums = work->moved; /* Its padding stays zero. */
@@ -431,25 +449,19 @@ static void backward_tile(const Net *net, Work *work, Tile tile, int token, cons
     }
 }
 
-/* The row x lists the outcome x of a site after each shift. */
-INLINE const int64_t *shifts_of(const Net *net, int64_t site, int x) {
-    return net->shifted + (site * net->outcomes + x) * net->outcomes;
-}
-
 /* to[s] = from[a after the shift s], where `onehot` encodes the site's outcome a in each lane. */
 INLINE void by_shift(const Net *net, int64_t site, const float *onehot, const float *from, float *to) {
-    int count = net->counts[site], q = net->outcomes;
-    const int64_t *shifted = shifts_of(net, site, 0);
+    int count = count_at(net, site);
     EACH(s, count) {
         vec sum[3] = {0};
-        EACH(x, count) EACH(v, 3) sum[v] += AT(onehot, x)[v] * AT(from, shifted[x * q + s])[v];
+        EACH(x, count) EACH(v, 3) sum[v] += AT(onehot, x)[v] * AT(from, shifted_by(net, site, x, s))[v];
         EACH(v, 3) AT(to, s)[v] = sum[v];
     }
 }
 
 /* to = the one-hot vector of a site's outcome after a shift, from that before it. */
 INLINE void shift_onehot(const Net *net, int64_t site, int shift, const float *onehot, float *to) {
-    EACH(x, net->counts[site]) EACH(v, 3) AT(to, shifts_of(net, site, x)[shift])[v] = AT(onehot, x)[v];
+    EACH(x, count_at(net, site)) EACH(v, 3) AT(to, shifted_by(net, site, x, shift))[v] = AT(onehot, x)[v];
 }
 
 /* to = from, plus what it adds to a token's attention sums if a spin's one-hot vector changes by
@@ -457,14 +469,14 @@ INLINE void shift_onehot(const Net *net, int64_t site, int shift, const float *o
 INLINE void move_sums(const Net *net, Work *work, int token, int64_t spin, const float *from,
                       float *to) {
     rows_of_spin(net, work, token, spin, work->rows);
-    apply(work->row, net->counts[spin], work->rows, 1, work->row, work->delta, NULL, from, to);
+    apply(work->row, count_at(net, spin), work->rows, 1, work->row, work->delta, NULL, from, to);
 }
 
 /* work->delta = the change of a spin's one-hot vector under a shift. */
 INLINE void encode_shift(const Net *net, Work *work, Tile tile, int64_t spin, int shift) {
     encode(net, tile, spin, work->onehot);
     shift_onehot(net, spin, shift, work->onehot, work->delta);
-    EACH(x, net->counts[spin]) EACH(v, 3) AT(work->delta, x)[v] -= AT(work->onehot, x)[v];
+    EACH(x, count_at(net, spin)) EACH(v, 3) AT(work->delta, x)[v] -= AT(work->onehot, x)[v];
 }
 
 /* A variant changes a few earlier outcomes. So only a few terms of the attention sums are replaced,
@@ -479,7 +491,7 @@ static void variants_tile(const Net *net, Work *work, Tile tile, int token, int6
         const float *sums = work->sums;
         EACH(k, most) {
             int64_t spin = changes[2 * (variant * most + k)], shift = changes[2 * (variant * most + k) + 1];
-            if (!shift || shift >= net->counts[spin]) continue;
+            if (!shift || shift >= count_at(net, spin)) continue;
             encode_shift(net, work, tile, spin, shift);
             move_sums(net, work, token, spin, sums, work->moved);
             sums = work->moved;
@@ -488,8 +500,8 @@ static void variants_tile(const Net *net, Work *work, Tile tile, int token, int6
             feed_forward(net, work, before = sums, token, 0);
             by_shift(net, token, work->own, work->p, work->aligned);
         }
-        EACH(s, net->counts[token])
-            store(tile, work->aligned + s * LANES, out + (net->outcomes * variant + s) * tile.batch);
+        EACH(s, count_at(net, token))
+            store(tile, work->aligned + s * LANES, out + (most_outcomes(net) * variant + s) * tile.batch);
     }
 }
 
@@ -497,7 +509,7 @@ static void variants_tile(const Net *net, Work *work, Tile tile, int token, int6
  * its activations. Row s is for the outcome in work->own after the shift s. The last row is not
  * needed, since the probabilities add up to 1. */
 static void differentiate(const Net *net, Work *work, int token) {
-    EACH(s, net->counts[token] - 1) {
+    EACH(s, count_at(net, token) - 1) {
         shift_onehot(net, token, s, work->own, work->du);
         backpropagate(net, work, token, work->jacobian + s * work->row * LANES, NULL);
     }
@@ -507,9 +519,9 @@ static void differentiate(const Net *net, Work *work, int token) {
  * two spins, side by side. There are two, because `apply` takes eight rows. Returns the number of
  * floats for each s. */
 static int slopes_of(const Net *net, Work *work, int token, int64_t spin, int64_t next) {
-    int row = work->row, last = net->counts[token] - 1, rows = net->counts[spin];
+    int row = work->row, last = count_at(net, token) - 1, rows = count_at(net, spin);
     rows_of_spin(net, work, token, spin, work->rows);
-    if (next >= 0) rows_of_spin(net, work, token, next, work->rows + rows * row), rows += net->counts[next];
+    if (next >= 0) rows_of_spin(net, work, token, next, work->rows + rows * row), rows += count_at(net, next);
     int span = MULTIPLE(rows, 8) * LANES;
     float *slopes = work->slopes;
     EACH(s, last) apply(MULTIPLE(rows, 8), row, work->rows, row, 1, work->jacobian + s * row * LANES, NULL,
@@ -524,7 +536,7 @@ static int slopes_of(const Net *net, Work *work, int token, int64_t spin, int64_
 
 static void responses_tile(const Net *net, Work *work, Tile tile, int token, int64_t first,
                            int64_t last, const int64_t *spins, float *out) {
-    int q = net->outcomes, span = 0;
+    int q = most_outcomes(net), span = 0;
     float *shifted = work->aligned;
     attend(net, work, tile, token);
     feed_forward(net, work, work->sums, token, 1);
@@ -533,11 +545,11 @@ static void responses_tile(const Net *net, Work *work, Tile tile, int token, int
     for (int64_t pair = first; pair < last; pair++) {
         int64_t spin = spins[pair], is_second = (pair - first) % 2;
         if (!is_second) span = slopes_of(net, work, token, spin, pair + 1 < last ? spins[pair + 1] : -1);
-        const float *slopes = work->slopes + (is_second ? net->counts[spins[pair - 1]] * LANES : 0);
+        const float *slopes = work->slopes + (is_second ? count_at(net, spins[pair - 1]) * LANES : 0);
         encode(net, tile, spin, work->onehot);
-        EACH(s, net->counts[token]) {
+        EACH(s, count_at(net, token)) {
             by_shift(net, spin, work->onehot, slopes + s * span, shifted);
-            EACH(c, net->counts[spin] - 1) {
+            EACH(c, count_at(net, spin) - 1) {
                 EACH(v, 3) AT(shifted, c + 1)[v] -= AT(shifted, 0)[v];
                 store(tile, shifted + (c + 1) * LANES, out + (((q - 1) * pair + c) * q + s) * tile.batch);
             }
@@ -554,13 +566,13 @@ typedef struct {
  * are replaced by their `means`. The outcome of the spin before those takes `shifts` shifts. */
 static void forecast_tile(const Net *net, Work *work, Tile tile, int token, Axes axes,
                           const float *means, float *values, float *out) {
-    int first = token - axes.hidden, count = net->counts[token], span = 0;
+    int first = token - axes.hidden, count = count_at(net, token), span = 0;
     EACH(x, count) EACH(l, LANES) work->own[x * LANES + l] = !x;
     attend(net, work, tile, token);
     for (int spin = first; spin < token; spin++) {
         encode(net, tile, spin, work->delta);
-        EACH(x, net->counts[spin]) EACH(v, 3)
-            AT(work->delta, x)[v] = means[net->outcomes * spin + x] - AT(work->delta, x)[v];
+        EACH(x, count_at(net, spin)) EACH(v, 3)
+            AT(work->delta, x)[v] = means[most_outcomes(net) * spin + x] - AT(work->delta, x)[v];
         move_sums(net, work, token, spin, work->sums, work->sums);
     }
     EACH(shift, axes.shifts) {
@@ -572,9 +584,9 @@ static void forecast_tile(const Net *net, Work *work, Tile tile, int token, Axes
         EACH(m, axes.hidden) {
             int spin = first + m, is_second = m % 2;
             if (!is_second) span = slopes_of(net, work, token, spin, m + 1 < axes.hidden ? spin + 1 : -1);
-            const float *slopes = work->slopes + (is_second ? net->counts[spin - 1] * LANES : 0);
+            const float *slopes = work->slopes + (is_second ? count_at(net, spin - 1) * LANES : 0);
             float *to = out + ((int64_t)m * axes.shifts + shift) * axes.outputs * axes.inputs * tile.batch;
-            EACH(z, count) EACH(x, net->counts[spin])
+            EACH(z, count) EACH(x, count_at(net, spin))
                 store(tile, slopes + z * span + x * LANES, to + (axes.inputs * z + x) * tile.batch);
         }
     }
@@ -588,8 +600,8 @@ INLINE Tile tile_at(const uint8_t *outcomes, int64_t batch, int64_t at) {
 
 /* Each of the following reads outcomes[spin][sample], and treats `tokens` tokens from `first` on.
  * This one writes the conditionals to out[token - first][outcome][sample]. */
-void oqs_forward(const Net *net, const uint8_t *outcomes, int64_t batch, int threads, int first,
-                 int tokens, float *out) {
+void EXPORTED(oqs_forward)(const Net *net, const uint8_t *outcomes, int64_t batch, int threads,
+                           int first, int tokens, float *out) {
 #pragma omp parallel num_threads(threads)
     {
         Work work;
@@ -598,15 +610,15 @@ void oqs_forward(const Net *net, const uint8_t *outcomes, int64_t batch, int thr
         for (int64_t item = 0; item < TILES(batch) * tokens; item++) {
             int64_t at = item / tokens * LANES, k = item % tokens;
             forward_tile(net, &work, tile_at(outcomes, batch, at), first + k,
-                         out + net->outcomes * k * batch + at);
+                         out + most_outcomes(net) * k * batch + at);
         }
         free(work.memory);
     }
 }
 
 /* Thread t fills grads[t]. The tiles are divided statically, so their sum is reproducible. */
-void oqs_backward(const Net *net, const uint8_t *outcomes, int64_t batch, int threads, int first,
-                  int tokens, const Loss *loss, const Weights *grads) {
+void EXPORTED(oqs_backward)(const Net *net, const uint8_t *outcomes, int64_t batch, int threads,
+                            int first, int tokens, const Loss *loss, const Weights *grads) {
 #pragma omp parallel num_threads(threads)
     {
         Work work;
@@ -614,7 +626,7 @@ void oqs_backward(const Net *net, const uint8_t *outcomes, int64_t batch, int th
 #pragma omp for schedule(static)
         for (int64_t item = 0; item < TILES(batch) * tokens; item++) {
             int64_t at = item / tokens * LANES, k = item % tokens;
-            int64_t place = loss->targets ? net->outcomes * (at * net->size + k) : net->outcomes * k * batch + at;
+            int64_t place = loss->targets ? most_outcomes(net) * (at * net->size + k) : most_outcomes(net) * k * batch + at;
             backward_tile(net, &work, tile_at(outcomes, batch, at), first + k, loss, place,
                           grads + omp_get_thread_num());
         }
@@ -625,8 +637,9 @@ void oqs_backward(const Net *net, const uint8_t *outcomes, int64_t batch, int th
 
 /* Writes to out[variant][shift][sample] the probability of the token's drawn outcome after the shift.
  * The variants of token first + k are those from starts[k] up to starts[k + 1]. */
-void oqs_variants(const Net *net, const uint8_t *outcomes, int64_t batch, int threads, int first,
-                  int tokens, const int64_t *starts, const int64_t *changes, int most, float *out) {
+void EXPORTED(oqs_variants)(const Net *net, const uint8_t *outcomes, int64_t batch, int threads,
+                            int first, int tokens, const int64_t *starts, const int64_t *changes,
+                            int most, float *out) {
 #pragma omp parallel num_threads(threads)
     {
         Work work;
@@ -644,8 +657,9 @@ void oqs_variants(const Net *net, const uint8_t *outcomes, int64_t batch, int th
 
 /* Writes to out[pair][c - 1][shift][sample] the first-order change of that probability, if the
  * outcome of spins[pair] is shifted by c. `starts` divides the pairs among the tokens. */
-void oqs_responses(const Net *net, const uint8_t *outcomes, int64_t batch, int threads, int first,
-                   int tokens, const int64_t *starts, const int64_t *spins, float *out) {
+void EXPORTED(oqs_responses)(const Net *net, const uint8_t *outcomes, int64_t batch, int threads,
+                             int first, int tokens, const int64_t *starts, const int64_t *spins,
+                             float *out) {
 #pragma omp parallel num_threads(threads)
     {
         Work work;
@@ -663,9 +677,9 @@ void oqs_responses(const Net *net, const uint8_t *outcomes, int64_t batch, int t
 
 /* Writes to values[k][shift][outcome][sample] and slopes[k][spin][shift][outcome][x][sample], for
  * the token tokens[k]. See `forecast_tile`. */
-void oqs_forecasts(const Net *net, const uint8_t *outcomes, int64_t batch, int threads, int count,
-                   const int64_t *tokens, const Axes *axes, const float *means, float *values,
-                   float *slopes) {
+void EXPORTED(oqs_forecasts)(const Net *net, const uint8_t *outcomes, int64_t batch, int threads,
+                             int count, const int64_t *tokens, const Axes *axes, const float *means,
+                             float *values, float *slopes) {
     int64_t of_token = axes->shifts * axes->outputs * batch;
 #pragma omp parallel num_threads(threads)
     {
@@ -683,7 +697,9 @@ void oqs_forecasts(const Net *net, const uint8_t *outcomes, int64_t batch, int t
 }
 
 /* An empty module, so that Python finds the file. bridge.py calls into it through ctypes. */
+#ifndef QUBITS
 #define JOIN(a, b) a##b
 #define ENTRY(name) JOIN(PyInit_, name)
 static struct PyModuleDef module = {PyModuleDef_HEAD_INIT, "kernel"};
 PyMODINIT_FUNC ENTRY(MODULE)(void) { return PyModule_Create(&module); }
+#endif

@@ -36,7 +36,7 @@ class KernelNetwork(Protocol):
     sink: float
     gain: float
     damping: float
-    outcomes: Outcomes
+    outcome_space: Outcomes
 
     @property
     def scores(self) -> Tensor: ...
@@ -87,7 +87,7 @@ def _call(
 ) -> None:
     if samples.dtype != torch.uint8 or samples.shape[1:] != (network.size,):
         raise TypeError(f"samples must be uint8 [batch, {network.size}], not {samples.shape}")
-    arrays = [network.outcomes.lengths, network.outcomes.shifted]
+    arrays = [network.outcome_space.lengths, network.outcome_space.shifted]
     arrays += [getattr(network, key).contiguous() for key in (*_WIRING, *_WEIGHTS)]
     outcomes, context = samples.T.contiguous(), network.context
     members = 1 if context is None else context.shape[2]
@@ -96,13 +96,13 @@ def _call(
     net = _Net(
         *(network.size, network.width, network.heads, network.blocks, network.bias.shape[0]),
         *(network.window, network.scores.shape[0], network.is_pooled, network.may_round),
-        *(network.outcomes.most, members, len(samples) // members),
+        *(network.outcome_space.most, members, len(samples) // members),
         *(network.sink, network.gain, SOFTNESS, network.damping),
         *(None if array is None else array.data_ptr() for array in (context, dcontext)),
         *[array.data_ptr() for array in arrays],
     )
     arguments = (outcomes, ctypes.c_int64(samples.shape[0]), torch.get_num_threads(), *rest)
-    getattr(library, name)(
+    getattr(library, f"{name}_qubits" if network.outcome_space.most == 4 else name)(
         ctypes.byref(net),
         *[ctypes.c_void_p(a.data_ptr()) if isinstance(a, Tensor) else a for a in arguments],
     )
@@ -111,11 +111,11 @@ def _call(
 def _result(network: KernelNetwork, padding: float, *shape: int) -> Tensor:
     """The kernel leaves out the entries for outcomes that a site lacks."""
     result = network.bias.new_empty(shape)
-    return result.fill_(padding) if network.outcomes.is_mixed else result
+    return result.fill_(padding) if network.outcome_space.is_mixed else result
 
 
 def _forward(network: KernelNetwork, samples: Tensor, span: tuple[int, int]) -> Tensor:
-    result = _result(network, PADDING, span[1], network.outcomes.most, samples.shape[0])
+    result = _result(network, PADDING, span[1], network.outcome_space.most, samples.shape[0])
     _call("oqs_forward", network, samples, *span, result)
     return result
 
@@ -198,7 +198,7 @@ def clipped_loss(
     network: KernelNetwork, samples: Tensor, targets: Tensor, limits: Tensor
 ) -> Tensor:
     """See `LatticeTransformer.clipped_loss`."""
-    shape = *samples.shape, network.outcomes.most
+    shape = *samples.shape, network.outcome_space.most
     if any(x.shape != shape or not serves(x) for x in (targets, limits)):
         raise TypeError(f"targets and limits must be float32 {list(shape)}")
     return _ClippedLoss.apply(network, samples, targets, limits, *_inputs(network))
@@ -214,7 +214,7 @@ def conditionals(network: KernelNetwork, samples: Tensor, tokens: slice) -> Tens
 
 def variants(network: KernelNetwork, samples: Tensor, tokens: Tensor, changes: Tensor) -> Tensor:
     """See `FastNeighbours.variants`."""
-    result = _result(network, PADDING, len(tokens), network.outcomes.most, len(samples))
+    result = _result(network, PADDING, len(tokens), network.outcome_space.most, len(samples))
     rest = changes.contiguous(), changes.shape[1], result
     _call("oqs_variants", network, samples, *_by_token(tokens), *rest)
     return result
@@ -222,7 +222,7 @@ def variants(network: KernelNetwork, samples: Tensor, tokens: Tensor, changes: T
 
 def responses(network: KernelNetwork, samples: Tensor, tokens: Tensor, spins: Tensor) -> Tensor:
     """See `FastNeighbours.responses`."""
-    most = network.outcomes.most
+    most = network.outcome_space.most
     result = _result(network, 0.0, len(tokens), most - 1, most, len(samples))
     _call("oqs_responses", network, samples, *_by_token(tokens), spins.contiguous(), result)
     return result

@@ -27,7 +27,7 @@ def hamiltonian_drives(
             firsts.append(k)
         fixed, varied = formulas.split(term, lattice, family, key)
         for variation, part in ((None, fixed), *varied):
-            groups[first, variation][k] = strings.add(part.operators(lattice, space, key))
+            groups[first, variation][k] = strings.add(part.operators(lattice, key, space))
     drives = []
     for (first, variation), operators in groups.items():
         total, envelope = strings.add(operators.values()), terms[first].envelope
@@ -59,7 +59,7 @@ def jump_drives(
         key = f"jumps[{k}]"
         fixed, varied = formulas.split(jump, lattice, family, f".{key}")
         for variation, part in ((None, fixed), *varied):
-            operators = part.operators(lattice, space, f".{key}")
+            operators = part.operators(lattice, f".{key}", space)
             shared = part.shared(lattice, f".{key}") if operators else None
             drive = Drive(key, jump.envelope, {}, operators, shared=shared, variation=variation)
             drives.append(drive)

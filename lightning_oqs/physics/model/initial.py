@@ -13,7 +13,7 @@ from lightning_oqs.physics.sites import qubit
 from lightning_oqs.physics.sites.site import level_of
 from lightning_oqs.physics.sites.space import Space
 from lightning_oqs.physics.sites.strings import OperatorSum
-from lightning_oqs.schema import AsPlain, brief, to_list, to_matrix, to_real
+from lightning_oqs.schema import AsPlain, as_many, brief, to_integer, to_list, to_matrix, to_real
 
 MAX_BLOCK_SITES = 10
 _MOST_ROWS = 2**MAX_BLOCK_SITES
@@ -34,7 +34,7 @@ class Factor(NamedTuple):
 
 
 def _read_entry(value: Any) -> Any:
-    """One state, checked and in its canonical form: a label, or a mapping with one key."""
+    """One state, checked and in its canonical form: a label, or a mapping."""
     if isinstance(value, str):
         label = "".join(value.split()).lower().replace("\N{MINUS SIGN}", "-")
         if (label := _ALIASES.get(label, label)) in (*_DIRECTIONS, "mixed", *qubit.PAIR_STATES):
@@ -47,12 +47,16 @@ def _read_entry(value: Any) -> Any:
             raise ValueError(f"this state spans over {MAX_BLOCK_SITES} spins; list its factors")
         value = value.dag() if value.isbra else value
         entry = {"ket": to_matrix(value).ravel()} if value.isket else {"rho": to_matrix(value)}
-    elif isinstance(value, dict) and len(value) == 1 and set(value) <= {"bloch", "ket", "rho"}:
-        entry = {key: to_matrix(numbers) for key, numbers in value.items()}
+        dims = value.dims[0]
+    elif isinstance(value, dict) and set(value) - {"dims"} in ({"bloch"}, {"ket"}, {"rho"}):
+        entry = {key: to_matrix(numbers) for key, numbers in value.items() if key != "dims"}
+        dims = [*map(to_integer, as_many(value.get("dims")))]
     else:
         raise ValueError(f"{brief(value)} is not a state; use {_CHOICES}")
     _density_matrix(entry)
-    return {key: to_list(entry[key]) for key in entry}
+    # The size alone would not tell the sites of 2 and 3 levels from those of 3 and 2.
+    dims = [d for d in dims if d > 1]
+    return {key: to_list(entry[key]) for key in entry} | ({"dims": dims} if set(dims) - {2} else {})
 
 
 def _read(value: Any) -> Any:
@@ -75,7 +79,7 @@ Initial = Annotated[Any, PlainValidator(_read), AsPlain]
 
 
 def _density_matrix(entry: dict[str, Any]) -> np.ndarray:
-    ((kind, numbers),) = entry.items()
+    ((kind, numbers),) = (item for item in entry.items() if item[0] != "dims")
     array = np.asarray(numbers, dtype=complex)
     if kind == "bloch":
         if array.shape != (3,) or array.imag.any() or np.linalg.norm(array) > 1 + _TOLERANCE:
@@ -137,16 +141,15 @@ def _factor(entry: Any, space: Space, first: int) -> Factor:
         return Factor(
             (first,), reduce(np.matmul, (one + (along - site.spin * one) / k for k in gaps))
         )
-    is_of_spins = isinstance(entry, str)
-    rho = _density_matrix(
-        {"ket": np.array(qubit.PAIR_STATES[entry]) / 2**0.5} if is_of_spins else entry
-    )
+    if isinstance(entry, str):
+        entry = {"ket": np.array(qubit.PAIR_STATES[entry]) / 2**0.5, "dims": [2, 2]}
+    rho, dims = _density_matrix(entry), entry.get("dims")
     for end in range(first + 1, min(first + MAX_BLOCK_SITES, space.size) + 1):
-        own = space.dimensions[first:end]
-        if math.prod(own) == len(rho) and (own == (2, 2) or not is_of_spins):
+        own = list(space.dimensions[first:end])
+        if math.prod(own) == len(rho) and dims in (None, own):
             return Factor(tuple(range(first, end)), rho)
     raise ValueError(
-        f"a state of {len(rho)} levels does not fit the sites from {first} on, which have "
+        f"a state of {dims or len(rho)} levels does not fit the sites from {first} on, which have "
         f"{brief(list(space.dimensions[first:]))}; give one state for all sites, or one for each"
     )
 

@@ -88,9 +88,12 @@ class Operation(Spec):
         kraus = [space.resolved(op, where, f"{key}.kraus[{k}]") for k, op in numbered]
         return self.model_copy(update={"kraus": kraus})
 
-    def maps(self, lattice: Lattice, space: Space, key: str) -> dict[int, np.ndarray]:
+    def maps(self, lattice: Lattice, key: str, space: Space | None = None) -> dict[int, np.ndarray]:
         """For each site, the transfer matrix, which acts on the means of its letters."""
-        sites = distinct_sites(lattice, self.sites, key)
+        sites, space = (
+            distinct_sites(lattice, self.sites, key),
+            space or Space.of_spins(lattice.size),
+        )
         if isinstance(self.angle, list) and len(self.angle) != len(sites):
             raise ValueError(
                 f"{key}.angle: {len(self.angle)} values for {len(sites)} sites; give one value, "
@@ -162,7 +165,7 @@ def layers_of(
     position = {site: k for k, site in enumerate(order)}
     by_time: dict[float, dict[int, np.ndarray]] = {}
     for k, operation in enumerate(operations):
-        maps = operation.maps(lattice, space, f".operations[{k}]")
+        maps = operation.maps(lattice, f".operations[{k}]", space)
         for time in operation.time:
             known = by_time.setdefault(float(f"{time:.15g}"), {})
             for site, matrix in maps.items():

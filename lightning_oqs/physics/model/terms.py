@@ -241,9 +241,12 @@ class Term(_Entry):
             strengths = strengths * factors
         return Placed(sites, strengths)
 
-    def operators(self, lattice: Lattice, space: Space, key: str) -> list[OperatorSum]:
-        """strength · op for each placement."""
+    def operators(
+        self, lattice: Lattice, key: str, space: Space | None = None
+    ) -> list[OperatorSum]:
+        """strength · op for each placement. By default the sites are spins ½."""
         where, strengths = self.placed(lattice, key)
+        space = space or Space.of_spins(lattice.size)
         placed = zip(where, strengths.tolist(), strict=True)
         return [scaled(space.place(self.op, at, key=f"{key}.op"), c) for at, c in placed]
 
@@ -335,9 +338,12 @@ class Jump(_Entry):
             return Placed([(site,) for site in range(lattice.size)], rates)
         return self._numbers(lattice, key)
 
-    def operators(self, lattice: Lattice, space: Space, key: str) -> list[OperatorSum]:
+    def operators(
+        self, lattice: Lattice, key: str, space: Space | None = None
+    ) -> list[OperatorSum]:
         """√rate · Γ for each placement where that is not zero."""
         where, rates = self.placed(lattice, key)
+        space = space or Space.of_spins(lattice.size)
         # A shared jump has the rate 0 on the other sites, which need not have its op.
         placed = [
             (space.place(self.op, sites, key=f"{key}.op"), rate)

@@ -37,9 +37,7 @@ _FIDUCIALS: dict[int, tuple[list[float], list[float]]] = {
     ),
 }
 MOST_LEVELS = max(_FIDUCIALS)
-import os
-
-_WHITE_NOISE = float(os.environ.get("NOISE", 0.1))
+_WHITE_NOISE = 0.1
 
 # A sampled step may lose an outcome that is less probable than this, among four.
 RARE = 0.02

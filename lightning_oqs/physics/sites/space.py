@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import Self
 
 import numpy as np
 
@@ -28,6 +29,10 @@ class Space:
         self.dimensions = tuple(site.dimension for site in sites)
         self.spins = [k for k, site in enumerate(sites) if site.spin == SPIN_HALF.spin]
         self.has_only_qubits = max(self.dimensions) == 2
+
+    @classmethod
+    def of_spins(cls, count: int) -> Self:
+        return cls([SPIN_HALF] * count)
 
     @property
     def dimension(self) -> int:
@@ -96,11 +101,12 @@ class Space:
         try:
             return _expansion(self.sites[site], name)
         except ValueError as error:
-            is_mixed = len(set(self.sites)) > 1
-            fix = ", or name the `sites` that have it" if is_mixed else ", or change `system.site`"
-            raise ValueError(
-                f"{key}: site {site}, {error}{fix}".replace(" has no", ", has no", 1)
-            ) from None
+            fix = (
+                "name the `sites` that have it"
+                if len(set(self.sites)) > 1
+                else "change `system.site`"
+            )
+            raise ValueError(f"{key}: at site {site}, {error}, or {fix}") from None
 
 
 @cache

@@ -3,14 +3,12 @@
 On spins ½ these are the Pauli strings.
 """
 
-import functools
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from lightning_oqs.physics.sites.basis import letters
+from lightning_oqs.physics.sites.basis import expand_sites, letters
 
 # (site, letter) for each factor that is not the identity, sorted by site.
 BasisString = tuple[tuple[int, int], ...]
@@ -61,9 +59,8 @@ def string_of(sites: Iterable[int], word: Iterable[int]) -> BasisString:
 def matrix_of(operator: OperatorSum, sites: Sequence[int], dimensions: Sequence[int]) -> np.ndarray:
     """The dense matrix on `sites`, the first the most significant. `dimensions` has all sites."""
     bases = [letters(dimensions[site]) for site in sites]
-    matrix = np.zeros((math.prod(dimensions[site] for site in sites),) * 2, dtype=complex)
+    coefficients = np.zeros([*map(len, bases)], dtype=complex)
     for string, coefficient in operator.items():
         own = dict(string)
-        factors = (basis[own.get(site, 0)] for site, basis in zip(sites, bases, strict=True))
-        matrix += coefficient * functools.reduce(np.kron, factors)
-    return matrix
+        coefficients[*(own.get(site, 0) for site in sites)] += coefficient
+    return expand_sites(coefficients, bases)

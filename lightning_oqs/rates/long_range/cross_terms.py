@@ -29,7 +29,7 @@ def cross_terms(
     (size, batch), flux = singles.outcomes.shape, torch.zeros_like(singles.conditionals)
     if not len(weights):
         return flux, flux[0, 0]
-    (k, i, j), count = chosen, network.outcomes.most
+    (k, i, j), count = chosen, network.outcome_space.most
     shifts = count - 1
     cross = _exact_minus_product(network, singles, chosen).mul_(weights[:, None, None, None, None])
     codes, pair = (i * size + j).unique(return_inverse=True)
@@ -42,7 +42,7 @@ def cross_terms(
     products[pair, k + 1] += cross[:, :, :, 0] / drawn
     products = products.cumprod(1)
 
-    others = network.outcomes.in_shift_order(singles.outcomes)[:, 1:]
+    others = network.outcome_space.in_shift_order(singles.outcomes)[:, 1:]
     rows, columns = (count * spin[:, None, None] + others[spin] for spin in (first, second))
     entries = (rows[:, :, None] * count * size + columns[:, None]).flatten(0, 2).T
     of_pairs = matrix.flatten(1).gather(1, entries).T.reshape(-1, shifts, shifts, batch)
@@ -72,7 +72,7 @@ def cross_terms(
 
 def _exact_minus_product(network: FastNeighbours, singles: SingleChanges, chosen: Tensor) -> Tensor:
     """`[chosen, ·, ·, shift, batch]`: qₖ(x; i→c, j→z) minus (D23), both evaluated in full."""
-    (k, i, j), count = chosen, network.outcomes.most - 1
+    (k, i, j), count = chosen, network.outcome_space.most - 1
     shifts = torch.cartesian_prod(*[torch.arange(1, count + 1, device=k.device)] * 2)
     changes = torch.stack(torch.broadcast_tensors(chosen[1:].T[:, None], shifts), 3).flatten(0, 1)
     both = network.variants(singles.samples, k.repeat_interleave(count**2), changes)

@@ -126,7 +126,7 @@ class PairEstimator(SharedLocalEstimator):
                 singles,
                 weights,
                 matrix,
-                network.outcomes.by_outcome(flux, singles.outcomes),
+                network.outcome_space.by_outcome(flux, singles.outcomes),
                 rate,
             )
 

@@ -29,7 +29,7 @@ class PassingPairs(nn.Module):
         samples, their sampling error adds about M/N of its variance to the residual. Rates that are
         not `unbiased` are only added up, and the prediction cancels in that sum, so Qn are enough.
         """
-        size, count = state.size, state.network.outcomes.most
+        size, count = state.size, state.network.outcome_space.most
         shape = ((16 * (count - 1) if unbiased else count) * size, size)
         uniforms = torch.rand(shape, generator=random, device=state.device)
         if state.draws is not None:

@@ -68,7 +68,7 @@ def evaluate_singles(
     estimates[spins, tokens, 1:] = steps.add_(by_shift[tokens, None])
     estimates.clamp_(min=floor[:, None])
     by_shift.clamp_(min=floor)
-    index = network.outcomes.in_outcome_order(outcomes)
+    index = network.outcome_space.in_outcome_order(outcomes)
     conditionals = by_shift.gather(1, index)
     changed = reordered(estimates, index[:, None], index).transpose(2, 3).contiguous()
     of_drawn = estimates[:, :, :, 0].gather(2, index[:, None].expand(-1, size, -1, -1))

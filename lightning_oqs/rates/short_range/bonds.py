@@ -66,7 +66,7 @@ class Bonds(nn.Module):
         (D22). Both are qᵢ(c) qⱼ(z; i→c) if the bond passes no token.
         """
         (count_i, count_j), drawn = self._shape, samples.T.long()[self.ends]
-        index_i, index_j = network.outcomes.in_outcome_order(drawn, self.ends)
+        index_i, index_j = network.outcome_space.in_outcome_order(drawn, self.ends)
         q_i = conditionals[self.ends[0], :count_i]
         q_j = kept[self.kept_at_end, :count_i, :count_j]
         q_j = reordered(q_j, index_i[:, :count_i], index_j[:, :count_j])

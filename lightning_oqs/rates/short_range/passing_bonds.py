@@ -119,7 +119,10 @@ class PassingBonds(nn.Module):
         )
         to_shifts, to_outcomes = (
             order(outcomes[earlier], earlier)[:, :shifts, None].expand_as(q_j)
-            for order in (network.outcomes.in_shift_order, network.outcomes.in_outcome_order)
+            for order in (
+                network.outcome_space.in_shift_order,
+                network.outcome_space.in_outcome_order,
+            )
         )
         rows = rows.unflatten(1, (shifts, outputs)).gather(1, to_shifts)
         q_i, q_j = conditionals[earlier].gather(1, to_shifts[:, :, 0]), q_j.gather(1, to_shifts)
@@ -132,7 +135,7 @@ class PassingBonds(nn.Module):
         drawn = one_hot(outcomes[self.between], inputs)[:, :, None]
         factors = changed[:, :, :, 0] / changed[:, :, :1, 0]
         prefix_ratios = torch.cat([q_i[:, None], factors], 1).cumprod(1)  # (D9)
-        index = network.outcomes.in_outcome_order(outcomes[self.between], self.between)
+        index = network.outcome_space.in_outcome_order(outcomes[self.between], self.between)
         changed = changed.gather(3, index[:, :, None, :inputs].expand_as(changed))
         steps = _contract(slopes, 4, (drawn - changed)[:, :, :, None])
         ratio_j = prefix_ratios[:, -1, :, None]

@@ -97,7 +97,7 @@ class TokenEstimator(SharedLocalEstimator):
                 Both hold at once if no bond passes a token, as on an open chain.
         """
         if passing := [group for bonds in self.bonds for group in bonds.passing]:
-            count = _REGRESSION_SAMPLES_PER_OUTCOME * state.network.outcomes.most
+            count = _REGRESSION_SAMPLES_PER_OUTCOME * state.network.outcome_space.most
             own, first = next(state.split(samples, count))
             conditionals = own.network.conditionals(first).permute(1, 2, 0)
             for group in passing:
@@ -113,8 +113,8 @@ class TokenEstimator(SharedLocalEstimator):
         by_shift, weights = conditionals_by_shift(network, samples), self.weights(state)
         entries = self.connections(samples, weights)[1]
         earlier_flux, kept = self._earlier_flux(network, samples, entries, by_shift, choice)
-        conditionals = network.outcomes.by_outcome(by_shift, outcomes)
-        flux = network.outcomes.by_outcome(earlier_flux, outcomes)  # (D10)
+        conditionals = network.outcome_space.by_outcome(by_shift, outcomes)
+        flux = network.outcome_space.by_outcome(earlier_flux, outcomes)  # (D10)
         flux += self.site_blocks.times(conditionals, weights)  # (D11)
         credited = self._credited if unbiased else 0.0
         for bonds in self.bonds:  # (D12) to (D14)
