@@ -43,12 +43,14 @@ class ForecastAxes(NamedTuple):
         hidden: So many spins before each token enter with their means, in place of the one-hot
             vectors of their outcomes.
         shifts: The outcome of the spin before these is shifted by 0, 1, …, `shifts` - 1.
+        sloped: The derivatives are taken for so many of these shifts.
         outputs: The most outcomes that any of the tokens has.
         inputs: The same for the hidden spins.
     """
 
     hidden: int
     shifts: int
+    sloped: int
     outputs: int
     inputs: int
 
@@ -104,7 +106,7 @@ class FastNeighbours(Protocol):
 
         Returns:
             The conditionals as `[tokens, shifts, z, batch]`. Then their derivatives by the entries
-            x of those means, as `[tokens, hidden, shifts, z, x, batch]`.
+            x of those means, as `[tokens, hidden, sloped, z, x, batch]`.
         """
 
 

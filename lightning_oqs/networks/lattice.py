@@ -234,7 +234,9 @@ class LatticeTransformer(Network):
             x[:, : axes.outputs].unflatten(2, (-1, shifts)) for x in (values, jacobians)
         )
         rows = rows * self.outcome_space.exists[spins][..., None]
-        slopes = torch.einsum("tzbsr,tmxr->tmszxb", jacobians, rows[:, 1:, : axes.inputs])
+        slopes = torch.einsum(
+            "tzbsr,tmxr->tmszxb", jacobians[:, :, :, : axes.sloped], rows[:, 1:, : axes.inputs]
+        )
         return values.permute(0, 3, 1, 2), slopes
 
     @torch.no_grad()

@@ -1,5 +1,6 @@
 """Chooses what a sampled step fits, and which estimator gives the rates for it."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -20,7 +21,7 @@ class TargetRules:
         variants: The changed conditionals that are evaluated in full, for each token of a sample,
             at least. That covers the spins of the largest prior, whose remainders are too large to
             be sampled. A step takes more if its rates are noisy. This is for the three changes of
-            a spin ½, and grows in proportion to the d² - 1 changes of a larger site.
+            a spin ½, and grows as the root of the d² - 1 changes of a larger site.
         credited: w₀ of (D21) at `accuracy: 1`. It grows with `accuracy`, so its bias vanishes.
         symmetrising: The part of the network's asymmetry that a fit removes, per unit of hΩ.
             Without it the asymmetry would pile up. Too much of it damps the correlations that only
@@ -74,7 +75,7 @@ def choose_targets(
     symmetrising = RULES.symmetrising * min(RULES.finest_for_symmetrising / config.accuracy, 1.0)
     credited, may_damp = RULES.credited * work_at(config.accuracy), config.task == "steady_state"
     changes = sum(count - 1 for count in equation.generator.counts) / equation.generator.size
-    variants = RULES.variants * changes / 3
+    variants = RULES.variants * math.sqrt(changes / 3)
     targets = Targets(not obstacle, estimator, variants, credited, symmetrising, may_damp)
     if obstacle:
         return targets, f"The probability of each sample and of its images, since {obstacle}."

@@ -31,7 +31,7 @@ def everything(network, draws, samples):
         view.variants(samples, tokens, changes),
         view.responses(samples, tokens, spins),
         *view.forecasts(
-            samples, torch.tensor([4, 5]), ForecastAxes(2, 4, 4, 4), torch.full((6, 4), 0.25)
+            samples, torch.tensor([4, 5]), ForecastAxes(2, 4, 4, 4, 4), torch.full((6, 4), 0.25)
         ),
     ]
 

@@ -99,7 +99,7 @@ def test_the_kernel_equals_its_torch_twin(
     shifts = 1 + spins % (most - 1), spins % most * (tokens > 1)
     changes = torch.stack([spins, shifts[0], (spins + 1) % tokens, shifts[1]], 1)
     means = torch.randn(network.size, most).softmax(1) * network.outcome_space.exists
-    ends, axes = torch.arange(network.size)[4::7], ForecastAxes(3, 4, most, most)
+    ends, axes = torch.arange(network.size)[4::7], ForecastAxes(3, 4, 2, most, most)
     network = network.rounded() if may_round else network
     samples = (torch.rand(53, network.size) * counts).byte()
     weights = torch.randn(53, network.size, most)
@@ -135,13 +135,15 @@ def test_responses_and_forecasts_are_the_derivatives_of_the_conditionals(is_pool
     network = windowed_state(6, 2, is_pooled).network.double()
     sample, token = torch.tensor([[0, 3, 1, 2, 2, 1]], dtype=torch.uint8), torch.tensor([5])
     drawn = torch.eye(4).double()[sample[0].long()]
-    value, slopes = network.forecasts(sample, token, ForecastAxes(4, 4, 4, 4), drawn)
+    value, slopes = network.forecasts(sample, token, ForecastAxes(4, 4, 4, 4, 4), drawn)
     shifted = sample ^ torch.eye(6, dtype=torch.uint8)[0] * torch.arange(4).byte()[:, None]
     torch.testing.assert_close(value[0, :, :, 0], network(shifted)[:, 5])
     for spin in (1, 4):
         step = torch.zeros_like(drawn)
         step[spin] = drawn[spin][[2, 3, 0, 1]] - drawn[spin]
-        moved, _ = network.forecasts(sample, token, ForecastAxes(4, 1, 4, 4), drawn + 1e-7 * step)
+        moved, _ = network.forecasts(
+            sample, token, ForecastAxes(4, 1, 1, 4, 4), drawn + 1e-7 * step
+        )
         derivative = (moved - value[:, :1]).flatten() / 1e-7
         response = network.responses(sample, token, torch.tensor([spin]))[0, 1, [1, 0, 3, 2], 0]
         for found in (slopes[0, spin - 1, 0, :, :, 0] @ step[spin], response):

@@ -138,7 +138,7 @@ class Page:
         start = torch.tensor([prefix[: i + 1] + (0,) * (N - i - 1)], dtype=torch.uint8)
         means = torch.tensor(self.means).float()
         f, G = self.state.network.forecasts(
-            start, torch.tensor([j]), ForecastAxes(j - i - 1, 1, 4, 4), means
+            start, torch.tensor([j]), ForecastAxes(j - i - 1, 1, 1, 4, 4), means
         )
         spins = range(i + 1, len(prefix))
         terms = (G[0, m - i - 1, 0, ..., 0].numpy() @ self.innovation(m, prefix) for m in spins)

@@ -559,7 +559,7 @@ static void responses_tile(const Net *net, Work *work, Tile tile, int token, int
 
 /* The lengths of the axes of a forecast; see `FastNeighbours.forecasts`. */
 typedef struct {
-    int hidden, shifts, outputs, inputs;
+    int hidden, shifts, sloped, outputs, inputs;
 } Axes;
 
 /* The conditional and its slopes, where the one-hot vectors of the `hidden` spins before the token
@@ -578,14 +578,15 @@ static void forecast_tile(const Net *net, Work *work, Tile tile, int token, Axes
     EACH(shift, axes.shifts) {
         encode_shift(net, work, tile, first - 1, shift);
         move_sums(net, work, token, first - 1, work->sums, work->moved);
-        feed_forward(net, work, work->moved, token, 1);
+        feed_forward(net, work, work->moved, token, shift < axes.sloped);
         EACH(z, count) store(tile, work->p + z * LANES, values + (axes.outputs * shift + z) * tile.batch);
+        if (shift >= axes.sloped) continue;
         differentiate(net, work, token);
         EACH(m, axes.hidden) {
             int spin = first + m, is_second = m % 2;
             if (!is_second) span = slopes_of(net, work, token, spin, m + 1 < axes.hidden ? spin + 1 : -1);
             const float *slopes = work->slopes + (is_second ? count_at(net, spin - 1) * LANES : 0);
-            float *to = out + ((int64_t)m * axes.shifts + shift) * axes.outputs * axes.inputs * tile.batch;
+            float *to = out + ((int64_t)m * axes.sloped + shift) * axes.outputs * axes.inputs * tile.batch;
             EACH(z, count) EACH(x, count_at(net, spin))
                 store(tile, slopes + z * span + x * LANES, to + (axes.inputs * z + x) * tile.batch);
         }
@@ -680,7 +681,7 @@ void EXPORTED(oqs_responses)(const Net *net, const uint8_t *outcomes, int64_t ba
 void EXPORTED(oqs_forecasts)(const Net *net, const uint8_t *outcomes, int64_t batch, int threads,
                              int count, const int64_t *tokens, const Axes *axes, const float *means,
                              float *values, float *slopes) {
-    int64_t of_token = axes->shifts * axes->outputs * batch;
+    int64_t of_shift = axes->outputs * batch;
 #pragma omp parallel num_threads(threads)
     {
         Work work;
@@ -689,8 +690,8 @@ void EXPORTED(oqs_forecasts)(const Net *net, const uint8_t *outcomes, int64_t ba
         for (int64_t item = 0; item < TILES(batch) * count; item++) {
             int64_t at = item / count * LANES, k = item % count;
             forecast_tile(net, &work, tile_at(outcomes, batch, at), tokens[k], *axes, means,
-                          values + k * of_token + at,
-                          slopes + k * of_token * axes->hidden * axes->inputs + at);
+                          values + k * axes->shifts * of_shift + at,
+                          slopes + k * axes->hidden * axes->sloped * axes->inputs * of_shift + at);
         }
         free(work.memory);
     }

@@ -233,7 +233,7 @@ def forecasts(
 ) -> tuple[Tensor, Tensor]:
     """See `FastNeighbours.forecasts`."""
     values = _result(network, PADDING, len(tokens), axes.shifts, axes.outputs, len(samples))
-    slopes = _result(network, 0.0, len(tokens), *axes, len(samples))
+    slopes = _result(network, 0.0, len(tokens), axes.hidden, *axes[2:], len(samples))
     rest = (ctypes.c_int * len(axes))(*axes), means.contiguous(), values, slopes
     _call("oqs_forecasts", network, samples, len(tokens), tokens.contiguous(), *rest)
     return values, slopes

@@ -10,7 +10,7 @@ import numpy as np
 
 from lightning_oqs.physics.generator.frame import Frame
 from lightning_oqs.physics.generator.interaction_picture import Blocks, InteractionPicture, Support
-from lightning_oqs.physics.model.drives import Drive, Weights, rates_by_site
+from lightning_oqs.physics.model.drives import Drive, Weights, jump_rate, rates_by_site
 from lightning_oqs.physics.model.formulas import VaryingWeights
 from lightning_oqs.physics.model.shared_jumps import SharedJump, dissipator
 from lightning_oqs.physics.model.system import System
@@ -216,9 +216,15 @@ class Generator:
         return float((self.frequencies(weights, factors._replace(fields=0)) + varied).max())
 
     def decay_rate(self, time: float) -> float:
-        """γ, the sum of the jump rates at a spin, averaged over the spins. In a scan, its least."""
+        """γ, the sum of the jump rates at a spin, averaged over the spins. In a scan, its least.
+
+        A site of d levels counts with 1 / (d - 1) of its fastest rate. For a lossy boson that is the
+        rate at which ⟨n⟩ decays.
+        """
         weights = np.abs(self.weights(time)) * self._least_weights
-        return max(float((weights @ self._scales[..., 2]).mean()), 0.0)
+        return max(
+            float((weights @ self._scales[..., 2] / np.subtract(self.dimensions, 1)).mean()), 0.0
+        )
 
     def _blocks(self, drive: Drive, scales: np.ndarray) -> Blocks:
         position = {site: k for k, site in enumerate(self.order)}
@@ -227,7 +233,7 @@ class Generator:
             support = tuple(sorted(position[site] for site in strings.support_of(operator)))
             matrix = self.space.matrix_of(operator, [self.order[k] for k in support])
             if drive.jumps:
-                scales[list(support), 2] += 2 * sum(abs(c) ** 2 for c in operator.values())
+                scales[list(support), 2] += jump_rate(operator, self.space)
             else:
                 scales[list(support), int(len(support) > 1)] += np.ptp(np.linalg.eigvalsh(matrix))
             key = (bool(drive.jumps), self.counts_at(support), matrix.tobytes())

@@ -145,8 +145,8 @@ def rates_by_site(drives: Sequence[Drive], space: Space) -> tuple[np.ndarray, np
 
     The first is each site's *field*: the range of the eigenvalues of its own terms of H, which for
     a spin in h·σ is the precession frequency 2|h|. The second adds up all else that acts on the
-    site: that range for each coupling, 2 Σ|c|² for each jump operator with the coefficients c, and
-    the couplings of a rate matrix.
+    site: that range for each coupling, the `jump_rate` of each jump, and the couplings of a rate
+    matrix.
     """
     fields, others = np.zeros((2, len(drives), space.size))
     for k, drive in enumerate(drives):
@@ -155,10 +155,18 @@ def rates_by_site(drives: Sequence[Drive], space: Space) -> tuple[np.ndarray, np
                 operator, sites, space
             )
         for jump in drive.jumps:
-            others[k, list(support_of(jump))] += 2 * sum(abs(c) ** 2 for c in jump.values())
+            others[k, list(support_of(jump))] += jump_rate(jump, space)
         if drive.shared:
             others[k] += drive.shared.couplings(space).sum(1)
     return fields, others
+
+
+def jump_rate(jump: OperatorSum, space: Space) -> float:
+    """2 Σ|c|² of its coefficients. On larger sites it is at least ‖Γ‖², the fastest decay."""
+    rate, sites = 2 * sum(abs(c) ** 2 for c in jump.values()), support_of(jump)
+    if all(space.dimensions[site] == 2 for site in sites):
+        return rate
+    return max(rate, float(np.linalg.norm(space.matrix_of(jump, sites), 2)) ** 2)
 
 
 def _range(operator: OperatorSum, sites: Sequence[int], space: Space) -> float:

@@ -1,5 +1,6 @@
 """The flux from the bonds that end at, begin at or pass each token: Eqs. (D12) to (D14)."""
 
+import math
 from collections.abc import Sequence
 from typing import cast
 
@@ -27,7 +28,7 @@ class Bonds(nn.Module):
         kept_at_end: `[bond]`, the number of qⱼ(z; i→c).
         blocks: The loaded Lᵢⱼ.
         passing: Those that pass at least one token, in groups of equal length.
-        floats: The size of the largest arrays for one sample, which are the slopes of the forecasts.
+        floats: The size of the largest arrays for one sample.
     """
 
     ends: Tensor
@@ -43,8 +44,8 @@ class Bonds(nn.Module):
         groups = [PassingBonds(generator.counts, kept, bonds, length) for length in lengths]
         self.passing = cast(list[PassingBonds], nn.ModuleList(groups))
         tokens = len({(k, i) for i, j in bonds for k in range(i + 1, j + 1)})
-        inputs = max((group.axes.inputs for group in groups), default=1)
-        self.floats = tokens * self._shape[0] * self._shape[1] * max(inputs, 4) + 1
+        slopes = [math.prod(group.axes[2:]) for group in groups]
+        self.floats = tokens * max([4 * math.prod(self._shape), *slopes]) + 1
         self._sum_at_i, self._sum_at_j = (
             SparseSum(members_of(sites, generator.size)) for sites in zip(*bonds, strict=True)
         )

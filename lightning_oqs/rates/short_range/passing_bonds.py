@@ -63,7 +63,9 @@ class PassingBonds(nn.Module):
         kept_between = [[kept[k, i] for k in range(i + 1, j)] for i, j in ends]
         self._sum_by_token = SparseSum(members_of(np.ravel(between).tolist(), len(counts)))
         inputs = max(counts[k] for tokens in between for k in tokens)
-        self.axes = ForecastAxes(length, counts[ends[0][0]], counts[ends[0][1]], inputs)
+        shifts, outputs = (counts[k] for k in ends[0])
+        # Slopes cost a pass for each outcome of token j. On a larger site, all c share those of aᵢ.
+        self.axes = ForecastAxes(length, shifts, shifts if outputs == 4 else 1, outputs, inputs)
         attach(self, numbers=numbers, ends=ends, between=between, kept_between=kept_between)
 
     def regress(self, network: FastNeighbours, samples: Tensor, conditionals: Tensor) -> None:
@@ -73,7 +75,7 @@ class PassingBonds(nn.Module):
         through the other tokens in between.
         """
         self._means = conditionals.mean(2)
-        axes, later = self.axes._replace(shifts=1), self.ends[:, 1]
+        axes, later = self.axes._replace(shifts=1, sloped=1), self.ends[:, 1]
         values, slopes = network.forecasts(samples, later, axes, self._means)
         drawn = one_hot(samples.T.long()[self.between], axes.inputs)
         innovations = drawn - conditionals[self.between, : axes.inputs]
@@ -112,7 +114,7 @@ class PassingBonds(nn.Module):
             qᵢ(aᵢ) Wⱼ(i→c) qⱼ(z; i→c) for (D12), and the bracket of (D22), both as
             `[bond, c, z, batch]`. Then the flux (D21) as `[k, x, batch]`.
         """
-        outcomes, (_, shifts, outputs, inputs), earlier = (
+        outcomes, (_, shifts, _, outputs, inputs), earlier = (
             samples.T.long(),
             self.axes,
             self.ends[:, 0],
