@@ -111,7 +111,10 @@ class Measurements:
         self._velocities = Velocities(problem, equations, measured, standard)
         of_spins = equations.by_drive(self.quantities[:standard])
         self.velocity_sizes = velocity_sizes(of_spins, self.quantities[:standard])
-        self.mean_bonds = ReducedStates(bonds, space, averaged=True)
+        # Step control needs the mean bond for the spin waves of qubits. Else only the checks do.
+        self.mean_bonds = ReducedStates(
+            bonds if has_checks or space.has_only_qubits else [], space, averaged=True
+        )
         self.bonds = ReducedStates(bonds if has_checks else [], space)
         self.truncated = truncated_sites(problem.generator.drives, space) if has_checks else []
         mean_words, tops = self.mean_bonds.quantities, top_populations(self.truncated, space)
@@ -125,7 +128,8 @@ class Measurements:
         )
         varying = problem.generator.varying_weights
         of = partial(Expectations, povm=problem.povm, state=problem.state, varying=varying)
-        self._expectations, self._control = of([*chain(*parts)]), of([*mean_words, *of_spins])
+        for_control = [*(mean_words if space.has_only_qubits else ()), *of_spins]
+        self._expectations, self._control = of([*chain(*parts)]), of(for_control)
         self.grid, self.value_rows, self.row_units = None, 1, np.ones(1)
         if self._planned.nodes:
             self.grid = ScanGrid(problem.family, self._planned.nodes)
@@ -227,7 +231,7 @@ class Measurements:
             )
         parts = np.split(np.stack([values, errors]), self._boundaries, 1)
         observables, words, of_spins, bonds, of_strings, tops = parts
-        for_words, for_velocities = np.split(for_control, [words.shape[1]])
+        for_words, for_velocities = np.split(for_control, [len(for_control) - of_spins.shape[1]])
         scan, scan_velocities = np.zeros((2, 3, 0, len(self.names)))
         if self.grid:
             assert random is not None

@@ -156,7 +156,9 @@ class Sweep(nn.Module):
         zero = conditionals.new_zeros(1, *conditionals.shape[1:])
         cross = network.variants(samples, torch.full_like(crossed, k), changes[crossed])
         exact = torch.cat([zero, exact.flatten(0, 1)])
-        cross -= exact[self._rows(spins[in_full], changes[crossed])].sum(1) + conditionals[k]
+        of_singles = self._rows(spins[in_full], changes[crossed])
+        cross -= embedding_bag(of_singles, exact.flatten(1), mode="sum").view_as(cross)
+        cross -= conditionals[k]
         cross *= of_groups[group_of[crossed], None, None]  # (D49)
         cross_rows = torch.zeros_like(group_of)
         cross_rows[crossed] = (
