@@ -20,8 +20,8 @@ OPTIONS = {"rtol": 1e-8, "atol": 1e-10}
 class Commuting:
     """H = Σ J_ij O_i O_j + Σ h_i for diagonal O and h, with jumps that shift all levels alike.
 
-    The coherence |a⟩⟨b| of a site then keeps its Δ = O_a - O_b, and populations evolve on their own.
-    So each coherence of a pair is that of the pair alone, times one factor for each other site
+    The coherence |a⟩⟨b| of a site then keeps its Δ = O_a - O_b, and populations evolve on their
+    own. So each coherence of a pair is that of the pair alone, times one factor for each other site
     (after Foss-Feig et al., Phys. Rev. A 87, 042101).
     """
 

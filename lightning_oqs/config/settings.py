@@ -268,8 +268,8 @@ class Config(Spec):
         for key, asked in dense.items():
             if asked and self.system.space.dimension > MAX_TABLE_STATES:
                 raise ValueError(
-                    f".{key} takes up to {MAX_TABLE_SPINS} spins, or {MAX_TABLE_STATES} states, not "
-                    f"{self.system.space.describe()}; remove it"
+                    f".{key} takes up to {MAX_TABLE_SPINS} spins, or {MAX_TABLE_STATES} states, "
+                    f"not {self.system.space.describe()}; remove it"
                 )
         return self
 

@@ -158,7 +158,7 @@ class SampleBatch(NamedTuple):
         return found * self.size / max(self.size - 1, 1) / len(self.places)
 
     def all_pairs(self, letters: list[int], centres: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """By site, ⟨σ_i⟩ as `[letter, n]` and ⟨σ_i σ_j⟩ as `[letters, n, letters, n]`, 0 where i = j.
+        """By site, ⟨σ_i⟩ and ⟨σ_i σ_j⟩ as `OfPairs.means` takes them.
 
         `centres` are the m_j. If they are the `means` of another batch, the result has no bias
         however small this batch is.
@@ -198,8 +198,8 @@ class SampleBatch(NamedTuple):
 def _real_terms(lists: Sequence[Pairs]) -> tuple[np.ndarray, list[tuple[int, list[int], int]]]:
     """Re(AB) = Re A Re B - Im A Im B, where Re and Im act on the coefficients.
 
-    Returns the distinct real operators as `[n, operators, letter]`. Then for each term the number of
-    its list, those of its two operators, and its sign.
+    Returns the distinct real operators as `[n, operators, letter]`. Then for each term the number
+    of its list, those of its two operators, and its sign.
     """
     known: dict[bytes, tuple[int, np.ndarray]] = {}
     terms = []
@@ -217,8 +217,8 @@ def string_factors(
     """`[orders, strings, longest]`: the factors of each string, for `SampleBatch.strings`.
 
     With Q for the `most` letters of a site, the factor Qk + w is the drawn value of the letter w at
-    token k. Q(n + k) + w is its conditional mean, which is used for the last token of a string. Short
-    strings are padded with 0, which is I.
+    token k. Q(n + k) + w is its conditional mean, which is used for the last token of a string.
+    Short strings are padded with 0, which is I.
     """
     factors = np.zeros((len(places), len(strings), max([1, *map(len, strings)])), dtype=int)
     for rows, at in zip(factors, places, strict=True):

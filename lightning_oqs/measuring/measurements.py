@@ -43,7 +43,7 @@ class Reading(NamedTuple):
 
     Attributes:
         observables: In the order of `Measurements.names`, which starts with the standard columns.
-        bond_words: The basis strings of two sites, averaged over the bonds: `Measurements.mean_bonds`.
+        bond_words: The basis strings of two sites, averaged: `Measurements.mean_bonds`.
         velocities: `[drives, columns]`, each drive's part of d/dt of the standard columns.
         bonds: The same strings on each bond: `Measurements.bonds`.
         column_velocities: d/dt of each observable by its equation of motion, or 0 ± ∞ if unknown.

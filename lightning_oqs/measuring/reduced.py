@@ -21,7 +21,7 @@ def reduced_means(
     cost: float,
     random: torch.Generator,
 ) -> np.ndarray:
-    """`[blocks, strings]`: the means of all basis strings on k sites, in independent blocks of samples.
+    """`[blocks, strings]`: the means of all basis strings on k sites, in independent blocks.
 
     The network does about as much work as for `cost` ordinary samples. Drawing the outcomes of the
     k sites too would add a variance of up to (d + 1)^k to each string.
@@ -51,7 +51,7 @@ def reduced_means(
 
 
 def _marginals(network: Network, tokens: list[int], uniforms: Tensor) -> Tensor:
-    """`[rows, outcomes]`: for each row of `uniforms`, an unbiased estimate of the marginal of `tokens`.
+    """For each row of `uniforms`, an unbiased estimate of the marginal of `tokens`, flattened.
 
     At each of these tokens a sample branches into all outcomes, weighted by the conditional.
     At the others it draws one. The branches use common random numbers, so that most of their noise

@@ -1,8 +1,8 @@
 """The outcomes of the sites, and the two ways in which an axis can list them.
 
-A site of d levels has d² outcomes. They form a group under the addition of `weyl.shift_table`, which
-is XOR for a spin ½. An axis is *by outcome* if its entry x belongs to the outcome x. It is *by
-shift* if its entry s belongs to the outcome a + s, where a is the outcome that was drawn. The
+A site of d levels has d² outcomes. They form a group under the addition of `weyl.shift_table`,
+which is XOR for a spin ½. An axis is *by outcome* if its entry x belongs to the outcome x. It is
+*by shift* if its entry s belongs to the outcome a + s, where a is the outcome that was drawn. The
 network evaluates neighbours by shift, so that one list of changes serves all samples. The blocks of
 L are by outcome.
 
@@ -82,7 +82,7 @@ class Outcomes(nn.Module):
 
 
 def reordered(values: Tensor, first: Tensor, second: Tensor) -> Tensor:
-    """Gather two axes of `[·, a, b, batch]` at once, with an index `[·, a or b, batch]` for each."""
+    """Gather two axes of `[·, a, b, batch]` at once, each with an index `[·, ·, batch]`."""
     index = values.shape[-2] * first.unsqueeze(-2) + second.unsqueeze(-3)
     return values.flatten(-3, -2).gather(-2, index.flatten(-3, -2)).view_as(index)
 

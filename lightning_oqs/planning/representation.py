@@ -50,7 +50,8 @@ _TIE = 1e-9  # Round parameters often meet a threshold exactly, and round-off mu
 
 def explain_path(config: Config) -> str:
     if config.on_table:
-        return f"The table of all {config.system.space.dimension**2} outcomes, which is small enough to list."
+        outcomes = config.system.space.dimension**2
+        return f"The table of all {outcomes} outcomes, which is small enough to list."
     if config.system.varies:
         return "Sampled, since each member of a family would need a table of its own."
     if config.solver.path:

@@ -52,8 +52,8 @@ def jumps_of(noise: "NoiseModel", levels: Levels) -> list[dict[str, Any]]:
         )
     if noise.depolarizing_rate and len(levels.bases) > 1:
         raise InputError(
-            f"noise_model.depolarizing_rate: {noise.depolarizing_rate:g} acts on one pair of levels, "
-            "and the sequence drives two; give matrices in `eff_noise_opers`"
+            f"noise_model.depolarizing_rate: {noise.depolarizing_rate:g} acts on one pair of "
+            "levels, and the sequence drives two; give matrices in `eff_noise_opers`"
         )
     jumps: list[tuple[Any, float]] = [(levels.op("-", basis), noise.relaxation_rate)]
     for key, dephased in _DEPHASED.items():

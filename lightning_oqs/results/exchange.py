@@ -58,7 +58,7 @@ def operator_to_qobj(operator: OperatorSum, space: Space) -> "Qobj":
 
 
 def to_qutip(system: System, start: float = 0.0) -> QutipModel:
-    """A system of up to 12 spins, or 4,096 states, as QuTiP's objects. Site 0 comes first in `dims`.
+    """A system of up to 12 spins, or 4,096 states, as QuTiP's objects, with site 0 first.
 
     Args:
         system: The physics, without `operations`.

@@ -17,7 +17,8 @@ def group_columns(names: Iterable[str], axes: Axes) -> dict[tuple[str, bool], li
     """The columns of each observable, under its title and whether `axes` has that title.
 
     Columns without an axis, which in older results are all of them, are grouped by their names:
-    `z_0` and `z_1` under `z`, `j_x` under `j`, `j_xy` under `j_ab`, and the standard ones by their kind.
+    `z_0` and `z_1` under `z`, `j_x` under `j`, `j_xy` under `j_ab`, and the standard ones by their
+    kind.
     """
     titles = {name: title for title, axis in axes.items() for name in axis["columns"]}
     groups: dict[tuple[str, bool], list[str]] = {}

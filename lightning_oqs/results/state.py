@@ -289,8 +289,8 @@ class State:
         """p with one axis for each site, in the lattice's order."""
         if self._space.dimension > MAX_TABLE_STATES:
             raise InputError(
-                f"ρ of {self._space.describe()} is too large (the limit is {MAX_TABLE_SPINS} spins, "
-                f"or {MAX_TABLE_STATES} states); use `measure`"
+                f"ρ of {self._space.describe()} is too large (the limit is {MAX_TABLE_SPINS} "
+                f"spins, or {MAX_TABLE_STATES} states); use `measure`"
             )
         draws = self._prior(
             _DRAWS_FOR_MATRIX if self._is_averaged else 1, torch.Generator().manual_seed(0)

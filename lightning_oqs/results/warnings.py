@@ -124,8 +124,9 @@ def _on_truncation(simulation: Simulation) -> Iterator[str]:
     levels, (_, top, below) = simulation.problem.generator.space.dimensions[site], found[site]
     first = min(time for time, *_ in found.values())
     where = "In the steady state" if simulation.plan.search else f"From time {first:.3g}"
-    others = f" So is that of {len(found) - 1} more." if len(found) > 1 else ""
-    fix = f"Run again with `boson: {min(levels_to_try(levels, top, below), MOST_LEVELS)}` in `system.site`"
+    others = f" So is that of {len(found) - 1} other site(s)." if len(found) > 1 else ""
+    enough = min(levels_to_try(levels, top, below), MOST_LEVELS)
+    fix = f"Run again with `boson: {enough}` in `system.site`"
     if levels == MOST_LEVELS:
         fix = (
             "No site can have more levels; displace the mode by its mean field, or weaken the drive"

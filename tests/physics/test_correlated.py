@@ -42,9 +42,12 @@ def test_the_generator_and_the_export_are_the_dissipator_as_defined(jump):
     assert problem.equation.order.tolist() == [1, 3, 0, 2]
 
     def outcomes(matrix):
-        read = matrix.permute(problem.equation.order.tolist()).full()
+        read, frame = (
+            matrix.permute(problem.equation.order.tolist()).full(),
+            problem.povm.of(2).frame,
+        )
         return np.einsum(
-            "abcdefgh,iea,jfb,kgc,lhd->ijkl", read.reshape([2] * 8), *[problem.povm.of(2).frame] * 4,
+            "abcdefgh,iea,jfb,kgc,lhd->ijkl", read.reshape([2] * 8), *[frame] * 4,
             optimize=True,
         ).real.ravel()  # fmt: skip
 

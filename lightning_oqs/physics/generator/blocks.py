@@ -218,8 +218,8 @@ class Generator:
     def decay_rate(self, time: float) -> float:
         """γ, the sum of the jump rates at a spin, averaged over the spins. In a scan, its least.
 
-        A site of d levels counts with 1 / (d - 1) of its fastest rate. For a lossy boson that is the
-        rate at which ⟨n⟩ decays.
+        A site of d levels counts with 1 / (d - 1) of its fastest rate. For a lossy boson that is
+        the rate at which ⟨n⟩ decays.
         """
         weights = np.abs(self.weights(time)) * self._least_weights
         return max(

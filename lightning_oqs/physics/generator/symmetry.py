@@ -18,9 +18,9 @@ class SymmetryTest:
     """Decides whether a ↦ a[permutation] + flip leaves L and the `others` unchanged.
 
     A flip shifts the outcomes of every site alike, so it needs sites of one dimension. For the cube
-    POVM it is a rotation by π about the x, y or z axis, and on a larger site a displacement, such as
-    a phase exp(2πin/d). Each of the `others` holds tensors by their support, such as the factors of
-    the initial state or the maps of a layer of operations.
+    POVM it is a rotation by π about the x, y or z axis, and on a larger site a displacement, such
+    as a phase exp(2πin/d). Each of the `others` holds tensors by their support, such as the factors
+    of the initial state or the maps of a layer of operations.
 
     In a family the draws move with the sites. With a flip, random parameters may also be reversed,
     z ↦ -z, as a field of mean zero is when the spins are turned over.

@@ -102,8 +102,8 @@ class System(Spec):
         lattice = info.data.get("lattice")
         if lattice and isinstance(site, list) and len(site) != lattice.size:
             raise ValueError(
-                f"it lists {len(site)} sites, and the lattice has {lattice.size}; give one for all, "
-                "or one for each"
+                f"it lists {len(site)} sites, and the lattice has {lattice.size}; give one for "
+                "all, or one for each"
             )
         return site
 

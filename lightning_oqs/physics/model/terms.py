@@ -303,8 +303,8 @@ class Jump(_Entry):
     def _check_shared(self, key: str) -> None:
         if self.is_shared and (word_length(self.op) != 1 or self.power is not None):
             raise ValueError(
-                f"{key}.{'collective' if self.collective else 'rate_matrix'}: it needs a one-site op "
-                f'such as "-", not {" + ".join(self.op)}, and no `power`'
+                f"{key}.{'collective' if self.collective else 'rate_matrix'}: it needs a "
+                f'one-site op such as "-", not {" + ".join(self.op)}, and no `power`'
             )
 
     @property

@@ -39,7 +39,7 @@ class OfPairs(Derived):
 
     @abstractmethod
     def means(self, one: np.ndarray, two: np.ndarray) -> np.ndarray:
-        """From ⟨σ_i⟩ as `[letter, n]`, and ⟨σ_i σ_j⟩ as `[letters, n, letters, n]`, 0 where i = j."""
+        """From ⟨σ_i⟩ as `[letter, n]`, and ⟨σ_i σ_j⟩ as `[letters, n, letters, n]`, 0 if i = j."""
 
     def means_from(self, strings: np.ndarray) -> np.ndarray:
         return self.means(*one_and_two(strings, self.letters))

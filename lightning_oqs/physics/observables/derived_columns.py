@@ -92,8 +92,8 @@ def correlation_map(word: str, by: str | None, system: System, key: str) -> dict
     function = collective.CorrelationMap(word, space, f"{key}.correlation", numbers)
     if not function.has_both.all():
         raise ValueError(
-            f"{key}.by: {by} needs {word} on all sites, and site {function.has_both.argmin()} lacks "
-            "it; use `distance`, or an `op` with `sites`"
+            f"{key}.by: {by} needs {word} on all sites, and site {function.has_both.argmin()} "
+            "lacks it; use `distance`, or an `op` with `sites`"
         )
     bound = _largest_covariance(word, space, key)
     return {
@@ -168,7 +168,8 @@ def check_reduced(sites: list[int], system: System, key: str) -> None:
 def _spins(space: Space, key: str) -> list[int]:
     if not space.spins:
         raise ValueError(
-            f"{key}: it is about spins ½, and this system has none; use a `structure_factor` at k = 0"
+            f"{key}: it is about spins ½, and this system has none; use a `structure_factor` "
+            "at k = 0"
         )
     return space.spins
 

@@ -1,7 +1,7 @@
 """An orthogonal basis of the Hermitian matrices on a site, and expansions in products of these.
 
-The basis matrices σ_w are called *letters*. They are the generalised Gell-Mann matrices, scaled such
-that σ₀ = I and Tr(σ_v σ_w) = d δ_vw. For d = 2 they are I, X, Y and Z.
+The basis matrices σ_w are called *letters*. They are the generalised Gell-Mann matrices, scaled
+such that σ₀ = I and Tr(σ_v σ_w) = d δ_vw. For d = 2 they are I, X, Y and Z.
 """
 
 import math
@@ -33,7 +33,7 @@ def contract_sites(matrix: np.ndarray, frames: Sequence[np.ndarray]) -> np.ndarr
 
 
 def expand_sites(numbers: np.ndarray, frames: Sequence[np.ndarray]) -> np.ndarray:
-    """Σ numbers[a] · frames[0][a₀] ⊗ frames[1][a₁] ⊗ ..., for an axis of `numbers` for each site."""
+    """Σ numbers[a] · frames[0][a₀] ⊗ frames[1][a₁] ⊗ ..., with one index a for each site."""
     tensor = numbers
     for frame in frames:
         tensor = np.tensordot(tensor, frame, (0, 0))

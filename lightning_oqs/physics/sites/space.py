@@ -91,9 +91,9 @@ class Space:
             if not fits or shape != next(iter(shapes)):
                 given = f"has the dims {words.dimensions}" if words.dimensions else "is a matrix"
                 raise ValueError(
-                    f"{key}: it {given} of {len(words.matrix)} rows, but site(s) {list(sites)} have "
-                    f"{' × '.join(map(str, shape))} levels; give a matrix of that size, or change "
-                    "`sites` or `system.site`"
+                    f"{key}: it {given} of {len(words.matrix)} rows, but site(s) {list(sites)} "
+                    f"have {' × '.join(map(str, shape))} levels; give a matrix of that size, or "
+                    "change `sites` or `system.site`"
                 )
         return words_of(words.matrix, next(iter(shapes)))
 

@@ -77,7 +77,7 @@ class Audit:
     def _check_time_step(
         self, accepted: AcceptedStep, moved: np.ndarray, phase: float, decay: float
     ) -> None:
-        """Compare the change of the standard columns with the trapezoid rule for their derivatives."""
+        """Compare the change of each standard column with the trapezoid rule for its derivative."""
         step, (before, after) = accepted.step, accepted.velocities
         drift = moved - step.length * (after + before) / 2
         weights = self._generator.weights(step.inside[1])

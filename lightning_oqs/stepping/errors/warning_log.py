@@ -29,8 +29,8 @@ class WarningLog:
         since: For each of those, the start of the first step in which it passed that level.
         unphysical: For each observable that has left its range, the first such time and value.
         points: In a scan, for each observable the points at which it has passed the warning level.
-        truncation: For each boson whose highest Fock state has been occupied too much, the first such
-            time, that state's largest population, and the population of the state below it then.
+        truncation: For each boson whose highest Fock state has been too full, the first such time,
+            that state's largest population, and the population of the state below it then.
     """
 
     worst_errors: dict[str, float] = field(default_factory=dict)
