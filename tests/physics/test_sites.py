@@ -169,4 +169,4 @@ def test_only_a_boson_that_can_be_raised_is_truncated():
     terms = [{"op": "n", "strength": 1}, {"op": HOPPING, "strength": 1, "sites": [0, 2]}]
     system = oqs.System(**bosons([4], hamiltonian=terms))
     assert truncated_sites(system.drives(), system.space) == [0, 2]
-    assert (levels_to_try(3, top=0.03, below=0.3), levels_to_try(3, top=0.3, below=0.3)) == (4, 7)
+    assert (levels_to_try(3, top=0.03, below=0.3), levels_to_try(3, top=0.3, below=0.3)) == (4, 6)

@@ -40,6 +40,10 @@ def top_populations(sites: Sequence[int], space: Space) -> list[Quantity]:
 
 
 def levels_to_try(levels: int, top: float, below: float) -> int:
-    """So many that the highest is empty enough, if the populations go on falling as they do."""
+    """So many that the highest is empty enough, if the populations go on falling as they do.
+
+    If they hardly fall, that says little, and at most twice as many are suggested.
+    """
     fall = min(top / max(below, 1e-9), _SLOWEST_FALL)
-    return levels + max(1, math.ceil(math.log(MOST_AT_TOP / top) / math.log(fall)))
+    more = math.ceil(math.log(MOST_AT_TOP / top) / math.log(fall))
+    return levels + min(max(more, 1), levels)
