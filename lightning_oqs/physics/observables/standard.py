@@ -40,6 +40,18 @@ def standard_columns(space: Space) -> dict[str, Quantity]:
     return columns
 
 
+def spread_of_site_average(quantity: Quantity, space: Space) -> float:
+    """The r.m.s. deviation of A's eigenvalues, if the quantity is the mean of a one-site A.
+
+    That mean must be over all sites that are no spins ½. For any other quantity this gives 0.
+    """
+    sites = set(range(space.size)).difference(space.spins)
+    operator = {string: c for string, c in quantity.parts.get(None, {}).items() if string}
+    if any(len(string) > 1 for string in operator) or set(strings.support_of(operator)) != sites:
+        return 0.0
+    return math.sqrt(len(sites) * sum(abs(c) ** 2 for c in operator.values()))
+
+
 def mean_over(words: dict[str, complex], where: Placements, space: Space) -> Quantity:
     return Quantity({None: strings.add(space.place(words, s, 1 / len(where)) for s in where)})
 

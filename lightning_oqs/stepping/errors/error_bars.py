@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from lightning_oqs.measuring.expectations import Estimates
+from lightning_oqs.physics.observables.standard import spread_of_site_average
 from lightning_oqs.physics.observables.truncation import MOST_AT_TOP
 from lightning_oqs.schema import plain
 from lightning_oqs.solvers.base import Step
@@ -163,7 +164,8 @@ class ErrorBars:
                 sources["companion"] = 2 * companion.share * scales
             else:
                 flat, kept = Estimates(*map(np.ravel, own)), math.exp(-decay)
-                pooled = self._gaps.add(flat, other, companion.is_exact, self._gap_groups, kept)
+                groups, sizes = self._gap_groups
+                pooled = self._gaps.add(flat, other, companion.is_exact, groups, kept, sizes)
                 gaps = companion.share * pooled.reshape(scales.shape)
         sources["start"] = units * indicators.errors_of_start(sensitivities)
         sources["misfit"] = units * indicators.errors_of_misfit(sensitivities, self._difficulty())
@@ -186,13 +188,21 @@ class ErrorBars:
         return np.take_along_axis(np.transpose(difficulty), parts, 0).max(1, keepdims=True)
 
     @cached_property
-    def _gap_groups(self) -> list[str]:
-        """Columns with errors of a similar size: one observable's, at nearby points of a scan."""
+    def _gap_groups(self) -> tuple[list[str], np.ndarray]:
+        """Columns with errors of a similar size: one observable's, at nearby points of a scan.
+
+        The site averages of larger sites are one group, as sx, sy and sz are. Each has the spread
+        of its operator as its unit, and the units are returned too.
+        """
+        measured, space = self._measurements, self._problem.generator.space
+        spreads = np.array([spread_of_site_average(q, space) for q in measured.quantities])
+        names = np.where(spreads > 0, "site averages", measured.families)
         places = [""]
         if grid := self._measurements.grid:
             parts = ((grid.draws + 1) * _POOLED_PARTS / 2).astype(int).clip(max=_POOLED_PARTS - 1)
             places += [f"{kind} {part}" for kind in range(1 + parts.shape[1]) for part in parts]
-        return [f"{name} {place}" for place in places for name in self._measurements.families]
+        units = np.tile(np.where(spreads > 0, spreads, 1.0), len(places))
+        return [f"{name} {place}" for place in places for name in names], units
 
     def _cause(
         self, at: tuple[int, int], sources: dict[Cause, np.ndarray], level: float, own: Estimates
