@@ -29,6 +29,8 @@ class NetworkRules:
         damping: That of each block; see `LatticeTransformer`.
         width_if_irregular: Where each site has its own terms, the same weights must serve many
             more conditionals.
+        width_if_more_levels: A site with d levels has d² outcomes. At the usual width the run and
+            its companion miss the same correlations among them, and the errors come out too small.
         blocks_if_disordered: With a random draw for each site or bond, the network must also hold
             the products of these draws with the outcomes.
         blocks_if_easy: For a steady state, which forgets the errors on its way, and for up to
@@ -44,6 +46,7 @@ class NetworkRules:
     blocks: int = 6
     damping: float = 0.5
     width_if_irregular: int = 40
+    width_if_more_levels: int = 48
     blocks_if_disordered: int = 9
     blocks_if_easy: int = 4
     few_spins: int = 5
@@ -130,6 +133,8 @@ def _lattice_shape(config: Config, irregular: bool) -> tuple[int, int, float, st
     else:
         if irregular:
             width, why = RULES.width_if_irregular, "sites with different terms need more width"
+        if not config.system.space.has_only_qubits:
+            width, why = RULES.width_if_more_levels, "sites with more levels need more width"
         if any(variable.sites for variable in config.system.family().variables):
             blocks = RULES.blocks_if_disordered
             why = "random terms on sites or bonds need more depth"
