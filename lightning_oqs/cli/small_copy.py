@@ -65,10 +65,8 @@ def _smaller_box(whole: System, count: int) -> tuple[dict[str, Any], list[int]] 
         if len(shape) > 1 or initial != (initial[:2] * whole.size)[: whole.size]:
             return None
         system["initial"] = initial[:count]
-    half = count // 2
-    return system, [*range(half), *range(whole.size - count + half, whole.size)] if len(
-        shape
-    ) == 1 else []
+    ends = [*range(count // 2), *range(whole.size - count + count // 2, whole.size)]
+    return system, ends if len(shape) == 1 else []
 
 
 def _on_copy(observable: Observable, kept: list[int]) -> Observable:

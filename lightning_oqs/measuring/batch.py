@@ -179,9 +179,8 @@ class SampleBatch(NamedTuple):
         the identity. Each half of the batch uses the slopes of the other, so the fit adds no bias.
         """
         tokens, letters = torch.arange(len(values), device=values.device), self.drawn.shape[1]
-        gaps = tokens.repeat_interleave(values.shape[1])[:, None] - tokens.repeat_interleave(
-            letters
-        )
+        of_rows = tokens.repeat_interleave(values.shape[1])
+        gaps = of_rows[:, None] - tokens.repeat_interleave(letters)
         arrays, halves = (values, self.innovations, values - values.mean(2, keepdim=True)), []
         conditional, innovations, centred = (x.flatten(0, 1).tensor_split(2, 1) for x in arrays)
         for own, other in ((0, 1), (1, 0)):

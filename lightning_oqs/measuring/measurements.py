@@ -116,7 +116,8 @@ class Measurements:
             bonds if has_checks or space.has_only_qubits else [], space, averaged=True
         )
         self.bonds = ReducedStates(bonds if has_checks else [], space)
-        self.truncated = truncated_sites(problem.generator.drives, space) if has_checks else []
+        model = problem.equation.model
+        self.truncated = truncated_sites(system, model.drives, model.factors) if has_checks else []
         mean_words, tops = self.mean_bonds.quantities, top_populations(self.truncated, space)
         parts = (
             measured,

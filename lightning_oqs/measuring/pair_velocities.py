@@ -118,17 +118,14 @@ class PairVelocities:
                     means = torch.einsum("bivjwo,bo->bijvw", double, tally / batch)
                     joint.index_put_((supports[..., None], supports[:, None]), means, True)
         centred = spins[:, used - 1] - spins[:, used - 1].mean(2, keepdim=True)
-        covariance = torch.einsum("ivb,jwb->vwij", velocities[:, used - 1], centred) / max(
-            batch - 1, 1
-        )
+        covariance = torch.einsum("ivb,jwb->vwij", velocities[:, used - 1], centred)
+        covariance /= max(batch - 1, 1)
         connected = spins.new_zeros(1 + letters, 1 + letters, size, size)
         connected[used[:, None], used] = (
             covariance + covariance.permute(1, 0, 3, 2) + joint.permute(2, 3, 0, 1)
         )
-        # The velocity of the identity is 0.
-        return torch.nn.functional.pad(velocities.mean(2).T, (0, 0, 1, 0)), connected.transpose(
-            1, 2
-        )
+        means = torch.nn.functional.pad(velocities.mean(2).T, (0, 0, 1, 0))  # That of I is 0.
+        return means, connected.transpose(1, 2)
 
 
 def _derivative(f: OfPairs, one: np.ndarray, d_one: np.ndarray, d_two: np.ndarray) -> np.ndarray:

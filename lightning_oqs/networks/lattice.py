@@ -125,10 +125,8 @@ class LatticeTransformer(Network):
     @torch.no_grad()
     def start_in(self, probabilities: Tensor) -> None:
         # Outcomes that are equally likely have the amplitude 1, however many there are.
-        scaled = probabilities.clamp(min=1e-12) * self.outcome_space.lengths[:, None].to(
-            probabilities
-        )
-        amplitudes = scaled.sqrt()
+        counts = self.outcome_space.lengths[:, None].to(probabilities)
+        amplitudes = (probabilities.clamp(min=1e-12) * counts).sqrt()
         self.readout.zero_()
         self.bias[self.kind] = (amplitudes - SOFTNESS / (4 * amplitudes)).to(self.bias)
 
@@ -199,18 +197,15 @@ class LatticeTransformer(Network):
         table, outcomes, most = self._keys(), samples.T.long(), self.outcome_space.most
         own, counts = tokens.unique(return_counts=True)
         jacobians = self._linearised(self._attend(table, samples, own), own)[1]
-        index = self.outcome_space.in_shift_order(outcomes[own], own)[..., None].expand_as(
-            jacobians
-        )
-        jacobians = jacobians.gather(1, index).flatten(1, 2)
+        index = self.outcome_space.in_shift_order(outcomes[own], own)[..., None]
+        jacobians = jacobians.gather(1, index.expand_as(jacobians)).flatten(1, 2)
         rows = self._rows(table, tokens, spins).split(counts.tolist())
         products = [part @ jacobian.T for part, jacobian in zip(rows, jacobians, strict=True)]
         by_outcome = torch.cat([table.new_zeros(0, most, most * len(samples)), *products])
         index = self.outcome_space.in_shift_order(outcomes[spins], spins)[:, :, None]
         by_shift = by_outcome.unflatten(2, (most, -1)).gather(1, index.expand(-1, -1, most, -1))
-        return (by_shift[:, 1:] - by_shift[:, :1]) * self.outcome_space.exists[
-            spins, 1:, None, None
-        ]
+        exists = self.outcome_space.exists[spins, 1:, None, None]
+        return (by_shift[:, 1:] - by_shift[:, :1]) * exists
 
     @torch.no_grad()
     def forecasts(
@@ -306,22 +301,17 @@ class LatticeTransformer(Network):
                 stream = stream + hidden @ self.mixers[3 * block + 2].T
         outputs = torch.cat([stream, hidden], -1) @ self.readout.T
         outputs = (outputs + self.bias.index_select(0, kinds)[:, None]).mT
-        exists = (
-            self.outcome_space.exists[tokens][..., None] if self.outcome_space.is_mixed else None
-        )
-        return _probabilities(outputs, exists)
+        space = self.outcome_space
+        return _probabilities(outputs, space.exists[tokens][..., None] if space.is_mixed else None)
 
 
 def _check_wiring(network: LatticeTransformer, _: object) -> None:
     """The kernel indexes memory with these numbers, and a checkpoint may hold any."""
     limits = network.size + 1, len(network.priors), len(network.bias)
     sound = network.slots.shape == network.seen.shape and network.kind.shape == (network.size,)
-    sound &= len(network.values) == network.outcome_space.most * (
-        len(network.priors) + network.is_pooled
-    )
-    sound &= (
-        len(network.outcome_space.counts) == network.size and min(network.outcome_space.counts) >= 4
-    )
+    counts = network.outcome_space.counts
+    sound &= len(network.values) == max(counts) * (len(network.priors) + network.is_pooled)
+    sound &= len(counts) == network.size and min(counts) >= 4
     for name, limit in zip(("seen", "slots", "kind"), limits, strict=True):
         numbers = getattr(network, name)
         sound &= numbers.dtype == torch.long and bool(((numbers >= 0) & (numbers < limit)).all())

@@ -78,12 +78,8 @@ def need_of_samples(config: Config, ranks: int) -> Need:
     """Those that one rank holds at once."""
     samples = (config.solver.samples or _MOST_SAMPLES * config.accuracy**0.5) / ranks
     key = "solver.samples" if config.solver.samples else "accuracy"
-    size = (
-        BYTES.sampled_outcome
-        * samples
-        * config.system.size
-        * max(config.system.space.dimensions) ** 2
-    )
+    outcomes = config.system.size * max(config.system.space.dimensions) ** 2
+    size = BYTES.sampled_outcome * samples * outcomes
     return Need(size, key, "lower it, or share the samples among more devices")
 
 

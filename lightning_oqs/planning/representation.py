@@ -56,11 +56,8 @@ def explain_path(config: Config) -> str:
         return "Sampled, since each member of a family would need a table of its own."
     if config.solver.path:
         return "Sampled, as `solver.path` asks."
-    most = (
-        f"{MAX_TABLE_SPINS} spins"
-        if config.system.space.has_only_qubits
-        else f"{MAX_TABLE_STATES} states"
-    )
+    are_spins = config.system.space.has_only_qubits
+    most = f"{MAX_TABLE_SPINS} spins" if are_spins else f"{MAX_TABLE_STATES} states"
     return f"Sampled, since a table of all outcomes takes at most {most}."
 
 
@@ -116,12 +113,8 @@ def choose_povm(
 def warnings_on_stored_povm(config: Config, equation: Equation, network: Network) -> list[str]:
     """A stored state cannot change its POVM, so warn if sampling could lose an outcome of it."""
     povm, is_default = equation.povm, config.solver.method == "regression"
-    if (
-        config.on_table
-        or povm.of(2).least_probability >= RARE
-        or config.solver.povm
-        or not is_default
-    ):
+    is_safe = povm.of(2).least_probability >= RARE
+    if config.on_table or is_safe or config.solver.povm or not is_default:
         return []
     random = torch.Generator().manual_seed(0)
     uniforms = torch.rand(RULES.samples_for_marginals, network.size, generator=random)

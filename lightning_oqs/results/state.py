@@ -265,12 +265,8 @@ class State:
         if len(sigma) != self._space.dimension or [*dims[0]] != [*self._space.dimensions]:
             raise InputError(f"other: dims {dims} are not those of {self._space.describe()}")
         sigma = sigma @ sigma.conj().T if sigma.shape[1] == 1 else sigma
-        classical = (
-            np.sqrt(
-                probabilities.clip(min=0) * self._povm.probabilities(sigma, self._space.dimensions)
-            ).sum()
-            ** 2
-        )
+        of_other = self._povm.probabilities(sigma, self._space.dimensions)
+        classical = np.sqrt(probabilities.clip(min=0) * of_other).sum() ** 2
         rho = self._povm.density_matrix(probabilities, self._space.dimensions)
         warn(self._warning_for(rho))
         overlap = _root(rho) @ _root(sigma)

@@ -128,9 +128,7 @@ def _on_truncation(simulation: Simulation) -> Iterator[str]:
     enough = min(levels_to_try(levels, top, below), MOST_LEVELS)
     fix = f"Run again with `boson: {enough}` in `system.site`"
     if levels == MOST_LEVELS:
-        fix = (
-            "No site can have more levels; displace the mode by its mean field, or weaken the drive"
-        )
+        fix = "No site can have more levels. Displace the mode by its mean field, or drive it less"
     yield (
         f"{where}, the highest Fock state of site {site} is occupied, with a population of up to "
         f"{top:.2g}.{others} The errors do not include the effect of keeping only {levels} levels. "

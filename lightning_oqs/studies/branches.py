@@ -108,9 +108,8 @@ class Branches:
         self._least_duration = _LEAST_DURATION * time_scale
         first = self._first_config()
         self._keys = {k: v for k, v in self._keys.items() if k not in ("steady", "exact")}
-        self._branch_config(
-            0, np.eye(self._system.space.dimensions[0])
-        )  # Raises for bad settings before any work is done.
+        space = self._system.space
+        self._branch_config(0, np.eye(space.dimensions[0]))  # Raises now for any bad settings.
         result = self._runs.below("start").fit(first.model_copy(update={"exact": False}))
         self._results = {"start": result}
         _, exact, rho = solve_with_qutip(first, result) if first.exact else ([], {}, None)
@@ -119,9 +118,8 @@ class Branches:
             {name: np.array([final[key]]) for name, final in result.summary["observables"].items()}
             for key in ("value", "statistical_error", "error")
         )
-        self.start = SiteMeans(
-            self._system.space, values, sampling, total, {n: c[-1:] for n, c in exact.items()}, [0]
-        )
+        last = {name: column[-1:] for name, column in exact.items()}
+        self.start = SiteMeans(space, values, sampling, total, last, [0])
 
     def check_intensity(self, operator: np.ndarray, site: int) -> None:
         """Refuse an operator B whose intensity ⟨B†B⟩ cannot be told from 0."""
@@ -230,10 +228,8 @@ class Branches:
     def _branch_config(self, site: int, operator: np.ndarray) -> Config:
         start = self._origin
         selected = Operation(time=[start], kraus=[operator], sites=[[site]], postselect=True)
-        operations = [
-            selected.on(self._system.lattice, self._system.space, ""),
-            *self._operations(before=False),
-        ]
+        selected = selected.on(self._system.lattice, self._system.space, "")
+        operations = [selected, *self._operations(before=False)]
         initial = state_in(self._runs.folder / "start")
         system = self._system.model_copy(update={"initial": initial, "operations": operations})
         end = start + max(self._plan.values[-1], self._least_duration)

@@ -63,10 +63,8 @@ def two_time_correlation(
     """
     later = read_probe(a, "a", system)
     if b is None:
-        b = (
-            lowering_name(read_spec(System, system).space.sites[later.sites[0]]) or "-",
-            later.sites[0],
-        )
+        first = later.sites[0]
+        b = lowering_name(read_spec(System, system).space.sites[first]) or "-", first
     earlier = read_probe(b, "b", system, single=True)
     branches = Branches(system, delays, after, settings, for_spectrum=after is None)
     matrix, site = earlier.matrix, earlier.sites[0]
@@ -140,11 +138,8 @@ def coherence_g2(
     site, intensity = earlier.sites[0], later.matrix.conj().T @ later.matrix
     branches.check_intensity(earlier.matrix, site)
     detected = branches.run("state=0", site, earlier.matrix)
-    unperturbed = (
-        branches.start
-        if after is None
-        else branches.run("state=1", site, np.eye(len(earlier.matrix)))
-    )
+    identity = np.eye(len(earlier.matrix))
+    unperturbed = branches.start if after is None else branches.run("state=1", site, identity)
     columns = {
         name: detected.trace(intensity, where).over(unperturbed.trace(intensity, where))
         for name, where in later.columns("g2").items()

@@ -165,8 +165,35 @@ def test_a_cascade_to_one_level_proves_the_steady_state_unique(ops, rate):
     assert least_local_damping(system) == pytest.approx(rate, abs=1e-6)
 
 
-def test_only_a_boson_that_can_be_raised_is_truncated():
+KICK = {"time": 1, "rotate": {"a": 1, "adag": 1}, "angle": 1, "sites": [3]}
+
+
+@pytest.mark.parametrize(
+    ("levels", "more", "truncated"),
+    [
+        ([1, 1, 1, 0], {}, [0, 2]),
+        ([1, 0, 1, 0], {}, []),
+        ([0, 0, 0, 0], {"jumps": [{"op": "adag", "rate": 1, "sites": [1]}]}, [0, 1, 2]),
+        ([0, 0, 0, 0], {"operations": [KICK]}, [0, 2, 3]),
+    ],
+)
+def test_a_boson_is_truncated_only_if_it_can_get_more_quanta_than_it_holds(levels, more, truncated):
     terms = [{"op": "n", "strength": 1}, {"op": HOPPING, "strength": 1, "sites": [0, 2]}]
-    system = oqs.System(**bosons([4], hamiltonian=terms))
-    assert truncated_sites(system.drives(), system.space) == [0, 2]
+    keys = bosons([4], hamiltonian=terms) | {"initial": [{"level": k} for k in levels]} | more
+    system = oqs.System(**keys)
+    assert truncated_sites(system, system.drives(), system.factors()) == truncated
+
+
+@pytest.mark.parametrize(("levels", "truncated"), [(2, [0]), (3, [])])
+def test_the_quanta_of_spins_count_for_the_truncation_of_a_cavity(levels, truncated):
+    system = oqs.System(
+        lattice={"shape": [3], "bonds": [[0, 1], [0, 2]]},
+        site=[{"boson": levels}, None, None],
+        hamiltonian=[{"op": {"adag -": 1, "a +": 1}, "strength": 1}],
+        initial=[{"level": 0}, "up", "+x"],
+    )
+    assert truncated_sites(system, system.drives(), system.factors()) == truncated
+
+
+def test_the_levels_to_try_follow_from_the_fall_of_the_populations():
     assert (levels_to_try(3, top=0.03, below=0.3), levels_to_try(3, top=0.3, below=0.3)) == (4, 6)

@@ -81,6 +81,13 @@ def test_a_gap_counts_for_its_family_and_for_later_but_not_within_the_noise():
     assert not Gaps().add(Estimates(gaps, none + 0.4), zero, False, families, kept=1).any()
 
 
+def test_pooled_gaps_are_in_the_unit_of_each_column():
+    gaps, none = np.array([0.0, 0.6, 0.0, 0.0]), np.zeros(4)
+    arguments = Estimates(gaps, none), Estimates(none, none), True, ["one"] * 4
+    found = Gaps().add(*arguments, kept=1, units=np.array([1, 2, 1, 0.5]))
+    assert found == pytest.approx([0.15, 0.6, 0.15, 0.075])
+
+
 def test_observables_know_whether_their_pairs_lie_beyond_the_window():
     asked = [
         {"name": "c", "correlation": "ZZ"},

@@ -222,9 +222,8 @@ class Generator:
         the rate at which ⟨n⟩ decays.
         """
         weights = np.abs(self.weights(time)) * self._least_weights
-        return max(
-            float((weights @ self._scales[..., 2] / np.subtract(self.dimensions, 1)).mean()), 0.0
-        )
+        rates = weights @ self._scales[..., 2] / np.subtract(self.dimensions, 1)
+        return max(float(rates.mean()), 0.0)
 
     def _blocks(self, drive: Drive, scales: np.ndarray) -> Blocks:
         position = {site: k for k, site in enumerate(self.order)}

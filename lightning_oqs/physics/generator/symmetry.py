@@ -153,9 +153,8 @@ class Symmetries:
             [[test(element[shift], flip) for flip in range(test.flips)] for shift in tried]
             for element in self._point_group
         ]
-        self.found = np.broadcast_to(
-            found, (len(found), len(self._translations), test.flips)
-        ).copy()
+        shape = len(found), len(self._translations), test.flips
+        self.found = np.broadcast_to(found, shape).copy()
 
     @property
     def uniform(self) -> bool:

@@ -88,9 +88,8 @@ def _magnus_step(generator: Generator, table: Tensor, start: float, step: float)
     for weights in factors:
         scaled = weights * step / len(factors)
         norm = generator.frequencies(scaled).sum() / 2
-        table = TableOperator(generator.blocks(scaled), generator.counts, table).exponential(
-            table, norm
-        )
+        operator = TableOperator(generator.blocks(scaled), generator.counts, table)
+        table = operator.exponential(table, norm)
     return table
 
 

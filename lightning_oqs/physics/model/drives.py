@@ -151,9 +151,8 @@ def rates_by_site(drives: Sequence[Drive], space: Space) -> tuple[np.ndarray, np
     fields, others = np.zeros((2, len(drives), space.size))
     for k, drive in enumerate(drives):
         for sites, operator in by_support(drive.hamiltonian).items():
-            (fields if len(sites) == 1 else others)[k, list(sites)] += _range(
-                operator, sites, space
-            )
+            rates = fields if len(sites) == 1 else others
+            rates[k, list(sites)] += _range(operator, sites, space)
         for jump in drive.jumps:
             others[k, list(support_of(jump))] += jump_rate(jump, space)
         if drive.shared:

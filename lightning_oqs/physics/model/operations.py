@@ -90,10 +90,8 @@ class Operation(Spec):
 
     def maps(self, lattice: Lattice, key: str, space: Space | None = None) -> dict[int, np.ndarray]:
         """For each site, the transfer matrix, which acts on the means of its letters."""
-        sites, space = (
-            distinct_sites(lattice, self.sites, key),
-            space or Space.of_spins(lattice.size),
-        )
+        sites = distinct_sites(lattice, self.sites, key)
+        space = space or Space.of_spins(lattice.size)
         if isinstance(self.angle, list) and len(self.angle) != len(sites):
             raise ValueError(
                 f"{key}.angle: {len(self.angle)} values for {len(sites)} sites; give one value, "
@@ -146,9 +144,8 @@ class OperationLayer(NamedTuple):
 
     def maps(self) -> dict[int, np.ndarray]:
         """The transfer matrix of each site that it acts on, whether rotation or channel."""
-        return {
-            k: block_diag(1, rotation) for k, rotation in self.rotations.items()
-        } | self.channels
+        rotations = {k: block_diag(1, rotation) for k, rotation in self.rotations.items()}
+        return rotations | self.channels
 
     def keeps_axes(self) -> bool:
         """Whether it maps every Bloch vector along x, y or z to one along x, y or z."""

@@ -36,9 +36,8 @@ _MOST_ROWS = 20
 
 def _read_site(value: Any) -> Site | list[Site] | None:
     if isinstance(value := to_list(value), list):
-        return TypeAdapter(list[Site]).validate_python(
-            [SPIN_HALF if v is None else v for v in value]
-        )
+        sites = [SPIN_HALF if one is None else one for one in value]
+        return TypeAdapter(list[Site]).validate_python(sites)
     return None if value is None else Site.model_validate(value)
 
 

@@ -100,9 +100,8 @@ def resolve_matrix(
     Its size may belong to one large site or to several small ones. That also decides whether a flat
     list of sites has one placement or many. A matrix that fits spins ½ has been read for them.
     """
-    if not isinstance(op, MatrixWords) or (
-        space.has_only_qubits and set("".join(op)) <= set("IXYZ")
-    ):
+    is_read = space.has_only_qubits and set("".join(op)) <= set("IXYZ")
+    if is_read or not isinstance(op, MatrixWords):
         return {"op": dict(op), "sites": sites}
     choices: list[Sites] = [sites]
     if sites and (len(sites) == 1 or all(len(one) == 1 for one in sites)):

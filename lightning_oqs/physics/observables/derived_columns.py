@@ -60,9 +60,8 @@ def by_distance(word: str, system: System, key: str) -> dict[str, Quantity]:
     """A column for each number of bonds between a site that has A and one that has B."""
     space, hops = system.space, system.lattice.hops()
     operators = np.array([space.coefficients(name, key) for name in names_in(word)])
-    hops = np.where(
-        np.outer(operators[0].any(0), operators[1].any(0)) & np.isfinite(hops), hops, 0
-    ).astype(int)
+    have_both = np.outer(operators[0].any(0), operators[1].any(0))
+    hops = np.where(have_both & np.isfinite(hops), hops, 0).astype(int)
     if not hops.any():
         raise ValueError(f"{key}: this lattice has no bonds between sites with {word}; remove it")
     bound = _largest_covariance(word, space, key)

@@ -52,10 +52,8 @@ class MutualInformation(Reduced):
 
     def __init__(self, first: Sequence[int], second: Sequence[int], space: Space) -> None:
         super().__init__([*first, *second], space)
-        self.halves = (
-            math.prod(self.dimensions[: len(first)]),
-            math.prod(self.dimensions[len(first) :]),
-        )
+        of_first = math.prod(self.dimensions[: len(first)])
+        self.halves = of_first, self.dimension // of_first
 
     def values(self, means: np.ndarray) -> np.ndarray:
         rho = nearest_state(self.matrix(means))

@@ -127,9 +127,8 @@ class Quantity(NamedTuple):
             centre, radius = (
                 (centre, radius + abs(constant)) if drive in varied else (centre + constant, radius)
             )
-            radius += abs(weight) * sum(
-                abs(c) * self.letter_norm ** len(s) for s, c in part.items() if s
-            )
+            norms = (abs(c) * self.letter_norm ** len(s) for s, c in part.items() if s)
+            radius += abs(weight) * sum(norms)
         return centre - radius, centre + radius
 
 

@@ -55,9 +55,8 @@ def coefficients_of(matrix: np.ndarray) -> np.ndarray:
     """The c_w in matrix = Σ c_w σ_w, for one site. Those that are only round-off are set to 0."""
     found = means_of(matrix, [len(matrix)]) / len(matrix)
     least = 1e-14 * np.abs(found).max()
-    return found.real * (np.abs(found.real) > least) + 1j * found.imag * (
-        np.abs(found.imag) > least
-    )
+    real, imaginary = (part * (np.abs(part) > least) for part in (found.real, found.imag))
+    return real + 1j * imaginary
 
 
 def transfer_matrix(kraus: np.ndarray) -> np.ndarray:

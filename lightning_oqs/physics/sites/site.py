@@ -77,7 +77,7 @@ class Site(Spec):
             return f"a spin {self.spin:g}" if self.spin % 1 == 0 else f"a spin {2 * self.spin:g}/2"
         if self.boson:
             return f"a boson with {self.boson} levels"
-        return f"a site with the levels {', '.join(self._level_names)}"
+        return f"a site with the levels {', '.join(level_names(self))}"
 
     @property
     def dimension(self) -> int:
@@ -90,17 +90,12 @@ class Site(Spec):
         """The matrix of a name such as `"Sz"`, `"|g><e|"` or `"adag*a"`."""
         return reduce(np.matmul, map(self._factor, name.split("*"))).astype(complex)
 
-    @property
-    def _level_names(self) -> list[str]:
-        return self.levels or [str(level) for level in range(self.dimension)]
-
     def _factor(self, name: str) -> np.ndarray:
         if transition := TRANSITION.fullmatch(name):
-            return np.outer(
-                *(np.eye(self.dimension)[level_of(self, x)] for x in transition.groups())
-            )
+            ket, bra = np.eye(self.dimension)[[level_of(self, x) for x in transition.groups()]]
+            return np.outer(ket, bra)
         if name not in (known := _operators(self)):
-            first, *_, last = self._level_names
+            first, *_, last = level_names(self)
             letters = qubit.LETTERS if self == SPIN_HALF else ["I"]
             names = [*letters, *(SPIN_NAMES if self.spin else BOSON_NAMES if self.boson else ())]
             raise ValueError(
@@ -114,7 +109,7 @@ SPIN_HALF = Site(spin=0.5)
 
 
 def level_names(site: Site) -> list[str]:
-    return site._level_names
+    return site.levels or [str(level) for level in range(site.dimension)]
 
 
 def level_of(site: Site, given: object) -> int:

@@ -101,11 +101,8 @@ class Space:
         try:
             return _expansion(self.sites[site], name)
         except ValueError as error:
-            fix = (
-                "name the `sites` that have it"
-                if len(set(self.sites)) > 1
-                else "change `system.site`"
-            )
+            is_mixed = len(set(self.sites)) > 1
+            fix = "name the `sites` that have it" if is_mixed else "change `system.site`"
             raise ValueError(f"{key}: at site {site}, {error}, or {fix}") from None
 
 

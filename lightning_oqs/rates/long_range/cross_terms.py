@@ -78,6 +78,5 @@ def _exact_minus_product(network: FastNeighbours, singles: SingleChanges, chosen
     both = network.variants(singles.samples, k.repeat_interleave(count**2), changes)
     after_i, after_j = (singles.exact[singles.exact_rows[k, spin]] for spin in (i, j))
     after_j /= singles.by_shift[k, None]
-    return both.unflatten(0, (-1, count, count)).addcmul_(
-        after_i[:, :, None], after_j[:, None], value=-1
-    )
+    both = both.unflatten(0, (-1, count, count))
+    return both.addcmul_(after_i[:, :, None], after_j[:, None], value=-1)

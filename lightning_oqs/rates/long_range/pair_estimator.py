@@ -69,14 +69,8 @@ class PairEstimator(SharedLocalEstimator):
         super().use(*summands)
         self.site_blocks.load(summands)
         self._pairs.load(summands)
-        shape = (
-            -1,
-            self.generator.size,
-            self.generator.size,
-            self._count**2,
-            self._count,
-            self._count,
-        )
+        size, count = self.generator.size, self._count
+        shape = -1, size, size, count**2, count, count
         self.pair_blocks = self._pairs.blocks.view(shape).mT.contiguous()
 
     @torch.no_grad()
@@ -122,13 +116,8 @@ class PairEstimator(SharedLocalEstimator):
             singles = evaluate_singles(network, part, both, is_full, self.floor)
             matrix = self._matrix(singles, weights)
             flux, rate = cross_terms(network, singles, matrix, chosen, of_doubles[k, pair])
-            yield (
-                singles,
-                weights,
-                matrix,
-                network.outcome_space.by_outcome(flux, singles.outcomes),
-                rate,
-            )
+            flux = network.outcome_space.by_outcome(flux, singles.outcomes)
+            yield singles, weights, matrix, flux, rate
 
     def _of_pairs(self, weights: Tensor | None) -> list[Tensor]:
         """For each summand after the first, the weights `[i, j, batch]` of its blocks."""
@@ -139,9 +128,8 @@ class PairEstimator(SharedLocalEstimator):
         """How many samples to take at once, with room for four of each of the largest arrays."""
         count, size = self._count, state.size
         pairs = min(variants * size / (count - 1) ** 2, size**2 / 2)
-        return samples_per_chunk(
-            state, round(4 * count * (count * size + (count - 1) * pairs) * size)
-        )
+        floats = count * (count * size + (count - 1) * pairs) * size
+        return samples_per_chunk(state, round(4 * floats))
 
     def _rates(
         self,
@@ -159,9 +147,8 @@ class PairEstimator(SharedLocalEstimator):
         conditionals, outcomes = singles.conditionals, singles.outcomes
         weighted = singles.changed * singles.prefix_ratios[:, :, None]  # Wₖ(i→c) qₖ(x; i→c)
         of_pairs = self._of_pairs(weights)
-        site_rows = self.site_blocks.times(
-            one_hot(outcomes, self._count), weights, lambda blocks: blocks.mT
-        )
+        drawn = one_hot(outcomes, self._count)
+        site_rows = self.site_blocks.times(drawn, weights, lambda blocks: blocks.mT)
         flux = self.passing(singles, weighted, site_rows, of_pairs, unbiased)  # (D21), (D22)
         flux += self.site_blocks.times(conditionals, weights)  # (D11)
         flux += self._ending_flux(outcomes, weighted, of_pairs) + cross_flux
@@ -190,9 +177,8 @@ class PairEstimator(SharedLocalEstimator):
             entries.addcmul_(own, x.permute(2, 0, 1).reshape(-1, 1))
         fraction = singles.changed / singles.conditionals[:, :, None]
         fraction /= singles.factors[:, :, None]
-        matrix = _batch_first(fraction.flatten(1, 2).transpose(1, 2)).view(
-            -1, size, count, size, count
-        )
+        matrix = _batch_first(fraction.flatten(1, 2).transpose(1, 2))
+        matrix = matrix.view(-1, size, count, size, count)
         matrix *= entries.view(-1, size, size, count, count).permute(0, 1, 4, 2, 3)
         return matrix.view(-1, count * size, count * size)
 

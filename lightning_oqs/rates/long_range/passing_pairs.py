@@ -37,9 +37,8 @@ class PassingPairs(nn.Module):
         samples, each = draw(state.network, uniforms)
         conditionals = torch.stack([conditional.T for conditional in each])
         self._means = means = conditionals.mean(2, keepdim=True)
-        scaled = (one_hot(samples.T, count) - conditionals) / (
-            means * (len(samples) + count * size)
-        )
+        innovations = one_hot(samples.T, count) - conditionals
+        scaled = innovations / (means * (len(samples) + count * size))
         token = torch.arange(count * size, device=state.device) // count
         # A as [(j, z), (k, x)], for k < j.
         self._slopes = ((conditionals - means).flatten(0, 1) @ scaled.flatten(0, 1).T) * (
@@ -47,9 +46,8 @@ class PassingPairs(nn.Module):
         )
         # B of (D5) as [i, (j, z, c), a].
         traced_blocks = pair_blocks.unflatten(3, (count, count)).sum(4).permute(0, 1, 2, 4, 5, 3)
-        self._traced_blocks, *self._varied = traced_blocks.reshape(
-            len(pair_blocks), size, -1, count
-        )
+        traced_blocks = traced_blocks.reshape(len(pair_blocks), size, -1, count)
+        self._traced_blocks, *self._varied = traced_blocks
         # C of (D27) as [i, (k, x, c), a], for k > i.
         traced_slopes = self._slopes.T @ self._traced_blocks.view(size, count * size, -1)
         self._is_later = (token > torch.arange(size, device=state.device)[:, None])[:, :, None]
@@ -111,9 +109,8 @@ class PassingPairs(nn.Module):
             flux += drawn * (passing * (spins[:, None] < spins)[:, :, None]).sum(0)[:, None]
         for blocks, weights in varied:
             later = self._slopes @ (innovations.view(size, count * size, -1) * self._is_later)
-            flux += blocks.mT @ ((joint - later.view(shape)) * weights).view(
-                size, count**2 * size, -1
-            )
+            own = (joint - later.view(shape)) * weights
+            flux += blocks.mT @ own.view(size, count**2 * size, -1)
         return flux + self._traced_blocks.mT @ joint.view(size, count**2 * size, -1)
 
 

@@ -114,17 +114,11 @@ class PassingBonds(nn.Module):
             qᵢ(aᵢ) Wⱼ(i→c) qⱼ(z; i→c) for (D12), and the bracket of (D22), both as
             `[bond, c, z, batch]`. Then the flux (D21) as `[k, x, batch]`.
         """
-        outcomes, (_, shifts, _, outputs, inputs), earlier = (
-            samples.T.long(),
-            self.axes,
-            self.ends[:, 0],
-        )
+        outcomes, earlier, space = samples.T.long(), self.ends[:, 0], network.outcome_space
+        _, shifts, _, outputs, inputs = self.axes
         to_shifts, to_outcomes = (
             order(outcomes[earlier], earlier)[:, :shifts, None].expand_as(q_j)
-            for order in (
-                network.outcome_space.in_shift_order,
-                network.outcome_space.in_outcome_order,
-            )
+            for order in (space.in_shift_order, space.in_outcome_order)
         )
         rows = rows.unflatten(1, (shifts, outputs)).gather(1, to_shifts)
         q_i, q_j = conditionals[earlier].gather(1, to_shifts[:, :, 0]), q_j.gather(1, to_shifts)
@@ -137,7 +131,7 @@ class PassingBonds(nn.Module):
         drawn = one_hot(outcomes[self.between], inputs)[:, :, None]
         factors = changed[:, :, :, 0] / changed[:, :, :1, 0]
         prefix_ratios = torch.cat([q_i[:, None], factors], 1).cumprod(1)  # (D9)
-        index = network.outcome_space.in_outcome_order(outcomes[self.between], self.between)
+        index = space.in_outcome_order(outcomes[self.between], self.between)
         changed = changed.gather(3, index[:, :, None, :inputs].expand_as(changed))
         steps = _contract(slopes, 4, (drawn - changed)[:, :, :, None])
         ratio_j = prefix_ratios[:, -1, :, None]

@@ -108,9 +108,8 @@ class ErrorBars:
         """Log each boson whose highest Fock state is occupied too much, beyond sampling noise."""
         least = levels.values[..., 0] - _SIGNIFICANT * levels.errors[..., 0]
         for point, k in np.argwhere(least > MOST_AT_TOP):
-            self.log.note_truncation(
-                self._measurements.truncated[k], time, *levels.values[point, k]
-            )
+            site = self._measurements.truncated[k]
+            self.log.note_truncation(site, time, *levels.values[point, k])
 
     def state_dict(self) -> dict[str, Any]:
         own = {
@@ -164,8 +163,8 @@ class ErrorBars:
                 sources["companion"] = 2 * companion.share * scales
             else:
                 flat, kept = Estimates(*map(np.ravel, own)), math.exp(-decay)
-                groups, sizes = self._gap_groups
-                pooled = self._gaps.add(flat, other, companion.is_exact, groups, kept, sizes)
+                groups, own_units = self._gap_groups
+                pooled = self._gaps.add(flat, other, companion.is_exact, groups, kept, own_units)
                 gaps = companion.share * pooled.reshape(scales.shape)
         sources["start"] = units * indicators.errors_of_start(sensitivities)
         sources["misfit"] = units * indicators.errors_of_misfit(sensitivities, self._difficulty())

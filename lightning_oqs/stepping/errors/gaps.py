@@ -28,7 +28,7 @@ class Gaps:
         is_exact: bool,
         families: Sequence[str],
         kept: float,
-        sizes: np.ndarray | float = 1.0,
+        units: np.ndarray | float = 1.0,
     ) -> np.ndarray:
         """The likely size of each gap between the two runs, without their sampling noise.
 
@@ -37,14 +37,14 @@ class Gaps:
             G² = max(ḡ² - s²/3, ⟨g² - s²⟩, (`kept` · G_last)²).
 
         Here ḡ is `smoothed`, s is the sampling error of g, and ⟨·⟩ is the mean over its family.
-        In that mean each gap is measured in the unit of its column, which `sizes` gives.
+        In that mean each gap is divided by its column's entry of `units`.
         """
         gaps, noise = own.values - other.values, np.hypot(own.errors, other.errors)
         smoothed = gaps if is_exact else (gaps + (self.smoothed or 0.0)) / 2
         _, family = np.unique(families, return_inverse=True)
-        shared = np.bincount(family, (gaps**2 - noise**2) / sizes**2) / np.bincount(family)
+        shared = np.bincount(family, (gaps**2 - noise**2) / units**2) / np.bincount(family)
         single = smoothed**2 - noise**2 / 3  # The mean keeps a third of the noise's variance.
         earlier = kept * np.array(self.pooled or np.zeros_like(gaps))
-        pooled = np.sqrt(np.max([single, shared[family] * sizes**2, earlier**2], axis=0))
+        pooled = np.sqrt(np.max([single, shared[family] * units**2, earlier**2], axis=0))
         self.smoothed, self.pooled = smoothed.tolist(), pooled.tolist()
         return pooled
