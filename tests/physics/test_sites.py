@@ -5,10 +5,15 @@ import pytest
 import qutip
 import yaml
 from support.dense import problem_of
-from support.levels import HOPPING, bosons, embed, named, qutip_model, random_system
+from support.levels import HOPPING, bosons, embed, idle, named, qutip_model, random_system
 
 import lightning_oqs as oqs
 from lightning_oqs.physics.analysis.uniqueness import least_local_damping
+from lightning_oqs.physics.model.initial import Factor
+from lightning_oqs.physics.observables.deviations import deviations
+from lightning_oqs.physics.observables.observable import named_quantities
+from lightning_oqs.physics.observables.product_state import ProductState
+from lightning_oqs.physics.observables.standard import ReducedStates
 from lightning_oqs.physics.observables.truncation import levels_to_try, truncated_sites
 from lightning_oqs.physics.sites.povm import MOST_LEVELS, RARE, Povm, rarest_outcome
 from lightning_oqs.schema import read_spec
@@ -197,3 +202,26 @@ def test_the_quanta_of_spins_count_for_the_truncation_of_a_cavity(levels, trunca
 
 def test_the_levels_to_try_follow_from_the_fall_of_the_populations():
     assert (levels_to_try(3, top=0.03, below=0.3), levels_to_try(3, top=0.3, below=0.3)) == (4, 6)
+
+
+def test_standard_deviations_follow_from_the_states_of_the_sites():
+    states = [qutip.rand_dm(d, seed=d) for d in (3, 4, 2)]
+    system = oqs.System(**idle([3, 4, 2]))
+    asked = [
+        oqs.Observable(name="n", op="n"),
+        oqs.Observable(name="c", correlation="n a"),
+        oqs.Observable(name="bond", op="n n"),
+    ]
+    named = named_quantities(system, asked)
+    bonds = ReducedStates(system.lattice.pairs(), system.space)
+    start = ProductState([Factor((k,), rho.full()) for k, rho in enumerate(states)], system.space)
+    means = bonds.of_sites(start.values(bonds.quantities, np.ones(0)))
+    found = deviations([named[name] for name in ("n", "c_2", "bond")], means)
+
+    def deviation(name, rho):
+        op = getattr(qutip, name)(rho.shape[0])
+        square = qutip.expect(op * op.dag() + op.dag() * op, rho) / 2
+        return np.sqrt(square - abs(qutip.expect(op, rho)) ** 2)
+
+    n, a = ([deviation(name, rho) for rho in states] for name in ("num", "destroy"))
+    assert found == pytest.approx([np.mean(n), (n[0] * a[2] + n[2] * a[0]) / 2, np.inf])

@@ -91,3 +91,11 @@ class ReducedStates:
         shapes = [shape for shape, _ in self._states]
         parts = np.split(values, np.cumsum([*map(math.prod, shapes)], dtype=int))
         return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
+
+    def of_sites(self, values: np.ndarray) -> dict[int, np.ndarray]:
+        """The means of the letters of each site that is in a group, unless these are `averaged`."""
+        return {
+            site: np.moveaxis(means, axis, 0).reshape(means.shape[axis], -1)[:, 0]
+            for (_, (sites,)), means in zip(self._states, self.split(values), strict=True)
+            for axis, site in enumerate(sites)
+        }

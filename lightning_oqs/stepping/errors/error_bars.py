@@ -9,13 +9,14 @@ import numpy as np
 import torch
 
 from lightning_oqs.measuring.expectations import Estimates
+from lightning_oqs.measuring.measurements import Reading
+from lightning_oqs.physics.observables.deviations import deviations
 from lightning_oqs.physics.observables.standard import spread_of_site_average
 from lightning_oqs.physics.observables.truncation import MOST_AT_TOP
 from lightning_oqs.schema import plain
-from lightning_oqs.solvers.base import Step
 from lightning_oqs.stepping.errors.audit import Audit
 from lightning_oqs.stepping.errors.beyond_window import beyond_window
-from lightning_oqs.stepping.errors.companion import Companion, TableCompanion
+from lightning_oqs.stepping.errors.companion import TableCompanion
 from lightning_oqs.stepping.errors.drifts import Drifts
 from lightning_oqs.stepping.errors.gaps import Gaps
 from lightning_oqs.stepping.errors.indicators import ErrorIndicators
@@ -73,7 +74,7 @@ class ErrorBars:
         self.audit.check(accepted, before, decay)
         if self.companion and not accepted.follows_time:
             self.companion.restore(None)
-        sources = self._sources(step, own, self.companion if accepted.follows_time else None, decay)
+        sources = self._sources(accepted, own, decay)
         sources["spline"] = np.pad(accepted.reading.spline_errors, ((1, 0), (0, 0)))
         low, high = self._measurements.limits(step.end)
         network, rows = np.max([*sources.values()], axis=0), slice(self._measurements.value_rows)
@@ -148,7 +149,7 @@ class ErrorBars:
         new.unmeasured = old["unmeasured"] if goes_on else row.get("network_error", 0.0)
 
     def _sources(
-        self, step: Step, own: Estimates, companion: Companion | None, decay: float
+        self, accepted: AcceptedStep, own: Estimates, decay: float
     ) -> dict[Cause, np.ndarray]:
         """Estimates of the network's error, of which the largest counts.
 
@@ -157,9 +158,10 @@ class ErrorBars:
         indicators, units = self.audit.indicators, self._measurements.row_units[:, None]
         scales, sensitivities = units * self._scales, self._measurements.sensitivities
         sources: dict[Cause, np.ndarray] = {}
-        gaps, unmeasured = np.zeros_like(scales), indicators.unmeasured * scales
+        gaps, unmeasured = np.zeros_like(scales), units * self._unmeasured(accepted.reading)
+        companion = self.companion if accepted.follows_time else None
         if companion is not None:
-            if (other := companion.follow(step)) is None:
+            if (other := companion.follow(accepted.step)) is None:
                 sources["companion"] = 2 * companion.share * scales
             else:
                 flat, kept = Estimates(*map(np.ravel, own)), math.exp(-decay)
@@ -176,6 +178,20 @@ class ErrorBars:
             return {cause: np.minimum(one, sources["accuracy"]) for cause, one in sources.items()}
         sources["accuracy"] = np.maximum(sources["accuracy"], self.audit.least_errors(own.errors))
         return sources
+
+    def _unmeasured(self, reading: Reading) -> np.ndarray:
+        """What the error ε that no companion has followed does to each observable.
+
+        That of the Magnus expansion rotates the state by an angle of about ε. This changes ⟨A⟩ by
+        ε ΔA to first order, and ΔA of a larger site can be far below the scale of A.
+        """
+        error, measured = self.audit.indicators.unmeasured, self._measurements
+        system = self._problem.equation.model.system
+        is_rotation = self._problem.plan.is_rotating and system.checkpoint is None
+        if not is_rotation or measured.grid or self._problem.generator.space.has_only_qubits:
+            return error * self._scales
+        own = deviations(measured.quantities, measured.bonds.of_sites(reading.bonds.values))
+        return error * np.minimum(own + error * self._scales, self._scales)
 
     def _difficulty(self) -> float | np.ndarray:
         """`[rows, 1]`: the relative misfit at each point, along the axis where it is largest."""
