@@ -95,7 +95,10 @@ def test_a_doubt_becomes_a_python_warning():
         (lambda system: oqs.evolve(system, 1.0, acuracy=2), "did you mean `accuracy`"),
         (lambda system: oqs.evolve(system, 1.0, time=oqs.TimeSettings(end=2)), "time.end"),
         (lambda system: oqs.evolve(system, 1.0, resume=True), "folder"),
-        (lambda system: oqs.Term(op=qutip.destroy(4), strength=1), "not on spins"),
+        (
+            lambda system: oqs.System(**ring(jumps={"op": qutip.destroy(4), "rate": 1})),
+            r"dims \[4\] of 4 rows, but site\(s\) \[0\] have 2 levels",
+        ),
         (lambda system: oqs.Term(op="X", strength=np.cos), "envelope"),
         (lambda system: oqs.to_qutip(oqs.System(**ring(30))), "30 spins"),
         (lambda system: oqs.Result.load("nowhere"), "no finished run"),

@@ -142,7 +142,7 @@ def test_the_error_holds_the_curvature_of_either_parity(power):
     [
         ({"field": "+"}, "field: .* not Hermitian"),
         ({"field": "Q"}, "field: 'Q' is not a word"),
-        ({"field": "I"}, "field: 'I' must be constant and act on spins"),
+        ({"field": "I"}, "field: 'I' must be constant and act on sites"),
         ({"field": oqs.Term(op="X", strength=1, envelope=np.cos)}, "must be constant"),
         ({"strength": 0}, "strength: 0 is no field"),
         ({"foldr": "run"}, "unknown key `foldr`; did you mean `folder`"),
