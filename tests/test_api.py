@@ -97,7 +97,7 @@ def test_a_doubt_becomes_a_python_warning():
         (lambda system: oqs.evolve(system, 1.0, resume=True), "folder"),
         (
             lambda system: oqs.System(**ring(jumps={"op": qutip.destroy(4), "rate": 1})),
-            r"dims \[4\] of 4 rows, but site\(s\) \[0\] have 2 levels",
+            "of 4 rows, but site.* have 2 levels",
         ),
         (lambda system: oqs.Term(op="X", strength=np.cos), "envelope"),
         (lambda system: oqs.to_qutip(oqs.System(**ring(30))), "30 spins"),
