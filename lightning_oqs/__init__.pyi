@@ -15,8 +15,10 @@ from .physics.model.operations import Operation as Operation
 from .physics.model.system import System as System
 from .physics.model.terms import Jump as Jump
 from .physics.model.terms import Term as Term
+from .physics.model.waveguide import waveguide as waveguide
 from .physics.observables.observable import Observable as Observable
 from .physics.sites.site import Site as Site
+from .pulser_bridge.counts import pulser_counts as pulser_counts
 from .pulser_bridge.sequence import from_pulser as from_pulser
 from .results.decay import relaxation_rate as relaxation_rate
 from .results.exchange import QutipModel as QutipModel

@@ -142,10 +142,11 @@ def steady_state(
         0 = -i[H, ρ] + Σ rate · (Γ ρ Γ† - ½{Γ†Γ, ρ})
 
     By default the state is evolved for longer than the system's longest relaxation time, and then
-    until the observables stop changing.
+    until the observables stop changing. Under periodic envelopes the state ends in a cycle.
 
     Args:
-        system: The physics. Its terms must be constant, and a jump must have a positive rate.
+        system: The physics. Its terms must be constant or periodic, and a jump must have a
+            positive rate.
         observables: What to measure besides the site averages sx, sy and sz.
         accuracy: Trades time for error, from 0.01 to 1000. More is slower and closer.
         tolerance: The error to reach in every observable, by runs of ever higher `accuracy`.
@@ -164,7 +165,8 @@ def steady_state(
 
     Returns:
         A `Result` whose `final` holds the steady values with their errors, and whose `values`
-        show the approach to them. If the search has not converged, a warning says so.
+        show the approach to them. For a periodic system `final` holds the means over a period, and
+        `cycle()` the curves. If the search has not converged, a warning says so.
 
     Raises:
         InputError: For an argument that cannot be used, before any work is done.

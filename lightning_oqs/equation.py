@@ -16,6 +16,7 @@ from lightning_oqs.physics.model.drives import Drive, Weights
 from lightning_oqs.physics.model.family import Family
 from lightning_oqs.physics.model.initial import Factor
 from lightning_oqs.physics.model.operations import Operation
+from lightning_oqs.physics.model.periods import period_of
 from lightning_oqs.physics.model.survey import EnvelopeSurvey
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.observables.observable import named_quantities
@@ -28,7 +29,7 @@ class Model(NamedTuple):
 
     Attributes:
         drives: The terms of the system, grouped by their envelopes.
-        survey: The envelopes between the start and the end of the run.
+        survey: The envelopes between the start and the end of the run, or over their period.
         factors: The initial state as a product of density matrices. A stored state has none.
         observables: What to measure, by the name of its column.
         family: The variables of its scanned and random parameters.
@@ -44,8 +45,10 @@ class Model(NamedTuple):
     @classmethod
     def of(cls, config: Config) -> Self:
         system, time, drives = config.system, config.time, config.system.drives()
-        end = time.start if time.end is None else time.end
-        survey = EnvelopeSurvey(Weights(drives), time.start, end, [*time.outputs, *time.keep])
+        period = period_of(drives) if config.task == "steady_state" else None
+        end = period or (time.start if time.end is None else time.end)
+        named = [*time.outputs, *time.keep]
+        survey = EnvelopeSurvey(Weights(drives), time.start, end, named, is_cycle=bool(period))
         observables = named_quantities(system, config.observables)
         return cls(system, drives, survey, system.factors(time.start), observables, system.family())
 
@@ -127,7 +130,7 @@ class Equation:
 
     @cached_property
     def slowest_time(self) -> float:
-        """An estimate of the longest relaxation time, for constant terms and over a family."""
+        """An estimate of the longest relaxation time, for a steady state and over a family."""
         if not (system := self.model.system).varies:
             return slowest_time(self.generator)
         return max(slowest_time(Generator(one, self.povm)) for one in system.examples())

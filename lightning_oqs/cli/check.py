@@ -25,6 +25,7 @@ from lightning_oqs.training.time_step import TimeStep
 
 _PICTURE = "lightning-oqs-check.png"
 _TRIAL_STEPS = 3
+_LEAST_PERIODS = 4
 _RELAXATION_TIMES = 10
 
 
@@ -44,6 +45,8 @@ def describe(module: TimeStep) -> str:
     system = config.system
     start, end = config.time.start, config.time.end
     goal = f"steady state by {config.steady.method}"
+    if period := problem.equation.model.survey.period:
+        goal += f", as a cycle of the period {period:g}"
     if end is not None:
         goal = f"dynamics from time {start:g} to {end:g}" if start else f"dynamics to time {end:g}"
     weights = sum(parameter.numel() for parameter in module.state.parameters())
@@ -88,7 +91,9 @@ def _estimate(config: Config, seed: int, folder: Path) -> str:
         run.fit()
     schedule, seconds = run.module.integrator.schedule, float(np.diff(watch.ends)[-2:].mean())
     if config.time.end is None:
-        span = _RELAXATION_TIMES / run.module.problem.generator.decay_rate(0.0)
+        equation = run.module.problem.equation
+        span = _RELAXATION_TIMES / equation.generator.steady_decay_rate
+        span = max(span, _LEAST_PERIODS * (equation.model.survey.period or 0.0))
     else:
         span = config.time.end - config.time.start
     steps = max(len(watch.ends) - 1, schedule.count_steps(span))

@@ -9,10 +9,10 @@ from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.observables.observable import Observable, named_quantities
-from lightning_oqs.schema import read_spec
+from lightning_oqs.schema import as_many, read_spec
 
 _MOST_SITES, _MOST_STATES = 6, 125
-_GROUPS_OF_SITES = ("purity", "renyi2", "negativity")
+_GROUPS_OF_SITES = ("purity", "renyi2", "entropy")
 
 
 def small_copy(config: Config) -> Config:
@@ -75,8 +75,9 @@ def _on_copy(observable: Observable, kept: list[int]) -> Observable:
     if site_lists := observable.sites:
         inside = [sites for sites in site_lists if set(sites) <= set(kept)]
         changes["sites"] = _renumbered(inside or site_lists[:1], kept)
-    if groups := observable.mutual_information:
-        changes["mutual_information"] = _renumbered(groups, kept)
+    for key in ("mutual_information", "negativity"):
+        if groups := getattr(observable, key):
+            changes[key] = _renumbered([*map(as_many, groups)], kept)
     for key in _GROUPS_OF_SITES:
         if sites := getattr(observable, key):
             changes[key] = _renumbered([sites], kept)[0]

@@ -16,6 +16,7 @@ from pydantic import (
 from lightning_oqs.config.families import check_all_members_relax, check_family
 from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS, MAX_TABLE_STATES
 from lightning_oqs.physics.model.drives import Weights
+from lightning_oqs.physics.model.periods import mean_weights, period_of
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.observables.observable import Observable, named_quantities
 from lightning_oqs.schema import (
@@ -170,7 +171,8 @@ class SteadySettings(Spec):
         iterations: Updates of the network on a variational cost, or over the ramp of C1.
         mixing: The λ of C2, for `fixed_point`.
         tolerance: The drift of the observables at which evolution counts as converged.
-        max_steps: Time steps after which evolution ends with a warning.
+        max_steps: Time steps after which evolution ends with a warning. A periodic system first
+            completes its period, and measures one more.
 
     Example:
         >>> import lightning_oqs as oqs
@@ -229,6 +231,12 @@ class Config(Spec):
         """Whether the run takes the table path, on which sums run over all outcomes."""
         is_small = self.system.space.dimension <= MAX_TABLE_STATES and not self.system.varies
         return self.solver.path != "sampled" and is_small
+
+    @property
+    def comes_to_rest(self) -> bool:
+        """Whether the run seeks a state that is constant, and not a cycle or a trajectory."""
+        terms = *self.system.hamiltonian, *self.system.jumps
+        return self.task == "steady_state" and all(term.envelope is None for term in terms)
 
     @property
     def next_accuracy(self) -> float | None:
@@ -298,7 +306,7 @@ class Config(Spec):
 
     def _check_steady(self) -> None:
         drives = self.system.drives()
-        if not any(drive.jumps for drive in drives):
+        if not mean_weights(drives)[[bool(drive.jumps) for drive in drives]].any():
             raise ValueError(
                 ".system.jumps: with no jump of positive rate nothing relaxes to a steady state; "
                 "add one, or use `task: dynamics`"
@@ -308,11 +316,11 @@ class Config(Spec):
             raise ValueError(
                 ".system.operations: a steady state has no times for them; use `task: dynamics`"
             )
-        for drive in drives:
-            if drive.envelope is not None:
-                raise ValueError(
-                    f".system.{drive.key}.envelope: a steady state has constant terms; remove it"
-                )
+        if period_of(drives) and self.steady.method != "evolution":
+            raise ValueError(
+                f".steady.method: {self.steady.method} needs constant terms, and this system is "
+                "periodic; remove the key"
+            )
         for key in ("start", "end", "outputs", "keep"):
             if (value := getattr(self.time, key)) != getattr(TimeSettings(), key):
                 raise ValueError(

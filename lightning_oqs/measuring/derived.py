@@ -9,9 +9,11 @@ from torch import Tensor
 
 from lightning_oqs import ranks
 from lightning_oqs.measuring.batch import SampleBatch
+from lightning_oqs.measuring.modes import mode_means
 from lightning_oqs.measuring.reduced import reduced_means
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.physics.observables.derived import Derived, OfPairs, OfSites
+from lightning_oqs.physics.observables.modes import Mode
 
 BLOCKS = 32  # A standard error then has the relative uncertainty 1 / √(2 · 32) = 1/8.
 _PILOT_SAMPLES = 256
@@ -27,19 +29,25 @@ def sample_blocks(
 ) -> dict[Derived, np.ndarray]:
     """For each function, its means in each block of samples, as `[BLOCKS, means]`.
 
-    The functions of pairs share `count` samples on this rank, and a pilot batch that supplies the
-    `centres` of `SampleBatch.all_pairs`. The reduced states together cost as much again.
+    The functions of pairs and the modes share `count` samples on this rank, and a pilot batch that
+    supplies their `centres`. The reduced states together cost as much again.
     """
     of_pairs = [function for function in functions if isinstance(function, OfPairs)]
+    modes = [function for function in functions if isinstance(function, Mode)]
     of_sites = [function for function in functions if isinstance(function, OfSites)]
-    blocks: dict[Derived, Any] = {function: [0.0] * BLOCKS for function in of_pairs}
-    if of_pairs:
+    blocks: dict[Derived, Any] = {function: [0.0] * BLOCKS for function in (*of_pairs, *modes)}
+    if blocks:
         centres = SampleBatch.of(state, basis_values, _PILOT_SAMPLES, random).means
         pieces = -(-count // (BLOCKS * state.chunk))
-        for k, batch in enumerate(_batches(state, basis_values, count, BLOCKS * pieces, random)):
-            for one in of_pairs:
-                means = one.means(*batch.all_pairs(one.letters, centres))
-                blocks[one][k % BLOCKS] += means / pieces
+        for numbers, batch in _batches(state, basis_values, count, BLOCKS * pieces, random):
+            for mode in modes:
+                means = mode_means(mode, batch, centres).reshape(len(mode.empty), len(numbers), -1)
+                for k, own in zip(numbers, means.mean(2).T, strict=True):
+                    blocks[mode][k % BLOCKS] += own / pieces
+            for k, part in zip(numbers, batch.split(len(numbers)), strict=True):
+                for one in of_pairs:
+                    means = one.means(*part.all_pairs(one.letters, centres))
+                    blocks[one][k % BLOCKS] += means / pieces
     groups = list(dict.fromkeys(function.sites for function in of_sites))
     for sites in groups:
         strings = reduced_means(sites, state, basis_values, BLOCKS, count / len(groups), random)
@@ -53,13 +61,13 @@ def sample_blocks(
 
 def _batches(
     state: Distribution, basis_values: Tensor, samples: int, count: int, random: torch.Generator
-) -> Iterator[SampleBatch]:
-    """At least `samples` samples in `count` equal batches, drawn as many at once as fit."""
+) -> Iterator[tuple[range, SampleBatch]]:
+    """At least `samples` samples in `count` equal parts: as many as fit, after their numbers."""
     size = -(-samples // count)
     together = max(1, state.chunk // size)
     for first in range(0, count, together):
-        parts = min(together, count - first)
-        yield from SampleBatch.of(state, basis_values, size * parts, random).split(parts)
+        numbers = range(first, min(first + together, count))
+        yield numbers, SampleBatch.of(state, basis_values, size * len(numbers), random)
 
 
 def jackknife(function: Derived, blocks: np.ndarray) -> np.ndarray:

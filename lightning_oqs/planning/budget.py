@@ -127,7 +127,6 @@ class Budget:
 
 def choose_budget(config: Config) -> tuple[Budget, str]:
     keys, size, accuracy = config.solver, config.system.size, config.accuracy
-    is_dynamics = config.task == "dynamics"
     table_batch = min(OTHER.table_batch_tokens / size, OTHER.largest_table_batch) * accuracy**0.5
     operation_updates = max(_LEAST_UPDATES, round(OTHER.operation_updates * accuracy**0.5))
     l1_samples = OTHER.l1_samples_on_table if config.on_table else OTHER.l1_samples
@@ -139,7 +138,7 @@ def choose_budget(config: Config) -> tuple[Budget, str]:
         batch=SAMPLED.batch * min(max(shrinking, SAMPLED.least_batch), 1),
         validation=_in_lanes(SAMPLED.validation_tokens / size),
         table_updates=OTHER.table_updates_per_spin * min(max(size, 5), 10),
-        least_table_updates=OTHER.least_table_updates if is_dynamics else 0,
+        least_table_updates=0 if config.comes_to_rest else OTHER.least_table_updates,
         table_batch=OTHER.batch_unit * max(2, round(table_batch / OTHER.batch_unit)),
         operation_updates=keys.iterations or operation_updates,
         l1_samples=keys.samples or max(LEAST_SAMPLES, round(l1_samples * accuracy)),

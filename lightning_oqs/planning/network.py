@@ -128,7 +128,7 @@ def _lattice_shape(config: Config, irregular: bool) -> tuple[int, int, float, st
         width = _whole_heads((RULES.width if is_few else RULES.width_on_table) * accuracy**0.25)
         return width, RULES.blocks_on_table, 0.0, "a shallow network fits a table soonest"
     width, blocks, why = RULES.width, RULES.blocks, "the dynamics of many spins needs depth"
-    if is_few or config.task == "steady_state":
+    if is_few or config.comes_to_rest:
         blocks, why = RULES.blocks_if_easy, "few spins or a steady state need less depth"
     else:
         if irregular:

@@ -131,7 +131,7 @@ def _complete(
     keeps_layout = stored and not stored.growing
     targets, reasons["Targets"] = choose_targets(config, equation, architecture)
     budget, reasons["Budget"] = choose_budget(config)
-    effort, reasons["Effort"] = choose_effort(equation, config.task == "steady_state", has_grown)
+    effort, reasons["Effort"] = choose_effort(equation, config.comes_to_rest, has_grown)
     accuracy = COMPANION.accuracy_of_steps * run.budget.accuracy if run else config.accuracy
     steps, reasons["Steps"] = choose_steps(config, equation, method, accuracy)
     measurement, reasons["Measurement"] = choose_measurement(config, equation.model)

@@ -96,7 +96,7 @@ def choose_steps(
     config: Config, equation: Equation, method: Method, accuracy: float
 ) -> tuple[StepLimits, str]:
     """h ∝ accuracy^(-1/4), so the limit on a quantity ∝ hᵏ scales as accuracy^(-k/4)."""
-    scale, exact, is_dynamics = accuracy**0.25, method.exact_in_time, config.task == "dynamics"
+    scale, exact, keeps_moving = accuracy**0.25, method.exact_in_time, not config.comes_to_rest
     stable_phase = RULES.most_stretch * method.step_limit
     start_phase = first_phase = min(RULES.first_phase, stable_phase)
     rarest = rarest_outcome(equation.start.values())
@@ -104,7 +104,7 @@ def choose_steps(
         rarest = max(rarest, LEAST_PROBABILITY)
         start_phase = first_phase * RULES.first_phase_per_probability * rarest
     has_magnus_error = equation.generator.in_rotating_frame and not exact
-    is_relaxing = has_magnus_error and not is_dynamics
+    is_relaxing = has_magnus_error and config.task == "steady_state"
     # Under a fixed step, no other limit helps the table's rule to resolve an envelope.
     envelope = RULES.envelope_on_table if exact and not config.time.step else RULES.envelope
     limits = StepLimits(
@@ -115,11 +115,11 @@ def choose_steps(
         start_phase=start_phase,
         first_angle=math.inf if exact else RULES.first_angle / scale,
         wave_angle=method.stable_angle,
-        warning_phase=2 * stable_phase if is_dynamics and not exact else math.inf,
+        warning_phase=2 * stable_phase if keeps_moving and not exact else math.inf,
         change=RULES.change / scale,
         truncation=RULES.truncation / scale**3,
         unstable_truncation=RULES.truncation / max(scale, 1.0) ** 3,
-        interpolation_error=RULES.interpolation_error / scale**2 if is_dynamics else math.inf,
+        interpolation_error=RULES.interpolation_error / scale**2 if keeps_moving else math.inf,
         envelope=envelope / scale**3,
         magnus_error=RULES.magnus_error / accuracy**0.5 if has_magnus_error else math.inf,
         error_lifetime=equation.slowest_time if is_relaxing else _error_lifetime(config, equation),

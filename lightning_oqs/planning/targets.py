@@ -73,7 +73,7 @@ def choose_targets(
         return None, "exp(hL) p on the table, which has no error from the length h of a step."
     estimator, obstacle = _estimator(config, equation, architecture)
     symmetrising = RULES.symmetrising * min(RULES.finest_for_symmetrising / config.accuracy, 1.0)
-    credited, may_damp = RULES.credited * work_at(config.accuracy), config.task == "steady_state"
+    credited, may_damp = RULES.credited * work_at(config.accuracy), config.comes_to_rest
     changes = sum(count - 1 for count in equation.generator.counts) / equation.generator.size
     variants = RULES.variants * math.sqrt(changes / 3)
     targets = Targets(not obstacle, estimator, variants, credited, symmetrising, may_damp)

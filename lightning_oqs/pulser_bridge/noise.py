@@ -19,17 +19,13 @@ _RATES = {"relaxation_rate", "dephasing_rate", "hyperfine_dephasing_rate", "depo
 _ACCEPTED = _RATES | {"eff_noise_rates", "eff_noise_opers", "with_leakage"}
 _ACCEPTED |= {"temperature", "amp_sigma", "laser_waist", "dmm_sigma", "state_prep_error"}
 _ACCEPTED |= {"detuning_sigma", "detuning_hf_psd", "detuning_hf_omegas"}
+_ACCEPTED |= {"p_false_pos", "p_false_neg"}  # `pulser_counts` applies these.
 _ACCEPTED |= {"noise_types", "runs", "samples_per_run", "disable_doppler"}  # no noise in themselves
 
 _REFUSED = {
     ("trap_waist", "trap_depth"): (
         "register noise moves the atoms, and all members of a family share one lattice; remove it, "
         "and average over sequences with positions that you draw"
-    ),
-    ("p_false_pos", "p_false_neg"): (
-        "measurement errors (SPAM) act on bitstrings of the whole array, and a run gives "
-        "expectation values; remove it, and read each ⟨N⟩ as "
-        "p_false_pos + (1 - p_false_pos - p_false_neg) ⟨N⟩"
     ),
     ("detuning_map_spot_waist",): (
         "the crosstalk of a detuning map (dmm_crosstalk) is not modelled; remove it, and put the "

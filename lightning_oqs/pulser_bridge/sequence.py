@@ -1,6 +1,7 @@
 """A Pulser sequence as a `System`."""
 
 import warnings
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 from lightning_oqs.errors import InputError
@@ -35,7 +36,8 @@ def from_pulser(
         noise_model: A `pulser.NoiseModel`. Relaxation, dephasing, depolarising and effective noise
             become jumps. Doppler shifts, amplitude and detuning noise and missing atoms become
             random parameters, so that one run gives the mean over all shots. By default there is
-            no noise, even if the device has some.
+            no noise, even if the device has some. Measurement errors leave the state as it is, and
+            `pulser_counts` applies them to its bitstrings.
         with_modulation: Use the pulses as the channels' finite bandwidth shapes them. They last
             for `sequence.get_duration(include_fall_time=True)`.
 
@@ -43,8 +45,7 @@ def from_pulser(
         A `System` for `evolve`.
 
     Raises:
-        InputError: For noise of the positions, measurement errors, and all else that a Lindblad
-            equation cannot hold.
+        InputError: For noise of the positions, and all else that a Lindblad equation cannot hold.
         ImportError: If Pulser is not installed.
 
     Example:
@@ -57,21 +58,7 @@ def from_pulser(
         >>> oqs.from_pulser(sequence, pulser.NoiseModel(dephasing_rate=0.2)).size
         4
     """
-    try:
-        import pulser
-    except ImportError as error:
-        raise ImportError(
-            "from_pulser needs Pulser; install it with `pip install pulser-core`"
-        ) from error
-
-    if not isinstance(sequence, pulser.Sequence):
-        raise InputError(f"sequence: {brief(sequence)} is no `pulser.Sequence`; pass one")
-    if not (noise_model is None or isinstance(noise_model, pulser.NoiseModel)):
-        raise InputError(
-            f"noise_model: {brief(noise_model)} is no `pulser.NoiseModel`; pass one, or None"
-        )
-    samples = _sample(sequence, with_modulation)
-    levels = Levels(_bases(sequence, samples), bool(noise_model and noise_model.with_leakage))
+    levels, samples = levels_of(sequence, noise_model, with_modulation)
     jumps = [] if noise_model is None else jumps_of(noise_model, levels)
     if noise_model is None and sequence.device.noise_model is not None:
         warnings.warn(
@@ -79,16 +66,10 @@ def from_pulser(
             "`sequence.device.noise_model` to use it, or `pulser.NoiseModel()` for no noise.",
             stacklevel=2,
         )
-    if sequence.is_measured():
-        warnings.warn(
-            "The sequence's measurement is left out: a run gives expectation values, and no "
-            "bitstrings of the whole array. Name what you need in `observables`.",
-            stacklevel=2,
-        )
     mask, slm = Mask(), samples._slm_mask  # Pulser has no public name for it.
     if "XY" in levels.bases:
         mask = Mask(frozenset(map(sequence.register.qubit_ids.index, slm.targets)), slm.end)
-    noise = ShotNoise(noise_model or pulser.NoiseModel())
+    noise = ShotNoise(noise_model or _pulser().NoiseModel())
     # A missing atom is not driven. If nothing else can excite it, it has no interactions anyway.
     may_excite = noise_model and (noise_model.depolarizing_rate or noise_model.eff_noise_opers)
     stays_down = "r" in levels.names and not may_excite
@@ -103,6 +84,32 @@ def from_pulser(
         "jumps": jumps,
     }
     return read_spec(System, keys | levels.keys())
+
+
+def levels_of(
+    sequence: "Sequence", noise_model: "NoiseModel | None", with_modulation: bool
+) -> tuple[Levels, "SequenceSamples"]:
+    """Check the user's arguments, and give the levels of an atom and the samples of the pulses."""
+    pulser = _pulser()
+    if not isinstance(sequence, pulser.Sequence):
+        raise InputError(f"sequence: {brief(sequence)} is no `pulser.Sequence`; pass one")
+    if not (noise_model is None or isinstance(noise_model, pulser.NoiseModel)):
+        raise InputError(
+            f"noise_model: {brief(noise_model)} is no `pulser.NoiseModel`; pass one, or None"
+        )
+    samples = _sample(sequence, with_modulation)
+    with_leakage = bool(noise_model and noise_model.with_leakage)
+    return Levels(_bases(sequence, samples), with_leakage), samples
+
+
+def _pulser() -> ModuleType:
+    try:
+        import pulser
+    except ImportError as error:
+        raise ImportError(
+            "from_pulser needs Pulser; install it with `pip install pulser-core`"
+        ) from error
+    return pulser
 
 
 def _sample(sequence: "Sequence", with_modulation: bool) -> "SequenceSamples":

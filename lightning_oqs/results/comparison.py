@@ -18,7 +18,7 @@ from lightning_oqs.physics.generator.blocks import Generator
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.observables.observable import named_quantities
 from lightning_oqs.physics.sites.povm import Povm
-from lightning_oqs.results.exact import exact_evolution, exact_steady_state
+from lightning_oqs.results.exact import exact_cycle, exact_evolution, exact_steady_state
 from lightning_oqs.results.result import Result
 from lightning_oqs.results.state import Fidelity, State
 from lightning_oqs.schema import plain, read_spec
@@ -46,7 +46,11 @@ def solve_with_qutip(
     if config.task == "dynamics":
         times = result.times.tolist()
         return times, *exact_evolution(config.system, times, quantities, start)
-    steady, rho = exact_steady_state(config.system, quantities, slowest_time_of(config), start)
+    rest = quantities, slowest_time_of(config), start
+    if config.comes_to_rest:
+        steady, rho = exact_steady_state(config.system, *rest)
+    else:
+        steady, rho = exact_cycle(config.system, result.cycle().times, *rest)
     return [0.0, float(result.times[-1])], {n: [value, value] for n, value in steady.items()}, rho
 
 

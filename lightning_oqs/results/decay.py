@@ -64,7 +64,7 @@ def relaxation_rate(result: Result, name: str) -> Estimate:
         raise InputError(f"name: this result has no {name}; {suggest(name, result.values)}")
     first = max(np.flatnonzero(np.diff(result.times) <= 0) + 1, default=0)
     if result.summary["task"] == "two_time":
-        first = 0
+        first = np.searchsorted(result.times, 0)
     times, rows = np.unique(result.times[first:], return_index=True)
     values, sampling, total = (
         columns[name][first + rows]

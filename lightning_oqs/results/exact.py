@@ -1,6 +1,7 @@
 """Solves a small system exactly, with QuTiP's matrices."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -26,6 +27,9 @@ _STEADY_WITHIN = 1e-6
 _KRYLOV_NUMBERS = 2**25  # Half a gigabyte in each of the three sets of vectors.
 _KRYLOV_VECTORS = 100
 _MOST_RESTARTS = 300
+_REPEATS_WITHIN = 1e-5
+_MOST_RELAXATION_TIMES = 200
+_NODES_PER_ROW = 4
 
 
 def exact_evolution(
@@ -100,6 +104,36 @@ def exact_steady_state(
     matrix = (start + change).reshape(model.rho0.shape, order="F")
     rho = qutip.Qobj((matrix + matrix.conj().T) / 2, dims=model.rho0.dims)
     return _Measure(system, quantities)(rho, 0.0), rho
+
+
+def exact_cycle(
+    system: System,
+    times: np.ndarray,
+    quantities: dict[str, Quantity],
+    slowest_time: float,
+    rho: "Qobj | None" = None,
+) -> tuple[dict[str, float], "Qobj"]:
+    """The means over the cycle that ρ₀ leads to, and the state at its start.
+
+    `times` go from 0 to the period, and resolve the envelopes. `rho` takes the place of ρ₀.
+    """
+    cycles = max(slowest_time / times[-1], 1.0)  # So many periods make one relaxation time.
+    _, rho = exact_evolution(system, times.tolist(), {}, rho)
+    for _ in range(math.ceil(_MOST_RELAXATION_TIMES * cycles)):
+        before, (_, rho) = rho, exact_evolution(system, times.tolist(), {}, rho)
+        if cycles * (rho - before).norm("fro") < _REPEATS_WITHIN:
+            break
+    else:
+        raise RunError(
+            "exact: QuTiP's state does not repeat with the period of the envelopes; the run's own "
+            "results are written, and resuming without `exact` ends it"
+        )
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES_PER_ROW)
+    gaps = np.diff(times)[:, None]
+    grid = np.r_[0, np.c_[times[:-1, None] + gaps * (1 + nodes) / 2, times[1:]].ravel()]
+    shares = np.r_[0, (gaps * np.r_[weights, 0]).ravel()] / (2 * times[-1])
+    values, _ = exact_evolution(system, grid.tolist(), quantities, rho)
+    return {name: float(shares @ own) for name, own in values.items()}, rho
 
 
 class _Measure:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import Dataset
 
-_DESCRIBED = ("task", "accuracy", "steps", "after")
+_DESCRIBED = ("task", "accuracy", "steps", "after", "period")
 _DIAGNOSTICS = ("loss", "network_error")
 
 

@@ -120,6 +120,30 @@ class Result(Curves):
         final = zip(*map(self.final.__getitem__, names), strict=True)
         return Array(points, values, errors, *(np.array(part)[numbers] for part in final))
 
+    def cycle(self) -> "Result":
+        """The last period of a periodic steady state, with its `times` counted from its start.
+
+        Its `values` are the cycle itself, and `final` remains the mean over it. The cycle starts at
+        a multiple of the period, so a time in it is also the time of the envelopes.
+        """
+        if "period" not in self.summary:
+            raise InputError(
+                "cycle: this result is no steady state of a periodic system; use `values`"
+            )
+        start = self.times[-1] - self.summary["period"]
+        first = int(np.abs(self.times - start).argmin())
+        last = _in_rows(self, np.arange(first, len(self.times)))
+        # To the error of each row comes that of the mean, less the network's, which the row has.
+        final = self.summary["observables"]
+        added = {name: own["error"] ** 2 - own["network_error"] ** 2 for name, own in final.items()}
+        return replace(
+            last,
+            times=last.times - last.times[0],
+            total_errors={n: np.sqrt(own**2 + added[n]) for n, own in last.total_errors.items()},
+            scan={},
+            summary={k: v for k, v in self.summary.items() if k not in ("exact", "scan")},
+        )
+
     def state(self, time: float | None = None) -> State:
         """The last `State`, or the one at a `time` that was listed in `keep`."""
         if time is None:
@@ -212,6 +236,8 @@ class Result(Curves):
 
     def _remarks(self) -> list[str]:
         summary, lines = self.summary, []
+        if "period" in summary:
+            lines.append(f"These are means over a period of {summary['period']:g}; see `cycle()`.")
         if "scan" in summary:
             lines.append("scan.csv has every point, with the derivatives.")
         if averaged := summary.get("averaged"):
@@ -276,18 +302,22 @@ def rows_at(result: Result, times: np.ndarray) -> np.ndarray:
 
 def at_times(result: Result, times: np.ndarray) -> Result:
     """The result with only its rows at `times`."""
-    rows = rows_at(result, times)
+    found = _in_rows(result, rows_at(result, times))
+    if not result.scan:
+        return found
+    listed_times = scans.by_time(result.scan, result.summary)["time"][:, 0]
+    if not np.isin(found.times, listed_times).all():
+        raise InputError(
+            "times: the resumed scan was already past some; `Result.load` has its rows"
+        )
+    rows = np.searchsorted(listed_times, found.times, "right") - 1
+    return replace(found, scan=scans.at_rows(result.scan, result.summary, rows))
+
+
+def _in_rows(result: Result, rows: np.ndarray) -> Result:
     arrays = {name: getattr(result, name)[rows] for name in ("times", "network_error", "loss")}
     for name in ("values", "errors", "total_errors"):
         arrays[name] = {key: column[rows] for key, column in getattr(result, name).items()}
-    if result.scan:
-        listed_times = scans.by_time(result.scan, result.summary)["time"][:, 0]
-        if not np.isin(arrays["times"], listed_times).all():
-            raise InputError(
-                "times: the resumed scan was already past some; `Result.load` has its rows"
-            )
-        rows = np.searchsorted(listed_times, arrays["times"], "right") - 1
-        arrays["scan"] = scans.at_rows(result.scan, result.summary, rows)
     return replace(result, **arrays)
 
 

@@ -17,13 +17,14 @@ def group_columns(names: Iterable[str], axes: Axes) -> dict[tuple[str, bool], li
     """The columns of each observable, under its title and whether `axes` has that title.
 
     Columns without an axis, which in older results are all of them, are grouped by their names:
-    `z_0` and `z_1` under `z`, `j_x` under `j`, `j_xy` under `j_ab`, and the standard ones by their
-    kind.
+    `z_0` and `z_1` under `z`, `j_x` under `j`, `j_xy` under `j_ab`, `m_re` and `m_im` together,
+    and the standard ones by their kind.
     """
     titles = {name: title for title, axis in axes.items() for name in axis["columns"]}
     groups: dict[tuple[str, bool], list[str]] = {}
     for name in names:
         stem = re.sub(r"_[xyz]{2}$", "_ab", re.sub(r"((_\d+)+|_[xyz])$", "", name))
+        stem = re.sub(r"(.+)_(re|im)$", r"amplitude of \1", stem)
         if is_standard(name):
             stem = "site average" if name in SPINS else "population"
         title = titles.get(name, stem)

@@ -1,4 +1,4 @@
-"""The spectrum of a steady state, from a two-time correlation."""
+"""The spectrum of a two-time correlation."""
 
 import math
 from collections.abc import Sequence
@@ -52,7 +52,8 @@ def spectrum(
     """S(ω) = 2 Re ∫₀^∞ dτ exp(-iωτ) [⟨A(τ) B(0)⟩ - ⟨A⟩⟨B⟩], as in QuTiP's `spectrum`.
 
     Args:
-        result: Of `two_time_correlation` in a steady state, from τ = 0 until it has decayed.
+        result: Of `two_time_correlation`, from τ = 0 until it has decayed. If that was `after` a
+            time, ⟨B⟩ is the mean at that time, and ⟨A⟩ that at the last delay.
         frequencies: By default an even grid, up to half the Nyquist frequency π / Δτ.
         name: The column to use, if A was measured on several sites.
 
@@ -71,10 +72,14 @@ def spectrum(
     """
     limits = result.summary.get("limits")
     if not limits:
-        raise InputError("result: a spectrum needs one of `two_time_correlation` without `after`")
+        raise InputError(
+            "result: a spectrum needs one of `two_time_correlation`, with delays from 0 on; if it "
+            "is one with `after` from an earlier release, repeat its call with `resume=True`"
+        )
     if name not in limits:
         raise InputError(f"name: this result has no {name}; {suggest(name, limits)}")
     delays, rows = np.unique(result.times, return_index=True)
+    delays, rows = delays[delays >= 0], rows[delays >= 0]
     if delays[0] or len(delays) < _LEAST_DELAYS:
         raise InputError(
             f"result: its {len(delays)} delays start at {delays[0]:g}; a spectrum needs "

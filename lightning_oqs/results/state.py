@@ -11,9 +11,8 @@ import torch
 
 from lightning_oqs import ranks
 from lightning_oqs.errors import InputError, reading, warn
-from lightning_oqs.measuring.expectations import Expectations
+from lightning_oqs.measuring.expectations import Estimates, Expectations
 from lightning_oqs.networks.distribution import Prior
-from lightning_oqs.networks.registry import restore_distribution
 from lightning_oqs.physics.generator.table import MAX_TABLE_SPINS, MAX_TABLE_STATES, rotated
 from lightning_oqs.physics.model.drives import Drive, Weights
 from lightning_oqs.physics.model.formulas import VaryingWeights
@@ -22,9 +21,10 @@ from lightning_oqs.physics.observables.derived_columns import check_reduced
 from lightning_oqs.physics.observables.entanglement import Reduced, nearest_state
 from lightning_oqs.physics.observables.observable import Observable, named_quantities
 from lightning_oqs.physics.observables.quantities import Column, Quantity
-from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.precision import full_precision
 from lightning_oqs.results import positivity
+from lightning_oqs.results.bitstrings import Detector, Members, Request
+from lightning_oqs.results.readout import StoredNetwork
 from lightning_oqs.schema import as_many, read_spec, to_integer, to_matrix, to_seed
 from lightning_oqs.storage.folder import open_checkpoint
 from lightning_oqs.storage.migrations import migrate
@@ -107,10 +107,8 @@ class State:
                 "this checkpoint is from before the initial state was fitted; use another"
             )
         self.time: float = progress["time"]
-        self._state = restore_distribution(saved).requires_grad_(False)
-        self._povm = Povm(*(saved["oqs"]["architecture"][key] for key in ("povm", "stretch")))
-        frame = saved["oqs"]["frame"]
-        self._rotations = frame and frame["turns"].numpy()
+        self._state, self._povm, self._rotations = network = StoredNetwork.of(saved)
+        self._detector = Detector(network, saved["oqs"])
         self._system = stored_system(saved)
         self._space, self._family = self._system.space, self._system.family()
         self._fixed = self._family.read({})
@@ -184,6 +182,64 @@ class State:
         warn(warning)
         return np.abs(errors)
 
+    def bitstrings(
+        self,
+        shots: int,
+        basis: str = "Z",
+        flips: Sequence[float] = (0, 0),
+        seed: int | None = None,
+    ) -> np.ndarray:
+        """`[shots, n]` integers: the results of measuring all sites at once, with 1 for up.
+
+        A larger spin gives m + s, and any other site the number of its level. Beyond 1,024 states,
+        the first call for a basis fits a second network, which takes a part of the run's time.
+
+        It warns if the strings' means or pair correlations differ from the state's own by more
+        than their error bars. The strings are only as good as the state. If that is nearly pure,
+        an error ε on each of n sites can change how often a whole string occurs by the part nε/2.
+
+        Args:
+            shots: How many strings to draw.
+            basis: X, Y or Z, the axis along which every spin is measured.
+            flips: The probabilities of reading a 0 as 1, and a 1 as 0.
+            seed: Fixes the random numbers. By default each call gives new strings.
+        """
+        request = Request.read(shots, basis, flips, seed, self._space)
+        strings, warning = self._detector.strings(self._members, request)
+        warn(self._on_positivity, warning)
+        return strings
+
+    def bitstring_errors(self, basis: str = "Z") -> dict[str, Estimate]:
+        """How far the `bitstrings` lie from the state's own values, apart from their shot noise.
+
+        `"means"` is the largest difference in a site's ⟨σ⟩, and `"pairs"` that in a connected
+        ⟨σᵢσⱼ⟩. Each comes with the sampling error of this comparison.
+        """
+        found = self._detector.largest_deviations(self._members, basis)
+        return {name: Estimate(*pair) for name, pair in found.items()}
+
+    def counting_statistics(
+        self,
+        sites: int | Sequence[int] | None = None,
+        shots: int = 100_000,
+        basis: str = "Z",
+        flips: Sequence[float] = (0, 0),
+        seed: int | None = 0,
+    ) -> Estimates:
+        """The probability that 0, 1, 2, … of the `sites` are up, or of so many quanta on them.
+
+        By default all sites count. The other arguments are those of `bitstrings`.
+
+        Returns:
+            A pair of arrays, the `values` and their `errors`. Besides the shot noise, these errors
+            include an estimate of the state's own. That rests on the run's companion, if this is
+            its last state, and else only on the error of the mean.
+        """
+        request = Request.read(shots, basis, flips, seed, self._space)
+        found, warning = self._detector.counts(self._members, request, sites)
+        warn(self._on_positivity, warning)
+        return found
+
     def _reduced(
         self, sites: int | Sequence[int], samples: int | None, seed: int
     ) -> tuple[tuple[int, ...], np.ndarray, np.ndarray, str | None]:
@@ -224,6 +280,14 @@ class State:
     @property
     def _is_averaged(self) -> bool:
         return bool(np.isnan(self._fixed).any())
+
+    @property
+    def _members(self) -> Members:
+        return Members(self._space, self._prior, self._fixed.tobytes(), self._is_averaged)
+
+    @property
+    def _on_positivity(self) -> str | None:
+        return positivity.on_unphysical_state(self._estimate([], None, 0)[2], self.time)
 
     @property
     def _prior(self) -> Prior:

@@ -34,6 +34,7 @@ def summarise(simulation: Simulation) -> dict[str, Any]:
         "companion": simulation.provenance.had_companion,
         "largest_estimated_error": max(errors.values()),
         **({"converged": steady.has_converged(progress)} if steady else {}),
+        **({"period": steady.period} if steady and steady.period else {}),
         **({"turns_between_rows": True} if simulation.plan.turns_between_rows else {}),
         **({"axes": axes} if (axes := simulation.measurements.axes()) else {}),
         **_on_parameters(simulation),
@@ -101,6 +102,8 @@ def _last_columns(simulation: Simulation) -> np.ndarray:
     measurements = simulation.measurements
     names, units = measurements.names, measurements.row_units[:, None]
     network = np.reshape(simulation.error_bars.network_errors, (len(units), len(names)))
+    if steady and steady.period:
+        network = steady.cycle.network_error().reshape(network.shape)
     if steady:
         values, statistical = np.array(steady.average())[:, : network.size].reshape(
             2, *network.shape

@@ -15,6 +15,7 @@ from lightning_oqs.problem import Problem
 from lightning_oqs.schema import plain
 from lightning_oqs.solvers.base import Networks, Report, Step, StepSolver
 from lightning_oqs.stepping.control.convergence import History
+from lightning_oqs.stepping.control.cycle import Cycle
 from lightning_oqs.stepping.control.divergence import check_retries, is_worth_refitting
 from lightning_oqs.stepping.control.step_size import StepSizeController
 from lightning_oqs.stepping.progress import AcceptedStep, Progress
@@ -157,15 +158,17 @@ class Integrator:
 
     def state_dict(self) -> dict[str, Any]:
         """All that it needs to go on, besides the weights and the optimiser, in plain types."""
-        history = steady.history if (steady := self.steady_stage) else History()
+        steady = self.steady_stage
+        history, cycle = (steady.history, steady.cycle) if steady else (History(), Cycle())
         own = {"progress": asdict(self.progress), "step_control": asdict(self.controller.state)}
-        return plain(own | {"convergence": vars(history)})
+        return plain(own | {"convergence": vars(history), "cycle": vars(cycle)})
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         progress = Progress(**saved["progress"])
         self.controller.restore(saved["step_control"])
         if isinstance(stage := self.schedule.stage(progress), SteadyStage):
             stage.history = History(**plain(saved["convergence"]))  # `plain` makes a copy.
+            stage.cycle = Cycle(**plain(saved["cycle"]))
         self._stand_at(progress)
 
     def _stand_at(self, progress: Progress) -> None:

@@ -4,7 +4,13 @@ from dataclasses import replace
 
 from lightning_oqs.stepping.progress import Progress
 from lightning_oqs.stepping.stages import Context, Evolution, Operations, Stage, Start
-from lightning_oqs.stepping.steady_stages import FixedPoint, Interpolated, Relaxation, Variational
+from lightning_oqs.stepping.steady_stages import (
+    FixedPoint,
+    Interpolated,
+    PeriodicRelaxation,
+    Relaxation,
+    Variational,
+)
 
 _STEADY_METHODS: dict[str, list[type[Stage]]] = {
     "evolution": [Relaxation],
@@ -23,8 +29,10 @@ class Schedule:
 
     def __init__(self, context: Context) -> None:
         search = context.plan.search
-        kinds = [Operations, Start, *(_STEADY_METHODS[search.method] if search else [Evolution])]
-        self._operations, *self._stages = (kind(context) for kind in kinds)
+        kinds = _STEADY_METHODS[search.method] if search else [Evolution]
+        if search and context.equation.model.survey.period:
+            kinds = [PeriodicRelaxation]
+        self._operations, *self._stages = (kind(context) for kind in (Operations, Start, *kinds))
 
     def stage(self, progress: Progress) -> Stage:
         is_due = progress.stage + 1 == len(self._stages) and not self._operations.is_over(progress)

@@ -73,6 +73,8 @@ class Simulation:
         time, audit = accepted.step.end, self.error_bars.audit
         before = np.append([self.last_row.get(name, 0.0) for name in names], self.last_scan[0])
         total = self.error_bars.update(accepted, before)
+        if steady := self.integrator.steady_stage:
+            steady.note_network_errors(self.error_bars.network_errors)
         self.last_errors: Row = {"time": time, **dict(zip(names, total[0].tolist(), strict=True))}
         self.last_scan = np.array(accepted.reading.scan)
         self.last_row = {

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from lightning_oqs.measuring.expectations import Estimates
 from lightning_oqs.solvers.base import Step
 from lightning_oqs.solvers.paper import steady
 from lightning_oqs.stepping.control.convergence import CRITERIA, History
+from lightning_oqs.stepping.control.cycle import Cycle
+from lightning_oqs.stepping.control.output_times import CycleTimes
 from lightning_oqs.stepping.progress import AcceptedStep, Progress
 from lightning_oqs.stepping.stages import Context, Evolution, Stage
 
@@ -22,13 +25,17 @@ _JUMPS_TO_SETTLE = 8
 
 
 class SteadyStage(Stage):
-    """A stage that can end the search. It owns the `history` by which it judges convergence."""
+    """A stage that can end the search. It owns the `history` by which it judges convergence.
+
+    A periodic system also has a `period` and a `cycle`. For any other, these are 0 and empty.
+    """
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         assert self._plan.search is not None
         self._search, self.history = self._plan.search, History()
-        self._decay_rate = self._equation.generator.decay_rate(self._plan.time.start)
+        self._decay_rate, self.cycle = self._equation.generator.steady_decay_rate, Cycle()
+        self.period = self._equation.model.survey.period or 0.0
 
     @abstractmethod
     def has_converged(self, progress: Progress) -> bool: ...
@@ -41,6 +48,11 @@ class SteadyStage(Stage):
     def average(self) -> Estimates:
         """The watched quantities, averaged over the stage's last rows."""
 
+    def note_network_errors(self, errors: list[float]) -> None:
+        """Those of the step that it has just accepted."""
+        if self.cycle.times:
+            self.cycle.network_errors.append(errors)
+
     def unrelaxed(self) -> float:
         """The part of its range by which an observable may still move unseen."""
         return 0.0
@@ -50,9 +62,12 @@ class Relaxation(Evolution, SteadyStage):
     """Evolution until t ≥ 1.5 τ and nothing moves any more."""
 
     def accept(self, accepted: AcceptedStep) -> None:
-        self.history.append(accepted.step.end, *accepted.reading.watched)
         self.history.note_misfit(accepted.report.misfit)
         super().accept(accepted)
+        self._record(accepted)
+
+    def _record(self, accepted: AcceptedStep) -> None:
+        self.history.append(accepted.step.end, *accepted.reading.watched)
 
     def is_over(self, progress: Progress) -> bool:
         """It does not wait for a τ that `steady.max_steps` could never reach."""
@@ -72,6 +87,7 @@ class Relaxation(Evolution, SteadyStage):
             scales=measurements.scales_at(self.history.values[-1]),
             asked=len(measurements.names) * measurements.value_rows,
             is_scan=measurements.grid is not None,
+            period=self.period,
         )
 
     def obstacle(self, progress: Progress) -> str:
@@ -85,7 +101,7 @@ class Relaxation(Evolution, SteadyStage):
         )
 
     def average(self) -> Estimates:
-        return self.history.average(1 / self._decay_rate)
+        return self.history.average(1 / self._decay_rate, self.period)
 
     def unrelaxed(self) -> float:
         left = math.exp(-self.history.duration / self._equation.slowest_time)
@@ -95,6 +111,46 @@ class Relaxation(Evolution, SteadyStage):
         """The least number of steps until t ≥ 1.5 τ."""
         needed = CRITERIA.least_slowest_times * self._equation.slowest_time
         return self._controller.least_steps(max(0.0, needed - self.history.duration))
+
+
+class PeriodicRelaxation(Relaxation):
+    """Evolution until the state repeats, and then one more period, whose rows make the `cycle`.
+
+    The state at one phase decides that at all others. So convergence is judged as for constant
+    terms, from the rows at the multiples of the period.
+    """
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        assert isinstance(self._controller.times, CycleTimes)
+        self._times = self._controller.times
+
+    def next_step(self, progress: Progress) -> Step:
+        self._times.has_even_rows = bool(self.cycle.times) and not self._has_whole_cycle
+        return super().next_step(progress)
+
+    def is_over(self, progress: Progress) -> bool:
+        return self._has_whole_cycle and super().is_over(progress)
+
+    def average(self) -> Estimates:
+        """The means over the cycle. Their errors include how far it may be from repeating."""
+        means, errors = self.cycle.average()
+        return Estimates(means, np.hypot(errors, super().average().errors))
+
+    def _record(self, accepted: AcceptedStep) -> None:
+        time, before = accepted.step.end, accepted.before
+        if self._has_whole_cycle:  # The run has been resumed with a stricter goal.
+            self.cycle = Cycle()
+        is_measured = bool(self.cycle.times)
+        if not is_measured and self._times.ends_period(time):
+            super()._record(accepted)
+            is_measured = super().is_over(replace(before, rows_in_stage=before.rows_in_stage + 1))
+        if is_measured:
+            self.cycle.append(time, *accepted.reading.watched)
+
+    @property
+    def _has_whole_cycle(self) -> bool:
+        return len(self.cycle.times) > 1 and self._times.ends_period(self.cycle.times[-1])
 
 
 class Variational(SteadyStage):

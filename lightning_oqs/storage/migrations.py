@@ -10,7 +10,7 @@ import torch
 from lightning_oqs.schema import ROUND_OFF
 from lightning_oqs.storage.fingerprints import block_sums
 
-FORMAT_VERSION = 11
+FORMAT_VERSION = 12
 _WARNING_LEVEL_OF_5 = 0.025
 
 
@@ -195,6 +195,13 @@ def _from_10_to_11(checkpoint: dict[str, Any]) -> None:
         holder["architecture"]["dimensions"] = ()
 
 
+def _from_11_to_12(checkpoint: dict[str, Any]) -> None:
+    saved = checkpoint["oqs"]
+    saved["cycle"] = {}
+    for observable in saved["config"]["observables"]:
+        observable |= dict.fromkeys(("entropy", "mode", "weights", "pattern", "directions"))
+
+
 def _split_progress(holder: dict[str, Any]) -> None:
     old = holder["progress"]
     kept = "time rows updates stage rows_in_stage retries step_under_way velocities"
@@ -238,4 +245,5 @@ _TO_THE_NEXT: dict[int, Callable[[dict[str, Any]], None]] = {
     8: _from_8_to_9,
     9: _from_9_to_10,
     10: _from_10_to_11,
+    11: _from_11_to_12,
 }

@@ -79,6 +79,7 @@ class Branches:
     Attributes:
         start: The spins at the end of that first run. For a steady state they are means over its
             last rows.
+        is_negative: For each delay τ, whether it is below 0. The branches are measured at |τ|.
     """
 
     def __init__(
@@ -103,8 +104,16 @@ class Branches:
             self._after = None if after is None else to_real(after)
         self._origin = self._after or 0.0  # the time of the delay 0
         self._plan = plan_delays(delays, self._system, self._origin, for_spectrum)
-        self._times, self._for_spectrum = self._origin + self._plan.values, for_spectrum
-        time_scale = max(abs(self._origin), self._plan.values[-1]) or 1.0
+        self.is_negative = self._plan.values < 0
+        if self._after is not None and self.is_negative.any():
+            raise InputError(
+                f"delays: {self._plan.values[0]:g} is negative, and with `after` each such delay τ "
+                "needs runs of its own; exchange `a` and `b`, and ask for the delay -τ after the "
+                "time t + τ; for a correlation use their adjoints, and conjugate the result"
+            )
+        self._times, self._for_spectrum = self._origin + np.abs(self._plan.values), for_spectrum
+        self._known: dict[tuple[int, bytes], SiteMeans] = {}
+        time_scale = max(abs(self._origin), self._plan.longest) or 1.0
         self._least_duration = _LEAST_DURATION * time_scale
         first = self._first_config()
         self._keys = {k: v for k, v in self._keys.items() if k not in ("steady", "exact")}
@@ -121,21 +130,27 @@ class Branches:
         last = {name: column[-1:] for name, column in exact.items()}
         self.start = SiteMeans(space, values, sampling, total, last, [0])
 
-    def check_intensity(self, operator: np.ndarray, site: int) -> None:
+    def check_intensity(self, operator: np.ndarray, site: int, key: str) -> None:
         """Refuse an operator B whose intensity ⟨B†B⟩ cannot be told from 0."""
         intensity = self.start.trace(operator.conj().T @ operator, site)
         (value,), (error,) = intensity.values.real, intensity.errors
         if value <= 2 * error + 1e-5 * np.linalg.norm(operator, 2) ** 2:
             raise InputError(
-                f"b: the intensity at site {site} is {value:.1g} ± {error:.1g}, so no first photon "
-                "is detected; choose a time at which it is excited, or raise `accuracy`"
+                f"{key}: the intensity at site {site} is {value:.1g} ± {error:.1g}, so no first "
+                "photon is detected; choose a time at which it is excited, or raise `accuracy`"
             )
 
-    def run(self, name: str, site: int, operator: np.ndarray) -> SiteMeans:
+    def run(self, site: int, operator: np.ndarray) -> SiteMeans:
         """Evolve K ρ K† / Tr(K ρ K†) for the `operator` K, and give the spins at the delays.
 
-        Row 0 of the run is from before K acts.
+        Row 0 of the run is from before K acts. A run that has been made already is not repeated.
         """
+        key = site, (operator.astype(complex).round(12) + 0.0).tobytes()
+        if key not in self._known:
+            self._known[key] = self._run(f"state={len(self._known)}", site, operator)
+        return self._known[key]
+
+    def _run(self, name: str, site: int, operator: np.ndarray) -> SiteMeans:
         config = self._branch_config(site, operator)
         result = self._results[name] = self._runs.below(name, len(self._results)).fit(config)
         exact: dict[str, list[float]] = {}
@@ -147,6 +162,15 @@ class Branches:
         return SiteMeans(
             self._system.space, result.values, result.errors, result.total_errors, exact, rows
         )
+
+    def joined(self, forwards: Trace | None, backwards: Trace | None) -> Trace:
+        """The first trace at the delays from 0, and the conjugate of the second at those below."""
+        parts = []
+        if backwards:
+            parts.append(backwards.conjugate().at(np.flatnonzero(self.is_negative)))
+        if forwards:
+            parts.append(forwards.at(np.flatnonzero(~self.is_negative)))
+        return Trace(*map(np.concatenate, zip(*parts, strict=True)))
 
     def conclude(self, columns: dict[str, Trace], scale: float, more: dict[str, Any]) -> Result:
         """Store the result, and raise its warnings for the caller of the public function.
@@ -215,7 +239,12 @@ class Branches:
     def _first_config(self) -> Config:
         if self._after is None:
             keys = {"system": self._system, "task": "steady_state", "time": self._time}
-            return read_spec(Config, self._keys | keys)
+            if not (config := read_spec(Config, self._keys | keys)).comes_to_rest:
+                raise InputError(
+                    "after: under a periodic envelope the correlation depends on the time t; give "
+                    "one that is late enough for the state to repeat"
+                )
+            return config
         time = {"start": min(self._after, 0.0), **self._time}
         start = read_spec(TimeSettings, time).start
         if self._after < start:
@@ -232,7 +261,7 @@ class Branches:
         operations = [selected, *self._operations(before=False)]
         initial = state_in(self._runs.folder / "start")
         system = self._system.model_copy(update={"initial": initial, "operations": operations})
-        end = start + max(self._plan.values[-1], self._least_duration)
+        end = start + max(self._plan.longest, self._least_duration)
         time = self._time | {"start": start, "end": end, "outputs": [*self._times, end]}
         return read_spec(Config, self._keys | {"system": system, "time": time})
 

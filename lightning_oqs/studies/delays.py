@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from lightning_oqs.api import read_times
-from lightning_oqs.errors import InputError
 from lightning_oqs.physics.analysis.frequencies import highest_frequency
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.results.aliasing import resolving_spacing
@@ -38,20 +37,20 @@ class DelayPlan(NamedTuple):
     frequency: float
     warnings: list[str]
 
+    @property
+    def longest(self) -> float:
+        return float(np.abs(self.values).max())
+
 
 def plan_delays(given: Delays, system: System, start: float, with_checks: bool) -> DelayPlan:
-    """From the user's list of delays, or from the last one. `start` is the time of the delay 0."""
+    """From the user's list of delays, or from the longest. `start` is the time of the delay 0."""
     listed = to_list(given)
     values = np.array(read_times(listed if isinstance(listed, list) else [listed], "delays"))
-    if values.min() < 0:
-        raise InputError(
-            f"delays: {values.min():g} is negative; in a steady state ⟨A(-τ) B(0)⟩ is the "
-            "conjugate of ⟨B†(τ) A†(0)⟩, so ask for that"
-        )
-    frequency = highest_frequency(system, start, start + values[-1])
+    longest = np.abs(values).max()
+    frequency = highest_frequency(system, start, start + longest)
     spacing, parts, warnings = resolving_spacing(frequency), 1, []
     if not isinstance(listed, list):
-        parts = max(1, math.ceil(values[0] / spacing / _LEAST_INTERVALS))
+        parts = max(1, math.ceil(longest / spacing / _LEAST_INTERVALS))
         if parts * _LEAST_INTERVALS > _MOST_INTERVALS:
             warnings.append(
                 f"The system has frequencies up to about {frequency:.3g}, and resolving them would "
@@ -60,10 +59,10 @@ def plan_delays(given: Delays, system: System, start: float, with_checks: bool) 
                 "write H in a rotating frame."
             )
             parts = 1
-        values = np.linspace(0, values[0], parts * _LEAST_INTERVALS + 1)
+        values = np.linspace(*sorted([0, values[0]]), parts * _LEAST_INTERVALS + 1)
     is_required = np.arange(len(values)) % parts == 0
     gaps = np.diff(values)
-    wide = np.flatnonzero(with_checks & (gaps > (1 + 1e-9) * spacing))
+    wide = np.flatnonzero(with_checks & (values[:-1] >= 0) & (gaps > (1 + 1e-9) * spacing))
     # Each check divides its interval in another irrational ratio, so that no frequency can have
     # the phase of its alias at all of them.
     checks = values[wide] + gaps[wide] * (0.2 + 0.6 * ((wide + 1) * _GOLDEN_RATIO % 1))

@@ -35,6 +35,9 @@ class Trace(NamedTuple):
     def at(self, rows: np.ndarray | list[int]) -> "Trace":
         return Trace(*(part[rows] for part in self))
 
+    def conjugate(self) -> "Trace":
+        return self._replace(values=self.values.conj(), exact=self.exact.conj())
+
     def over(self, other: "Trace") -> "Trace":
         """The ratio of two positive quantities.
 

@@ -25,6 +25,8 @@ from lightning_oqs.studies.traces import Trace, weighted_sum
 _SHIFT_OVER_SIZE = 1.5
 _LEAST_SIZE = 0.1  # of the norm of B
 
+_OnSite = tuple[np.ndarray, int]
+
 
 def two_time_correlation(
     system: System,
@@ -36,12 +38,14 @@ def two_time_correlation(
 ) -> Result:
     """⟨A(t + τ) B(t)⟩ = Tr[A exp(Lτ) (B ρ(t))], as QuTiP's `correlation_2op_1t` defines it.
 
-    It takes one run to ρ(t), and three from there.
+    It takes one run to ρ(t), and three from there. A negative delay gives the conjugate of
+    ⟨B†(-τ) A†(0)⟩, which takes three more for each site of A, unless A† is B.
 
     Args:
         system: The physics.
-        delays: The τ to report, rising from 0 or more. A single number is the last of an even
-            grid of 21 or more delays, fine enough to resolve the system's frequencies.
+        delays: The rising τ to report. A single number is the end of an even grid of 21 or more
+            delays from 0, fine enough to resolve the system's frequencies. In a steady state they
+            may be negative.
         a: The later operator and its site, as in `("+", 0)`. With a list of sites the result has
             `correlation_0`, `correlation_1`, ..., at no further cost.
         b: The earlier operator and its site. Each is a letter, a sum, a matrix or a `Qobj`. By
@@ -66,13 +70,31 @@ def two_time_correlation(
         first = later.sites[0]
         b = lowering_name(read_spec(System, system).space.sites[first]) or "-", first
     earlier = read_probe(b, "b", system, single=True)
-    branches = Branches(system, delays, after, settings, for_spectrum=after is None)
-    matrix, site = earlier.matrix, earlier.sites[0]
+    branches = Branches(system, delays, after, settings, for_spectrum=True)
+    first, columns, limits = (earlier.matrix, earlier.sites[0]), {}, {}
+    for name, where in later.columns("correlation").items():
+        second = later.matrix, where
+        forwards = backwards = None
+        if not branches.is_negative.all():
+            forwards, of_a, of_b = _correlation(branches, second, first)
+            at_end = branches.start.trace(*second) if after is None else of_a.at([-1])
+            limits[name] = _product(at_end, of_b)
+        if branches.is_negative.any():
+            backwards = _correlation(branches, _adjoint(first), _adjoint(second))[0]
+        columns[name] = branches.joined(forwards, backwards)
+    scale = float(np.linalg.norm(later.matrix, 2) * np.linalg.norm(earlier.matrix, 2))
+    more = later.axes("correlation", system) | ({"limits": limits} if limits else {})
+    return branches.conclude(columns, scale, more)
+
+
+def _correlation(branches: Branches, a: _OnSite, b: _OnSite) -> tuple[Trace, Trace, Trace]:
+    """⟨A(|τ|) B⟩; the mean of ⟨A⟩ over the three runs, which tends to ⟨A⟩ itself; and ⟨B⟩."""
+    matrix, site = b
     size = max(branches.start.trace(matrix.conj().T @ matrix, site).values[0].real, 0.0) ** 0.5
     phases = np.exp(2j * np.pi * np.arange(3) / 3)
     shifts = _SHIFT_OVER_SIZE * max(size, _LEAST_SIZE * np.linalg.norm(matrix, 2)) * phases
     operators = [matrix + shift * np.eye(len(matrix)) for shift in shifts]
-    runs = [branches.run(f"state={k}", site, operator) for k, operator in enumerate(operators)]
+    runs = [branches.run(site, operator) for operator in operators]
 
     def before(operator: np.ndarray) -> Trace:
         """The mean in ρ(t), from the first row of all three runs."""
@@ -83,20 +105,18 @@ def two_time_correlation(
     # to ⟨B⟩, whose error therefore multiplies the part of ⟨A⟩ that is common to the three runs.
     pairs = zip(operators, shifts, strict=True)
     weights = [before(k.conj().T @ k / (3 * c.conjugate())) for k, c in pairs]
-    mean_of_b, columns, limits = before(matrix), {}, {}
-    for name, where in later.columns("correlation").items():
-        traces = [run.trace(later.matrix, where) for run in runs]
-        total = weighted_sum(traces, [weight.values[0] for weight in weights])
-        common = np.abs(weighted_sum(traces, [1 / 3] * 3).values)
-        columns[name] = total._replace(
-            network=np.hypot(total.network, common * mean_of_b.errors[0]),
-            exact=np.sum([t.exact * w.exact for t, w in zip(traces, weights, strict=True)], 0),
-        )
-        if after is None:
-            limits[name] = _product(branches.start.trace(later.matrix, where), mean_of_b)
-    scale = float(np.linalg.norm(later.matrix, 2) * np.linalg.norm(matrix, 2))
-    more = later.axes("correlation", system) | ({"limits": limits} if limits else {})
-    return branches.conclude(columns, scale, more)
+    traces, of_b = [run.trace(*a) for run in runs], before(matrix)
+    total = weighted_sum(traces, [weight.values[0] for weight in weights])
+    common = weighted_sum(traces, [1 / 3] * 3)
+    whole = total._replace(
+        network=np.hypot(total.network, np.abs(common.values) * of_b.errors[0]),
+        exact=np.sum([t.exact * w.exact for t, w in zip(traces, weights, strict=True)], 0),
+    )
+    return whole, common, of_b
+
+
+def _adjoint(operator: _OnSite) -> _OnSite:
+    return operator[0].conj().T, operator[1]
 
 
 def coherence_g2(
@@ -109,12 +129,14 @@ def coherence_g2(
 ) -> Result:
     """g²(τ) = ⟨B†(t) A†(t + τ) A(t + τ) B(t)⟩ / (⟨B†B⟩(t) ⟨A†A⟩(t + τ)).
 
-    A photon is detected from `b` at the time t, and another from `a` at t + τ.
+    A photon is detected from `b` at the time t, and another from `a` at t + τ. At a negative
+    delay that one comes first, and the two exchange their roles in the formula.
 
     Args:
         system: The physics.
-        delays: The τ to report, rising from 0 or more. A single number is the last of an even
-            grid of 21 or more delays, fine enough to resolve the system's frequencies.
+        delays: The rising τ to report. A single number is the end of an even grid of 21 or more
+            delays from 0, fine enough to resolve the system's frequencies. In a steady state they
+            may be negative.
         a: The later operator and its site. With a list of sites the result has `g2_0`, `g2_1`, ...
         b: The earlier operator and its site. By default `a`, as in `coherence_function_g2`, on
             the first of its sites.
@@ -135,16 +157,24 @@ def coherence_g2(
     later = read_probe(a, "a", system)
     earlier = later if b is None else read_probe(b, "b", system, single=True)
     branches = Branches(system, delays, after, settings)
-    site, intensity = earlier.sites[0], later.matrix.conj().T @ later.matrix
-    branches.check_intensity(earlier.matrix, site)
-    detected = branches.run("state=0", site, earlier.matrix)
-    identity = np.eye(len(earlier.matrix))
-    unperturbed = branches.start if after is None else branches.run("state=1", site, identity)
-    columns = {
-        name: detected.trace(intensity, where).over(unperturbed.trace(intensity, where))
-        for name, where in later.columns("g2").items()
-    }
+    first, columns = (earlier.matrix, earlier.sites[0]), {}
+    for name, where in later.columns("g2").items():
+        second, forwards, backwards = (later.matrix, where), None, None
+        if not branches.is_negative.all():
+            forwards = _g2(branches, second, first, "b", is_steady=after is None)
+        if branches.is_negative.any():
+            backwards = _g2(branches, first, second, "a", is_steady=True)
+        columns[name] = branches.joined(forwards, backwards)
     return branches.conclude(columns, 1.0, later.axes("g2", system))
+
+
+def _g2(branches: Branches, a: _OnSite, b: _OnSite, key: str, is_steady: bool) -> Trace:
+    """g²(|τ|), with the first photon from `b`. That is the user's argument `key`."""
+    (matrix, site), intensity = b, (a[0].conj().T @ a[0], a[1])
+    branches.check_intensity(matrix, site, key)
+    detected = branches.run(site, matrix)
+    unperturbed = branches.start if is_steady else branches.run(site, np.eye(len(matrix)))
+    return detected.trace(*intensity).over(unperturbed.trace(*intensity))
 
 
 def _product(first: Trace, second: Trace) -> dict[str, Any]:

@@ -42,7 +42,7 @@ LIMITS = Limits()
 
 def has_one_steady_state(system: System) -> bool:
     """Whether the jumps prove the steady state unique, and damp every spin strongly enough."""
-    decay_rate = Generator(system, Povm("cube")).decay_rate(0.0)
+    decay_rate = Generator(system, Povm("cube")).steady_decay_rate
     return least_local_damping(system) > LIMITS.least_damping * decay_rate
 
 

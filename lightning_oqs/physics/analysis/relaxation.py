@@ -8,13 +8,17 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from lightning_oqs.physics.generator.bases import in_operator_basis
-from lightning_oqs.physics.generator.blocks import Generator, Support
+from lightning_oqs.physics.generator.blocks import EQUAL_FACTORS, Generator, Support
 from lightning_oqs.physics.geometry.lattice import connected_clusters
+from lightning_oqs.physics.model.periods import mean_weights
 from lightning_oqs.physics.sites.strings import BasisString, string_of
 
 _TRIAL_RATES = tuple(10.0**-k for k in range(13))  # in units of the fastest frequency
 _LEAST_RESPONSE = 2e-3  # The largest possible response is 1/4, and round-off gives 1e-4.
 _POWER_ITERATIONS = 8
+_LEAST_MEAN = (
+    1e-5  # A smaller mean of an envelope, relative to its size, is an error of quadrature.
+)
 _LARGEST_CLUSTER = 3
 # With long-range couplings, SuperLU's default order and pivots would fill the whole matrix.
 _SPARSE_LU_OPTIONS: dict[str, Any] = {
@@ -37,9 +41,22 @@ def slowest_time(generator: Generator) -> float:
     observed strings, which power iteration gives. For s far below the slowest rate that is s / λ.
     A mode slower than the last of `_TRIAL_RATES` cannot be told from round-off, and counts as
     conserved.
+
+    A periodic rate counts with its mean. A periodic term of H counts with its mean, as it does if
+    it is fast, or with its root mean square, whichever gives the longer time.
     """
-    unit = generator.fastest_frequency(0.0)
-    equations, observed = _equations(generator)
+    means = mean_weights(generator.drives)
+    if not generator.driven:
+        return _slowest_time(generator, means)
+    is_jump = [bool(drive.jumps) for drive in generator.drives]
+    sizes = np.where(is_jump, means, mean_weights(generator.drives, power=2) ** 0.5)
+    means = np.where(np.abs(means) > _LEAST_MEAN * sizes, means, 0.0)
+    return max(_slowest_time(generator, weights) for weights in (means, sizes))
+
+
+def _slowest_time(generator: Generator, weights: np.ndarray) -> float:
+    unit = generator.fastest_for(weights, EQUAL_FACTORS)
+    equations, observed = _equations(generator, weights)
     identity, slowest = sparse.identity(len(observed), format="csc"), 1.0
     for rate in _TRIAL_RATES:
         factors = splu(identity - equations / (unit * rate), **_SPARSE_LU_OPTIONS)
@@ -53,7 +70,7 @@ def slowest_time(generator: Generator) -> float:
     return slowest / unit
 
 
-def _equations(generator: Generator) -> tuple[sparse.csc_array, np.ndarray]:
+def _equations(generator: Generator, weights: np.ndarray) -> tuple[sparse.csc_array, np.ndarray]:
     """The matrix of d⟨w⟩/dt = Σ_v matrix[w, v] ⟨v⟩, and which basis strings w are observed.
 
     The constant term b in the equation of a spin, d⟨σ_i⟩/dt = b + …, is its pumping. It is left
@@ -69,10 +86,10 @@ def _equations(generator: Generator) -> tuple[sparse.csc_array, np.ndarray]:
     groups = connected_clusters(generator.size, list(jump_supports))
     clusters = {k: group for group in groups if 1 < len(group) <= _LARGEST_CLUSTER for k in group}
     supersets = _supersets(sorted({*generator.supports, *clusters.values()}))
-    for part in generator.parts:
+    for weight, part in zip(weights, generator.parts, strict=True):
         for support, block in part.items():
             strings = _strings_on(support, generator)
-            matrix = in_operator_basis(block, generator.povms_at(support))
+            matrix = weight * in_operator_basis(block, generator.povms_at(support))
             rests = {
                 rest
                 for outer in supersets[support]

@@ -29,9 +29,11 @@ _Jump = tuple[float, np.ndarray]
 def least_local_damping(system: System) -> float:
     """The least rate at which a site's own jumps damp it, or 0 unless they prove uniqueness.
 
-    The terms must be constant in time.
+    The proof is for terms that are constant in time.
     """
     drives, space = system.drives(), system.space
+    if any(drive.envelope is not None for drive in drives):
+        return 0.0
     jumps = _own_jumps(drives, np.ones(len(drives)), space)
     is_proven = all(
         d == 2 or _has_one_eigenvector(own) for d, own in zip(space.dimensions, jumps, strict=True)

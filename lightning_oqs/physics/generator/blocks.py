@@ -12,6 +12,7 @@ from lightning_oqs.physics.generator.frame import Frame
 from lightning_oqs.physics.generator.interaction_picture import Blocks, InteractionPicture, Support
 from lightning_oqs.physics.model.drives import Drive, Weights, jump_rate, rates_by_site
 from lightning_oqs.physics.model.formulas import VaryingWeights
+from lightning_oqs.physics.model.periods import mean_weights
 from lightning_oqs.physics.model.shared_jumps import SharedJump, dissipator
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.sites import strings
@@ -221,7 +222,15 @@ class Generator:
         A site of d levels counts with 1 / (d - 1) of its fastest rate. For a lossy boson that is
         the rate at which ⟨n⟩ decays.
         """
-        weights = np.abs(self.weights(time)) * self._least_weights
+        return self._decay_rate(self.weights(time))
+
+    @cached_property
+    def steady_decay_rate(self) -> float:
+        """The `decay_rate` of constant terms, or its mean over the period of periodic ones."""
+        return self._decay_rate(mean_weights(self.drives))
+
+    def _decay_rate(self, weights: np.ndarray) -> float:
+        weights = np.abs(weights) * self._least_weights
         rates = weights @ self._scales[..., 2] / np.subtract(self.dimensions, 1)
         return max(float(rates.mean()), 0.0)
 

@@ -1,6 +1,7 @@
 """Functions of time that multiply a strength or a rate."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -10,6 +11,7 @@ from pydantic import PlainSerializer, PlainValidator, model_validator
 from lightning_oqs.errors import InputError
 from lightning_oqs.schema import (
     LARGEST_NUMBER,
+    ROUND_OFF,
     Lowered,
     Many,
     Positive,
@@ -21,12 +23,14 @@ from lightning_oqs.schema import (
 )
 
 _SHARP_KINK = 0.05
+_MOST_TIMES = 10**6
+_LATER = 1e-14  # It is below the margin by which a step stays clear of its ends.
 _KEYS = {
-    "gaussian": ({"center", "width"}, set()),
+    "gaussian": ({"center", "width"}, set[str]()),
     "sine": ({"omega"}, {"phase", "offset"}),
     "ramp": ({"start", "stop"}, set()),
-    "square": ({"start", "stop"}, set()),
-    "table": ({"times", "values"}, set[str]()),
+    "square": ({"start", "stop"}, {"period"}),
+    "table": ({"times", "values"}, {"period"}),
 }
 
 
@@ -46,6 +50,8 @@ class Pulse(Spec):
         stop: When it ends.
         times: The rising times of a table.
         values: Its value at each.
+        period: Repeats a square or a table at all earlier and later times. A table keeps its last
+            value until it starts again.
     """
 
     shape: Annotated[Literal["gaussian", "sine", "ramp", "square", "table"], Lowered]
@@ -58,6 +64,7 @@ class Pulse(Spec):
     stop: Real = 1.0
     times: Many[Real] = []
     values: Many[Real] = []
+    period: Positive | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -72,12 +79,39 @@ class Pulse(Spec):
             len(self.times) == len(self.values) > 1 and (np.diff(self.times) > 0).all()
         ):
             raise ValueError("a table needs two or more rising times, and one value for each")
+        first, last = self._span
+        if self.period and last - first > (1 + ROUND_OFF) * self.period:
+            raise ValueError(
+                f".period: {self.period:g} is shorter than the {self.shape}, which lasts from "
+                f"{first:g} to {last:g}; raise it to {last - first:g} or more"
+            )
         return self
+
+    @property
+    def _span(self) -> tuple[float, float]:
+        return (self.times[0], self.times[-1]) if self.times else (self.start, self.stop)
+
+    @property
+    def repeats_after(self) -> float | None:
+        """Its period, if it has one. That of a sine follows from `omega`."""
+        return 2 * np.pi / abs(self.omega) if self.omega else self.period
 
     def __call__(self, time: float) -> float:
         return float(self.on_arrays()(np.array(time)))
 
     def on_arrays(self) -> Callable[[np.ndarray], np.ndarray]:
+        once, first, period = self._once(), self._span[0], self.period
+        if period is None:
+            return once
+
+        def repeated(t: np.ndarray) -> np.ndarray:
+            """A time that round-off has put just before a jump counts as the time of that jump."""
+            late = t - first + _LATER * np.maximum(np.abs(t), period)
+            return once(first + late % period)
+
+        return repeated
+
+    def _once(self) -> Callable[[np.ndarray], np.ndarray]:
         match self.shape:
             case "gaussian":
                 return lambda t: np.exp(-(((t - self.center) / self.width).clip(-99, 99) ** 2) / 2)
@@ -106,6 +140,18 @@ class Pulse(Spec):
         kinks = np.abs(np.diff(np.diff(self.values) / gaps)) * np.maximum(gaps[1:], gaps[:-1])
         sharp = np.array(self.times[1:-1])[kinks > _SHARP_KINK * np.ptp(self.values)]
         return [self.times[0], *sharp.tolist(), self.times[-1]]
+
+    def in_each_period(self, times: list[float], start: float, end: float, key: str) -> list[float]:
+        """These times of its first period, and their images in those from `start` to `end`."""
+        if self.period is None or not times:
+            return times
+        first, last = (math.floor((t - self._span[0]) / self.period) for t in (start, end))
+        if (last - first + 1) * len(times) > _MOST_TIMES:
+            raise InputError(
+                f"system.{key}.envelope.period: {self.period:g} repeats {last - first + 1} times "
+                "in the run, and each needs its own time steps; use the envelope's mean instead"
+            )
+        return np.add.outer(self.period * np.arange(first, last + 2), times).ravel().tolist()
 
 
 Envelope = Callable[..., Any]

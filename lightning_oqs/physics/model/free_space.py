@@ -1,21 +1,93 @@
 """The couplings of two-level atoms through the light that they emit into free space."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import PlainValidator, model_validator
 from scipy.special import spherical_jn, spherical_yn
 
-from lightning_oqs.errors import InputError, reading
 from lightning_oqs.physics.geometry.base import without_round_off
 from lightning_oqs.physics.geometry.lattice import Lattice
-from lightning_oqs.physics.model.terms import MAX_PLACEMENTS, Jump, Term
-from lightning_oqs.schema import read_spec, to_complex, to_direction, to_real
+from lightning_oqs.physics.model.couplings import (
+    Couplings,
+    couplings_of,
+    for_each_atom,
+    read_atoms,
+    to_positive,
+)
+from lightning_oqs.schema import (
+    AsPlain,
+    Many,
+    Real,
+    Spec,
+    as_many,
+    read_spec,
+    to_complex,
+    to_direction,
+    to_list,
+)
 
 
-class FreeSpace(NamedTuple):
+def _read_dipoles(value: Any) -> list[list[complex]]:
+    rows = [to_list(row) for row in as_many(value)]
+    listed = rows if rows and all(isinstance(row, list) for row in rows) else [value]
+    return [to_direction(row, to_complex, "[0, 0, 1] or [1, 1j, 0]") for row in listed]
+
+
+def _read_rates(value: Any) -> list[float]:
+    return [*map(to_positive, as_many(value) or [value])]
+
+
+class Dipoles(Spec):
+    """The transitions of atoms in free space, with the arguments of `free_space` as its keys.
+
+    Attributes:
+        wavelength: In the unit of the positions.
+        polarisation: The dipole as [x, y, z], of any length; or a list with one for each atom.
+        rate: The decay rate of a single atom, or a list with one for each.
+        positions: One to three coordinates for each atom. By default those of the lattice.
+    """
+
+    wavelength: Annotated[float, PlainValidator(to_positive)]
+    polarisation: Annotated[Any, PlainValidator(_read_dipoles), AsPlain]
+    rate: Annotated[Any, PlainValidator(_read_rates), AsPlain] = [1.0]
+    positions: Many[Many[Real]] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_free_space(cls, data: Any) -> Any:
+        if isinstance(data, Couplings) and not hasattr(data, "dipoles"):
+            raise ValueError("these couplings are not from `free_space`; measure a `mode` instead")
+        return dict(data.dipoles) if isinstance(data, FreeSpace) else data
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if {len(point) for point in self.positions or [[0.0]]} not in ({1}, {2}, {3}):
+            raise ValueError(".positions: give the same one to three coordinates for each atom")
+        return self
+
+    def of_atoms(self, lattice: Lattice, key: str = "") -> tuple[np.ndarray, ...]:
+        """For each atom: k times its position as [x, y, z], its unit dipole, and its rate."""
+        points = lattice.coordinates() if self.positions is None else np.array(self.positions)
+        if len(points) != lattice.size:
+            raise ValueError(
+                f"{key}positions: {len(points)} atoms for the {lattice.size} sites of the lattice; "
+                "give one for each"
+            )
+        dipoles = for_each_atom(self.polarisation, lattice.size, f"{key}polarisation")
+        return (
+            np.pad(points, ((0, 0), (0, 3 - points.shape[1]))) * (2 * np.pi / self.wavelength),
+            dipoles / np.linalg.norm(dipoles, axis=1, keepdims=True),
+            for_each_atom(self.rate, lattice.size, f"{key}rate"),
+        )
+
+
+class FreeSpace(Couplings):
     """What `free_space` gives for a `System`. Add your own terms to either list.
+
+    It also knows the dipoles, so `Observable(name="light", pattern=...)` can take it as it is.
 
     Attributes:
         hamiltonian: The exchange of excitations between all pairs of atoms.
@@ -29,23 +101,26 @@ class FreeSpace(NamedTuple):
         2
     """
 
-    hamiltonian: list[Term]
-    jumps: list[Jump]
+    dipoles: Dipoles
 
 
 def free_space(
-    positions: ArrayLike | Lattice, wavelength: float, polarisation: ArrayLike, rate: float = 1.0
+    positions: ArrayLike | Lattice,
+    wavelength: float,
+    polarisation: ArrayLike,
+    rate: ArrayLike = 1.0,
 ) -> FreeSpace:
-    """The exchange Σ_(i<j) J_ij (σ⁺_i σ⁻_j + σ⁻_i σ⁺_j) and the rate matrix Γ of equal dipoles.
+    """The exchange Σ_(i≠j) J_ij σ⁺_i σ⁻_j and the shared decay Γ of dipoles in the vacuum.
 
-    With the Green's tensor G of free space, J_ij - i Γ_ij / 2 = -(3π rate / k) d* · G(r_ij) · d.
+    With its Green's tensor G, J_ij - i Γ_ij / 2 = -(3π / k) √(γ_i γ_j) d_i* · G(r_ij) · d_j.
     The frame rotates with the transition, and up is the excited state.
 
     Args:
         positions: One to three coordinates for each atom, or an open `Lattice`.
         wavelength: Of the transition, in the unit of the positions.
-        polarisation: The dipole d as [x, y, z], of any length. [1, 1j, 0] is circular.
-        rate: The decay rate of a single atom.
+        polarisation: The dipole d as [x, y, z], of any length. [1, 1j, 0] is circular. A list of
+            these gives each atom its own.
+        rate: The decay rate γ of a single atom, or a list with one for each.
 
     Returns:
         A `FreeSpace`, with the `hamiltonian` and the `jumps` for a `System`.
@@ -57,54 +132,33 @@ def free_space(
         >>> round(light.jumps[0].rate_matrix[0][1], 4)
         0.7099
     """
-    lattice = _read_lattice(positions)
-    wavenumber = 2 * np.pi / _read("wavelength", _positive, wavelength)
-    dipole, rate = _read("polarisation", _unit_vector, polarisation), _read("rate", _positive, rate)
-    points, pairs = lattice.coordinates(), np.triu_indices(lattice.size, 1)
-    steps = points[pairs[1]] - points[pairs[0]]
+    lattice = read_atoms(positions, "free space")
+    keys = {"wavelength": wavelength, "polarisation": polarisation, "rate": rate}
+    given = read_spec(Dipoles, keys | {"positions": lattice.coordinates()})
+    (_, dipoles, rates), (i, j) = given.of_atoms(lattice), np.triu_indices(lattice.size, 1)
+    steps = lattice.coordinates()[j] - lattice.coordinates()[i]
     distances = np.linalg.norm(steps, axis=1)
-    cosines = np.abs(steps @ dipole[: points.shape[1]]) / distances
-    legendre = without_round_off((3 * cosines**2 - 1) / 2, scale=1.0)
-    phases = wavenumber * without_round_off(distances)
+    along = [(steps * dipoles[k, : steps.shape[1]]).sum(1) / distances for k in (i, j)]
+    overlaps = (dipoles[i].conj() * dipoles[j]).sum(1)
+    legendre = _rounded((3 * along[0].conj() * along[1] - overlaps) / 2)
+    overlaps = np.where((dipoles[i] == dipoles[j]).all(1), 1, _rounded(overlaps))
+    phases = 2 * np.pi / given.wavelength * without_round_off(distances)
 
     def radial(bessel: Callable[..., np.ndarray]) -> np.ndarray:
         """Written with sines and cosines instead, Γ would cancel to noise for close atoms."""
-        return rate * (bessel(0, phases) + legendre * bessel(2, phases))
+        matrix = np.zeros((lattice.size,) * 2, dtype=complex)
+        shape = overlaps * bessel(0, phases) + legendre * bessel(2, phases)
+        matrix[i, j] = np.sqrt(rates[i] * rates[j]) * shape
+        return matrix + matrix.conj().T
 
-    rates = np.eye(lattice.size) * rate
-    rates[pairs] = rates.T[pairs] = radial(spherical_jn)
-    exchange = {"op": {"+-": 1, "-+": 1}, "power": 0, "strength": radial(spherical_yn) / 2}
-    terms = [read_spec(Term, exchange)] if lattice.size > 1 else []
-    return FreeSpace(terms, [Jump(op="-", rate_matrix=rates)])
-
-
-def _read_lattice(positions: Any) -> Lattice:
-    if not isinstance(positions, Lattice | dict):
-        positions = {"positions": [] if positions is None else positions}
-    lattice = read_spec(Lattice, positions)
-    if any(lattice.closed):
-        raise InputError(
-            f"positions: free space has no periodic axes, and this is {lattice.describe()}; "
-            "remove `periodic`"
-        )
-    if (pairs := lattice.size * (lattice.size - 1) // 2) > MAX_PLACEMENTS:
-        raise InputError(
-            f"positions: {lattice.size} atoms make {pairs} pairs; the limit is {MAX_PLACEMENTS}"
-        )
-    return lattice
+    light = FreeSpace(
+        *couplings_of(radial(spherical_yn) / 2, radial(spherical_jn) + np.diag(rates))
+    )
+    light.dipoles = given
+    return light
 
 
-def _read(key: str, reader: Callable[[Any], Any], value: Any) -> Any:
-    with reading(key):
-        return reader(value)
-
-
-def _positive(value: Any) -> float:
-    if (number := to_real(value)) <= 0:
-        raise ValueError(f"{number:g} must be above 0")
-    return number
-
-
-def _unit_vector(value: Any) -> np.ndarray:
-    vector = np.array(to_direction(value, to_complex, "[0, 0, 1] or [1, 1j, 0]"))
-    return vector / np.linalg.norm(vector)
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """Numbers of order 1, of which those that differ by round-off are made equal."""
+    real, imaginary = (without_round_off(part, scale=1.0) for part in (values.real, values.imag))
+    return real + 1j * imaginary

@@ -1,5 +1,6 @@
 """Samples all envelopes finely before a run, so that no time step can skip a pulse."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -18,7 +19,10 @@ _LINEAR_WITHIN, SPIKE = 0.02, 0.3  # as fractions of an envelope's peak-to-peak 
 class EnvelopeSurvey:
     """The envelopes from `start` to `end`, sampled so finely that linear interpolation holds.
 
+    With `is_cycle`, that span is one period from 0, and stands for all later ones.
+
     Attributes:
+        period: That period, or None.
         edges: The times of discontinuities and sharp kinks.
         grid: The first and the last of the evenly spaced times, and their number.
         resolved_ranges: The peak-to-peak range of each envelope, or infinity if it is unresolved.
@@ -26,15 +30,28 @@ class EnvelopeSurvey:
         unresolved: By the key of its term, why an envelope may have features that were missed.
     """
 
-    def __init__(self, weights: Weights, start: float, end: float, named: Sequence[float]) -> None:
-        self._weights = weights
+    def __init__(
+        self,
+        weights: Weights,
+        start: float,
+        end: float,
+        named: Sequence[float],
+        is_cycle: bool = False,
+    ) -> None:
+        self._weights, self.period = weights, end if is_cycle else None
         self.grid = (start, end, 2)
         self.unresolved: dict[str, str] = {}
-        envelopes = [drive.envelope for drive in weights.varying]
-        pulses = [e for e in envelopes if isinstance(e, Pulse) and e.shape != "sine"]
-        self.edges = [time for pulse in pulses for time in pulse.edges()]
-        self._to_probe = np.array([not any(e is p for p in pulses) for e in envelopes], dtype=bool)
-        known = [start, end, *self.edges, *(time for pulse in pulses for time in pulse.times)]
+        pulses = {
+            drive.key: drive.envelope
+            for drive in weights.varying
+            if isinstance(drive.envelope, Pulse) and drive.envelope.shape != "sine"
+        }
+        self._to_probe = np.array([d.key not in pulses for d in weights.varying], dtype=bool)
+        self.edges: list[float] = []
+        known = [start, end]
+        for key, pulse in pulses.items():
+            self.edges += pulse.in_each_period(pulse.edges(), start, end, key)
+            known += pulse.in_each_period(pulse.times or pulse.edges(), start, end, key)
         self._times = np.unique(np.clip(known, start, end))
         self._values = weights.envelopes(self._times)
         if self._to_probe.any():
@@ -44,9 +61,10 @@ class EnvelopeSurvey:
         self.peaks = np.abs(weights.of(self._values)).max(0)
 
     def between(self, early: float, late: float) -> tuple[np.ndarray, np.ndarray]:
-        """The surveyed times in an interval, and the envelopes at them."""
-        rows = slice(*np.searchsorted(self._times, [early, late]))
-        return self._times[rows], self._values[rows]
+        """The surveyed times in an interval, and the envelopes at them. It lies in one period."""
+        shift = early - early % self.period if self.period and math.isfinite(early) else 0.0
+        rows = slice(*np.searchsorted(self._times, [early - shift, late - shift]))
+        return self._times[rows] + shift, self._values[rows]
 
     @cached_property
     def other_times(self) -> np.ndarray:
@@ -66,7 +84,7 @@ class EnvelopeSurvey:
         narrower than the grid, so that other such pulses may have been missed.
         """
         affordable = max(_MOST_EVALUATIONS // len(self._to_probe), _LEAST_INTERVALS)
-        count = min(_MOST_INTERVALS, affordable | 1)
+        count = _LEAST_INTERVALS if self.period else min(_MOST_INTERVALS, affordable | 1)
         spacing, self.grid = (end - start) / count, (start, end, count + 1)
         even = self._add(np.linspace(*self.grid))
         if len(named) <= _MOST_NAMED_TIMES:

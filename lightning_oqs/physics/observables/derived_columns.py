@@ -13,9 +13,10 @@ from lightning_oqs.physics.observables.entanglement import MAX_REDUCED_SITES, MA
 from lightning_oqs.physics.observables.quantities import Column, Pairs, Place, Quantity
 from lightning_oqs.physics.sites.space import Space
 from lightning_oqs.physics.sites.words import names_in
-from lightning_oqs.schema import as_many, brief, to_list, to_real
+from lightning_oqs.schema import as_many, brief, to_integer, to_list, to_real
 
 MAX_COLUMNS = 20_000
+_OF_TWO_GROUPS = ("mutual_information", "negativity")
 
 
 def read_wave_vectors(value: Any) -> list[Any] | str | None:
@@ -30,6 +31,13 @@ def read_wave_vectors(value: Any) -> list[Any] | str | None:
         return [[*map(to_real, row)] if isinstance(row, list) else to_real(row) for row in rows]
     except ValueError as error:
         raise ValueError(f"{error}, or `zone` for all wave vectors") from None
+
+
+def read_sites_or_groups(value: Any) -> list[Any] | None:
+    """Read a list whose entries are sites, or lists of sites."""
+    rows = [to_list(row) for row in as_many(value)]
+    found = [[*map(to_integer, row)] if isinstance(row, list) else to_integer(row) for row in rows]
+    return None if value is None else found
 
 
 def structure_factor(
@@ -130,23 +138,26 @@ def squeezing(space: Space, key: str) -> Quantity:
 
 def of_sites(kind: str, given: list[Any], system: System, key: str) -> Quantity:
     """The column of a purity, an entropy or a negativity, for the sites that are `given`."""
-    if kind == "mutual_information" and (len(given) != 2 or not all(given)):
-        raise ValueError(f"{key}: {brief(given)} must be two groups, as in [[0, 1], [4]]")
-    if kind == "negativity" and len(given) != 2:
-        raise ValueError(f"{key}: {brief(given)} must be two sites, as in [0, 1]")
-    check_reduced([*given[0], *given[1]] if kind == "mutual_information" else given, system, key)
+    groups = [*map(as_many, given)] if kind in _OF_TWO_GROUPS else [given]
+    if kind in _OF_TWO_GROUPS and (len(groups) != 2 or not all(groups)):
+        raise ValueError(
+            f"{key}: {brief(given)} must be two sites or two groups, as in [0, 1] or [[0, 1], [4]]"
+        )
+    check_reduced([site for group in groups for site in group], system, key)
     function: OfSites
     if kind == "mutual_information":
-        function = both = entanglement.MutualInformation(given[0], given[1], system.space)
+        function = both = entanglement.MutualInformation(groups, system.space)
         spectrum = 0.0, 2 * math.log(min(both.halves))
     elif kind == "negativity":
-        function = entanglement.Negativity(given, system.space)
-        spectrum = 0.0, (min(function.dimensions) - 1) / 2
+        function = parts = entanglement.Negativity(groups, system.space)
+        spectrum = 0.0, (min(parts.halves) - 1) / 2
     elif kind == "purity":
         function = entanglement.Purity(given, system.space)
         spectrum = 1 / function.dimension, 1.0
     else:
-        function = entanglement.Renyi2(given, system.space)
+        function = (entanglement.Renyi2 if kind == "renyi2" else entanglement.Entropy)(
+            given, system.space
+        )
         spectrum = 0.0, math.log(function.dimension)
     return Quantity({}, column=Column(function, 0), spectrum=spectrum, unit=1.0)
 

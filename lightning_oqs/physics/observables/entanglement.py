@@ -45,15 +45,28 @@ class Renyi2(Purity):
         return -np.log(super().values(means))
 
 
-class MutualInformation(Reduced):
-    """S(A) + S(B) - S(AB), with von Neumann's entropy in natural units."""
+class Entropy(Reduced):
+    """Von Neumann's -Tr ρ ln ρ, of the `nearest_state`."""
 
     is_smooth = False
 
-    def __init__(self, first: Sequence[int], second: Sequence[int], space: Space) -> None:
-        super().__init__([*first, *second], space)
-        of_first = math.prod(self.dimensions[: len(first)])
+    def values(self, means: np.ndarray) -> np.ndarray:
+        return np.array([_entropy(nearest_state(self.matrix(means)))])
+
+
+class _OfTwoGroups(Reduced):
+    """A function of the joint state of two groups of sites, whose dimensions are the `halves`."""
+
+    is_smooth = False
+
+    def __init__(self, groups: Sequence[Sequence[int]], space: Space) -> None:
+        super().__init__([*groups[0], *groups[1]], space)
+        of_first = math.prod(self.dimensions[: len(groups[0])])
         self.halves = of_first, self.dimension // of_first
+
+
+class MutualInformation(_OfTwoGroups):
+    """S(A) + S(B) - S(AB), with von Neumann's entropy in natural units."""
 
     def values(self, means: np.ndarray) -> np.ndarray:
         rho = nearest_state(self.matrix(means))
@@ -62,18 +75,16 @@ class MutualInformation(Reduced):
         return np.array([_entropy(first) + _entropy(second) - _entropy(rho)])
 
 
-class Negativity(Reduced):
-    """The sum of the negative eigenvalues of a pair's partial transpose, as a positive number.
+class Negativity(_OfTwoGroups):
+    """The sum of the negative eigenvalues of the partial transpose, as a positive number.
 
     It is that of the `nearest_state`, since the negative eigenvalues of an unphysical ρ would pass
     for entanglement.
     """
 
-    is_smooth = False
-
     def values(self, means: np.ndarray) -> np.ndarray:
         rho = nearest_state(self.matrix(means))
-        transposed = rho.reshape(2 * self.dimensions).swapaxes(0, 2).reshape(rho.shape)
+        transposed = rho.reshape(2 * self.halves).swapaxes(0, 2).reshape(rho.shape)
         return np.array([(-np.linalg.eigvalsh(transposed)).clip(min=0).sum()])
 
 

@@ -7,9 +7,10 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, PlainValidator, model_validator
 
+from lightning_oqs.physics.model.free_space import Dipoles
 from lightning_oqs.physics.model.system import System
 from lightning_oqs.physics.model.terms import Sites, placements, resolve_matrix
-from lightning_oqs.physics.observables import derived_columns
+from lightning_oqs.physics.observables import derived_columns, light
 from lightning_oqs.physics.observables.emission import emission
 from lightning_oqs.physics.observables.quantities import Place, Quantity
 from lightning_oqs.physics.observables.standard import mean_over, standard_columns
@@ -24,8 +25,10 @@ _KINDS = {
     "op": ("sites", "each"),
     "correlation": ("by",),
     "structure_factor": ("k", "connected"),
+    "mode": ("sites", "weights", "k"),
+    "pattern": ("directions",),
     **dict.fromkeys(("energy", "emission", "moments", "squeezing"), ()),
-    **dict.fromkeys(("purity", "renyi2", "mutual_information", "negativity"), ()),
+    **dict.fromkeys(("purity", "renyi2", "entropy", "mutual_information", "negativity"), ()),
 }
 
 
@@ -45,7 +48,8 @@ class Observable(Spec):
     Attributes:
         name: Its column in the results.
         op: A Hermitian operator, written as in a `Term`. The mean over its placements is measured.
-        sites: The placements. By default every site for one letter, every bond for two.
+        sites: The placements of `op` or `mode`. By default every site for one letter, every bond
+            for two.
         each: Measure every placement separately, as `name_0`, `name_1`, ...
         correlation: Two letters AB, or two names as in `"n n"`: Re(⟨A_i B_j⟩ - ⟨A_i⟩⟨B_j⟩),
             averaged over the pairs that are 1, 2, ... bonds apart, as `name_1`, `name_2`, ...
@@ -56,7 +60,8 @@ class Observable(Spec):
             summed over the jumps whose op is a multiple of `"-"`, `"S-"` or `"a"`.
         structure_factor: Two letters or names AB: (1/n) Σ_ij cos(k·(r_i - r_j)) Re ⟨A_i B_j⟩, with
             i = j included, as `name_0`, `name_1`, ...
-        k: Its wave vectors. By default, or with `zone`, they cover the Brillouin zone.
+        k: Its wave vectors. By default, or with `zone`, they cover the Brillouin zone. For a
+            `mode`, one wave vector, which multiplies each weight by exp(-i k·r).
         connected: Subtract ⟨A_i⟩⟨B_j⟩ from each term of the structure factor.
         moments: Measure ⟨J_a⟩ and ½⟨J_a J_b + J_b J_a⟩ of J = ½ Σ σ, as `name_x`, `name_xy`, ...
         squeezing: Measure Wineland's ξ² = n Var(J⊥) / |⟨J⟩|². Below 1 the spin is squeezed.
@@ -64,7 +69,15 @@ class Observable(Spec):
         renyi2: Up to six sites: -ln Tr ρ².
         mutual_information: Two groups A and B of six sites in all: S(A) + S(B) - S(AB), with von
             Neumann's entropy and the natural logarithm.
-        negativity: Two sites: the negativity of their reduced state, ½ for a singlet.
+        negativity: Two sites, or two groups of six sites in all: the negativity of their reduced
+            state, ½ for a singlet.
+        entropy: Up to six sites: von Neumann's -Tr ρ ln ρ of their reduced state.
+        mode: A one-site op A, for the light E = Σ w_i A_i. Its columns are the intensity ⟨E†E⟩ as
+            `name`, ⟨E†E†EE⟩ / ⟨E†E⟩² as `name_g2`, and ⟨E⟩ as `name_re` and `name_im`.
+        weights: Its complex w_i, one for each site. By default all are 1.
+        pattern: What `free_space` has returned, or a mapping of its arguments. Measure the photons
+            per unit of time and of solid angle in each direction, as `name_0`, `name_1`, ...
+        directions: Those directions, each as [x, y, z]. By default they cover the sphere.
 
     Example:
         >>> import lightning_oqs as oqs
@@ -91,32 +104,43 @@ class Observable(Spec):
     purity: Many[Integer] | None = None
     renyi2: Many[Integer] | None = None
     mutual_information: Many[Many[Integer]] | None = None
-    negativity: Many[Integer] | None = None
+    negativity: Annotated[Any, PlainValidator(derived_columns.read_sites_or_groups), AsPlain] = None
+    entropy: Many[Integer] | None = None
+    mode: Operator | None = None
+    weights: Annotated[Any, PlainValidator(light.read_weights), AsPlain] = None
+    pattern: Dipoles | None = None
+    directions: Annotated[Any, PlainValidator(light.read_directions), AsPlain] = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         given = [key for key, value in self if value is not None and value is not False]
         if len(kinds := [key for key in given if key in _KINDS]) != 1:
             raise ValueError(f"`{self.name}` needs exactly one of {', '.join(_KINDS)}")
-        for kind, keys in _KINDS.items():
-            if kind not in kinds and set(keys) & set(given):
+        for key in given:
+            owners = [kind for kind, keys in _KINDS.items() if key in keys]
+            if owners and kinds[0] not in owners:
                 raise ValueError(
-                    f"`{self.name}` has {' or '.join(keys)}, which can only go with {kind}; "
-                    f"remove {' and '.join(key for key in keys if key in given)}"
+                    f"`{self.name}` has {key}, which can only go with {' or '.join(owners)}; "
+                    f"remove {key}"
                 )
         return self
 
     def on(self, system: System, key: str) -> Self:
         """The observable as it is read in this system."""
-        if self.op is None:
+        if (words := self.op or self.mode) is None:
             return self
-        keys = resolve_matrix(self.op, self.sites, system.lattice, system.space, key)
-        return self.model_copy(update=keys)
+        op, sites = resolve_matrix(words, self.sites, system.lattice, system.space, key).values()
+        return self.model_copy(update={"mode" if self.mode else "op": op, "sites": sites})
 
     def quantities(self, system: System, key: str) -> dict[str, Quantity]:
         """Its columns, by the suffix that each adds to the name."""
         if self.op is not None:
             return self.on(system, key)._placed(system, key)
+        if self.mode is not None:
+            read: Any = self.on(system, key)
+            return light.mode_columns(read.mode, read.sites, self.weights, self.k, system, key)
+        if self.pattern:
+            return light.pattern_columns(self.pattern, self.directions, system, key)
         if self.energy:
             parts: Any = dict(enumerate(drive.hamiltonian for drive in system.drives()))
             return {"": Quantity(parts, letter_norm=(max(system.space.dimensions) - 1) ** 0.5)}

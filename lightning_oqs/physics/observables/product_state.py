@@ -8,6 +8,7 @@ import numpy as np
 
 from lightning_oqs.physics.model.initial import Factor
 from lightning_oqs.physics.observables.derived import Derived, OfPairs, OfSites
+from lightning_oqs.physics.observables.modes import Mode
 from lightning_oqs.physics.observables.quantities import Quantity
 from lightning_oqs.physics.sites.basis import means_of, padded
 from lightning_oqs.physics.sites.space import Space
@@ -62,6 +63,11 @@ class ProductState:
     def _means(self, function: Derived) -> np.ndarray:
         if isinstance(function, OfSites):
             return self._reduced(function.sites).ravel()
+        if isinstance(function, Mode):
+            means = function.empty
+            for sites, strings in self._strings.items():
+                means = function.with_sites(means, strings, sites)
+            return means
         assert isinstance(function, OfPairs)
         return function.means(*self._pairs(function.letters))
 

@@ -49,7 +49,7 @@ class Place(NamedTuple):
     """Where a column lies among the others of its observable.
 
     Attributes:
-        axis: `site`, `placement`, `distance`, `displacement`, `pair` or `k`.
+        axis: `site`, `placement`, `distance`, `displacement`, `pair`, `k` or `direction`.
         point: The site's position, the placement's sites, the distance, and so on.
         site: The number of a single site.
     """

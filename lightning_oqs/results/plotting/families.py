@@ -21,6 +21,7 @@ _COORDINATES = {
     "displacement": ("Δx", "Δy", "Δz"),
     "pair": ("site i", "site j"),
     "distance": ("distance",),
+    "direction": ("azimuth φ (°)", "polar angle θ (°)"),
 }
 
 
@@ -72,6 +73,9 @@ class Family(NamedTuple):
             least = (np.ptp(places) or 1.0) / np.pi / most_ticks
             axis.set_major_locator(MultipleLocator(np.pi * 2.0 ** math.ceil(math.log2(least))))
             axis.set_major_formatter(lambda value, _: in_units_of_pi(value))
+        elif self.axis == "direction":
+            least = (np.ptp(places) or 1.0) / 90 / most_ticks
+            axis.set_major_locator(MultipleLocator(90 * 2.0 ** math.ceil(math.log2(least))))
         elif (places == places.round()).all():
             axis.set_major_locator(MaxNLocator(most_ticks, integer=True, steps=[1, 2, 5, 10]))
 
@@ -94,6 +98,10 @@ def _on_axis(title: str, axis: Mapping[str, Any], is_two_time: bool) -> Family:
         return _in_a_row(family, "site", [*map(str, sites)]) if sites else family._replace(axis="")
     if family.axis == "placement":
         return _in_a_row(family, "sites", ["-".join(map(str, at)) for at in axis["points"]])
+    if family.axis == "direction":
+        x, y, z = points.round(12).T + 0.0
+        angles = np.degrees([np.arctan2(y, x) % (2 * np.pi), np.arccos(z)])
+        return family._replace(points=angles.T.round(6))
     is_numbered = family.axis == "site" and np.array_equal(points.ravel(), sites)
     is_scalar_k = family.axis == "k" and points.shape[1] == 1
     return family._replace(axis_title=family.axis if is_numbered or is_scalar_k else "")

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_oqs.networks.base import Network
 from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.solvers.base import Batch, Step, StepSolver
 from lightning_oqs.solvers.gradients import chunks_of, sum_over_chunks, with_value
@@ -50,9 +51,8 @@ class RegressionSolver(StepSolver):
         self._served = 0
 
     def learning_rate(self, step: Step, update: int) -> float:
-        network = self.state.network
-        if self.scales_lr and update == 0 and isinstance(network, LatticeTransformer):
-            self._lr_scale = min(1.0, (_SAFE_GROWTH / network.weight_growth) ** 2)
+        if self.scales_lr and update == 0:
+            self._lr_scale = stable_lr_scale(self.state.network)
         for updates in self.fits(step):
             if update < updates:
                 return self._lr_scale * self.decaying_rate(update / updates)
@@ -83,6 +83,13 @@ class RegressionSolver(StepSolver):
             joined = examples(torch.arange(first, self._served, device=self.state.device) % pool)
             for parts in zip(*(tensor.split(size) for tensor in joined.values()), strict=True):
                 yield dict(zip(joined, parts, strict=True))
+
+
+def stable_lr_scale(network: Network) -> float:
+    """The factor on the learning rate, which is below 1 once the weights have grown."""
+    if not isinstance(network, LatticeTransformer):
+        return 1.0
+    return min(1.0, (_SAFE_GROWTH / network.weight_growth) ** 2)
 
 
 def rows_of(batch: Batch, index: Tensor) -> Batch:

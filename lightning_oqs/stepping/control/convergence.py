@@ -108,6 +108,7 @@ class History:
         scales: np.ndarray,
         asked: int,
         is_scan: bool = False,
+        period: float = 0.0,
     ) -> bool:
         """Whether the means over the last three intervals of time have settled.
 
@@ -115,10 +116,12 @@ class History:
         drift is extrapolated geometrically, unless it is lost in the noise. Only the first
         `asked` quantities must do so. The others are watched for motion that these would not show.
         `jump_time` is 1/γ, `slowest_time` is τ, and a quantity's tolerance is `delta` · its scale.
+        With a `period`, the rows are at its multiples, and an interval is a whole number of them.
         """
-        span, tolerance = self._span(jump_time), delta * scales
-        intervals = [self._interval(span, k) for k in (2, 1, 0)]
-        if self.duration < 3 * span or min(map(len, intervals)) < CRITERIA.least_rows:
+        span, tolerance = self._span(jump_time, period), delta * scales
+        intervals = [self._interval(span, k, period) for k in (2, 1, 0)]
+        least_rows = 1 if period else CRITERIA.least_rows
+        if self.duration + 1.5 * period < 3 * span or min(map(len, intervals)) < least_rows:
             return False
         values = np.array(self.values)
         before, last = np.abs(np.diff([values[interval].mean(0) for interval in intervals], axis=0))
@@ -139,13 +142,13 @@ class History:
         quiet = (last <= noise) & (before <= noise + tolerance)
         swing = values[intervals[2]].std(0) - CRITERIA.oscillation_sigmas * scatter
         still = swing <= np.maximum(tolerance, creep)
-        levelled = self._has_levelled(span, np.maximum(tolerance, noise))
+        levelled = self._has_levelled(span, intervals[2], np.maximum(tolerance, noise))
         return bool(((decayed | quiet) & still).all() and levelled[:asked].all())
 
-    def average(self, jump_time: float) -> Estimates:
+    def average(self, jump_time: float, period: float = 0.0) -> Estimates:
         """The means over the last interval, with errors that count fluctuation and drift."""
-        span = self._span(jump_time)
-        interval, before = self._interval(span, 0), self._interval(span, 1)
+        span = self._span(jump_time, period)
+        interval, before = (self._interval(span, back, period) for back in (0, 1))
         values, errors = np.array(self.values), np.array(self.errors)
         mean, sampling = values[interval].mean(0), np.square(errors[interval]).mean(0)
         # The network's fluctuations are correlated in time, so averaging may not cut them.
@@ -153,14 +156,14 @@ class History:
         drift = mean - values[before].mean(0) if len(before) else 0.0
         return Estimates(mean, np.sqrt(sampling / len(interval) + fluctuation + np.square(drift)))
 
-    def _has_levelled(self, span: float, slack: np.ndarray) -> np.ndarray:
+    def _has_levelled(self, span: float, last: np.ndarray, slack: np.ndarray) -> np.ndarray:
         """Whether an exponential with the tail's height and area is within `slack` of its end.
 
         Noise can cancel a slow drift for an interval or two, but it cannot change that shape. The
         tail begins where a curve has made half of its move, so a late start does not count as slow.
         """
         times, values = np.array(self.times), np.array(self.values)
-        gaps = np.abs(values - values[self._interval(span, 0)].mean(0)) / slack
+        gaps = np.abs(values - values[last].mean(0)) / slack
         move, is_past_peak = gaps.max(0), np.arange(len(times))[:, None] >= gaps.argmax(0)
         first = (is_past_peak & (gaps <= move / 2)).argmax(0)
         in_tail = np.arange(len(times) - 1)[:, None] >= first
@@ -169,12 +172,12 @@ class History:
         allowed = (times[-1] - span / 2 - times[first]) * (height / np.log1p(height) - 1)
         return (move <= CRITERIA.least_move) | (area <= allowed)
 
-    def _span(self, jump_time: float) -> float:
-        part_of_run = self.duration / CRITERIA.intervals_in_run
-        return max(CRITERIA.least_jump_times * jump_time, part_of_run)
+    def _span(self, jump_time: float, period: float) -> float:
+        span = max(CRITERIA.least_jump_times * jump_time, self.duration / CRITERIA.intervals_in_run)
+        return period * math.ceil(span / period - 1e-9) if period else span
 
-    def _interval(self, span: float, back: int) -> np.ndarray:
-        age = self.times[-1] - np.array(self.times)
+    def _interval(self, span: float, back: int, period: float) -> np.ndarray:
+        age = self.times[-1] - np.array(self.times) + period / 2
         return np.flatnonzero((back * span <= age) & (age < (back + 1) * span))
 
     def _correlated_noise(self, rows: np.ndarray) -> np.ndarray:
@@ -187,5 +190,6 @@ class History:
 
     def _scatter(self, rows: np.ndarray) -> np.ndarray:
         """The noise of one row. Third differences see it, and hardly see a smooth curve."""
-        jitter = np.median(np.abs(np.diff(np.array(self.values)[rows], 3, axis=0)), 0) / 3
+        differences = np.abs(np.diff(np.array(self.values)[rows], 3, axis=0))
+        jitter = np.median(differences, 0) / 3 if len(differences) else 0.0
         return np.maximum(jitter, np.array(self.errors)[rows].mean(0))

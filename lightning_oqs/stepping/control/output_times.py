@@ -77,3 +77,47 @@ class OutputTimes:
     def _is_among(self, time: float, times: list[float]) -> bool:
         at = bisect.bisect(times, time)
         return any(abs(time - other) <= self._near for other in times[max(0, at - 1) : at + 1])
+
+
+class CycleTimes(OutputTimes):
+    """For a periodic steady state: the multiples of the `period`, and the `edges` in each period.
+
+    Attributes:
+        has_even_rows: Whether the period under way also has an even grid of rows.
+    """
+
+    def __init__(self, settings: TimeSettings, edges: Iterable[float], period: float) -> None:
+        self.period, self.has_even_rows, near = period, False, _NEAR * period
+        super().__init__(settings, (time for time in edges if -near <= time <= period + near))
+        self._near, self._stops = near, [period]
+        for time in self._edges:
+            self._add_phase(time, self._stops)
+        self._with_grid = self._stops.copy()
+        for row in range(1, _EVEN_ROWS):
+            self._add_phase(period * row / _EVEN_ROWS, self._with_grid)
+
+    def is_edge(self, time: float) -> bool:
+        return super().is_edge(self._split(time)[1])
+
+    def ends_period(self, time: float) -> bool:
+        return abs(self._split(time)[1]) <= self._near
+
+    def after(self, time: float) -> float:
+        cycles, phase = self._split(time)
+        stops = self._with_grid if self.has_even_rows else self._stops
+        stop = stops[bisect.bisect(stops, phase + self._near, hi=len(stops) - 1)]
+        return min(super().after(time), cycles * self.period + stop)
+
+    def count_steps(self, length: float, span: float) -> int:
+        gaps = np.diff([0.0, *self._stops])
+        in_period = int(np.ceil(gaps / length - STRETCH).clip(min=1).sum())
+        return math.ceil(span / self.period) * in_period
+
+    def _split(self, time: float) -> tuple[int, float]:
+        """The number of whole periods, and the time since then."""
+        cycles = math.floor((time + self._near) / self.period)
+        return cycles, time - cycles * self.period
+
+    def _add_phase(self, time: float, stops: list[float]) -> None:
+        if time > self._near and not self._is_among(time, stops):
+            bisect.insort(stops, time)

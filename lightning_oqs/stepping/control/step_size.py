@@ -16,7 +16,7 @@ from lightning_oqs.planning.effort import Diagnosis, Factors, difficulty_after
 from lightning_oqs.planning.plan import Plan
 from lightning_oqs.solvers.base import Report, Step
 from lightning_oqs.stepping.control.magnus_error import MagnusError
-from lightning_oqs.stepping.control.output_times import STRETCH, OutputTimes
+from lightning_oqs.stepping.control.output_times import STRETCH, CycleTimes, OutputTimes
 
 
 @dataclass(frozen=True)
@@ -113,6 +113,10 @@ class StepSizeController:
         self.state = StepControlState(plan.effort.first, plan.is_rotating)
         operations = [time for one in equation.model.system.operations for time in one.time]
         self.times = OutputTimes(plan.time, [*self._survey.edges, *operations])
+        self._span = (plan.time.end or 0.0) - plan.time.start  # Errors add up for this long.
+        if period := self._survey.period:
+            self.times = CycleTimes(plan.time, self._survey.edges, period)
+            self._span = equation.slowest_time
         has_waves = self._generator.space.has_only_qubits and not self._fixed
         self._waves = SpinWaves(self._generator.drives, self._generator.size) if has_waves else None
         has_magnus_error = self._limits.magnus_error < math.inf
@@ -222,7 +226,7 @@ class StepSizeController:
     def least_steps(self, span: float) -> int:
         """How many steps of the greatest length `span` takes."""
         longest = self._longest(self._survey.peaks, self._longest_phase)
-        return math.ceil(span / (self._fixed or longest))
+        return math.ceil(span / min(self._fixed or longest, self._survey.period or math.inf))
 
     @property
     def _longest_phase(self) -> float:
@@ -270,13 +274,11 @@ class StepSizeController:
         if not self._generator.driven:
             longest = self._longest(self._survey.peaks, phase, angle)
             return self.times.end_of_even_step(start, min(h, longest), limit)
-        assert self._plan.time.end is not None
-        span = self._plan.time.end - self._plan.time.start
         while True:
             step = Step(start, self.times.end_of_even_step(start, h, limit))
-            if step.length < ADAPTATION.least_part_of_run * span:
+            if step.length < ADAPTATION.least_part_of_run * self._span:
                 return step.end
-            largest, is_straight = self._envelopes_in(step, span)
+            largest, is_straight = self._envelopes_in(step)
             if is_straight and step.length <= (1 + STRETCH) * self._longest(largest, phase, angle):
                 return step.end
             h = ADAPTATION.envelope_shrinking * min(h, step.length)
@@ -288,7 +290,7 @@ class StepSizeController:
         precession = self._generator.fastest_field(weights)
         return min(phase / (fastest + 1e-300), angle / (precession + 1e-300))
 
-    def _envelopes_in(self, step: Step, span: float) -> tuple[np.ndarray, bool]:
+    def _envelopes_in(self, step: Step) -> tuple[np.ndarray, bool]:
         """Each drive's largest weight in a step, and whether straight lines would do for all."""
         generator, probes = self._generator, np.linspace(*step.inside, ADAPTATION.envelope_probes)
         probed = generator.weights.envelopes(probes)
@@ -303,7 +305,8 @@ class StepSizeController:
 
         is_bump = np.abs(off_line).max(0) > ADAPTATION.envelope_bump * self._survey.resolved_ranges
         fields = ADAPTATION.envelope_in_frame if self._plan.is_rotating else 1.0
-        lost = max(frequency(off_line, fields) * step.length, frequency(off_line * is_bump) * span)
+        of_bumps = frequency(off_line * is_bump) * self._span
+        lost = max(frequency(off_line, fields) * step.length, of_bumps)
         return np.abs(generator.weights.of(values)).max(0), lost <= self._limits.envelope
 
 

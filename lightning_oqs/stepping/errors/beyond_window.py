@@ -7,6 +7,7 @@ import numpy as np
 
 from lightning_oqs.physics.observables.collective import CorrelationMap
 from lightning_oqs.physics.observables.derived import OfPairs, OfSites
+from lightning_oqs.physics.observables.modes import Mode
 from lightning_oqs.physics.observables.quantities import Quantity
 
 
@@ -25,6 +26,6 @@ def _of_its_pairs(quantity: Quantity, matrix: np.ndarray) -> np.ndarray:
             return matrix.ravel()[column.function.columns == column.number]
         if isinstance(column.function, OfPairs):
             return matrix
-        assert isinstance(column.function, OfSites)
+        assert isinstance(column.function, OfSites | Mode)
         groups = [column.function.sites]
     return np.array([matrix[pair] for group in groups for pair in itertools.combinations(group, 2)])

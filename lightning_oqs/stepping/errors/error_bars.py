@@ -11,6 +11,7 @@ import torch
 from lightning_oqs.measuring.expectations import Estimates
 from lightning_oqs.measuring.measurements import Reading
 from lightning_oqs.physics.observables.deviations import deviations
+from lightning_oqs.physics.observables.modes import G2, INTENSITY, Mode
 from lightning_oqs.physics.observables.standard import spread_of_site_average
 from lightning_oqs.physics.observables.truncation import MOST_AT_TOP
 from lightning_oqs.schema import plain
@@ -27,6 +28,7 @@ from lightning_oqs.stepping.progress import AcceptedStep
 
 # A state at the very edge of the range scatters across it. This much of the half-width is no sign.
 _BEYOND_RANGE = 0.01
+_BEYOND_NOISE = 3  # Nor are this many standard errors of sampling.
 # The misfit is named as the cause only if its error exceeds this multiple of the warning level.
 # Below that, a higher `accuracy` may suffice.
 _CURABLE_MISFIT = 4
@@ -74,6 +76,7 @@ class ErrorBars:
         self.audit.check(accepted, before, decay)
         if self.companion and not accepted.follows_time:
             self.companion.restore(None)
+        self._gaps.shrink(self._dilution(before.reshape(own.values.shape), own.values).ravel())
         sources = self._sources(accepted, own, decay)
         sources["spline"] = np.pad(accepted.reading.spline_errors, ((1, 0), (0, 0)))
         low, high = self._measurements.limits(step.end)
@@ -88,7 +91,8 @@ class ErrorBars:
         if not self._measurements.grid or self._run.controller.times.is_output(step.end):
             self._note(total[rows], sources, own, step.start)
         self._note_truncation(accepted.reading.top_levels, step.end)
-        for row, k in np.argwhere(beyond > _BEYOND_RANGE * radii + 1e-6 * self._scales):
+        slack = np.maximum(_BEYOND_RANGE * radii, _BEYOND_NOISE * own.errors[rows])
+        for row, k in np.argwhere(beyond > slack + 1e-6 * self._scales):
             self.log.unphysical.setdefault(names[k], [step.end, float(values[row, k])])
         return total
 
@@ -178,6 +182,18 @@ class ErrorBars:
             return {cause: np.minimum(one, sources["accuracy"]) for cause, one in sources.items()}
         sources["accuracy"] = np.maximum(sources["accuracy"], self.audit.least_errors(own.errors))
         return sources
+
+    def _dilution(self, before: np.ndarray, now: np.ndarray) -> np.ndarray:
+        """The factor on each old gap. That in a g² counts for less once its mode is brighter."""
+        factors, rows = np.ones_like(now), self._measurements.value_rows
+        for k, quantity in enumerate(self._measurements.quantities):
+            mode, number, _ = quantity.column or (None, None, None)
+            if isinstance(mode, Mode) and number == G2:
+                old, new = (mode.amplification(x[:rows, k - G2 + INTENSITY]) for x in (before, now))
+                factors[:rows, k] = np.minimum(new / old, 1)
+                # The derivatives of a scan follow its points, which are all rows but the first.
+                factors[rows:, k] = np.resize(factors[1:rows, k], len(now) - rows)
+        return factors
 
     def _unmeasured(self, reading: Reading) -> np.ndarray:
         """What the error ε that no companion has followed does to each observable.

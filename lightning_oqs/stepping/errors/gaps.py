@@ -21,6 +21,13 @@ class Gaps:
     smoothed: list[float] = field(default_factory=list)
     pooled: list[float] = field(default_factory=list)
 
+    def shrink(self, factors: np.ndarray) -> None:
+        """Multiply what it remembers of each gap."""
+        if self.pooled:
+            self.pooled = (factors * self.pooled).tolist()
+        if self.smoothed:
+            self.smoothed = (factors * self.smoothed).tolist()
+
     def add(
         self,
         own: Estimates,
