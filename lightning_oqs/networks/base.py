@@ -196,6 +196,10 @@ class Network(nn.Module):
         conditionals = self(samples)
         return conditionals if token is None else conditionals[:, token : token + 1]
 
+    def conditionals_from(self, samples: Tensor, first: int) -> Tensor:
+        """As `forward`, but only for the token `first` and the later ones."""
+        return self.conditionals(samples)[:, first:]
+
     def log_conditionals(self, samples: Tensor) -> Tensor:
         """`[batch, size]`: log p(a_k | earlier outcomes)."""
         return of_outcomes(self.conditionals(samples), samples).log()

@@ -162,6 +162,11 @@ class LatticeTransformer(Network):
         sums = self._attend(self._keys(), samples, tokens)
         return self._feed_forward(sums, tokens, cache).permute(2, 0, 1)
 
+    def conditionals_from(self, samples: Tensor, first: int) -> Tensor:
+        if self.compiled:
+            return bridge.conditionals(self, samples, slice(first, self.size)).permute(2, 0, 1)
+        return super().conditionals_from(samples, first)
+
     def clipped_loss(self, samples: Tensor, targets: Tensor, limits: Tensor) -> Tensor:
         """½ Σ r², with the gradient Σ r ∇log P, for r = P - target clipped to ±limit."""
         if self.compiled:

@@ -5,8 +5,12 @@ only one earlier token i were mapped, the conditional qₖ of the token k would 
 
     Δᵢₖ = Σ_y wᵢₖ(y) [qₖ(· | aᵢ → y) - qₖ],    wᵢₖ(y) ∝ Mᵢ(aᵢ, y) p(a₁ … aₖ₋₁ | aᵢ → y),
 
-where the weights w sum to 1. The target is Mₖ (qₖ + Σᵢ Δᵢₖ). It is exact in a product state, and
-otherwise errs at the second order in the length of a stage.
+where the weights w sum to 1. Let U(q; s → s′) = Mₖ (qₖ + Σᵢ Δᵢₖ). It is exact in a product state,
+and otherwise lacks the terms in which two earlier tokens change together. These grow as the square
+of a stage's length, so the network q⁻ of the stage before gives them, as in the rule of Adams and
+Bashforth. For stages from s⁻ to s and on to s′, whose lengths have the ratio r = (s′ - s)/(s - s⁻),
+
+    target = U(q; s → s′) + (r/2) {Mₖ Σᵢ Δᵢₖ(q) - [U(q⁻; s⁻ → s′) - Mₖ U(q⁻; s⁻ → s)]}.
 """
 
 import copy
@@ -19,12 +23,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_oqs.networks.base import of_outcomes
+from lightning_oqs.networks.base import Network, of_outcomes
 from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.physics.sites.basis import padded
 from lightning_oqs.physics.sites.readout import SiteReadout
-from lightning_oqs.solvers.base import Batch
-from lightning_oqs.solvers.regression.base import rows_of, stable_lr_scale
+from lightning_oqs.solvers.regression.base import stable_lr_scale
 from lightning_oqs.solvers.soap import Soap
 
 
@@ -41,7 +44,7 @@ class ReadoutRules:
             at 0 would bias the mean, while large ones would make the fit diverge.
     """
 
-    stages: int = 6
+    lengths: tuple[float, ...] = (1, 2, 3, 3, 3, 3)
     tokens: int = 60_000
     least: int = 480
     updates: int = 240
@@ -67,49 +70,80 @@ def fit_readout(
     assert prior is not None
     optimizer, most = Soap(network.parameters(), RULES.learning_rate), network.outcome_space.most
     count = RULES.batch * math.ceil(max(RULES.tokens / state.size, RULES.least) / RULES.batch)
-    for stage in range(RULES.stages):
-        span = stage / RULES.stages, (stage + 1) / RULES.stages
-        maps = torch.tensor(np.array([padded(one.between(*span), most) for one in readouts]))
-        parts = prior(count, random).split(max(1, fitted.chunk // most))
-        examples = [_examples(fitted, maps.float(), draws, random) for draws in parts]
-        pool = {key: torch.cat([part[key] for part in examples]) for key in examples[0]}
-        peak = RULES.learning_rate * stable_lr_scale(network)
-        for update in range(RULES.updates):
-            optimizer.param_groups[0]["lr"] = peak * min(1, 2 * (1 - update / RULES.updates))
-            batch = rows_of(pool, (update * RULES.batch + torch.arange(RULES.batch)) % count)
-            optimizer.zero_grad()
-            with torch.enable_grad():
-                conditionals = fitted.given(batch["draws"]).network.conditionals(batch["samples"])
-                (-(batch["target"] * conditionals.log()).sum() / RULES.batch).backward()
-            optimizer.step()
+    ends, earlier = np.r_[0, np.cumsum(RULES.lengths) / sum(RULES.lengths)], None
+    for stage in range(1, len(ends)):
+        rule = Stage(readouts, ends[max(stage - 2, 0) : stage + 1].tolist())
+        examples = []
+        for draws in prior(count, random).split(max(1, fitted.chunk // most)):
+            samples = fitted.given(draws).sample(len(draws), random)
+            target = rule.target(fitted.given(draws), earlier and earlier.given(draws), samples)
+            examples.append((samples, draws, target))
+        earlier = copy.deepcopy(fitted)
+        _fit(fitted, optimizer, *map(torch.cat, zip(*examples, strict=True)))
     return Distribution(network.requires_grad_(False), state.order[state.orders]).over(prior)
 
 
-@torch.no_grad()
-def _examples(state: Distribution, maps: Tensor, draws: Tensor, random: torch.Generator) -> Batch:
-    samples = state.given(draws).sample(len(draws), random)
-    target = mapped_conditionals(state, maps, samples, draws).clamp(min=RULES.least_target)
-    return {"samples": samples, "draws": draws, "target": target / target.sum(2, keepdim=True)}
+class Stage:
+    """The stage between the last two `ends`. If there was one before it, `ends` has three values."""
+
+    def __init__(self, readouts: Sequence[SiteReadout], ends: Sequence[float]) -> None:
+        most = max(len(one.results) for one in readouts)
+
+        def maps(start: float, end: float) -> Tensor:
+            each = [padded(one.between(start, end), most) for one in readouts]
+            return torch.tensor(np.array(each), dtype=torch.float32)
+
+        *before, start, end = ends
+        self._maps = maps(start, end)
+        self._from_earlier = [maps(first, last) for first in before for last in (start, end)]
+        self._ratio = (end - start) / (start - before[0]) if before else 0.0
+
+    @torch.no_grad()
+    def target(self, state: Distribution, earlier: Distribution | None, samples: Tensor) -> Tensor:
+        """`[batch, n, outcome]`, from the networks q and q⁻."""
+        own, (change,) = _changes(state.network, [self._maps], samples)
+        change = _mapped(self._maps, change)
+        if earlier is not None:
+            _, (short, long) = _changes(earlier.network, self._from_earlier, samples)
+            change += self._ratio / 2 * (change - _mapped(self._from_earlier[1], long - short))
+        target = (_mapped(self._maps, own) + change).clamp(min=RULES.least_target)
+        return target / target.sum(2, keepdim=True)
 
 
-def mapped_conditionals(
-    state: Distribution, maps: Tensor, samples: Tensor, draws: Tensor
-) -> Tensor:
-    """`[batch, n, outcome]`: the target, for the matrices `maps[token]`."""
-    network = state.given(draws).network
+def _changes(network: Network, maps: list[Tensor], samples: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """The conditionals q, and Σᵢ Δᵢₖ for each of the `maps`, as `[batch, n, outcome]`."""
     own = network.conditionals(samples)
-    changed, logs = own.clone(), of_outcomes(own, samples).log()
+    changes, drawn = [torch.zeros_like(own) for _ in maps], of_outcomes(own, samples)
     for i, count in enumerate(network.outcome_space.counts[:-1]):
         others = (samples[:, i, None] + torch.arange(1, count)) % count
         variants = samples[:, None].repeat(1, count - 1, 1)
         variants[:, :, i] = others
-        later = network.conditionals(variants.flatten(0, 1)).unflatten(0, others.shape)[:, :, i:]
-        gains = of_outcomes(later, variants[:, :, i:]).log() - logs[:, None, i:]
-        row = maps[i, samples[:, i].long()]
-        weights = row.gather(1, others)[..., None] * gains[..., :-1].cumsum(2).exp()
-        total = weights.sum(1, keepdim=True) + row.gather(1, samples[:, i, None].long())[..., None]
-        weights /= total.clamp(min=RULES.least_ratio)
-        changed[:, i + 1 :] += (weights[..., None] * (later[:, :, 1:] - own[:, None, i + 1 :])).sum(
-            1
-        )
-    return torch.einsum("kxy,bky->bkx", maps, changed)
+        later = network.conditionals_from(variants.flatten(0, 1), i).unflatten(0, others.shape)
+        ratios = (of_outcomes(later, variants[:, :, i:]) / drawn[:, None, i:])[..., :-1].cumprod(2)
+        differences = later[:, :, 1:] - own[:, None, i + 1 :]
+        for matrices, change in zip(maps, changes, strict=True):
+            row = matrices[i, samples[:, i].long()]
+            weights = row.gather(1, others)[..., None] * ratios
+            total = weights.sum(1) + row.gather(1, samples[:, i, None].long())
+            weights /= total.clamp(min=RULES.least_ratio)[:, None]
+            change[:, i + 1 :] += (weights[..., None] * differences).sum(1)
+    return own, changes
+
+
+def _mapped(maps: Tensor, conditionals: Tensor) -> Tensor:
+    return torch.einsum("kxy,bky->bkx", maps, conditionals)
+
+
+@torch.enable_grad()
+def _fit(
+    state: Distribution, optimizer: Soap, samples: Tensor, draws: Tensor, targets: Tensor
+) -> None:
+    """Minimise the cross-entropy, with a learning rate that falls as in a time step."""
+    peak = RULES.learning_rate * stable_lr_scale(state.network)
+    for update in range(RULES.updates):
+        optimizer.param_groups[0]["lr"] = peak * min(1, 2 * (1 - update / RULES.updates))
+        rows = (update * RULES.batch + torch.arange(RULES.batch)) % len(samples)
+        conditionals = state.given(draws[rows]).network.conditionals(samples[rows])
+        optimizer.zero_grad()
+        (-(targets[rows] * conditionals.log()).sum() / RULES.batch).backward()
+        optimizer.step()
