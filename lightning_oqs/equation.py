@@ -1,7 +1,7 @@
 """The physics of a config as an equation for probabilities: dp/dt = Lp, and p at the start."""
 
 import copy
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,7 +10,8 @@ import torch
 from lightning_oqs.config.settings import Config
 from lightning_oqs.errors import InputError
 from lightning_oqs.physics.analysis.relaxation import slowest_time
-from lightning_oqs.physics.generator.blocks import Generator, Support
+from lightning_oqs.physics.generator.blocks import Blocks, Generator, Support
+from lightning_oqs.physics.generator.frame import on_means
 from lightning_oqs.physics.generator.symmetry import Symmetries, SymmetryTest
 from lightning_oqs.physics.model.drives import Drive, Weights
 from lightning_oqs.physics.model.family import Family
@@ -79,8 +80,8 @@ class Equation:
         self.generator = Generator(system, self.povm, self.order.tolist(), model.drives)
         self.layers = system.instants(self.order.tolist())
         self.start = dict(map(self._initial_table, model.factors))
-        operations = map(self._on_outcomes, system.operations)
-        self.is_symmetry = SymmetryTest(self.generator, self.start, *operations)
+        self._operations = [*map(self._on_outcomes, system.operations)]
+        self.is_symmetry = SymmetryTest(self.generator, self.start, *self._operations)
         self.symmetries = Symmetries(self.is_symmetry, system.lattice, self.order)
         if not all(self.is_symmetry(np.argsort(self.order)[path]) for path in self.paths[1:]):
             raise InputError(
@@ -88,7 +89,13 @@ class Equation:
                 "start that look the same along each snake, and these do not; use 0 or 1"
             )
 
-    def for_state(self, saved: dict[str, Any] | None, model: Model, is_rotating: bool) -> Self:
+    def for_state(
+        self,
+        saved: dict[str, Any] | None,
+        model: Model,
+        is_rotating: bool,
+        gauge: np.ndarray | None = None,
+    ) -> Self:
         """A copy for one trajectory, which shares the blocks of L but has a frame of its own.
 
         Args:
@@ -96,19 +103,40 @@ class Equation:
                 own frame, and may have fewer symmetries than L.
             model: This equation's model, perhaps without its initial state.
             is_rotating: Whether the frame rotates with the fields.
+            gauge: For a state that is not stored, the rotations with which its frame starts.
         """
         own = copy.copy(self)
         own.model, own.start = model, self.start if model.factors else {}
         own.generator, own.symmetries = copy.copy(self.generator), copy.copy(self.symmetries)
         own.generator.frame, frame = None, saved and saved["frame"]
-        if frame or is_rotating or any(layer.rotations for layer in self.layers):
-            own.generator.set_frame(frame["turns"].cpu().numpy() if frame else None, is_rotating)
+        rotations = frame["turns"].cpu().numpy() if frame else gauge
+        if rotations is not None or is_rotating or any(layer.rotations for layer in self.layers):
+            own.generator.set_frame(rotations, is_rotating)
         if saved:
             own.symmetries.found = self.symmetries.found & saved["symmetries"].numpy()
             if saved.get("variables") and model.system.checkpoint is not None:
                 # The stored family's flips may have reversed other parameters than this one's do.
                 own.symmetries.found[..., 1:] = False
         return own
+
+    def keeps_symmetries(self, rotations: np.ndarray) -> bool:
+        """Whether a state that is held in a frame with these rotations has all its symmetries."""
+        maps = {(k,): matrix for k, matrix in enumerate(self._of_frame(rotations))}
+        test, (permutations, flips) = SymmetryTest(self.generator, maps), self.symmetries.elements()
+        return all(map(test, permutations, flips.tolist()))
+
+    def symmetry_in_frame(self) -> SymmetryTest:
+        """As `is_symmetry`, for L and the operations as the network sees them in its frame."""
+        if (frame := self.generator.frame) is None or not np.ptp(frame.rotations, axis=0).any():
+            return self.is_symmetry
+        maps, generator = self._of_frame(frame.rotations), copy.copy(self.generator)
+
+        def rotated(blocks: Blocks) -> Blocks:
+            joint = {support: reduce(np.kron, [maps[k] for k in support]) for support in blocks}
+            return {s: np.linalg.solve(joint[s], block @ joint[s]) for s, block in blocks.items()}
+
+        generator.parts = [*map(rotated, generator.parts)]
+        return SymmetryTest(generator, self.start, *map(rotated, self._operations))
 
     def marginals(self) -> torch.Tensor:
         """`[n, outcome]`: the initial distribution of each site on its own, padded with 0."""
@@ -134,6 +162,12 @@ class Equation:
         if not (system := self.model.system).varies:
             return slowest_time(self.generator)
         return max(slowest_time(Generator(one, self.povm)) for one in system.examples())
+
+    def _of_frame(self, rotations: np.ndarray) -> list[np.ndarray]:
+        """For each position, the matrix that takes its p(a) from that frame to the laboratory."""
+        povms = self.generator.povms_at(range(self.generator.size))
+        pairs = zip(povms, on_means(rotations), self.generator.counts, strict=True)
+        return [povm.on_outcomes(matrix[:count, :count]) for povm, matrix, count in pairs]
 
     def _on_outcomes(self, operation: Operation) -> dict[Support, np.ndarray]:
         space, positions = self.generator.space, np.argsort(self.order).tolist()

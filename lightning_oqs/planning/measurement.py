@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 
 from lightning_oqs.config.settings import Config
 from lightning_oqs.equation import Model
+from lightning_oqs.physics.observables.modes import Mode
 
 # At `accuracy: 1` a row rests on this many outcomes of single spins, which gives a site average a
 # sampling error of at most 0.004.
 _OUTCOMES_PER_ROW = 200_000
 _LEAST_SAMPLES = 2000
 _MOST_EXTRA = 4  # A column of single sites or of a few pairs gets up to this many times as many.
+_FOR_MODES = 4  # The g² of a mode is made of products of four spins, which are noisier than pairs.
 # For one, two and three scanned parameters, the least and the most evenly spaced nodes on an axis.
 _NODES = {1: (13, 41), 2: (9, 13), 3: (7, 7)}
 # All nodes together get this many times the samples of a single system: at an output time, and in
@@ -26,7 +28,7 @@ class MeasurementPlan:
     Attributes:
         at_outputs: For a row at an output time.
         between_outputs: For any other row, which only has to resolve site averages.
-        for_derived: For the structure factors, moments and reduced states at an output time.
+        for_derived: For the structure factors, moments, modes and reduced states at an output time.
         nodes: In a scan, where the state is measured along each axis, which runs from -1 to 1.
         at_nodes: The samples for each node: between the output times, and at them.
         all_rows_are_outputs: Whether every row gets the samples of an output time.
@@ -55,6 +57,8 @@ def choose_measurement(config: Config, model: Model) -> tuple[MeasurementPlan, s
     at_outputs, between = samples(max(terms, size / _MOST_EXTRA)), samples(max(terms, size))
     # A steady state is a mean over many rows, so one row needs no extra samples.
     extra = _MOST_EXTRA if config.task == "dynamics" and not asked else 1
+    functions = (q.column.function for q in model.observables.values() if q.column)
+    extra *= _FOR_MODES if not asked and any(isinstance(f, Mode) for f in functions) else 1
     why = "`solver.measurement_samples` asks" if asked else "the noisiest observable needs"
     reason = "Exact sums over the table." if config.on_table else f"{at_outputs} samples, as {why}."
     plan = MeasurementPlan(at_outputs, between, extra * between)

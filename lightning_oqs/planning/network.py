@@ -107,7 +107,7 @@ def choose_layout(equation: Equation, window: Window, may_exchange: bool) -> Lay
     same two classes of exchangeable spins.
     """
     if equation.generator.is_long_range and may_exchange:
-        classes = exchange_classes(equation.is_symmetry, equation.strengths)
+        classes = exchange_classes(equation.symmetry_in_frame(), equation.strengths)
         if 2 * len(set(classes)) <= len(classes):
             return lattice_layout(
                 window.priors,

@@ -13,6 +13,7 @@ from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.planning import representation
 from lightning_oqs.planning.budget import LEAST_SAMPLES, choose_budget, work_at
 from lightning_oqs.planning.effort import choose_effort
+from lightning_oqs.planning.gauge import choose_gauge
 from lightning_oqs.planning.inputs import choose_inputs
 from lightning_oqs.planning.measurement import choose_measurement
 from lightning_oqs.planning.memory import needs_of_system, refuse_if_too_large
@@ -54,7 +55,9 @@ def make_plan(config: Config, method: Method, stored: StoredState | None) -> tup
     refuse_if_too_large(memory := needs_of_system(config, model.drives, widest.width))
     povm, reasons["POVM"] = _povm(config, model, method, stored, is_rotating)
     equation = Equation(model, povm, widest.strings)
-    equation = equation.for_state(stored.saved if stored else None, model, is_rotating)
+    if (gauge := None if stored else choose_gauge(config, equation)) is not None:
+        reasons["Frame"] += " But each site has a phase that makes its collective decay real."
+    equation = equation.for_state(stored.saved if stored else None, model, is_rotating, gauge)
     plan = _complete(config, method, equation, stored, reasons, run=None)
     warnings = list(plan.warnings)
     if stored and not stored.is_resumed:
@@ -87,7 +90,8 @@ def cheaper_plan(
     theirs = run.architecture
     if (povm.name, povm.stretch, strings) != (theirs.povm, theirs.stretch, theirs.strings):
         equation = Equation(model, povm, strings)
-    equation = equation.for_state(stored.saved if stored else None, model, run.is_rotating)
+    gauge = None if stored else choose_gauge(config, equation)
+    equation = equation.for_state(stored.saved if stored else None, model, run.is_rotating, gauge)
     plan = _complete(config, method, equation, stored, {"POVM": reason}, run)
     # Any of its rows may be the nearest to an output of the run, and the run decides when to stop.
     measurement = replace(plan.measurement, all_rows_are_outputs=True, has_checks=False)
