@@ -84,7 +84,7 @@ def fit_readout(
 
 
 class Stage:
-    """The stage between the last two `ends`. If there was one before it, `ends` has three values."""
+    """The stage between the last two `ends`. If one came before it, there are three."""
 
     def __init__(self, readouts: Sequence[SiteReadout], ends: Sequence[float]) -> None:
         most = max(len(one.results) for one in readouts)

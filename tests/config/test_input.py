@@ -133,7 +133,7 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}]\n" for 
         (
             "dynamics",
             "dynamics\nobservables: [{name: a, correlation: XX, k: [0]}]",
-            "can only go with structure_factor; remove k",
+            "can only go with structure_factor or mode; remove k",
         ),
         (
             "dynamics",

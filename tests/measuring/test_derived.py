@@ -36,6 +36,8 @@ KINKED = [
     Observable(name="xi", squeezing=True),
     Observable(name="info", mutual_information=[[2, 0], 3]),
     Observable(name="neg", negativity=[3, 1]),
+    Observable(name="groups", negativity=[[3, 0], 1]),
+    Observable(name="entropy", entropy=[3, 0]),
 ]
 
 
@@ -94,7 +96,7 @@ def test_squeezing_and_entanglement_of_a_twisted_state_are_qutips():
     rho = 0.95 * rho.proj() + 0.05 * qutip.qeye([2] * 4) / 16
     words = means_of(rho.full(), [2] * 4).real
     named = named_quantities(problem_of(ring(4)).config.system, KINKED)
-    functions = {name: named[name].column.function for name in ("xi", "info", "neg")}
+    functions = {name: named[name].column.function for name in list(named)[3:]}
     found = {name: f.values(f.means_from(words))[0] for name, f in functions.items()}
     mean = np.array(qutip.expect(spin, rho))
     first = np.cross(mean, [0, 0, 1]) / np.linalg.norm(mean[:2])
@@ -105,6 +107,8 @@ def test_squeezing_and_entanglement_of_a_twisted_state_are_qutips():
         "xi": 4 * least / (mean @ mean),
         "info": qutip.entropy_mutual(rho.ptrace([0, 2, 3]), [0, 1], [2]),
         "neg": qutip.negativity(rho.ptrace([1, 3]), 0),
+        "groups": qutip.negativity(rho.ptrace([0, 1, 3]), 1),
+        "entropy": qutip.entropy_vn(rho.ptrace([0, 3])),
     }
     assert found == pytest.approx(expected, abs=2e-4)
     assert min(expected.values()) > 0.05

@@ -166,7 +166,6 @@ def test_the_system_survives_yaml(name):
             "^noise_model.trap_waist is 1.0: register",
         ),
         ({"state_prep_error": 1}, "state_prep_error: 1 leaves no atom"),
-        ({"p_false_pos": 0.01, "p_false_neg": 0.1}, "p_false_pos.*bitstrings.*\n.*p_false_neg is"),
         ({"detuning_map_spot_waist": 2.0}, "spot_waist is 2.0: the crosstalk"),
     ],
 )

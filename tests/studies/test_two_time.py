@@ -144,7 +144,7 @@ def test_a_spectrum_finds_a_line_that_its_delays_would_show_at_zero_frequency():
         ({"a": ("XX", 0)}, "a: XX acts on several sites"),
         ({"b": ("-", 3)}, "b: site 3 is out of range; use 0 to 2"),
         ({"b": ("-", [0, 1])}, "b: .* must be one site"),
-        ({"delays": [-1, 0]}, "delays: -1 is negative"),
+        ({"delays": [-1, 0], "after": 2}, "delays: -1 is negative, and with `after`"),
         ({"delays": [1, 0]}, r"delays\[1\]"),
         ({"after": "soon"}, "after: 'soon' is not a number"),
         ({"after": 1, "time": {"start": 2}}, "after: 1 is before time.start"),
@@ -163,3 +163,50 @@ def test_a_dark_atom_has_no_first_photon():
     dark = oqs.System(**ring(1, hamiltonian=[], initial="-z"))
     with pytest.raises(oqs.InputError, match="no first photon"):
         oqs.coherence_g2(dark, 1, after=0, trainer=QUIET, **CHEAP)
+
+
+@pytest.mark.slow
+@pytest.mark.statistical
+def test_negative_delays_exchange_the_two_operators():
+    pump = {"op": "+", "rate": 1.5, "sites": [0]}
+    hopping = [{"op": word, "strength": 0.8} for word in ("XX", "YY")]
+    terms = [*hopping, {"op": "Z", "strength": 0.7, "sites": [1]}]
+    pair = ring(2, hamiltonian=terms, jumps=[pump, {"op": "-", "rate": 1.0}])
+    hamiltonian, jumps, _ = qutip_model(pair)
+    (a, b), delays = (embed("-", [site], 2) for site in (1, 0)), [-0.6, -0.3, 0, 0.3]
+    rest, arguments = (
+        qutip.steadystate(hamiltonian, jumps),
+        (hamiltonian, None, [0, 0.3, 0.6], jumps),
+    )
+    result = oqs.two_time_correlation(oqs.System(**pair), delays, ("+", 1), ("-", 0), **ROUGH)
+    # With `reverse`, QuTiP gives ⟨A(0) B(τ)⟩, and in a steady state that is ⟨A(-τ) B(0)⟩.
+    before, after = (qutip.correlation_2op_1t(*arguments, a.dag(), b, reverse=r) for r in (1, 0))
+    assert result.times.tolist() == delays
+    below(np.abs(result.values["correlation"] - np.r_[before[:0:-1], after[:2]]).max(), 0.03)
+    above(abs(before[1] - after[1].conjugate()), 0.06, "asymmetry")
+
+    g2 = oqs.coherence_g2(oqs.System(**pair), delays, ("-", 1), ("-", 0), **ROUGH).values["g2"]
+    before, after = (
+        qutip.correlation_3op_1t(*arguments, x.dag(), y.dag() * y, x).real
+        / np.prod(qutip.expect([a.dag() * a, b.dag() * b], rest))
+        for x, y in ((a, b), (b, a))
+    )
+    below(np.abs(g2 - np.r_[before[:0:-1], after[:2]]).max(), 0.06, "g2")
+
+
+@pytest.mark.statistical
+def test_a_spectrum_from_a_state_with_a_dipole_leaves_out_the_final_mean():
+    """From +x, ⟨N(τ) σ⁻⟩ of a pumped atom is ½ ⟨N⟩(∞) (1 - exp(-2τ))."""
+    baths = [{"op": op, "rate": 1.0} for op in "+-"]
+    system = oqs.System(**ring(1, hamiltonian=[], jumps=baths, initial="+x"))
+    keys = ROUGH | {"steady": None, "companion": False}
+    result = oqs.two_time_correlation(system, np.arange(7) / 2, ("N", 0), ("-", 0), 0, **keys)
+    line = oqs.spectrum(result, [0, 2])
+    below(abs(line.coherent - 0.25), 0.02, "coherent")
+    below(np.abs(line.values - [-0.25, -0.125]).max(), 0.05)
+
+
+def test_an_autocorrelation_needs_no_further_runs_for_its_negative_delays():
+    result = oqs.two_time_correlation(oqs.System(**ATOM), [-0.1, 0.1], **HASTY, **CHEAP)
+    assert len([*result.folder.glob("state=*")]) == 3
+    assert result.values["correlation"][0] == result.values["correlation"][1].conjugate()
