@@ -121,7 +121,7 @@ class Equation:
 
     def keeps_symmetries(self, rotations: np.ndarray) -> bool:
         """Whether a state that is held in a frame with these rotations has all its symmetries."""
-        maps = {(k,): matrix for k, matrix in enumerate(self._of_frame(rotations))}
+        maps: Blocks = {(k,): matrix for k, matrix in enumerate(self._of_frame(rotations))}
         test, (permutations, flips) = SymmetryTest(self.generator, maps), self.symmetries.elements()
         return all(map(test, permutations, flips.tolist()))
 

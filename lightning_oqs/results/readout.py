@@ -85,8 +85,8 @@ class Readout:
         if self._fitted is None:
             strings, signed, possible = self._table
             spins = 2 * strings / strings.max(0) - 1
-            own, drawn = (_connected(p @ spins, spins.T * p @ spins) for p in (signed, possible))
-            return Estimates(drawn - own, np.zeros_like(own))
+            whole, cut = (_connected(p @ spins, spins.T * p @ spins) for p in (signed, possible))
+            return Estimates(cut - whole, np.zeros_like(whole))
         scales = [np.linspace(-1, 1, len(site.projectors)) for site in self._sites]
         pairs = list(zip(scales, self._sites, strict=True))
         own = _moments(self._state, [scale @ site.projectors for scale, site in pairs])

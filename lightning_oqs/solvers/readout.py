@@ -15,7 +15,6 @@ Bashforth. For stages from s⁻ to s and on to s′, whose lengths have the rati
 
 import copy
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -36,7 +35,8 @@ class ReadoutRules:
     """They were checked with `benchmarks/detectors.py`.
 
     Attributes:
-        stages: With exact fits, six leave a total variation of about 0.005 on seven spins.
+        lengths: Of the stages, relative to each other. The first stage has no correction from
+            an earlier one, so it is short.
         tokens: The samples of a stage hold this many outcomes, and they number at least `least`.
         least_ratio: A floor on the sum of the weights w before they are normalised. That sum is
             the factor by which a sample becomes more likely, so it is 0 for one that cannot occur.
@@ -54,7 +54,7 @@ class ReadoutRules:
     least_target: float = -0.02
 
 
-RULES = ReadoutRules(**eval(os.environ.get("RO", "{}")))
+RULES = ReadoutRules()
 
 
 def fit_readout(

@@ -29,7 +29,7 @@ class Schedule:
 
     def __init__(self, context: Context) -> None:
         search = context.plan.search
-        kinds = _STEADY_METHODS[search.method] if search else [Evolution]
+        kinds: list[type[Stage]] = _STEADY_METHODS[search.method] if search else [Evolution]
         if search and context.equation.model.survey.period:
             kinds = [PeriodicRelaxation]
         self._operations, *self._stages = (kind(context) for kind in (Operations, Start, *kinds))

@@ -59,7 +59,7 @@ def plan_delays(given: Delays, system: System, start: float, with_checks: bool) 
                 "write H in a rotating frame."
             )
             parts = 1
-        values = np.linspace(*sorted([0, values[0]]), parts * _LEAST_INTERVALS + 1)
+        values = np.linspace(min(values[0], 0), max(values[0], 0), parts * _LEAST_INTERVALS + 1)
     is_required = np.arange(len(values)) % parts == 0
     gaps = np.diff(values)
     wide = np.flatnonzero(with_checks & (values[:-1] >= 0) & (gaps > (1 + 1e-9) * spacing))

@@ -67,8 +67,8 @@ def two_time_correlation(
     """
     later = read_probe(a, "a", system)
     if b is None:
-        first = later.sites[0]
-        b = lowering_name(read_spec(System, system).space.sites[first]) or "-", first
+        site = later.sites[0]
+        b = lowering_name(read_spec(System, system).space.sites[site]) or "-", site
     earlier = read_probe(b, "b", system, single=True)
     branches = Branches(system, delays, after, settings, for_spectrum=True)
     first, columns, limits = (earlier.matrix, earlier.sites[0]), {}, {}

@@ -35,20 +35,32 @@ def quantities_of(system, **keys):
     return [named[f"m{ending}"] for ending in ENDINGS]
 
 
+def expectations_of(problem, quantities):
+    """As in a run, there are also the standard columns."""
+    standard = named_quantities(problem.config.system, []).values()
+    return Expectations([*quantities, *standard], problem.povm, problem.state.requires_grad_(False))
+
+
 def rho_of(problem):
     state, dimensions = problem.state, problem.generator.space.dimensions
-    table = state.table().view(problem.generator.counts).permute(state.order.argsort().tolist())
+    table = (
+        state.table()
+        .detach()
+        .view(problem.generator.counts)
+        .permute(state.order.argsort().tolist())
+    )
     matrix = problem.povm.density_matrix(table.double().numpy(), dimensions)
     return qutip.Qobj(matrix, dims=[list(dimensions)] * 2)
 
 
 def assert_measures(problem, quantities, expected):
     state, weights = problem.state, problem.generator.weights(0)
-    expectations = Expectations(quantities, problem.povm, state)
-    assert expectations.exact(state.table(), weights) == pytest.approx(expected, rel=1e-4, abs=1e-5)
+    expectations = expectations_of(problem, quantities)
+    exact = expectations.exact(state.table(), weights)[:4]
+    assert exact == pytest.approx(expected, rel=1e-4, abs=1e-5)
     random = torch.Generator().manual_seed(SEED)
     runs = np.array([expectations.sampled(state, 1280, random, weights) for _ in range(24)])
-    scores = (runs[:, 0] - expected) / np.sqrt(np.mean(runs[:, 1] ** 2, 0))
+    scores = (runs[:, 0, :4] - expected) / np.sqrt(np.mean(runs[:, 1, :4] ** 2, 0))
     below(np.abs(scores.mean(0)).max(), 1.5, "bias")
     below(abs(scores.std() - 1), 0.4, "scatter")
 
@@ -58,7 +70,6 @@ def assert_measures(problem, quantities, expected):
 def test_a_mode_of_spins_has_qutips_moments_and_honest_errors(network):
     system = plane(2, 2) | {"lattice": {"shape": [2, 2]}, "initial": {"bloch": [0.3, 0.2, 0.4]}}
     problem = problem_of(system, scramble=0.1, network={"width": 16, **network})
-    problem.state.requires_grad_(False)
     phases = np.exp(-1j * np.array([*np.ndindex(2, 2)]) @ K)
     field = sum(w * embed("-", [site], 4) for site, w in enumerate(WEIGHTS * phases))
     quantities = quantities_of(problem.config.system, mode="-", weights=WEIGHTS, k=K)
@@ -70,7 +81,6 @@ def test_a_mode_of_some_bosons_counts_two_photons_from_one_site():
     kets = [{"ket": np.full(d, d**-0.5).tolist()} for d in (3, 2, 4)]
     system = levels.idle([3, 2, 4]) | {"initial": kets}
     problem = problem_of(system, scramble=0.05, network={"width": 16})
-    problem.state.requires_grad_(False)
     field = 1j * levels.embed(system, "a", [2]) + 0.7 * levels.embed(system, "a", [0])
     quantities = quantities_of(problem.config.system, mode="a", sites=[2, 0], weights=[1j, 0.7])
     assert_measures(problem, quantities, definition(field, rho_of(problem)))
@@ -79,9 +89,9 @@ def test_a_mode_of_some_bosons_counts_two_photons_from_one_site():
 def test_a_product_state_gives_the_closed_form_without_noise_at_any_size():
     problem = problem_of(ring(60, initial="up"))
     quantities, weights = quantities_of(problem.config.system, mode="-", k=0.3), np.ones(2)
-    sampled = Expectations(quantities, problem.povm, problem.state.requires_grad_(False)).sampled
+    sampled = expectations_of(problem, quantities).sampled
     values, errors = sampled(problem.state, 64, torch.Generator().manual_seed(SEED), weights)
-    assert values == pytest.approx([60, 2 - 2 / 60, 0, 0], abs=2e-3)
+    assert values[:4] == pytest.approx([60, 2 - 2 / 60, 0, 0], abs=2e-3)
     assert errors.max() < 1e-3
 
 

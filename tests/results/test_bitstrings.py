@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,7 +15,6 @@ from support.running import ROOT, solve
 from support.systems import CHEAP, CHEAP_SAMPLED, ring
 
 import lightning_oqs as oqs
-from lightning_oqs.physics.generator.table import mapped
 from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.physics.sites.readout import SiteReadout, eigenstates
 from lightning_oqs.results import bitstrings
@@ -44,10 +44,10 @@ def distance(strings, expected, dimensions=None):
     return np.abs(np.bincount(index, minlength=len(expected)) / len(index) - expected).sum() / 2
 
 
-def started(initial, **changes):
-    """A run that ends at once."""
-    system = ring(len(initial), initial=initial, hamiltonian=[], **changes)
-    return solve(system, time={"end": 1e-6, "step": 1e-6}, **CHEAP).state()
+def started(initial):
+    """The state of a run before its first step."""
+    system = ring(len(initial), initial=initial, hamiltonian=[])
+    return solve(system, time={"end": 0.1, "step": 0.1, "keep": [0]}, **CHEAP).state(0)
 
 
 @pytest.mark.parametrize("d", range(2, 9))
@@ -66,21 +66,19 @@ def test_every_stage_is_a_measurement_and_the_last_is_the_projective_one(d):
 
 
 def test_the_error_of_a_target_is_of_third_order_with_the_stage_before_and_else_of_second():
-    problem = problem_of(ring(4, initial="mixed"), scramble=0.15, network={"width": 16})
-    state, povm, samples = problem.state.requires_grad_(False), problem.povm.of(2), all_outcomes(4)
+    povm, samples, rho = Povm("cube").of(2), all_outcomes(4), qutip.rand_dm([2] * 4, seed=1).full()
     readout = SiteReadout(eigenstates(oqs.Site(spin=0.5), "Z"), povm.basis_values)
 
     class Exact:
         """The state after the map to s, as a network."""
 
         def __init__(self, s):
-            letters = (
-                povm.basis_values.T @ readout.between(0, s) @ np.linalg.inv(povm.basis_values.T)
-            )
-            table = mapped(state.table(), dict.fromkeys(range(4), letters), [povm] * 4).double()
-            sums = [table.view(4**k, 4, -1).sum(2) for k in range(4)]
+            frame = np.tensordot(readout.between(0, s), povm.frame, 1)
+            words = "aie,bjf,ckg,dlh,efghijkl->abcd"
+            table = np.einsum(words, *[frame] * 4, rho.reshape([2] * 8), optimize=True).real
+            sums = [torch.tensor(table).reshape(4**k, 4, -1).sum(2) for k in range(4)]
             self._tables = [(own / own.sum(1, keepdim=True)).float() for own in sums]
-            self.network, self.outcome_space = self, state.network.outcome_space
+            self.network, self.outcome_space = self, SimpleNamespace(counts=[4] * 4)
 
         def conditionals(self, samples):
             index = samples.long() @ 4 ** torch.arange(3, -1, -1)
@@ -196,7 +194,7 @@ def test_a_scan_needs_a_value_and_a_boson_has_no_axis():
     state = solve(scan, time={"end": 0.01, "step": 0.01}, **CHEAP_SAMPLED).state()
     with pytest.raises(oqs.InputError, match="g: this state holds a whole scan"):
         state.bitstrings(10)
-    state = solve(levels.idle([3]), folder="boson", time={"end": 0.01, "step": 0.01}).state()
+    state = solve(levels.idle([3, 2]), folder="boson", time={"end": 0.01, "step": 0.01}).state()
     with pytest.raises(oqs.InputError, match="basis: X is an axis of a spin"):
         state.bitstrings(10, "X")
     with pytest.raises(oqs.InputError, match=r"flips: .* exchanges 0 and 1"):

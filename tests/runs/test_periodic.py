@@ -77,7 +77,7 @@ def test_the_relaxation_time_follows_the_mean_rate():
 @pytest.mark.statistical
 @pytest.mark.parametrize("period", [1.0, pytest.param(12.0, marks=pytest.mark.slow)])
 def test_a_pumped_atom_has_the_cycle_of_its_rate_equation(period):
-    keys = {"accuracy": 0.3, "seed": SEED, "trainer": QUIET, "exact": True}
+    keys = {"seed": SEED, "trainer": QUIET, "exact": True}
     result = oqs.steady_state(oqs.System(**pumped(period)), **keys)
     cycle, fine = oqs.Result.load(result.folder).cycle(), np.linspace(0, period, 4001)
     mean = trapezoid(pumped_cycle(fine, period), fine) / period
@@ -107,7 +107,7 @@ def test_a_sampled_ring_under_a_sine_has_qutips_cycle():
     for name, exact in zip(SPINS, np.array(solved.expect)[:, 20:], strict=True):
         below(np.abs(cycle.values[name] - exact).max(), 0.04, name)
         below(abs(result.final[name].value - trapezoid(exact, cycle.times) / period), 0.02, name)
-        above(np.ptp(exact), 0.08, "it moves")
+    above(np.ptp(cycle.values["sy"]), 0.2, "it moves")
     assert result.summary["converged"]
 
 

@@ -16,9 +16,7 @@ from lightning_oqs.physics.sites.strings import BasisString, string_of
 _TRIAL_RATES = tuple(10.0**-k for k in range(13))  # in units of the fastest frequency
 _LEAST_RESPONSE = 2e-3  # The largest possible response is 1/4, and round-off gives 1e-4.
 _POWER_ITERATIONS = 8
-_LEAST_MEAN = (
-    1e-5  # A smaller mean of an envelope, relative to its size, is an error of quadrature.
-)
+_LEAST_MEAN = 1e-5  # A mean below this part of an envelope's size is an error of quadrature.
 _LARGEST_CLUSTER = 3
 # With long-range couplings, SuperLU's default order and pivots would fill the whole matrix.
 _SPARSE_LU_OPTIONS: dict[str, Any] = {

@@ -27,11 +27,11 @@ class Cycle:
         self.errors.append(errors.tolist())
 
     def average(self) -> Estimates:
-        """By the trapezoid rule, whose error is taken as its change without every second row."""
+        """By the trapezoid rule. Without every second row, its error would be four times as large."""
         times, values = np.array(self.times), np.array(self.values)
         weights, half = _weights(times), np.union1d(np.arange(0, len(times), 2), [len(times) - 1])
         mean = weights @ values
-        quadrature = _weights(times[half]) @ values[half] - mean
+        quadrature = (_weights(times[half]) @ values[half] - mean) / 3
         return Estimates(mean, np.sqrt(weights**2 @ np.square(self.errors) + quadrature**2))
 
     def network_error(self) -> np.ndarray:

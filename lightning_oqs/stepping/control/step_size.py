@@ -137,7 +137,9 @@ class StepSizeController:
             return Step(start, end, self._previous(start, end))
         wish = state.wish or math.inf
         end = self._resolving(start, wish, phase)
-        if not state.wish or not (limits.exact_in_time or self._previous(start, end)):
+        # The mean over a cycle is a sum over its rows, so these must resolve what follows an edge.
+        is_new = not state.wish or (self._survey.period and self.times.is_edge(start))
+        if is_new or not (limits.exact_in_time or self._previous(start, end)):
             first = limits.start_phase if is_from_initial_state else limits.first_phase
             end = self._resolving(start, wish, first, limits.first_angle)
             # A step that can still extrapolate from the short one before it may be longer.
