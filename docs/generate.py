@@ -37,16 +37,20 @@ WORD = {"type": "string", "pattern": r"^([-−+IXYZNixyzn *]|adag|a|S|\|\w+[>⟩
 OPERATOR = any_of(WORD, {"type": "object", "propertyNames": WORD}, {"type": "array"})
 # The keys that have readers of their own, whose types pydantic cannot see.
 OWN_READERS = {
-    **dict.fromkeys(("op", "rotate"), OPERATOR),
+    **dict.fromkeys(("op", "rotate", "mode"), OPERATOR),
     "kraus": list_of(any_of(OPERATOR, NUMBER)),
     **dict.fromkeys(("strength", "rate"), list_of(any_of(NUMBER, FORMULA))),
-    **dict.fromkeys(("angle", "axis"), list_of(NUMBER)),
+    **dict.fromkeys(("angle", "axis", "weights", "Dipoles.rate"), list_of(NUMBER)),
+    "wavelength": NUMBER | {"exclusiveMinimum": 0},
+    "negativity": list_of(list_of(WHOLE)),
     "parameters": {
         "type": "object",
         "additionalProperties": any_of(NUMBER, ARITHMETIC, {"$ref": "#/$defs/Parameter"}),
     },
     "Parameter.each": any_of(FLAG, {"enum": ["site"]}),
-    **dict.fromkeys(("positions", "rate_matrix"), list_of(list_of(NUMBER))),
+    **dict.fromkeys(
+        ("positions", "rate_matrix", "directions", "polarisation"), list_of(list_of(NUMBER))
+    ),
     **dict.fromkeys(("correlation", "structure_factor"), WORD),
     "k": any_of({"enum": ["zone"]}, list_of(list_of(NUMBER))),
     "envelope": {"$ref": "#/$defs/Pulse"},
@@ -81,12 +85,13 @@ SECTIONS = {
     "Pulse": "An `envelope`",
     "Operation": "Each of `system.operations`",
     "Observable": "Each of `observables`",
+    "Dipoles": "A `pattern`",
     "TimeSettings": "`time`",
     "SteadySettings": "`steady`",
     "NetworkSettings": "`network`",
     "SolverSettings": "`solver`",
 }
-IN_LISTS = ("Site", "Parameter", "Term", "Jump", "Pulse", "Operation", "Observable")
+IN_LISTS = ("Site", "Parameter", "Term", "Jump", "Pulse", "Operation", "Observable", "Dipoles")
 HEAD = """\
 <!-- Written by docs/generate.py from the docstrings. Change those, and run it. -->
 # Config reference

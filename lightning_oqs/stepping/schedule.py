@@ -32,7 +32,8 @@ class Schedule:
         kinds: list[type[Stage]] = _STEADY_METHODS[search.method] if search else [Evolution]
         if search and context.equation.model.survey.period:
             kinds = [PeriodicRelaxation]
-        self._operations, *self._stages = (kind(context) for kind in (Operations, Start, *kinds))
+        kinds = [Operations, Start, *kinds]
+        self._operations, *self._stages = (kind(context) for kind in kinds)
 
     def stage(self, progress: Progress) -> Stage:
         is_due = progress.stage + 1 == len(self._stages) and not self._operations.is_over(progress)

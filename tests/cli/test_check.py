@@ -68,7 +68,7 @@ def test_check_compares_the_requested_observables(capsys):
 
 @pytest.mark.parametrize(
     ("baths", "placements", "pair"),
-    [([0, 19], [[1], [5]], [5, 0]), ([10], [[2]], [1, 0])],
+    [([0, 19], [[1], [5]], [[5], [0]]), ([10], [[2]], [[1], [0]])],
     ids=["ends", "patch"],
 )
 def test_the_observables_of_a_small_copy_follow_their_sites(baths, placements, pair):

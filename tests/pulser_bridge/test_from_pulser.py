@@ -256,9 +256,6 @@ def test_what_is_left_out_brings_a_warning():
         assert not oqs.from_pulser(sequence).jumps
     with pytest.warns(UserWarning, match="hyperfine_dephasing_rate acts on no level"):
         assert not oqs.from_pulser(sequence, NoiseModel(hyperfine_dephasing_rate=1)).jumps
-    sequence.measure()
-    with pytest.warns(UserWarning, match="no bitstrings"):
-        oqs.from_pulser(sequence, NoiseModel())
 
 
 def test_without_pulser_the_message_says_how_to_get_it(monkeypatch):

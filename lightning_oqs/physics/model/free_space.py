@@ -41,7 +41,7 @@ def _read_rates(value: Any) -> list[float]:
 
 
 class Dipoles(Spec):
-    """The transitions of atoms in free space, with the arguments of `free_space` as its keys.
+    """The transitions of atoms in free space. The keys are the arguments of `free_space`.
 
     Attributes:
         wavelength: In the unit of the positions.
