@@ -22,7 +22,7 @@ from lightning_oqs.results import bitstrings
 K = 0.7  # The wave number of the guided light, in radians per site.
 MODES = [oqs.Observable(name=n, mode="-", k=[k]) for n, k in (("forward", K), ("backward", -K))]
 BRIGHT = 0.25  # g² is also judged where the intensity is above this part of its peak.
-SHOTS = 100_000
+SHOTS, SEEDS = 100_000, 8
 DAMPED = {
     "ising8": oqs.System(
         lattice={"shape": [8], "periodic": True},
@@ -136,17 +136,18 @@ def strings_of_eight():
 
 
 def counts_of_dicke24():
-    system, run = system_of("dicke24"), fit_case("dicke24")
+    system, runs = system_of("dicke24"), [fit_case("dicke24", seed=seed) for seed in range(SEEDS)]
     own, shared = (jump.rate for jump in system.jumps)
     model = piqs.Dicke(system.size, emission=own, collective_emission=shared)
-    start, times = piqs.excited(system.size), [0, run["result"].times[-1]]
+    start, times = piqs.excited(system.size), [0, runs[0]["result"].times[-1]]
     rho = qutip.mesolve(model.liouvillian(), start, times).final_state
     numbers = np.rint(piqs.jspin(system.size, "z").diag().real + system.size / 2).astype(int)
     exact = np.bincount(numbers, rho.diag().real)
-    values, errors = run["result"].state().counting_statistics()
-    misses = np.abs(values - exact)
-    print_header("Case", "Total variation of the counts", "Covered")
-    print_row("`dicke24`", f"{misses.sum() / 2:.3f}", f"{(misses <= 2 * errors).mean():.0%}")
+    print_header("Seed", "Total variation of the counts", "Covered")
+    for seed, run in enumerate(runs):
+        values, errors = run["result"].state().counting_statistics()
+        misses = np.abs(values - exact)
+        print_row(seed, f"{misses.sum() / 2:.3f}", f"{(misses <= 2 * errors).mean():.0%}")
 
 
 def time_of_strings():

@@ -62,13 +62,16 @@ def check_phase_diagram(neighbours, found, uncertainty, true_coupling):
     assert_moves_like([all_down, *found], [all_down, *exact], 0.04, "Z and ZZ")
 
 
-def check_atom_array(system, result, lost, emitted, middle):
+def check_atom_array(system, result, lost, emitted, middle, angles):
     below(abs(lost[-1] / emitted - 1).item(), 0.1, "excitations lost against photons emitted")
     # Atoms that decay on their own would keep that balance too, but stay uncorrelated.
     hamiltonian, jumps, rho = to_qutip(system)
     pair = embed("XX", [0, middle], system.size)
     (exact,) = qutip.mesolve(hamiltonian, rho, result.times, jumps, e_ops=[pair]).expect
     assert_moves_like(result.values[f"xx_0_{middle}"], exact, 0.004, "XX")
+    at_first = 3 / 8 / np.pi * system.size * np.sin(angles) ** 2
+    assert result.array("far").values[0] == pytest.approx(at_first, abs=1e-4)
+    assert result.values["along_g2"][0] == pytest.approx(2 - 2 / system.size, abs=1e-4)
 
 
 def check_error_bars(fine, exact, tolerance):

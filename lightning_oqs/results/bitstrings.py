@@ -10,6 +10,7 @@ from scipy.ndimage import maximum_filter1d
 
 from lightning_oqs.errors import InputError, reading
 from lightning_oqs.measuring.expectations import Estimates
+from lightning_oqs.measuring.measurements import WARNING_LEVEL
 from lightning_oqs.networks.distribution import Prior
 from lightning_oqs.physics.generator.table import MAX_TABLE_STATES
 from lightning_oqs.physics.sites.space import Space
@@ -91,7 +92,7 @@ class Detector:
             *pairs,
         )
         error_bar = math.hypot(self._error, request.shots**-0.5)
-        return request.strings(readout), readout.warning(error_bar)
+        return request.strings(readout), readout.warning(error_bar) or self._on_error_bar()
 
     @full_precision()
     def largest_deviations(self, members: Members, basis: object) -> dict[str, tuple[float, float]]:
@@ -121,6 +122,15 @@ class Detector:
             gap = _gap(own, _distribution(theirs[:, listed].sum(1), most))
             network = np.maximum(network, NetworkCompanion.share * gap)
         return Estimates(own.values, np.hypot(own.errors, network)), warning
+
+    def _on_error_bar(self) -> str | None:
+        """Strings carry no error bar, so a large one of their state is worth a warning."""
+        if self._error <= WARNING_LEVEL:
+            return None
+        return (
+            f"These strings come from a state whose site averages may be off by {self._error:.2g}, "
+            "and how often a whole string occurs may be off by far more. Follow the run's warnings."
+        )
 
     def _readout(self, members: Members, basis: str, of_companion: bool = False) -> Readout:
         if (key := (members.key, basis, of_companion)) not in self._readouts:
@@ -158,6 +168,11 @@ def _distribution(totals: np.ndarray, most: int) -> Estimates:
 
 
 def _gap(own: Estimates, other: Estimates) -> np.ndarray:
-    """The gap of two distributions beyond their noise. It changes sign, so neighbours share it."""
+    """The gap of two distributions beyond their noise.
+
+    It passes through 0 by chance. So neighbours share theirs, and a count of the probability P has
+    at least the part P of the sum of all squared gaps.
+    """
     squares = (own.values - other.values) ** 2 - own.errors**2 - other.errors**2
-    return np.sqrt(maximum_filter1d(squares, 3).clip(min=0))
+    shared = np.maximum(maximum_filter1d(squares, 3), own.values * squares.sum())
+    return np.sqrt(shared.clip(min=0))

@@ -124,7 +124,8 @@ class Result(Curves):
         """The last period of a periodic steady state, with its `times` counted from its start.
 
         Its `values` are the cycle itself, and `final` remains the mean over it. The cycle starts at
-        a multiple of the period, so a time in it is also the time of the envelopes.
+        a multiple of the period, so a time in it is also the time of the envelopes. In a scan
+        it is that of the middle of the ranges, as all `values` are.
         """
         if "period" not in self.summary:
             raise InputError(

@@ -195,8 +195,9 @@ class State:
         the first call for a basis fits a second network, which takes a part of the run's time.
 
         It warns if the strings' means or pair correlations differ from the state's own by more
-        than their error bars. The strings are only as good as the state. If that is nearly pure,
-        an error ε on each of n sites can change how often a whole string occurs by the part nε/2.
+        than their error bars, or if those are large. The strings are only as good as the state. If
+        that is nearly pure, an error ε on each of n sites can change how often a whole string
+        occurs by the fraction nε/2.
 
         Args:
             shots: How many strings to draw.

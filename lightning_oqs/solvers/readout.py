@@ -11,6 +11,11 @@ of a stage's length, so the network q⁻ of the stage before gives them, as in t
 Bashforth. For stages from s⁻ to s and on to s′, whose lengths have the ratio r = (s′ - s)/(s - s⁻),
 
     target = U(q; s → s′) + (r/2) {Mₖ Σᵢ Δᵢₖ(q) - [U(q⁻; s⁻ → s′) - Mₖ U(q⁻; s⁻ → s)]}.
+
+All stages together multiply the mean of a product of k outcomes by up to λᵏ, where λ ≈ 2 for a
+spin ½. In a true state such a mean starts out below λ⁻ᵏ, but an error of the network does not, and
+would grow until, for example, even and odd counts alternate. Weight decay keeps the conditionals
+smooth, and so removes these errors while they are small.
 """
 
 import copy
@@ -24,6 +29,7 @@ from torch import Tensor
 
 from lightning_oqs.networks.base import Network, of_outcomes
 from lightning_oqs.networks.distribution import Distribution
+from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.physics.sites.basis import padded
 from lightning_oqs.physics.sites.readout import SiteReadout
 from lightning_oqs.solvers.regression.base import stable_lr_scale
@@ -38,18 +44,22 @@ class ReadoutRules:
         lengths: Of the stages, relative to each other. The first stage has no correction from
             an earlier one, so it is short.
         tokens: The samples of a stage hold this many outcomes, and they number at least `least`.
+        weight_decay: Its full value, which is reached where ln Π λ over all sites is
+            `full_decay_at`, as for 24 spins. A smaller system needs less, and gets less.
         least_ratio: A floor on the sum of the weights w before they are normalised. That sum is
             the factor by which a sample becomes more likely, so it is 0 for one that cannot occur.
         least_target: The errors of a nearly pure state make some targets negative. Cutting those
             at 0 would bias the mean, while large ones would make the fit diverge.
     """
 
-    lengths: tuple[float, ...] = (1, 2, 3, 3, 3, 3)
-    tokens: int = 60_000
+    lengths: tuple[float, ...] = (1, 2, 2, 2, 2, 2, 2, 2)
+    tokens: int = 48_000
     least: int = 480
-    updates: int = 240
+    updates: int = 200
     batch: int = 144
-    learning_rate: float = 6e-3
+    learning_rate: float = 8e-3
+    weight_decay: float = 2.0
+    full_decay_at: float = 16.0
     least_ratio: float = 0.2
     least_target: float = -0.02
 
@@ -70,6 +80,8 @@ def fit_readout(
     assert prior is not None
     optimizer, most = Soap(network.parameters(), RULES.learning_rate), network.outcome_space.most
     count = RULES.batch * math.ceil(max(RULES.tokens / state.size, RULES.least) / RULES.batch)
+    growth = sum(math.log(one.amplification) for one in readouts)
+    decay = RULES.weight_decay * min(growth / RULES.full_decay_at, 1)
     ends, earlier = np.r_[0, np.cumsum(RULES.lengths) / sum(RULES.lengths)], None
     for stage in range(1, len(ends)):
         rule = Stage(readouts, ends[max(stage - 2, 0) : stage + 1].tolist())
@@ -79,7 +91,7 @@ def fit_readout(
             target = rule.target(fitted.given(draws), earlier and earlier.given(draws), samples)
             examples.append((samples, draws, target))
         earlier = copy.deepcopy(fitted)
-        _fit(fitted, optimizer, *map(torch.cat, zip(*examples, strict=True)))
+        _fit(fitted, optimizer, decay, *map(torch.cat, zip(*examples, strict=True)))
     return Distribution(network.requires_grad_(False), state.order[state.orders]).over(prior)
 
 
@@ -136,14 +148,21 @@ def _mapped(maps: Tensor, conditionals: Tensor) -> Tensor:
 
 @torch.enable_grad()
 def _fit(
-    state: Distribution, optimizer: Soap, samples: Tensor, draws: Tensor, targets: Tensor
+    state: Distribution,
+    optimizer: Soap,
+    decay: float,
+    samples: Tensor,
+    draws: Tensor,
+    targets: Tensor,
 ) -> None:
     """Minimise the cross-entropy, with a learning rate that falls as in a time step."""
     peak = RULES.learning_rate * stable_lr_scale(state.network)
     for update in range(RULES.updates):
-        optimizer.param_groups[0]["lr"] = peak * min(1, 2 * (1 - update / RULES.updates))
+        optimizer.param_groups[0]["lr"] = rate = peak * min(1, 2 * (1 - update / RULES.updates))
         rows = (update * RULES.batch + torch.arange(RULES.batch)) % len(samples)
         conditionals = state.given(draws[rows]).network.conditionals(samples[rows])
         optimizer.zero_grad()
         (-(targets[rows] * conditionals.log()).sum() / RULES.batch).backward()
         optimizer.step()
+        if isinstance(state.network, LatticeTransformer):
+            state.network.mixers.detach().mul_(1 - rate * decay)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import qutip
 import torch
+from qutip.piqs import piqs
 from support import levels
 from support.dense import all_outcomes, problem_of
 from support.margins import SEED, above, below
@@ -171,6 +172,24 @@ def test_a_shared_random_field_correlates_the_strings_and_a_member_does_not():
     below((np.abs(values - exact.mean(1)) / errors).max(), 6, "errors")
     member = state.at(h=1.5).counting_statistics().values
     below(np.abs(member - exact[:, 500]).sum() / 2, 0.06, "member")
+
+
+@pytest.mark.slow
+@pytest.mark.statistical
+def test_the_counts_of_24_atoms_follow_dickes_and_do_not_alternate():
+    """A run of `configs/cases/dicke24.yaml`. Without weight decay its counts are off by 0.3."""
+    model = piqs.Dicke(24, emission=0.1, collective_emission=0.1)
+    rho = qutip.mesolve(model.liouvillian(), piqs.excited(24), [0, 3]).final_state
+    exact = np.bincount(np.rint(piqs.jspin(24, "z").diag().real + 12).astype(int), rho.diag().real)
+    values, _ = oqs.State.load(ROOT / "tests/data/dicke24.ckpt").counting_statistics(seed=SEED)
+    below(np.abs(values - exact).sum() / 2, 0.06)
+
+
+def test_strings_of_a_state_with_a_large_error_bar_bring_a_warning():
+    state = oqs.State.load(STORED)
+    state._detector._error = 0.2
+    with pytest.warns(UserWarning, match="site averages may be off by 0.2"):
+        state.bitstrings(10)
 
 
 def test_a_state_with_negative_probabilities_is_reported_and_brings_a_warning():

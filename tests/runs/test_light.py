@@ -60,6 +60,7 @@ def test_a_driven_chiral_waveguide_follows_qutip_from_the_dark():
         # The first rows are dark, and their large errors in g² must not be carried along.
         below(result.final[f"{name}_g2"].error, 0.2, "error of g2")
     above(np.abs(result.values["ahead"] - result.values["behind"]).max(), 0.24, "direction")
+    assert not [warning for warning in result.warnings if "outside its range" in warning]
     again = result.state().measure(MODES)["ahead_re"]
     below(abs(again.value - result.final["ahead_re"].value), 0.03, "the stored frame")
 

@@ -45,6 +45,11 @@ class SiteReadout:
         fit = self.projectors.round(6).repeat(d, 0)
         self.results = linear_sum_assignment(fit.T, maximize=True)[1] // d
 
+    @property
+    def amplification(self) -> float:
+        """The largest eigenvalue λ of F, which is √3 for the cube POVM."""
+        return float(np.abs(np.linalg.eigvals(self.between(0, 1))).max())
+
     def between(self, start: float, end: float) -> np.ndarray:
         """T(`end`) T(`start`)⁻¹."""
         final = self.projectors[self.results] / len(self.projectors)

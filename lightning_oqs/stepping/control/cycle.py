@@ -27,7 +27,7 @@ class Cycle:
         self.errors.append(errors.tolist())
 
     def average(self) -> Estimates:
-        """By the trapezoid rule. Without every second row, its error would be four times as large."""
+        """By the trapezoid rule, whose error would be four times as large with half the rows."""
         times, values = np.array(self.times), np.array(self.values)
         weights, half = _weights(times), np.union1d(np.arange(0, len(times), 2), [len(times) - 1])
         mean = weights @ values

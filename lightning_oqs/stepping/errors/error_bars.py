@@ -92,6 +92,7 @@ class ErrorBars:
             self._note(total[rows], sources, own, step.start)
         self._note_truncation(accepted.reading.top_levels, step.end)
         slack = np.maximum(_BEYOND_RANGE * radii, _BEYOND_NOISE * own.errors[rows])
+        slack[:, [*self._modes]] = np.inf  # In dim light, a small error of the state moves g² far.
         for row, k in np.argwhere(beyond > slack + 1e-6 * self._scales):
             self.log.unphysical.setdefault(names[k], [step.end, float(values[row, k])])
         return total
@@ -183,16 +184,24 @@ class ErrorBars:
         sources["accuracy"] = np.maximum(sources["accuracy"], self.audit.least_errors(own.errors))
         return sources
 
+    @cached_property
+    def _modes(self) -> dict[int, Mode]:
+        """Each mode, by the number of the column of its g²."""
+        columns = {k: q.column for k, q in enumerate(self._measurements.quantities) if q.column}
+        return {
+            k: column.function
+            for k, column in columns.items()
+            if isinstance(column.function, Mode) and column.number == G2
+        }
+
     def _dilution(self, before: np.ndarray, now: np.ndarray) -> np.ndarray:
         """The factor on each old gap. That in a g² counts for less once its mode is brighter."""
         factors, rows = np.ones_like(now), self._measurements.value_rows
-        for k, quantity in enumerate(self._measurements.quantities):
-            mode, number, _ = quantity.column or (None, None, None)
-            if isinstance(mode, Mode) and number == G2:
-                old, new = (mode.amplification(x[:rows, k - G2 + INTENSITY]) for x in (before, now))
-                factors[:rows, k] = np.minimum(new / old, 1)
-                # The derivatives of a scan follow its points, which are all rows but the first.
-                factors[rows:, k] = np.resize(factors[1:rows, k], len(now) - rows)
+        for k, mode in self._modes.items():
+            old, new = (mode.amplification(x[:rows, k - G2 + INTENSITY]) for x in (before, now))
+            factors[:rows, k] = np.minimum(new / old, 1)
+            # The derivatives of a scan follow its points, which are all rows but the first.
+            factors[rows:, k] = np.resize(factors[1:rows, k], len(now) - rows)
         return factors
 
     def _unmeasured(self, reading: Reading) -> np.ndarray:
