@@ -18,6 +18,7 @@ from lightning_oqs.physics.generator.blocks import Generator
 from lightning_oqs.physics.model.periods import period_of
 from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.schema import read_spec
+from lightning_oqs.stepping.control.convergence import History
 
 SQUARE = {"shape": "square", "start": 0.1, "stop": 0.4, "period": 0.7}
 SINE = {"shape": "sine", "omega": 3.0}
@@ -72,6 +73,17 @@ def test_the_relaxation_time_follows_the_mean_rate():
     rare = {"op": "-", "rate": 1.0, "envelope": SQUARE | {"period": 30}}
     system = oqs.System(**ring(1, hamiltonian=[], jumps=[rare]))
     assert slowest_time(Generator(system, Povm("cube"))) == pytest.approx(200, rel=0.3)
+
+
+@pytest.mark.parametrize("repeats_after", [2, 3])
+def test_a_state_that_repeats_only_after_several_periods_is_not_converged(repeats_after):
+    for amplitude in (0, 0.1):
+        history, verdicts = History(), []
+        for row in range(1, 60):
+            value = 0.3 + amplitude * np.cos(2 * np.pi * row / repeats_after)
+            history.append(float(row), np.array([value]), np.array([0.001]))
+            verdicts.append(history.converged(1.0, 2.0, 0.002, np.ones(1), 1, period=1.0))
+        assert any(verdicts) == (amplitude == 0)
 
 
 @pytest.mark.statistical

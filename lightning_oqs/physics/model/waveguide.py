@@ -27,7 +27,7 @@ def waveguide(
     The light that leaves to the right is E = Σ √right_j exp(-ik x_j) σ⁻_j, and that to the left is
     the same with `left` and -k. These are the two jump operators. With `left=0` the guide is
     cascaded: an atom drives only those to its right. The frame rotates with the transition, up is
-    the excited state, and light takes no time to travel (Pichler, Ramos, Daley and Zoller, 2015).
+    the excited state, and light takes no time to travel.
 
     Args:
         positions: The coordinates of each atom, or an open `Lattice`. Only x counts.

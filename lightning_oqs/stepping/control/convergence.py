@@ -125,7 +125,9 @@ class History:
             return False
         values = np.array(self.values)
         before, last = np.abs(np.diff([values[interval].mean(0) for interval in intervals], axis=0))
-        scatter = self._scatter(np.concatenate(intervals[1:]))
+        # A state that repeats only after several periods jumps from row to row, as noise does.
+        most_jitter = CRITERIA.most_creep * tolerance if period else np.inf
+        scatter = self._scatter(np.concatenate(intervals[1:]), most_jitter)
         noise = CRITERIA.noise_sigmas * scatter * np.sqrt(2 / len(intervals[2]))
         correlated = CRITERIA.noise_sigmas * self._correlated_noise(np.concatenate(intervals[1:]))
         # All quantities follow one network, so they share how long its fluctuations last.
@@ -188,8 +190,8 @@ class History:
         second_differences = np.diff([block.mean(0) for block in blocks], 2, axis=0)
         return np.sqrt(np.square(second_differences).mean(0) / 3 / CRITERIA.blocks_in_interval)
 
-    def _scatter(self, rows: np.ndarray) -> np.ndarray:
+    def _scatter(self, rows: np.ndarray, most_jitter: np.ndarray | float) -> np.ndarray:
         """The noise of one row. Third differences see it, and hardly see a smooth curve."""
         differences = np.abs(np.diff(np.array(self.values)[rows], 3, axis=0))
         jitter = np.median(differences, 0) / 3 if len(differences) else 0.0
-        return np.maximum(jitter, np.array(self.errors)[rows].mean(0))
+        return np.maximum(np.minimum(jitter, most_jitter), np.array(self.errors)[rows].mean(0))
