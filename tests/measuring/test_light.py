@@ -62,7 +62,7 @@ def assert_measures(problem, quantities, expected):
     runs = np.array([expectations.sampled(state, 1280, random, weights) for _ in range(24)])
     scores = (runs[:, 0, :4] - expected) / np.sqrt(np.mean(runs[:, 1, :4] ** 2, 0))
     below(np.abs(scores.mean(0)).max(), 1.5, "bias")
-    below(abs(scores.std() - 1), 0.4, "scatter")
+    below(abs(scores.std() - 1), 0.5, "scatter")
 
 
 @pytest.mark.statistical

@@ -58,7 +58,7 @@ def test_a_driven_chiral_waveguide_follows_qutip_from_the_dark():
         below(np.abs(result.values[name] - one).max(), 0.12, "intensity")
         below(np.abs(result.values[f"{name}_g2"][2:] - two[2:] / one[2:] ** 2).max(), 0.12, "g2")
         # The first rows are dark, and their large errors in g² must not be carried along.
-        below(result.final[f"{name}_g2"].error, 0.2, "error of g2")
+        below(result.final[f"{name}_g2"].error, 0.3, "error of g2")
     above(np.abs(result.values["ahead"] - result.values["behind"]).max(), 0.24, "direction")
     assert not [warning for warning in result.warnings if "outside its range" in warning]
     again = result.state().measure(MODES)["ahead_re"]

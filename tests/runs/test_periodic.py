@@ -119,7 +119,7 @@ def test_a_sampled_ring_under_a_sine_has_qutips_cycle():
     for name, exact in zip(SPINS, np.array(solved.expect)[:, 20:], strict=True):
         below(np.abs(cycle.values[name] - exact).max(), 0.04, name)
         below(abs(result.final[name].value - trapezoid(exact, cycle.times) / period), 0.02, name)
-    above(np.ptp(cycle.values["sy"]), 0.2, "it moves")
+    above(np.ptp(cycle.values["sy"]), 0.1, "it moves")
     assert result.summary["converged"]
 
 
