@@ -71,10 +71,27 @@ def check_architecture(page):
 def check_arrays(page):
     jumps = oqs.to_qutip(page.system).c_ops
     assert_follows_qutip(page.system, page.result, photons=sum(c.dag() * c for c in jumps))
+    hamiltonian, jumps, rho = oqs.to_qutip(page.guided)
+    field = sum((-1j) ** site * embed("-", [site], 3) for site in range(3))
+    (exact,) = qutip.mesolve(hamiltonian, rho, [0, 0.6], jumps, e_ops=[field.dag() * field]).expect
+    assert_moves_like(page.output["out"], exact, 0.03, "the guided light")
 
 
 def check_coming_from_qutip(page):
     assert_follows_qutip(page.system, page.ours, first=embed("Z", [0], 4))
+
+
+def check_detectors(page):
+    _, rho = assert_follows_qutip(page.system, page.result)
+    both, first, second, neither = rho.ptrace([0, 1]).diag().real
+    below(np.abs(page.values - [neither, first + second, both]).max(), 0.015, "the counts")
+
+
+def check_steady_states(page):
+    hamiltonian, jumps, rho = oqs.to_qutip(page.atom)
+    times, options = [*range(10), *(10 + page.cycle.times)], {"max_step": 0.02}
+    exact = qutip.mesolve(hamiltonian, rho, times, jumps, e_ops=[LETTERS["Z"]], options=options)
+    assert_moves_like(page.cycle.values["sz"], exact.expect[0][10:], 2 * LIMIT, "the cycle")
 
 
 def check_levels(page):
@@ -137,12 +154,14 @@ CHECKS = {
     "architecture.md": check_architecture,
     "arrays.md": check_arrays,
     "coming-from-qutip.md": check_coming_from_qutip,
+    "detectors.md": check_detectors,
     "families.md": check_families,
     "levels.md": check_levels,
     "lightning.md": check_lightning,
     "measurements.md": check_measurements,
     "pulser.md": check_pulser,
     "python.md": check_python,
+    "steady-states.md": check_steady_states,
     "two-time.md": check_two_time,
 }
 
@@ -153,7 +172,7 @@ CHECKS = {
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda p: p.name
 )
 def test_the_python_examples_run(page, monkeypatch):
-    for name in ("evolve", "two_time_correlation"):
+    for name in ("evolve", "steady_state", "two_time_correlation"):
         monkeypatch.setattr(oqs, name, partial(getattr(oqs, name), seed=SEED))
     script = ModuleType("example")
     monkeypatch.setitem(sys.modules, "example", script)
