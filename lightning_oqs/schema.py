@@ -125,6 +125,13 @@ def to_direction(value: Any, read: Callable[[Any], Any], example: str) -> list[A
     return vector
 
 
+def to_directions(value: Any, read: Callable[[Any], Any], example: str) -> list[list[Any]]:
+    """One direction as in `to_direction`, or a list of them."""
+    rows = [to_list(row) for row in as_many(value)]
+    listed = rows if rows and all(isinstance(row, list) for row in rows) else [value]
+    return [to_direction(row, read, example) for row in listed]
+
+
 def to_seed(value: Any, key: str) -> int:
     """None stands for the default, 0."""
     with contextlib.suppress(ValueError):

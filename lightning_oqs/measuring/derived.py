@@ -62,7 +62,10 @@ def sample_blocks(
 def _batches(
     state: Distribution, basis_values: Tensor, samples: int, count: int, random: torch.Generator
 ) -> Iterator[tuple[range, SampleBatch]]:
-    """At least `samples` samples in `count` equal parts: as many as fit, after their numbers."""
+    """At least `samples` samples in `count` equal parts.
+
+    A batch holds as many parts as fit in memory, and comes with the numbers of those parts.
+    """
     size = -(-samples // count)
     together = max(1, state.chunk // size)
     for first in range(0, count, together):

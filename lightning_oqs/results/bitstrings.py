@@ -58,7 +58,7 @@ class Request(NamedTuple):
 
 
 class Members(NamedTuple):
-    """The part of a stored family that a `State` stands for. Its `key` tells it from others."""
+    """The members of a family that a `State` stands for. `key` encodes the values from `at`."""
 
     space: Space
     prior: Prior
@@ -168,10 +168,10 @@ def _distribution(totals: np.ndarray, most: int) -> Estimates:
 
 
 def _gap(own: Estimates, other: Estimates) -> np.ndarray:
-    """The gap of two distributions beyond their noise.
+    """For each count m, an estimate Gₘ of the gap between the probabilities Pₘ and P′ₘ.
 
-    It passes through 0 by chance. So neighbours share theirs, and a count of the probability P has
-    at least the part P of the sum of all squared gaps.
+    With gₘ² = (Pₘ - P′ₘ)² less its sampling variance, Gₘ² = max(gₘ₋₁², gₘ², gₘ₊₁², Pₘ Σ g²).
+    A single gₘ would not do, since it can pass through 0 by chance.
     """
     squares = (own.values - other.values) ** 2 - own.errors**2 - other.errors**2
     shared = np.maximum(maximum_filter1d(squares, 3), own.values * squares.sum())

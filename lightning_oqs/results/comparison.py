@@ -46,11 +46,11 @@ def solve_with_qutip(
     if config.task == "dynamics":
         times = result.times.tolist()
         return times, *exact_evolution(config.system, times, quantities, start)
-    rest = quantities, slowest_time_of(config), start
+    system, slowest = config.system, slowest_time_of(config)
     if config.comes_to_rest:
-        steady, rho = exact_steady_state(config.system, *rest)
+        steady, rho = exact_steady_state(system, quantities, slowest, start)
     else:
-        steady, rho = exact_cycle(config.system, result.cycle().times, *rest)
+        steady, rho = exact_cycle(system, result.cycle().times, quantities, slowest, start)
     return [0.0, float(result.times[-1])], {n: [value, value] for n, value in steady.items()}, rho
 
 

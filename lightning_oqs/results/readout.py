@@ -13,6 +13,7 @@ from lightning_oqs.measuring.expectations import Estimates
 from lightning_oqs.networks.distribution import Distribution, Prior
 from lightning_oqs.networks.registry import restore_distribution
 from lightning_oqs.physics.generator.frame import on_means
+from lightning_oqs.physics.sites.basis import padded
 from lightning_oqs.physics.sites.povm import Povm
 from lightning_oqs.physics.sites.readout import SiteReadout, eigenstates
 from lightning_oqs.physics.sites.space import Space
@@ -66,10 +67,8 @@ class Readout:
         if self._fitted is None:
             strings, _, possible = self._table
             return strings[random.choice(len(strings), shots, p=possible)]
-        stream, chunk = (
-            torch.Generator().manual_seed(int(random.integers(2**62))),
-            self._state.chunk,
-        )
+        stream = torch.Generator().manual_seed(int(random.integers(2**62)))
+        chunk = self._state.chunk
         sizes = [min(chunk, shots - first) for first in range(0, shots, chunk)]
         samples = torch.cat([self._fitted.drawn(k, stream).sample(k, stream) for k in sizes])
         pairs = zip(self._sites, samples.T.numpy(), strict=True)
@@ -126,8 +125,8 @@ class Readout:
 def _moments(state: Distribution, values: Sequence[np.ndarray]) -> Estimates:
     """As in `Readout.deviations`, of a quantity with these `values` on each token's outcomes."""
     most, random = state.network.outcome_space.most, torch.Generator().manual_seed(0)
-    padded = [np.pad(own, (0, most - len(own))) for own in values]
-    table, size = torch.tensor(np.array(padded)[..., None]).float(), _CHECK_SAMPLES // _CHECK_BLOCKS
+    table = torch.tensor(np.array([padded(own, most) for own in values])[..., None]).float()
+    size = _CHECK_SAMPLES // _CHECK_BLOCKS
     centres, sums = SampleBatch.of(state, table, size, random).means, np.zeros((2, 1, 1))
     for _ in range(_CHECK_BLOCKS):
         one, two = SampleBatch.of(state, table, size, random).all_pairs([0], centres)

@@ -134,7 +134,7 @@ class Result(Curves):
         start = self.times[-1] - self.summary["period"]
         first = int(np.abs(self.times - start).argmin())
         last = _in_rows(self, np.arange(first, len(self.times)))
-        # To the error of each row comes that of the mean, less the network's, which the row has.
+        # A row also has the mean's error, apart from the network's part, which it has already.
         final = self.summary["observables"]
         added = {name: own["error"] ** 2 - own["network_error"] ** 2 for name, own in final.items()}
         return replace(

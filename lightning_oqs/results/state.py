@@ -112,6 +112,7 @@ class State:
         self._system = stored_system(saved)
         self._space, self._family = self._system.space, self._system.family()
         self._fixed = self._family.read({})
+        self._checked_bonds: dict[bytes, list[positivity.Finding]] = {}  # shared with `at`'s copies
 
     @classmethod
     def load(cls, path: str | Path) -> "State":
@@ -288,7 +289,13 @@ class State:
 
     @property
     def _on_positivity(self) -> str | None:
-        return positivity.on_unphysical_state(self._estimate([], None, 0)[2], self.time)
+        return positivity.on_unphysical_state(self._findings_on_bonds(), self.time)
+
+    def _findings_on_bonds(self) -> list[positivity.Finding]:
+        """Their check draws samples, so it is made once for each member of a family."""
+        if (member := self._fixed.tobytes()) not in self._checked_bonds:
+            self._checked_bonds[member] = self._estimate([], None, 0)[2]
+        return self._checked_bonds[member]
 
     @property
     def _prior(self) -> Prior:
@@ -342,8 +349,8 @@ class State:
 
         The bonds are checked too, since mixed spins elsewhere shrink a bond's negative eigenvalue.
         """
-        *_, findings = self._estimate([], None, 0)
-        return positivity.on_unphysical_state([*findings, positivity.of_matrix(rho)], self.time)
+        findings = [*self._findings_on_bonds(), positivity.of_matrix(rho)]
+        return positivity.on_unphysical_state(findings, self.time)
 
     @full_precision()
     def _probabilities(self) -> np.ndarray:

@@ -205,8 +205,13 @@ class StepSolver:
 
     def decaying_rate(self, done: float) -> float:
         """The learning rate: constant in the first half of a fit, then linear down to zero."""
-        return (self.plan.budget.learning_rate or self.peak_rate) * min(1, 2 * (1 - done))
+        return (self.plan.budget.learning_rate or self.peak_rate) * part_of_peak_rate(done)
 
     @cached_property
     def estimator(self) -> LocalEstimator:
         return local_estimator_for(self.generator, self.state).to(self.state.device)
+
+
+def part_of_peak_rate(done: float) -> float:
+    """The learning rate over its peak, once the fraction `done` of a fit is over."""
+    return min(1, 2 * (1 - done))

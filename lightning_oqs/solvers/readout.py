@@ -32,6 +32,7 @@ from lightning_oqs.networks.distribution import Distribution
 from lightning_oqs.networks.lattice import LatticeTransformer
 from lightning_oqs.physics.sites.basis import padded
 from lightning_oqs.physics.sites.readout import SiteReadout
+from lightning_oqs.solvers.base import part_of_peak_rate
 from lightning_oqs.solvers.regression.base import stable_lr_scale
 from lightning_oqs.solvers.soap import Soap
 
@@ -43,9 +44,9 @@ class ReadoutRules:
     Attributes:
         lengths: Of the stages, relative to each other. The first stage has no correction from
             an earlier one, so it is short.
-        tokens: The samples of a stage hold this many outcomes, and they number at least `least`.
-        weight_decay: Its full value, which is reached where ln Π λ over all sites is
-            `full_decay_at`, as for 24 spins. A smaller system needs less, and gets less.
+        tokens: For n sites a stage draws max(`tokens` / n, `least`) samples.
+        weight_decay: The decay is this times min(Σ ln λ / `full_decay_at`, 1), summed over the
+            sites. So 24 spins get all of it, and fewer get less.
         least_ratio: A floor on the sum of the weights w before they are normalised. That sum is
             the factor by which a sample becomes more likely, so it is 0 for one that cannot occur.
         least_target: The errors of a nearly pure state make some targets negative. Cutting those
@@ -158,7 +159,7 @@ def _fit(
     """Minimise the cross-entropy, with a learning rate that falls as in a time step."""
     peak = RULES.learning_rate * stable_lr_scale(state.network)
     for update in range(RULES.updates):
-        optimizer.param_groups[0]["lr"] = rate = peak * min(1, 2 * (1 - update / RULES.updates))
+        optimizer.param_groups[0]["lr"] = rate = peak * part_of_peak_rate(update / RULES.updates)
         rows = (update * RULES.batch + torch.arange(RULES.batch)) % len(samples)
         conditionals = state.given(draws[rows]).network.conditionals(samples[rows])
         optimizer.zero_grad()

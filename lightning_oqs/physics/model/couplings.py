@@ -1,4 +1,4 @@
-"""What the couplings of atoms through light share: their form, and the readers of arguments."""
+"""What `free_space` and `waveguide` share: the terms that they return, and their arguments."""
 
 from typing import Any, NamedTuple
 
@@ -25,9 +25,12 @@ class Couplings(NamedTuple):
 def couplings_of(exchange: np.ndarray, decay: np.ndarray) -> Couplings:
     """From the Hermitian J and Γ in H_eff = Σ_ij (J_ij - i Γ_ij / 2) σ⁺_i σ⁻_j."""
     pairs = exchange[np.triu_indices(len(exchange), 1)]
-    parts = [({"+-": 1, "-+": 1}, pairs.real), ({"+-": 1j, "-+": -1j}, pairs.imag)]
-    used = parts[: 2 if pairs.imag.any() else 1] if len(pairs) else []
-    terms = [read_spec(Term, {"op": op, "power": 0, "strength": own}) for op, own in used]
+    parts: list[tuple[dict[str, complex], np.ndarray]] = []
+    if len(pairs):
+        parts.append(({"+-": 1, "-+": 1}, pairs.real))
+    if pairs.imag.any():
+        parts.append(({"+-": 1j, "-+": -1j}, pairs.imag))
+    terms = [read_spec(Term, {"op": op, "power": 0, "strength": own}) for op, own in parts]
     return Couplings(terms, [Jump(op="-", rate_matrix=decay.T)])
 
 

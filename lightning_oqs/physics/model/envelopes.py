@@ -24,7 +24,7 @@ from lightning_oqs.schema import (
 
 _SHARP_KINK = 0.05
 _MOST_TIMES = 10**6
-_LATER = 1e-14  # It is below the margin by which a step stays clear of its ends.
+_TIME_ROUND_OFF = 1e-14  # It is relative, and less than the margin of `Step.inside`.
 _KEYS = {
     "gaussian": ({"center", "width"}, set[str]()),
     "sine": ({"omega"}, {"phase", "offset"}),
@@ -106,7 +106,7 @@ class Pulse(Spec):
 
         def repeated(t: np.ndarray) -> np.ndarray:
             """A time that round-off has put just before a jump counts as the time of that jump."""
-            late = t - first + _LATER * np.maximum(np.abs(t), period)
+            late = t - first + _TIME_ROUND_OFF * np.maximum(np.abs(t), period)
             return once(first + late % period)
 
         return repeated

@@ -25,15 +25,12 @@ from lightning_oqs.schema import (
     as_many,
     read_spec,
     to_complex,
-    to_direction,
-    to_list,
+    to_directions,
 )
 
 
 def _read_dipoles(value: Any) -> list[list[complex]]:
-    rows = [to_list(row) for row in as_many(value)]
-    listed = rows if rows and all(isinstance(row, list) for row in rows) else [value]
-    return [to_direction(row, to_complex, "[0, 0, 1] or [1, 1j, 0]") for row in listed]
+    return to_directions(value, to_complex, "[0, 0, 1] or [1, 1j, 0]")
 
 
 def _read_rates(value: Any) -> list[float]:
@@ -134,9 +131,10 @@ def free_space(
     """
     lattice = read_atoms(positions, "free space")
     keys = {"wavelength": wavelength, "polarisation": polarisation, "rate": rate}
-    given = read_spec(Dipoles, keys | {"positions": lattice.coordinates()})
+    points = lattice.coordinates()
+    given = read_spec(Dipoles, keys | {"positions": points})
     (_, dipoles, rates), (i, j) = given.of_atoms(lattice), np.triu_indices(lattice.size, 1)
-    steps = lattice.coordinates()[j] - lattice.coordinates()[i]
+    steps = points[j] - points[i]
     distances = np.linalg.norm(steps, axis=1)
     along = [(steps * dipoles[k, : steps.shape[1]]).sum(1) / distances for k in (i, j)]
     overlaps = (dipoles[i].conj() * dipoles[j]).sum(1)
@@ -151,9 +149,8 @@ def free_space(
         matrix[i, j] = np.sqrt(rates[i] * rates[j]) * shape
         return matrix + matrix.conj().T
 
-    light = FreeSpace(
-        *couplings_of(radial(spherical_yn) / 2, radial(spherical_jn) + np.diag(rates))
-    )
+    exchange, decay = radial(spherical_yn) / 2, radial(spherical_jn) + np.diag(rates)
+    light = FreeSpace(*couplings_of(exchange, decay))
     light.dipoles = given
     return light
 

@@ -11,7 +11,7 @@ from lightning_oqs.physics.model.envelopes import Pulse
 
 _MOST_REPEATS = 32  # of the longest period, within the common one
 _EQUAL_WITHIN = 1e-9
-_POINTS = 4093
+_POINTS = 4093  # for the midpoint rule over one period
 
 
 def period_of(drives: Sequence[Drive]) -> float | None:

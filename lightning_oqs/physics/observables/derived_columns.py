@@ -1,6 +1,7 @@
 """Checks the keys of the derived observables, and gives each column its range and place."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,18 +27,20 @@ def read_wave_vectors(value: Any) -> list[Any] | str | None:
     """
     if value is None or (isinstance(value, str) and value.strip().lower() == "zone"):
         return value and "zone"
-    rows = [to_list(row) for row in as_many(value)]
     try:
-        return [[*map(to_real, row)] if isinstance(row, list) else to_real(row) for row in rows]
+        return _numbers_or_lists(value, to_real)
     except ValueError as error:
         raise ValueError(f"{error}, or `zone` for all wave vectors") from None
 
 
 def read_sites_or_groups(value: Any) -> list[Any] | None:
     """Read a list whose entries are sites, or lists of sites."""
+    return None if value is None else _numbers_or_lists(value, to_integer)
+
+
+def _numbers_or_lists(value: Any, read: Callable[[Any], Any]) -> list[Any]:
     rows = [to_list(row) for row in as_many(value)]
-    found = [[*map(to_integer, row)] if isinstance(row, list) else to_integer(row) for row in rows]
-    return None if value is None else found
+    return [[*map(read, row)] if isinstance(row, list) else read(row) for row in rows]
 
 
 def structure_factor(
@@ -155,9 +158,8 @@ def of_sites(kind: str, given: list[Any], system: System, key: str) -> Quantity:
         function = entanglement.Purity(given, system.space)
         spectrum = 1 / function.dimension, 1.0
     else:
-        function = (entanglement.Renyi2 if kind == "renyi2" else entanglement.Entropy)(
-            given, system.space
-        )
+        entropy = entanglement.Renyi2 if kind == "renyi2" else entanglement.Entropy
+        function = entropy(given, system.space)
         spectrum = 0.0, math.log(function.dimension)
     return Quantity({}, column=Column(function, 0), spectrum=spectrum, unit=1.0)
 

@@ -13,9 +13,9 @@ from lightning_oqs.physics.observables import modes
 from lightning_oqs.physics.observables.derived import OfPairs
 from lightning_oqs.physics.observables.quantities import Column, Place, Quantity
 from lightning_oqs.physics.sites.words import Words
-from lightning_oqs.schema import as_many, brief, to_complex, to_direction, to_list, to_real
+from lightning_oqs.schema import as_many, brief, to_complex, to_directions, to_real
 
-# The default directions have between so many polar angles, and about twice as many azimuths.
+# Limits on the number of polar angles in the default grid. It has about twice as many azimuths.
 _LEAST_ANGLES, _MOST_ANGLES = 9, 45
 
 
@@ -24,12 +24,7 @@ def read_weights(value: Any) -> list[complex] | None:
 
 
 def read_directions(value: Any) -> list[list[float]] | None:
-    """One direction, or a list of them."""
-    if value is None:
-        return None
-    rows = [to_list(row) for row in as_many(value)]
-    listed = rows if rows and all(isinstance(row, list) for row in rows) else [value]
-    return [to_direction(row, to_real, "[1, 0, 0]") for row in listed]
+    return None if value is None else to_directions(value, to_real, "[1, 0, 0]")
 
 
 def mode_columns(
@@ -126,7 +121,7 @@ def pattern_columns(
 def _sphere(points: np.ndarray) -> np.ndarray:
     """An even grid in θ and φ that includes the equator, and that resolves the narrowest lobe.
 
-    An array of the diameter D has no angular frequency far above kD.
+    The lobes of an array of the diameter D are about 2π/(kD) wide, or wider.
     """
     diameter = 2 * np.linalg.norm(points - points.mean(0), axis=1).max()
     count = int(np.clip(diameter + 3, _LEAST_ANGLES, _MOST_ANGLES)) | 1

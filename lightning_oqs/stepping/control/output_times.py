@@ -71,8 +71,7 @@ class OutputTimes:
         """How many steps of `length` a run takes. One without an end is taken to last `span`."""
         if not self._times:
             return math.ceil(span / length)
-        gaps = np.diff([self._settings.start, *self._times])
-        return int(np.ceil(gaps / length - STRETCH).clip(min=1).sum())
+        return _steps_through([self._settings.start, *self._times], length)
 
     def _is_among(self, time: float, times: list[float]) -> bool:
         at = bisect.bisect(times, time)
@@ -109,9 +108,7 @@ class CycleTimes(OutputTimes):
         return min(super().after(time), cycles * self.period + stop)
 
     def count_steps(self, length: float, span: float) -> int:
-        gaps = np.diff([0.0, *self._stops])
-        in_period = int(np.ceil(gaps / length - STRETCH).clip(min=1).sum())
-        return math.ceil(span / self.period) * in_period
+        return math.ceil(span / self.period) * _steps_through([0.0, *self._stops], length)
 
     def _split(self, time: float) -> tuple[int, float]:
         """The number of whole periods, and the time since then."""
@@ -121,3 +118,8 @@ class CycleTimes(OutputTimes):
     def _add_phase(self, time: float, stops: list[float]) -> None:
         if time > self._near and not self._is_among(time, stops):
             bisect.insort(stops, time)
+
+
+def _steps_through(times: list[float], length: float) -> int:
+    """The number of steps of about `length`, if one ends at each of the `times`."""
+    return int(np.ceil(np.diff(times) / length - STRETCH).clip(min=1).sum())

@@ -76,7 +76,7 @@ class ErrorBars:
         self.audit.check(accepted, before, decay)
         if self.companion and not accepted.follows_time:
             self.companion.restore(None)
-        self._gaps.shrink(self._dilution(before.reshape(own.values.shape), own.values).ravel())
+        self._gaps.shrink(self._g2_factors(before.reshape(own.values.shape), own.values).ravel())
         sources = self._sources(accepted, own, decay)
         sources["spline"] = np.pad(accepted.reading.spline_errors, ((1, 0), (0, 0)))
         low, high = self._measurements.limits(step.end)
@@ -194,8 +194,8 @@ class ErrorBars:
             if isinstance(column.function, Mode) and column.number == G2
         }
 
-    def _dilution(self, before: np.ndarray, now: np.ndarray) -> np.ndarray:
-        """The factor on each old gap. That in a g² counts for less once its mode is brighter."""
+    def _g2_factors(self, before: np.ndarray, now: np.ndarray) -> np.ndarray:
+        """The factor on each old gap: min(I_before² / I_now², 1) in a g², and otherwise 1."""
         factors, rows = np.ones_like(now), self._measurements.value_rows
         for k, mode in self._modes.items():
             old, new = (mode.amplification(x[:rows, k - G2 + INTENSITY]) for x in (before, now))

@@ -22,7 +22,7 @@ class Gaps:
     pooled: list[float] = field(default_factory=list)
 
     def shrink(self, factors: np.ndarray) -> None:
-        """Multiply what it remembers of each gap."""
+        """Multiply the stored gaps of earlier steps by these `factors`."""
         if self.pooled:
             self.pooled = (factors * self.pooled).tolist()
         if self.smoothed:
